@@ -1,0 +1,35 @@
+# Each target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed
+	$(BIN)/lrtorch output=lrtorch-demo/saliency overwrite=true
+	$(BIN)/lrtorch model=rs12nipi_fast output=lrtorch-demo/infrared overwrite=true
+	$(BIN)/lrtorch model=pfe_ucm output=lrtorch-demo/segmentation overwrite=true
+
+test: lint
+	$(BIN)/pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# The two reference metrics pin an old NumPy, and work with the new one.
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-deps pysodmetrics pyirstdmetrics
+	touch $@ .venv/installed

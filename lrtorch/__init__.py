@@ -1,0 +1,33 @@
+"""Low-rank plus sparse decomposition as batched PyTorch, and vision tools built on it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lrtorch.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from lrtorch.config import list_models
+    from lrtorch.decomposition import decompose
+    from lrtorch.embedding import embed
+    from lrtorch.factory import create_model
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "InputError", "create_model", "decompose", "embed", "list_models"]
+
+# Loaded on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "create_model": "factory",
+    "decompose": "decomposition",
+    "embed": "embedding",
+    "list_models": "config",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lrtorch' has no attribute '{name}'")
+    return getattr(import_module(f"lrtorch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

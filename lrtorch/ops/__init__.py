@@ -1,0 +1,1 @@
+"""Batched numerical kernels. They know nothing of images or models."""

@@ -1,0 +1,66 @@
+"""Batches of sparse symmetric graphs, as padded neighbour lists."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Node i is tied to `neighbours[b, i, k]` by `weights[b, i, k]`; both are (B, n, K).
+
+    Each edge is listed from both ends. Unused slots have weight zero.
+    """
+
+    neighbours: Tensor
+    weights: Tensor
+
+    @classmethod
+    def from_dense(cls, affinity: Tensor, max_degree: int) -> "Graph":
+        """Keep the edges of (B, n, n) that are among the strongest of both their ends."""
+        nodes = affinity.shape[-1]
+        if max_degree >= nodes:
+            every = torch.arange(nodes, device=affinity.device)
+            return cls(every.expand_as(affinity).contiguous(), affinity)
+        weights, neighbours = affinity.topk(max_degree, dim=-1, sorted=False)
+        kept = torch.zeros_like(affinity).scatter_(2, neighbours, weights)
+        return cls(neighbours, torch.minimum(weights, kept.mT.gather(2, neighbours)))
+
+    @cached_property
+    def degree(self) -> Tensor:
+        """(B, n, 1)."""
+        return self.weights.sum(-1, keepdim=True)
+
+    @cached_property
+    def _rows(self) -> Tensor:
+        batch, nodes, _ = self.neighbours.shape
+        first = torch.arange(batch, device=self.neighbours.device) * nodes
+        return (self.neighbours + first[:, None, None]).flatten(0, 1)
+
+    def gather(self, x: Tensor) -> Tensor:
+        """The neighbours' rows of x: (B, n, c) -> (B, n, K, c)."""
+        rows = x.flatten(0, 1).contiguous().index_select(0, self._rows.flatten())
+        return rows.view(*self.neighbours.shape, -1)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """W x for (B, n, c). embedding_bag is torch's fastest sparse product with a backward."""
+        product = F.embedding_bag(
+            self._rows,
+            x.flatten(0, 1).contiguous(),
+            per_sample_weights=self.weights.flatten(0, 1),
+            mode="sum",
+        )
+        return product.view(x.shape)
+
+    def dense(self) -> Tensor:
+        nodes = self.weights.shape[1]
+        empty = self.weights.new_zeros(len(self.weights), nodes, nodes)
+        return empty.scatter_add_(2, self.neighbours, self.weights)
+
+
+def laplacian(affinity: Tensor) -> Tensor:
+    """D - W for dense (B, n, n) weights."""
+    return torch.diag_embed(affinity.sum(-1)) - affinity

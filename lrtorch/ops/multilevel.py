@@ -1,0 +1,113 @@
+"""A coarse copy of a graph, for preconditioning and for its lowest eigenvectors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.linear import conjugate_gradient, solve_dense
+from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
+from lrtorch.ops.spectral import inverse_root
+
+_COARSE_NODES = 192
+_EIGEN_SHIFT = 1e-4
+_EIGEN_CG_STEPS = 4
+
+
+def aggregate(graph: Graph) -> Tensor:
+    """Group nodes along their strongest edges: (B, n) numbers below `coarse_size`."""
+    batch, nodes, _ = graph.weights.shape
+    own = torch.arange(nodes, device=graph.weights.device).expand(batch, -1)
+    group, ends = own, graph.neighbours.flatten(1)
+    cost = torch.where(graph.weights > 0, -graph.weights, torch.inf).flatten(1)
+    # A round leaves about a third of the groups.
+    for _ in range(math.ceil(math.log(max(nodes / _COARSE_NODES, 1), 3))):
+        source, other = group[:, :, None].expand_as(graph.neighbours).flatten(1), take(group, ends)
+        between = torch.where(source != other, cost, torch.inf)
+        least, target = cheapest_edge(source, other, between, nodes)
+        group = take(join(torch.where(least.isfinite(), target, own)), group)
+    # Any grouping gives a valid preconditioner, so isolated nodes and any surplus may share.
+    group = group * (graph.degree[..., 0] > 0) if nodes > _COARSE_NODES else group
+    return renumber(group, nodes) % coarse_size(nodes)
+
+
+def coarse_size(nodes: int) -> int:
+    return min(nodes, _COARSE_NODES)
+
+
+def _coarse_laplacian(graph: Graph, groups: Tensor) -> Tensor:
+    size = coarse_size(groups.shape[1])
+    pairs = (groups[..., None] * size + take(groups, graph.neighbours)).flatten(1)
+    weights = segment_sum(graph.weights.flatten(1), pairs, size * size).view(-1, size, size)
+    weights.diagonal(dim1=1, dim2=2).zero_()
+    return laplacian(weights)
+
+
+@dataclass(frozen=True)
+class TwoLevel:
+    """The system Laplacian + diag(shift), preconditioned by Jacobi plus an exact coarse solve.
+
+    Jacobi alone cannot move a tightly knit region as a whole; the coarse solve does just that.
+    """
+
+    neighbours: Tensor
+    negated: Tensor  # (B, n, K), the off-diagonal entries
+    diagonal: Tensor  # (B, n, 1)
+    groups: Tensor  # (B, n)
+    coarse_inverse: Tensor
+
+    @classmethod
+    def of(cls, graph: Graph, shift: Tensor, groups: Tensor) -> "TwoLevel":
+        coarse = _coarse_laplacian(graph, groups)
+        held = segment_sum(shift[..., 0], groups, coarse.shape[-1])
+        diagonal = coarse.diagonal(dim1=1, dim2=2)
+        diagonal.mul_(1 + 16 * torch.finfo(held.dtype).eps).add_(held + (held == 0))
+        identity = torch.eye(coarse.shape[-1], dtype=coarse.dtype, device=coarse.device)
+        inverse = solve_dense(coarse, identity.expand_as(coarse))
+        return cls(graph.neighbours, -graph.weights, graph.degree + shift, groups, inverse)
+
+    def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:
+        """`steps` of conjugate gradient on each column of (B, n, c)."""
+        graph, index = Graph(self.neighbours, self.negated), self.groups[..., None].expand_as(rhs)
+
+        def precondition(residual: Tensor) -> Tensor:
+            summed = segment_sum(residual.mT, self.groups, self.coarse_inverse.shape[-1])
+            coarse = (summed @ self.coarse_inverse).mT.gather(1, index)
+            return coarse.addcdiv_(residual, self.diagonal)
+
+        def apply(x: Tensor) -> Tensor:
+            return graph.spread(x).addcmul_(self.diagonal, x)
+
+        return conjugate_gradient(apply, rhs, start, precondition, steps)
+
+
+def lowest_eigenvectors(
+    graph: Graph, mass: Tensor, count: int, rounds: int
+) -> tuple[Tensor, Tensor]:
+    """The lowest solutions of Q y = value * mass * y after the constant: (B, n, k), (B, 1, k).
+
+    The coarse graph's are refined by `rounds` of inverse iteration. `mass` is (B, n, 1).
+    """
+    groups = aggregate(graph)
+    coarse = _coarse_laplacian(graph, groups)
+    held = segment_sum(mass[..., 0], groups, coarse.shape[-1])
+    scale = torch.where(held > 0, held, 1).rsqrt()[..., None]
+    # Unused groups are pushed to the top of the spectrum.
+    normalised = scale * coarse * scale.mT + torch.diag_embed(4.0 * (held == 0))
+    vectors = (scale * torch.linalg.eigh(normalised).eigenvectors)[..., : count + 1]
+    vectors = vectors.gather(1, groups[..., None].expand(-1, -1, vectors.shape[-1]))
+    system = TwoLevel.of(graph, _EIGEN_SHIFT * mass, groups)
+    vectors, values = _rayleigh_ritz(graph, mass, vectors)
+    for _ in range(rounds):
+        solved = system.solve(mass * vectors * (values + _EIGEN_SHIFT), vectors, _EIGEN_CG_STEPS)
+        vectors, values = _rayleigh_ritz(graph, mass, solved)
+    return vectors[..., 1:], values[..., 1:]
+
+
+def _rayleigh_ritz(graph: Graph, mass: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    basis = basis @ inverse_root(basis.mT @ (mass * basis))
+    energy = basis.mT @ (graph.degree * basis - graph.spread(basis))
+    values, rotation = torch.linalg.eigh(energy.nan_to_num())
+    return basis @ rotation, values.clamp_min(0)[:, None]

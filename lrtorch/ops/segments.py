@@ -1,0 +1,66 @@
+"""Reductions over labelled entries, and joining labels. All repeat exactly on every device."""
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.host import on_host
+
+
+def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Sum (B, P) or (B, C, P) values by their (B, P) labels, into `count` bins."""
+    if values.ndim == 2:
+        return segment_sum(values[:, None], labels, count)[:, 0]
+    batch, channels, _ = values.shape
+    if on_host(values):
+        sums = values.new_zeros(batch, channels, count)
+        return sums.scatter_add_(2, labels[:, None].expand_as(values), values)
+    # On CUDA scatter_add races, and an accumulating index_put sorts first.
+    samples = torch.arange(batch, device=labels.device)[:, None].expand_as(labels)
+    sums = values.new_zeros(batch, count, channels)
+    return sums.index_put_((samples, labels), values.mT, accumulate=True).mT
+
+
+def segment_min(values: Tensor, labels: Tensor, count: int, empty: float) -> Tensor:
+    """The least of (B, P) values in each bin, and at most `empty`."""
+    return values.new_full((len(values), count), empty).scatter_reduce(1, labels, values, "amin")
+
+
+def segment_max(values: Tensor, labels: Tensor, count: int, empty: float) -> Tensor:
+    """The largest of (B, P) values in each bin, and at least `empty`."""
+    return values.new_full((len(values), count), empty).scatter_reduce(1, labels, values, "amax")
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Look up a (B, ...) index in each sample's (B, n) values."""
+    return values.gather(1, index.flatten(1)).view(index.shape)
+
+
+def follow_to_roots(parent: Tensor, jumps: int) -> Tensor:
+    """Each node's root in a (B, n) forest that is at most 2**jumps deep."""
+    for _ in range(jumps):
+        parent = parent.gather(1, parent)
+    return parent
+
+
+def renumber(labels: Tensor, count: int) -> Tensor:
+    """Map (B, ...) labels below `count` to 0, 1, ... with no gaps, keeping their order."""
+    used = labels.new_zeros(len(labels), count).scatter_(1, labels.flatten(1), 1)
+    return take(used.cumsum(1) - 1, labels)
+
+
+def join(target: Tensor) -> Tensor:
+    """Roots (B, n), where each node points at the one it joins, or at itself.
+
+    Nodes follow their cheapest edge, so the only cycles are pairs; the lower of a pair is root.
+    """
+    own = torch.arange(target.shape[1], device=target.device).expand_as(target)
+    mutual = target.gather(1, target) == own
+    parent = torch.where(mutual, torch.minimum(own, target), target)
+    return follow_to_roots(parent, max(1, (target.shape[1] - 1).bit_length()))
+
+
+def cheapest_edge(source: Tensor, other: Tensor, cost: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """For (B, E) edges, each node's least cost and the lowest node that it leads to, (B, n)."""
+    least = segment_min(cost, source, count, torch.inf)
+    best = torch.where(cost == take(least, source), other, count - 1)
+    return least, segment_min(best, source, count, count - 1)

@@ -1,0 +1,82 @@
+"""Smoothness of the sparse part's columns over a graph."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import check_choice, check_number
+from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.linear import solve_dense, solve_laplacian
+from lrtorch.ops.simplex import project_simplex
+from lrtorch.penalties.base import Term
+
+
+def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
+    """Squared distances between neighbouring columns of (B, m, n): (B, n, K)."""
+    squares = x.square().sum(-2)
+    theirs = squares.gather(1, neighbours.flatten(1)).view(neighbours.shape)
+    return squares[..., None] + theirs - 2 * (x.mT @ x).gather(2, neighbours)
+
+
+@dataclass(frozen=True)
+class Laplacian(Term):
+    """weight * trace(x Q x^T), where Q is the graph's Laplacian.
+
+    method: "cg" takes `cg_steps` warm-started sparse steps; "cholesky" solves densely.
+    """
+
+    method: str
+    cg_steps: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("method", self.method, ("cg", "cholesky"))
+        check_number("cg_steps", self.cg_steps, least=1, whole=True)
+
+    def value(self, x: Tensor, graph: Graph) -> Tensor:
+        return self.weight * (graph.weights * _edge_gaps(x, graph.neighbours)).sum((1, 2)) / 2
+
+    def prox(self, x: Tensor, step: Tensor, graph: Graph, start: Tensor) -> Tensor:
+        """Solve y (I + 2 step weight Q) = x, beginning at `start`."""
+        scaled = Graph(graph.neighbours, graph.weights * (2 * self.weight * step))
+        rows = x.mT.contiguous()
+        if self.method == "cholesky":
+            identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+            solved = solve_dense(laplacian(scaled.dense()) + identity, rows)
+        else:
+            begin = start.mT.contiguous()
+            solved = solve_laplacian(scaled, torch.ones_like(step), rows, begin, self.cg_steps)
+        return solved.mT.contiguous()
+
+
+@dataclass(frozen=True)
+class EnsembleLaplacian(Laplacian):
+    """weight * trace(x (sum t_k Q_k) x^T) + diversity * |t|^2, with t learnt on the simplex.
+
+    The `size` candidates have from a quarter to four times the graph's bandwidth. Each keeps the
+    graph's total weight, or the narrowest would always win.
+    """
+
+    size: int
+    diversity: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("size", self.size, least=2, whole=True)
+        check_number("diversity", self.diversity, above=0)
+
+    def candidates(self, graph: Graph) -> Tensor:
+        """Edge weights, (B, size, n * K)."""
+        weights = graph.weights.flatten(1)[:, None]
+        limits = torch.finfo(weights.dtype)
+        powers = 2 ** torch.linspace(-2, 2, self.size, dtype=weights.dtype, device=weights.device)
+        relative = weights / weights.amax(-1, keepdim=True).clamp_min(limits.tiny)
+        raised = (relative.clamp_min(limits.eps).log() * powers[:, None]).exp() * weights.sign()
+        total = raised.sum(-1, keepdim=True).clamp_min(limits.tiny)
+        return raised * (weights.sum(-1, keepdim=True) / total)
+
+    def mixture(self, x: Tensor, neighbours: Tensor, candidates: Tensor) -> Tensor:
+        """The best t for x: (B, size)."""
+        energies = (_edge_gaps(x, neighbours).flatten(1)[:, None] @ candidates.mT)[:, 0] / 2
+        return project_simplex(-self.weight * energies / (2 * self.diversity))
