@@ -1,0 +1,18 @@
+defaults:
+  - _self_
+  - model: bfmn
+
+input: null        # a file, a folder (searched in depth) or a glob; null runs the demo
+output: lrtorch-out
+truth: null        # a folder of masks or segmentations to score against
+maps: null         # another tool's maps, to score in place of the model's
+boundaries: null   # your own boundary maps, for pfe and pfe_ucm
+head: null         # a fitted head to use
+fit: null          # fit a head on the input's pseudo-labels, and save it here
+cutouts: false     # also write each photograph with its mask as alpha
+device: auto
+batch_size: 16
+workers: 2         # threads that decode, score and write
+resume: false      # finish the run that the output folder holds
+overwrite: false   # replace the run that the output folder holds
+max_pixels: 300000000

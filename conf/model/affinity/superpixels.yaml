@@ -1,0 +1,2 @@
+_target_: lrtorch.segmentation.SuperpixelAffinity
+bandwidth: 0.08

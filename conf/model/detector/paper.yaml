@@ -1,0 +1,8 @@
+# The paper's adaptive threshold alone. It finds something in most frames.
+_target_: lrtorch.infrared.Detector
+outline: threshold
+share: 0.3
+floor: 0.02
+deviations: 10.0
+min_score: 0.0
+candidates: 128

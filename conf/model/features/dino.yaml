@@ -1,0 +1,4 @@
+_target_: lrtorch.saliency.Dino
+weights: facebook/dinov2-small
+side: 392
+precision: auto

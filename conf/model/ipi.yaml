@@ -1,0 +1,12 @@
+# Infrared targets, a baseline: convex robust PCA of the patch image.
+defaults:
+  - task@_here_: infrared
+  - patches: dense
+  - low_rank: nuclear
+  - sparse: l1
+  - solver: patches
+  - detector: paper
+  - _self_
+
+sparse:
+  weight: 0.06

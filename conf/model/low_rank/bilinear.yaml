@@ -1,0 +1,7 @@
+# BFMN's splitting of factored_schatten23.
+_target_: lrtorch.penalties.FactoredSchatten
+weight: 1.0
+p: 0.667
+rank: 25
+method: svd
+split_product: true

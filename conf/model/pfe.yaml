@@ -1,0 +1,9 @@
+# Segmentation: k-means on the piecewise flat embedding.
+defaults:
+  - task@_here_: segmentation
+  - regions: oversegmentation
+  - affinity: superpixels
+  - start: spectral
+  - solver: flat
+  - hierarchy: none
+  - _self_

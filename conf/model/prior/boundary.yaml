@@ -1,0 +1,3 @@
+_target_: lrtorch.saliency.BoundaryPrior
+centre: 0.22
+bandwidth: 0.02

@@ -1,0 +1,2 @@
+_target_: lrtorch.saliency.SemanticPrior
+centre: 0.35

@@ -1,0 +1,6 @@
+_target_: lrtorch.saliency.MeanField
+colour: 5.0
+reach: 0.12
+coupling: 4.0
+margin: 0.1
+steps: 4

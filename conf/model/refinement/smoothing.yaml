@@ -1,0 +1,4 @@
+_target_: lrtorch.saliency.Smoothing
+colour: 6.5
+reach: 0.4
+contrast: 8.0

@@ -1,0 +1,5 @@
+_target_: lrtorch.saliency.Superpixels
+grid: 16
+cell: 10
+compactness: 20.0
+iterations: 4

@@ -1,0 +1,5 @@
+_target_: lrtorch.saliency.Superpixels
+grid: 32
+cell: 7
+compactness: 15.0
+iterations: 4

@@ -1,0 +1,12 @@
+# Infrared targets: softened Schatten-1/2 and reweighted l1, as in the paper.
+defaults:
+  - task@_here_: infrared
+  - patches: dense
+  - low_rank: carried_schatten12
+  - sparse: reweighted_l1
+  - solver: patches
+  - detector: threshold
+  - _self_
+
+low_rank:
+  rank: 24

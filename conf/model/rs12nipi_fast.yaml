@@ -1,0 +1,9 @@
+# Infrared targets at video rate, verified: the one to pick.
+defaults:
+  - task@_here_: infrared
+  - patches: light
+  - low_rank: carried_schatten12
+  - sparse: positive_reweighted_l1
+  - solver: video
+  - detector: verified
+  - _self_

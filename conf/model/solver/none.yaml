@@ -1,0 +1,2 @@
+# No decomposition: the sparse part is the data.
+_target_: null

@@ -1,0 +1,6 @@
+# RS1/2NIPI's own schedule.
+_target_: lrtorch.solvers.Admm
+mu: 2.5
+growth: 1.5
+tol: 2.0e-3
+max_iter: 80

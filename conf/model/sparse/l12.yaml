@@ -1,0 +1,2 @@
+_target_: lrtorch.penalties.L12
+weight: 0.03

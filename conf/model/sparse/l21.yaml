@@ -1,0 +1,2 @@
+_target_: lrtorch.penalties.L21
+weight: 0.5

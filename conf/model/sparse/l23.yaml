@@ -1,0 +1,2 @@
+_target_: lrtorch.penalties.L23
+weight: 0.05

@@ -1,0 +1,3 @@
+_target_: lrtorch.segmentation.Start
+method: colour
+channels: 4

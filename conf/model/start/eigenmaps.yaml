@@ -1,0 +1,2 @@
+_target_: lrtorch.segmentation.Eigenmaps
+channels: 16

@@ -1,0 +1,3 @@
+_target_: lrtorch.segmentation.Start
+method: hierarchical
+channels: 4

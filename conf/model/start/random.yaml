@@ -1,0 +1,3 @@
+_target_: lrtorch.segmentation.Start
+method: random
+channels: 4

@@ -1,0 +1,4 @@
+# What the infrared models share.
+_target_: lrtorch.infrared.InfraredModel
+dark: false
+repair: true

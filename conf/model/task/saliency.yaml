@@ -1,0 +1,7 @@
+# What the saliency models share.
+_target_: lrtorch.saliency.SaliencyModel
+prior_on_features: 0.0
+prior_on_weights: 3.0
+centred: true
+normalized: false
+head: null

@@ -1,0 +1,1 @@
+"""Batched image operations, shared by the three tasks."""

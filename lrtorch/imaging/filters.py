@@ -1,0 +1,66 @@
+"""Steerable and log-Gabor filter banks, applied in the frequency domain."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+_OCTAVES = 3
+_STEERABLE_ORIENTATIONS = 4
+_GABOR_ORIENTATIONS = 12
+_GABOR_BANDWIDTH = 0.65  # sigma over the centre frequency
+_FINEST_WAVELENGTH = 3.0
+
+
+@lru_cache(maxsize=16)
+def _bank(side: int, wavelength: float) -> NDArray[np.complex64]:
+    """One octave's filters on a side x side spectrum. Arrays, so no tensor mode is cached."""
+    vertical, horizontal = np.meshgrid(np.fft.fftfreq(side), np.fft.fftfreq(side), indexing="ij")
+    octave = np.log2(np.maximum(np.hypot(vertical, horizontal), 1e-9) * wavelength)
+    angle = np.arctan2(vertical, horizontal)
+
+    def turned(count: int) -> NDArray[np.float64]:
+        return angle - np.arange(count)[:, None, None] * np.pi / count
+
+    ring = np.cos(np.pi / 2 * np.clip(octave, -1, 1))
+    steerable = 1j * ring * np.cos(turned(_STEERABLE_ORIENTATIONS)) ** 3
+    off_axis = np.angle(np.exp(1j * turned(_GABOR_ORIENTATIONS)))
+    radial = np.exp(-(octave**2) / (2 * np.log2(_GABOR_BANDWIDTH) ** 2))
+    gabor = radial * np.exp(-((off_axis * 1.2 * _GABOR_ORIENTATIONS / np.pi) ** 2) / 2)
+    return np.concatenate([steerable, gabor]).astype(np.complex64)
+
+
+def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
+    """12 signed steerable bands and 36 log-Gabor magnitudes of square (B, 1, S, S), at S / 2.
+
+    Each octave is filtered at half the size of the last, as in a pyramid.
+    """
+    half = grey.shape[-1] // 2
+    steerable, gabor = [], []
+    for octave in range(_OCTAVES):
+        level = F.avg_pool2d(grey, 2**octave)
+        bank = torch.as_tensor(_bank(level.shape[-1], _FINEST_WAVELENGTH), device=grey.device)
+        responses = torch.fft.ifft2(torch.fft.fft2(level) * bank)
+        bands, waves = responses.split([_STEERABLE_ORIENTATIONS, _GABOR_ORIENTATIONS], 1)
+        real, imaginary = waves.real, waves.imag
+        both = torch.cat([bands.real, torch.addcmul(real * real, imaginary, imaginary).sqrt_()], 1)
+        both = F.interpolate(both, size=(half, half), mode="bilinear")
+        steerable.append(both[:, :_STEERABLE_ORIENTATIONS])
+        gabor.append(both[:, _STEERABLE_ORIENTATIONS:])
+    return torch.cat(steerable, 1), torch.cat(gabor, 1)
+
+
+def box_matrix(size: int, radius: int, like: Tensor) -> Tensor:
+    """A mean filter along one axis as a matrix; at the ends it averages what is there."""
+    index = torch.arange(size, device=like.device)
+    band = ((index[:, None] - index).abs() <= radius).to(like.dtype)
+    return band / band.sum(1, keepdim=True)
+
+
+def box_mean(images: Tensor, radius: int) -> Tensor:
+    """For small images two matrix products are far quicker than a pooling kernel."""
+    height, width = images.shape[-2:]
+    return box_matrix(height, radius, images) @ (images @ box_matrix(width, radius, images).T)

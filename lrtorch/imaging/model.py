@@ -1,0 +1,61 @@
+"""What the models of all three tasks share: devices, precision and the shape of a result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from lrtorch.imaging.batch import Batch, Images
+from lrtorch.ops.host import on_host
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Image-shaped fields are (B, C, H, W), or lists of (C, H, W) when the input was a list."""
+
+    map: Any
+    converged: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    residual: Tensor  # (B,)
+
+
+class ImageModel(nn.Module):
+    """Works on the input's device, or on the accelerator that `.to` has moved it to.
+
+    Results come back on the input's device, without gradients.
+    """
+
+    task: ClassVar[str]
+    _place: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("_place", torch.empty(0), persistent=False)
+
+    def predict(self, images: Images) -> Prediction:
+        raise NotImplementedError
+
+    @contextmanager
+    def _working_on(self, images: Images) -> Iterator[tuple[Batch, torch.device]]:
+        """The checked batch on the working device, and the device that it came from."""
+        batch = Batch.of(images)
+        home = batch.stacks[0].device
+        device = home if self._place.is_cpu else self._place.device
+        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), home
+
+
+def in_chunks(
+    work: Callable[..., Sequence[Tensor]], size: int, batch: Tensor, *beside: Tensor | None
+) -> Sequence[Tensor]:
+    """On the CPU, pieces that fit the cache are quicker. An accelerator takes the whole batch."""
+    if not on_host(batch) or len(batch) <= size:
+        return work(batch, *beside)
+    pieces = [
+        work(*(None if x is None else x[start : start + size] for x in (batch, *beside)))
+        for start in range(0, len(batch), size)
+    ]
+    return [torch.cat(parts) for parts in zip(*pieces, strict=True)]

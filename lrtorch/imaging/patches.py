@@ -1,0 +1,46 @@
+"""Overlapping patches that cover an image to its edges, and the way back."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.segments import segment_sum
+
+
+def starts(length: int, size: int, step: int) -> list[int]:
+    """Where patches begin along one axis. The last is moved to end at the edge."""
+    return [*range(0, length - size, step), length - size]
+
+
+@dataclass(frozen=True)
+class Patches:
+    shape: tuple[int, int]
+    size: tuple[int, int]
+    index: Tensor  # (patches * pixels), into the flattened image
+    share: Tensor  # (H, W), one over the number of patches on each pixel
+
+    @classmethod
+    def over(cls, images: Tensor, size: tuple[int, int], step: tuple[int, int]) -> "Patches":
+        """For (B, H, W) images."""
+        height, width = images.shape[-2:]
+        axes, cover = [], []
+        for length, extent, stride in zip((height, width), size, step, strict=True):
+            first = torch.tensor(starts(length, extent, stride), device=images.device)[:, None]
+            along = torch.arange(length, device=images.device)
+            axes.append(first + along[:extent])
+            cover.append(((along >= first) & (along < first + extent)).sum(0).to(images.dtype))
+        rows, columns = axes
+        index = (rows * width)[:, None, :, None] + columns[None, :, None, :]
+        return cls((height, width), size, index.flatten(), (1 / cover[0])[:, None] / cover[1])
+
+    def cut(self, images: Tensor) -> Tensor:
+        """(B, H, W) -> (B, patches, h, w)."""
+        pixels = images.flatten(1).gather(1, self.index.expand(len(images), -1))
+        return pixels.view(len(images), -1, *self.size)
+
+    def average(self, patches: Tensor) -> Tensor:
+        """(B, ...) in the order of `cut` -> (B, H, W)."""
+        index = self.index.expand(len(patches), -1)
+        sums = segment_sum(patches.flatten(1), index, self.share.numel())
+        return sums.view(-1, *self.shape) * self.share

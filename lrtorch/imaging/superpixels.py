@@ -1,0 +1,108 @@
+"""SLIC on a fixed grid of centres, and what is measured on its regions."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.ops.segments import segment_sum
+
+_FAR = 1e9
+_REGROWTH = 4
+
+
+def pixel_positions(like: Tensor) -> Tensor:
+    """Row and column of each pixel's centre in (B, C, H, W): (B, 2, H, W)."""
+    rows, columns = (
+        torch.arange(size, dtype=like.dtype, device=like.device) + 0.5 for size in like.shape[-2:]
+    )
+    return torch.stack(torch.meshgrid(rows, columns, indexing="ij")).expand(len(like), -1, -1, -1)
+
+
+def _around(grid: Tensor) -> Tensor:
+    """(B, C, h, w) -> the 3 x 3 cells round each cell, (B * h * w, 9, C). Outside is zero."""
+    windows = F.unfold(grid, 3, padding=1).unflatten(1, (-1, 9))
+    return windows.permute(0, 3, 2, 1).flatten(0, 1)
+
+
+def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
+    """Labels (B, H, W) for (B, 3, H, W) Lab images whose sides are multiples of `cell`.
+
+    A cell's pixels choose among the nine centres round it, so an iteration is two batched
+    matrix products. A region may be empty or in pieces.
+    """
+    batch, _, height, width = lab.shape
+    rows, columns = height // cell, width // cell
+    place = pixel_positions(lab)
+    place = (place - place.mean((2, 3), keepdim=True)) * (compactness / cell)
+    # The constant channel counts pixels when summing, and carries |centre|^2 when comparing.
+    points = torch.cat([lab, place, torch.ones_like(lab[:, :1])], 1)
+    sums = F.avg_pool2d(points, cell)
+    cells = points.view(batch, 6, rows, cell, columns, cell).permute(0, 2, 4, 1, 3, 5)
+    cells = cells.reshape(-1, 6, cell * cell)
+    for iteration in range(iterations):
+        centres = sums[:, :5] / sums[:, 5:].clamp_min(1e-6)
+        # Zero padding and empty centres both come out as infinitely far.
+        reach = (sums[:, 5:] > 0) * _FAR
+        near = _around(torch.cat([centres, reach], 1))
+        offset = (_FAR - near[..., 5:]) + near[..., :5].square().sum(-1, keepdim=True)
+        distance = torch.cat([-2 * near[..., :5], offset], -1) @ cells
+        chosen = distance.eq_(distance.amin(1, keepdim=True))
+        if iteration < iterations - 1:
+            gathered = (chosen @ cells.mT).view(batch, rows * columns, 9, 6)
+            sums = F.fold(gathered.permute(0, 3, 2, 1).flatten(1, 2), (rows, columns), 3, padding=1)
+    numbers = torch.arange(rows * columns, dtype=lab.dtype, device=lab.device)
+    candidates = _around(numbers.view(1, 1, rows, columns))
+    labels = chosen.view(batch, -1, 9, cell * cell).mul_(candidates).amax(2)
+    labels = labels.view(batch, rows, columns, cell, cell).transpose(2, 3)
+    return labels.reshape(batch, height, width).long()
+
+
+def pool(values: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Region means (B, C, n) of (B, C, H, W), zero where empty, and areas (B, n) in pixels."""
+    flat = labels.flatten(1)
+    area = segment_sum(torch.ones_like(flat, dtype=values.dtype), flat, count)
+    return segment_sum(values.flatten(2), flat, count) / area.clamp_min(1)[:, None], area
+
+
+def paint(values: Tensor, labels: Tensor) -> Tensor:
+    """Give each pixel its region's values: (B, C, n) -> (B, C, H, W)."""
+    index = labels.flatten(1)[:, None].expand(-1, values.shape[1], -1)
+    return values.gather(2, index).unflatten(2, labels.shape[1:])
+
+
+def neighbouring_pixels(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Both ends of every horizontal and vertical pair in (B, H, W): two of (B, pairs)."""
+    first = torch.cat([values[:, :, :-1].flatten(1), values[:, :-1].flatten(1)], 1)
+    second = torch.cat([values[:, :, 1:].flatten(1), values[:, 1:].flatten(1)], 1)
+    return first, second
+
+
+def adjacency(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
+    """(B, n, n): 1 where two regions touch."""
+    first, second = neighbouring_pixels(labels)
+    touching = labels.new_zeros(len(labels), count * count, dtype=dtype)
+    touching = touching.scatter_(1, first * count + second, 1).view(-1, count, count)
+    touching = torch.maximum(touching, touching.mT)
+    touching.diagonal(dim1=1, dim2=2).zero_()
+    return touching
+
+
+def on_border(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
+    """(B, n): 1 where a region touches the image's edge."""
+    rim = torch.cat([labels[:, 0], labels[:, -1], labels[:, :, 0], labels[:, :, -1]], 1)
+    return labels.new_zeros(len(labels), count, dtype=dtype).scatter_(1, rim, 1)
+
+
+def absorb_fragments(labels: Tensor, count: int) -> Tensor:
+    """Give the specks that SLIC leaves in texture to a neighbouring region."""
+    own = labels.float() + 1  # zero marks a pixel that has no region yet
+    kept = own * (dilate(own) == erode(own))
+    for _ in range(_REGROWTH):
+        # Both ends of the range are tried, as two regions may lie within one pixel.
+        highest, lowest = dilate(kept), count + 1 - dilate((count + 1 - kept) * kept.sign())
+        kept = own * (1 - ((highest - own) * (lowest - own)).abs_().sign_()) + kept
+        kept = torch.minimum(kept, own)
+    for _ in range(_REGROWTH):
+        kept = torch.lerp(dilate(kept), kept, kept.sign())
+    return torch.lerp(own, kept, kept.sign()).long() - 1

@@ -1,0 +1,24 @@
+"""Salient objects, and their metrics."""
+
+from lrtorch.saliency.backbone import Dino
+from lrtorch.saliency.features import ColourTexture
+from lrtorch.saliency.head import Head
+from lrtorch.saliency.metrics import SaliencyMetrics
+from lrtorch.saliency.model import Saliency, SaliencyModel
+from lrtorch.saliency.prior import BoundaryPrior, SemanticPrior
+from lrtorch.saliency.refinement import MeanField, Smoothing
+from lrtorch.saliency.scene import Superpixels
+
+__all__ = [
+    "BoundaryPrior",
+    "ColourTexture",
+    "Dino",
+    "Head",
+    "MeanField",
+    "Saliency",
+    "SaliencyMetrics",
+    "SaliencyModel",
+    "SemanticPrior",
+    "Smoothing",
+    "Superpixels",
+]

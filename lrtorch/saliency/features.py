@@ -1,0 +1,71 @@
+"""The papers' 53 features of colour and texture."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from kornia.color import rgb_to_grayscale, rgb_to_hsv
+from torch import Tensor, nn
+
+from lrtorch.errors import check_number
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.filters import texture_responses
+from lrtorch.imaging.statistics import min_max
+from lrtorch.saliency.scene import Scene
+
+_TEXTURE_SIDE = 64
+
+
+@dataclass(frozen=True)
+class Features:
+    """One column for each superpixel."""
+
+    matrix: Tensor  # (B, m, n), what is decomposed
+    directions: Tensor | None = None  # (B, C, n) at unit length, for cosine affinities
+    attention: Tensor | None = None  # (B, n)
+    maps: Tensor | None = None  # (B, C, h, w), what a fitted head reads
+
+    @cached_property
+    def _affinity(self) -> Tensor:
+        assert self.directions is not None
+        affinity = (self.directions.mT @ self.directions).relu_().square_()
+        return affinity.div_(affinity.sum(1, keepdim=True).clamp_min(1e-20))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Average (B, k, n) values over the regions with like directions, if there are any."""
+        return values if self.directions is None else values @ self._affinity
+
+
+def sample_at(maps: Tensor, scene: Scene) -> Tensor:
+    """Coarse (B, C, h, w) maps at the superpixels' centroids: (B, C, n)."""
+    grid = (2 * scene.position.flip(1) - 1).mT[:, None]
+    return F.grid_sample(maps, grid, padding_mode="border", align_corners=False)[:, :, 0]
+
+
+class ColourTexture(nn.Module):
+    """RGB, hue and saturation; 12 steerable bands; 36 log-Gabor magnitudes.
+
+    `colour` and `texture` scale the first 5 and the other 48 rows.
+    """
+
+    side = 0  # the working image of the superpixels is enough
+
+    def __init__(self, colour: float, texture: float) -> None:
+        super().__init__()
+        check_number("colour", colour, least=0)
+        check_number("texture", texture, least=0)
+        self.colour, self.texture = colour, texture
+
+    def forward(self, scene: Scene, rgb: Tensor) -> Features:
+        channels = min_max(scene.mean_rgb)
+        channels = 1.5 * (channels - 1.2 * channels.sort(-1).values[..., [channels.shape[-1] // 2]])
+        hue, saturation, _ = rgb_to_hsv(scene.mean_rgb[..., None])[..., 0].split(1, 1)
+        colour = torch.cat([channels, hue / (2 * torch.pi) - 0.5, saturation], 1)
+        grey = resize(rgb_to_grayscale(scene.rgb), (_TEXTURE_SIDE, _TEXTURE_SIDE))
+        bands, waves = texture_responses(grey)
+        spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(1e-4)
+        bands = (bands * (63 / 6 / spread) + 33) / 255
+        waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(1e-4)
+        texture = sample_at(F.avg_pool2d(torch.cat([bands, waves], 1), 2), scene)
+        return Features(torch.cat([self.colour * colour, self.texture * texture], 1))

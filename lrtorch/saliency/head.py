@@ -1,0 +1,117 @@
+"""A small network on frozen features, fitted to pseudo-labels."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import safetensors.torch
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lrtorch.errors import InputError
+
+FORMAT = "lrtorch-head"
+VERSION = 1
+_HIDDEN = 64
+_STEPS = 800
+_PATCHES_A_STEP = 1024
+_RATE = 2e-3
+_DECAY = 0.1
+_MAX_PATCHES = 150_000  # bounds the memory of a fit, whatever the number of images
+_TENSORS = ("hidden_weight", "hidden_bias", "out_weight", "out_bias")
+
+
+class Head(nn.Module):
+    """Two layers from (B, C, h, w) features to (B, 1, h, w) logits. Nothing in it is trainable."""
+
+    hidden_weight: Tensor
+    hidden_bias: Tensor
+    out_weight: Tensor
+    out_bias: Tensor
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        super().__init__()
+        for name, tensor in zip(_TENSORS, tensors, strict=True):
+            self.register_buffer(name, tensor.detach().float().clone())
+
+    def forward(self, maps: Tensor) -> Tensor:
+        if maps.shape[1] != self.hidden_weight.shape[1]:
+            raise InputError(
+                f"the head was fitted on {self.hidden_weight.shape[1]} feature channels, "
+                f"but these features have {maps.shape[1]}"
+            )
+        tensors = [getattr(self, name).to(maps) for name in _TENSORS]
+        return _logits(maps.movedim(1, -1), *tensors).movedim(-1, 1)
+
+    @classmethod
+    def fit(cls, batches: Iterable[tuple[Tensor, Tensor, Tensor]]) -> "Head":
+        """Fit to what `SaliencyModel.pseudo_labels` returns, trusting each image as it says."""
+        generator = torch.Generator().manual_seed(0)
+        with torch.inference_mode(False):
+            patches = _sample(batches, generator)
+            with torch.enable_grad(), torch.autocast("cpu", enabled=False):
+                return cls(_train(patches, generator))
+
+    def to_bytes(self) -> bytes:
+        tensors = {name: getattr(self, name).float().cpu().contiguous() for name in _TENSORS}
+        return safetensors.torch.save(tensors, {"format": FORMAT, "version": str(VERSION)})
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Head":
+        try:
+            with safetensors.safe_open(os.path.expanduser(path), "pt") as stored:
+                stamp = stored.metadata() or {}
+                if stamp.get("format") != FORMAT:
+                    raise InputError(f"head '{path}' was not written by lrtorch's fit")
+                if stamp.get("version") != str(VERSION):
+                    found = stamp.get("version")
+                    raise InputError(f"head '{path}' has format version {found}: upgrade lrtorch")
+                return cls([stored.get_tensor(name) for name in _TENSORS])
+        except (OSError, safetensors.SafetensorError) as error:
+            raise InputError(f"head '{path}' cannot be read: {error}") from None
+
+
+def _logits(x: Tensor, weight: Tensor, bias: Tensor, out: Tensor, out_bias: Tensor) -> Tensor:
+    return F.linear(F.gelu(F.linear(x, weight, bias)), out, out_bias)
+
+
+def _sample(batches: Iterable[tuple[Tensor, ...]], generator: torch.Generator) -> Tensor:
+    """An even sample of rows (features, label, trust). It is halved when it outgrows the cap."""
+    kept: list[Tensor] = []
+    share = 1.0
+
+    def thin(rows: Tensor, chance: float) -> Tensor:
+        return rows[torch.rand(len(rows), generator=generator) < chance]
+
+    for maps, labels, trust in batches:
+        rows = torch.cat([maps, labels, trust.view(-1, 1, 1, 1).expand_as(labels)], 1)
+        kept += [thin(image.flatten(1).T.half().cpu(), share) for image in rows]
+        if sum(map(len, kept)) > _MAX_PATCHES:
+            kept, share = [thin(rows, 0.5) for rows in kept], share / 2
+    if not any(rows[:, -1].any() for rows in kept):
+        raise InputError("fit found no image with an object to learn from")
+    return torch.cat(kept)
+
+
+def _train(patches: Tensor, generator: torch.Generator) -> list[Tensor]:
+    channels = patches.shape[1] - 2
+    some = patches[:: 1 + len(patches) // 10_000, :channels].float()
+    mean, spread = some.mean(0), some.std().clamp_min(1e-6)
+    tensors = [
+        torch.randn(_HIDDEN, channels, generator=generator) / (3 * channels) ** 0.5,
+        torch.zeros(_HIDDEN),
+        torch.randn(1, _HIDDEN, generator=generator) / (3 * _HIDDEN) ** 0.5,
+        torch.zeros(1),
+    ]
+    optimiser = torch.optim.AdamW([x.requires_grad_() for x in tensors], weight_decay=_DECAY)
+    for step in range(_STEPS):
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
+        rows = patches[torch.randint(len(patches), (_PATCHES_A_STEP,), generator=generator)]
+        x, label, trust = rows.float().split([channels, 1, 1], 1)
+        logits = _logits((x - mean) / spread, *tensors)
+        optimiser.zero_grad()
+        F.binary_cross_entropy_with_logits(logits, label, trust).backward()
+        optimiser.step()
+    weight = tensors[0] / spread  # the stored head takes features as they come
+    return [weight, tensors[1] - weight @ mean, *tensors[2:]]

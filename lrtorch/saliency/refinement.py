@@ -1,0 +1,121 @@
+"""From raw scores of superpixels to a clean object."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import check_number
+from lrtorch.imaging.statistics import min_max, otsu, squared_distances
+from lrtorch.ops.graph import Graph
+from lrtorch.ops.linear import solve_laplacian
+from lrtorch.saliency.features import Features
+from lrtorch.saliency.prior import Belief
+from lrtorch.saliency.scene import Scene
+
+_SMOOTHING_STEPS = 20
+_TOUCH = 0.05  # ties regions that touch, however unlike they are
+_BACKGROUND_PULL = (0.07, 1.5)  # on every region, and on a sure background
+_UNSHARPENED = 0.07  # keeps the order of scores within the object and the background
+_VOTE_SLOPE = 20.0
+_EVIDENCE_SLOPE = 10.0
+_NEARBY = (20.0, 0.03)  # a second kernel, loose in colour and short in reach
+
+
+class Refinement(Protocol):
+    def __call__(
+        self, scores: Tensor, scene: Scene, features: Features, belief: Belief
+    ) -> Tensor: ...
+
+
+def _bilateral(scene: Scene, colour: float, reach: float) -> Tensor:
+    """(B, n, n) Gaussian weights of Lab colour and position."""
+    points = torch.cat([scene.lab / colour, scene.position / reach], 1)
+    points = points - points.mean(-1, keepdim=True)
+    return squared_distances(points, points).mul_(-0.5).clamp_min_(-30).exp_()
+
+
+def _average(kernel: Tensor, values: Tensor) -> Tensor:
+    """The mean of (B, n) values under each row of a symmetric kernel."""
+    total, mass = (torch.stack([values, torch.ones_like(values)], 1) @ kernel).unbind(1)
+    return total / mass.clamp_min(1e-20)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Solve (Q + diag(g + s)) x = s, blend with regions of like colour, and sharpen.
+
+    s is the score, g the pull of the background and Q the scene's Laplacian. `colour` (Lab) and
+    `reach` (a share of the image) are the blend's widths; `contrast` is the sharpening's slope.
+    """
+
+    colour: float
+    reach: float
+    contrast: float
+
+    def __post_init__(self) -> None:
+        for name in ("colour", "reach", "contrast"):
+            check_number(name, getattr(self, name), above=0)
+
+    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+        seeds = (scores * (scores > otsu(scores)))[..., None]
+        near = scene.graph.neighbours
+        ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
+        pull = _BACKGROUND_PULL[0] + _BACKGROUND_PULL[1] * belief.background.square()[..., None]
+        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, _SMOOTHING_STEPS)
+        smooth = min_max(smooth[..., 0])
+        alike = min_max(_average(_bilateral(scene, self.colour, self.reach), smooth))
+        blend = min_max(smooth + alike)
+        sharp = min_max(torch.sigmoid(self.contrast * (blend - otsu(blend))))
+        return torch.lerp(sharp, blend, _UNSHARPENED)
+
+
+def _mutual(scene: Scene) -> Tensor:
+    """1 on the graph's edges between regions that touch."""
+    return scene.touching.gather(2, scene.graph.neighbours) * scene.graph.weights.sign()
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """Snap the object to colour edges by mean-field steps in a fully connected CRF.
+
+    `colour` (Lab) and `reach` (a share of the image) are the kernel's widths and `coupling` its
+    weight. A patch's features see past its own pixels and leave a halo, so the object's
+    threshold lies `margin` above Otsu's.
+    """
+
+    colour: float
+    reach: float
+    coupling: float
+    margin: float
+    steps: int
+
+    def __post_init__(self) -> None:
+        check_number("colour", self.colour, above=0)
+        check_number("reach", self.reach, above=0)
+        check_number("coupling", self.coupling, least=0)
+        check_number("margin", self.margin, least=-1, most=1)
+        check_number("steps", self.steps, least=0, whole=True)
+
+    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+        if features.directions is not None:
+            votes = torch.sigmoid(_VOTE_SLOPE * (scores - otsu(scores)))
+            scores = min_max(features.spread(votes[:, None])[:, 0])
+        return self.snap(_EVIDENCE_SLOPE * (scores - otsu(scores) - self.margin), scene)
+
+    def snap(self, logits: Tensor, scene: Scene) -> Tensor:
+        kernel = _messages(scene, self.colour, self.reach).add_(
+            _messages(scene, *_NEARBY), alpha=0.5
+        )
+        odds = logits[:, None]
+        for _ in range(self.steps):
+            odds = torch.baddbmm(logits[:, None], (odds / 2).tanh(), kernel, alpha=self.coupling)
+        return odds[:, 0].sigmoid()
+
+
+def _messages(scene: Scene, colour: float, reach: float) -> Tensor:
+    kernel = _bilateral(scene, colour, reach)
+    kernel.diagonal(dim1=1, dim2=2).zero_()
+    # A region like no other hears little, instead of its least unlike neighbour.
+    return kernel.div_(kernel.sum(1, keepdim=True) + 0.1)

@@ -1,0 +1,106 @@
+"""An image as superpixels: what features, prior, graph and refinement all start from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from kornia.color import rgb_to_lab
+from torch import Tensor
+
+from lrtorch.errors import check_number
+from lrtorch.imaging.merging import merge_tree
+from lrtorch.imaging.statistics import squared_distances
+from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
+from lrtorch.ops.graph import Graph
+
+_TOUCHING = 10  # slots for the regions that one region touches
+_TIES = 32  # slots in the smoothness graph
+_TREE_SCALES = tuple(k / 120_000 for k in (30, 100, 300))  # SMD's, in pixels of 400 x 300
+_BANDWIDTH = 0.05
+
+
+@dataclass(frozen=True)
+class Scene:
+    rgb: Tensor  # (B, 3, S, S)
+    labels: Tensor  # (B, S, S)
+    area: Tensor  # (B, n), shares of the image
+    mean_rgb: Tensor  # (B, 3, n)
+    lab: Tensor  # (B, 3, n)
+    position: Tensor  # (B, 2, n), row and column in [0, 1]
+    touching: Tensor  # (B, n, n), 0 or 1
+    border: Tensor  # (B, n), 0 or 1
+
+    @cached_property
+    def colour_gap(self) -> Tensor:
+        """Lab distances, (B, n, n)."""
+        centred = self.lab - self.lab.mean(-1, keepdim=True)
+        return squared_distances(centred, centred).sqrt_()
+
+    @cached_property
+    def scaled_gap(self) -> Tensor:
+        """Lab distances over the largest between regions that touch."""
+        largest = (self.colour_gap * self.touching).amax((1, 2), keepdim=True)
+        return self.colour_gap / largest.clamp_min(1.0)
+
+    @cached_property
+    def affinity(self) -> Tensor:
+        """SMD's graph, (B, n, n): first and second neighbours, and all pairs on the border."""
+        linked = torch.baddbmm(self.touching, self.touching, self.touching)
+        linked = linked.addcmul_(self.border[:, :, None], self.border[:, None]).sign_()
+        linked.diagonal(dim1=1, dim2=2).zero_()
+        return (self.scaled_gap / (-2 * _BANDWIDTH)).clamp_min_(-30).exp_().mul_(linked)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph.from_dense(self.affinity, _TIES)
+
+    @cached_property
+    def edges(self) -> Graph:
+        """Regions that touch, with scaled distances as weights and infinity in unused slots."""
+        # Adding one keeps an edge of length zero an edge.
+        near = Graph.from_dense(self.touching / (1 + self.scaled_gap), _TOUCHING)
+        return Graph(near.neighbours, (1 / near.weights - 1).clamp_min(0))
+
+    def tree(self) -> Tensor:
+        return merge_tree(self.edges.neighbours, self.edges.weights, self.area, _TREE_SCALES)
+
+
+@dataclass(frozen=True)
+class Superpixels:
+    """SLIC with grid x grid centres, on a square working image of grid * cell pixels."""
+
+    grid: int
+    cell: int
+    compactness: float
+    iterations: int
+
+    def __post_init__(self) -> None:
+        check_number("grid", self.grid, least=8, most=64, whole=True)
+        check_number("cell", self.cell, least=2, most=64, whole=True)
+        check_number("compactness", self.compactness, above=0)
+        check_number("iterations", self.iterations, least=1, whole=True)
+
+    @property
+    def side(self) -> int:
+        return self.grid * self.cell
+
+    def __call__(self, rgb: Tensor) -> Scene:
+        count = self.grid**2
+        lab = rgb_to_lab(rgb)
+        labels = slic(lab, self.cell, self.compactness, self.iterations)
+        means, area = pool(
+            torch.cat([rgb, lab, pixel_positions(rgb) / self.side], 1), labels, count
+        )
+        # The rare empty region takes the image's mean colour, so that it stands out nowhere.
+        means[:, :6] += (area == 0)[:, None] * (means[:, :6] @ area[..., None]) / self.side**2
+        mean_rgb, mean_lab, position = means.split([3, 3, 2], 1)
+        return Scene(
+            rgb,
+            labels,
+            area / self.side**2,
+            mean_rgb,
+            mean_lab,
+            position,
+            adjacency(labels, count, rgb.dtype),
+            on_border(labels, count, rgb.dtype),
+        )
