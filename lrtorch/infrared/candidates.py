@@ -1,0 +1,129 @@
+"""Small windows round the peaks of a target image, and how well each peak stands out."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.morphology import dilate
+from lrtorch.ops.host import time_to_check
+from lrtorch.ops.segments import take
+
+REACH = 15  # a window's radius, and so the largest target's
+_BLOCK = 8
+_CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
+_NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
+_QUIET = 0.015
+
+
+@dataclass(frozen=True)
+class Windows:
+    """K windows in each of B frames. Beyond the frame, its edge is repeated."""
+
+    peak: Tensor  # (B, K), into the flattened frame
+    index: Tensor  # (B, K, S, S)
+    inside: Tensor  # (B, K, S, S), 1 within the frame
+
+    @classmethod
+    def at_peaks(cls, strength: Tensor, rank: Tensor, count: int) -> "Windows":
+        """The local maxima of (B, H, W) `strength` that come first by `rank`."""
+        height, width = strength.shape[1:]
+        ranked = (strength >= dilate(strength, 2)) * rank
+        peak = ranked.flatten(1).topk(min(count, height * width)).indices
+        offsets = torch.arange(-REACH, REACH + 1, device=peak.device)
+        rows, columns = (peak // width)[..., None] + offsets, (peak % width)[..., None] + offsets
+        held_rows, held_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
+        index = (held_rows * width)[..., None] + held_columns[..., None, :]
+        inside = (rows == held_rows).to(rank)[..., None] * (columns == held_columns)[..., None, :]
+        return cls(peak, index, inside)
+
+    def cut(self, frames: Tensor) -> Tensor:
+        return take(frames.flatten(1), self.index)
+
+    def at(self, frames: Tensor) -> Tensor:
+        return take(frames.flatten(1), self.peak)
+
+    def blob(self, values: Tensor, level: Tensor) -> Tensor:
+        """1 on the pixels above (B, K) `level` that connect to the window's centre."""
+        allowed = (values - level[..., None, None]).sign_().relu_().mul_(self.inside)
+        blob = torch.zeros_like(allowed)
+        blob[..., REACH, REACH] = allowed[..., REACH, REACH] = 1
+        band = _band(1, blob)
+        for step in range(1, REACH + 1):
+            last, blob = blob, torch.minimum(band @ (blob @ band), allowed)
+            if step % 4 == 0 and time_to_check(step, blob) and torch.equal(blob, last):
+                break
+        return blob
+
+    def ring(self, blob: Tensor, gap: int, width: int) -> Tensor:
+        bands = _band(gap, blob), _band(gap + width, blob)
+        inner, outer = ((band @ (blob @ band)).sign_() for band in bands)
+        return (outer - inner) * self.inside
+
+
+def _band(radius: int, like: Tensor) -> Tensor:
+    """On windows this small, a product with it on each side is the quickest dilation."""
+    side = 2 * REACH + 1
+    return like.new_ones(side, side).triu_(-radius).tril_(radius)
+
+
+def leaks(blob: Tensor) -> Tensor:
+    """1 where a blob reaches its window's rim, and so is part of something large: (B, K)."""
+    rims = blob[..., :: 2 * REACH, :], blob.mT[..., :: 2 * REACH, :]
+    return torch.cat(rims, 2).amax((2, 3))
+
+
+def mean_and_spread(values: Tensor, region: Tensor) -> tuple[Tensor, Tensor]:
+    count = region.sum((2, 3)).clamp_min(1)
+    mean = (values * region).sum((2, 3)) / count
+    squares = ((values - mean[..., None, None]).square() * region).sum((2, 3))
+    return mean, (squares / count).sqrt()
+
+
+def median(values: Tensor, region: Tensor) -> Tensor:
+    """Over an empty region it is 1, above which nothing stands out."""
+    return torch.where(region > 0, values, torch.nan).flatten(2).nanmedian(2).values.nan_to_num(1)
+
+
+def _blocks(x: Tensor) -> Tensor:
+    return F.avg_pool2d(x[:, None], _BLOCK, ceil_mode=True)
+
+
+def local_mean(x: Tensor, blocks: int) -> Tensor:
+    """The mean of (B, H, W) over a square of so many blocks round each pixel."""
+    padded = F.pad(_blocks(x), (blocks // 2,) * 4, mode="replicate")
+    return resize(F.avg_pool2d(padded, blocks, 1), x.shape[1:])[:, 0]
+
+
+def prominence(strength: Tensor) -> Tensor:
+    """Ranks a faint point in a quiet sky above a bright one among rooftops."""
+    return strength / (local_mean(strength, 5) + _QUIET)
+
+
+def score(
+    windows: Windows,
+    values: Tensor,
+    blob: Tensor,
+    ground: Tensor,
+    contrast: Tensor,
+    strength: Tensor,
+    fine: Tensor,
+) -> Tensor:
+    """Contrast over a weighted geometric mean of the clutter at four ranges: (B, K).
+
+    They are the ring round the blob, the `fine` detail of its neighbourhood, the frame's crowd of
+    peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
+    """
+    ring = windows.ring(blob, 1, 3)
+    tops = F.max_pool2d(strength[:, None], 2 * _BLOCK, ceil_mode=True).flatten(1)
+    tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
+    lesser = (mean_and_spread(values, ring)[1] + _NOISE_FLOOR) * (tops[:, :1] + _NOISE_FLOOR)
+    greater = (windows.at(local_mean(fine, 9)) + _NOISE_FLOOR) * (tops[:, -1:] + _NOISE_FLOOR)
+    clutter = lesser**0.15 * greater**0.35
+    # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
+    clearance = ground + contrast - (values * ring).amax((2, 3))
+    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(0.02, 1) ** 0.1
+    near = slice(REACH - 3, REACH + 4)
+    return contrast / clutter * isolation * (1 + windows.inside[..., near, near].amin((2, 3))) / 2

@@ -1,0 +1,130 @@
+"""From a target image to verified, outlined detections."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import check_choice, check_number
+from lrtorch.infrared.candidates import (
+    REACH,
+    Windows,
+    leaks,
+    mean_and_spread,
+    median,
+    prominence,
+    score,
+)
+from lrtorch.infrared.separation import top_hat
+from lrtorch.ops.host import has_values
+from lrtorch.ops.segments import segment_min, take
+
+_FINE_DETAIL = 13  # pixels
+_PIXELS_A_CANDIDATE = 8192
+_SEED_SHARE = 0.35
+_LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One frame's k targets, best first."""
+
+    centroid: Tensor  # (k, 2), x and y
+    box: Tensor  # (k, 4), left, top, right and bottom; the last two are one past the end
+    area: Tensor  # (k,), pixels
+    score: Tensor  # (k,), contrast over clutter
+    scr: Tensor  # (k,), the signal-to-clutter ratio in the frame
+
+    def first(self, frame: int, count: int) -> "Detections":
+        return Detections(*(getattr(self, field.name)[frame, :count] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Keep the peaks of the target image whose contrast is `min_score` times the clutter.
+
+    outline="grown": the frame's pixels from `share` of the way up from background to peak.
+    outline="threshold": the target image's pixels above the paper's adaptive threshold,
+    max(floor, share * the frame's peak, mean + deviations * std).
+    candidates: the peaks to look at in a frame; large frames get more.
+    """
+
+    outline: str
+    share: float
+    floor: float
+    deviations: float
+    min_score: float
+    candidates: int
+
+    def __post_init__(self) -> None:
+        check_choice("outline", self.outline, ("grown", "threshold"))
+        check_number("share", self.share, least=0, most=1)
+        check_number("floor", self.floor, least=0, most=1)
+        check_number("deviations", self.deviations, least=0)
+        check_number("min_score", self.min_score, least=0)
+        check_number("candidates", self.candidates, least=1, whole=True)
+
+    def __call__(
+        self, frames: Tensor, target: Tensor, home: torch.device
+    ) -> tuple[Tensor, list[Detections]]:
+        """Masks (B, H, W) and detections, for frames and target images in [0, 1]."""
+        fine = top_hat(frames, _FINE_DETAIL)
+        strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
+        count = max(self.candidates, frames[0].numel() // _PIXELS_A_CANDIDATE)
+        level = self._level(target)
+        rank = prominence(strength) * (target - level[..., None]).sign_().relu_()
+        windows = Windows.at_peaks(strength, rank, count)
+        values, raised, height = windows.cut(frames), windows.cut(target), windows.at(target)
+        seed = windows.blob(raised, _SEED_SHARE * height)
+        ground = median(values, windows.ring(seed, 0, 2))
+        core = slice(REACH - 1, REACH + 2)
+        contrast = (values[..., core, core].amax((2, 3)) - ground).clamp_min(0)
+        blob = windows.blob(values, ground + self.share * contrast)
+        blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
+        scores = score(windows, values, blob, ground, contrast, strength, fine) * (1 - leaks(blob))
+        if self.outline == "threshold":
+            blob = windows.blob(raised, level)
+        passed = (scores >= self.min_score) & (windows.at(rank) > 0)
+        kept = _unique(windows, blob, scores, passed, frames[0].numel())
+        painted = (blob * kept[..., None, None]).flatten(1)
+        mask = torch.zeros_like(frames).flatten(1)
+        mask.scatter_reduce_(1, windows.index.flatten(1), painted, "amax")
+        order = torch.where(kept, scores, -1).argsort(dim=1, descending=True, stable=True)
+        columns = _describe(windows, values, blob, scores, frames.shape[2])
+        rows = torch.arange(len(frames), device=order.device)[:, None]
+        found = Detections(*(column[rows, order].to(home) for column in columns))
+        counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(frames)
+        return mask.view_as(frames) > 0, [found.first(*pair) for pair in enumerate(counts)]
+
+    def _level(self, target: Tensor) -> Tensor:
+        flat = target.flatten(1)
+        if self.outline == "grown":
+            return flat.new_full((len(flat), 1), self.floor)
+        spread, mean = torch.std_mean(flat, 1, correction=0, keepdim=True)
+        level = torch.maximum(mean + self.deviations * spread, self.share * flat.amax(1, True))
+        return level.clamp_min(self.floor)
+
+
+def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixels: int) -> Tensor:
+    """Of blobs that overlap, keep the one with the best score."""
+    count = scores.shape[1]
+    place = scores.argsort(dim=1, descending=True, stable=True).argsort(1).to(blob.dtype)
+    claim = count + blob * (passed * (place - count))[..., None, None]
+    owner = segment_min(claim.flatten(1), windows.index.flatten(1), pixels, count)
+    best = (count + blob * (take(owner, windows.index) - count)).amin((2, 3))
+    return passed & (best == place)
+
+
+def _describe(
+    windows: Windows, values: Tensor, blob: Tensor, scores: Tensor, width: int
+) -> list[Tensor]:
+    offsets = torch.arange(-REACH, REACH + 1, device=blob.device)
+    peak = torch.stack([windows.peak % width, windows.peak // width], -1)
+    profiles = torch.stack([blob.sum(2), blob.sum(3)], 2)  # along x, and along y
+    area = blob.sum((2, 3))
+    centroid = peak + (profiles * offsets).sum(-1) / area[..., None]
+    first = torch.where(profiles > 0, offsets, REACH).amin(-1)
+    last = torch.where(profiles > 0, offsets, -REACH).amax(-1)
+    ground, spread = mean_and_spread(values, windows.inside - blob)
+    scr = (mean_and_spread(values, blob)[0] - ground).abs() / spread.clamp_min(_LEAST_SPREAD)
+    return [centroid, torch.cat([peak + first, peak + last + 1], -1), area.long(), scores, scr]

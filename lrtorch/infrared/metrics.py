@@ -1,0 +1,129 @@
+"""Scores of detections against masks, and of how well the background was suppressed."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from lrtorch.imaging.tally import Sums, Tally, plane, same_size
+
+Mask = NDArray[np.bool_]
+_MATCH_DISTANCE = 3
+_ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)
+_NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
+_STEP = 1 / 255
+_GAINS = ("scr_gain", "bsf", "lsnr_gain")
+
+
+class InfraredMetrics(Tally):
+    """IoU, nIoU, Pd, false alarms, the ROC, and the paper's three gains.
+
+    A target is found when a blob's centroid is within 3 pixels of its own. `fa` counts unmatched
+    blobs a frame, and `fa_per_million` their pixels.
+    """
+
+    def update(
+        self, mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None
+    ) -> None:
+        """Add one (H, W) mask. The ROC needs the map `soft` in [0, 1], the gains the frame too."""
+        self.add(self.measure(mask, truth, soft, frame))
+
+    @staticmethod
+    def measure(mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None) -> Sums:
+        found, true = plane(mask, "mask") > 0, plane(truth, "truth")
+        same_size(found, true)
+        true = true > true.max() / 2
+        centres = _blobs(true)[0]
+        both, either = np.count_nonzero(found & true), np.count_nonzero(found | true)
+        hits, false, false_pixels = _match(found, centres)
+        sums: Sums = {
+            "images": 1,
+            "pixels": true.size,
+            "intersection": both,
+            "union": either,
+            "niou": both / either if either else 1.0,
+            "targets": len(centres),
+            "hits": hits,
+            "false": false,
+            "false_pixels": false_pixels,
+        }
+        if soft is not None:
+            soft = plane(soft, "soft")
+            soft = soft / 255 if soft.dtype == np.uint8 else soft
+            matches = np.array([_match(soft > level, centres) for level in _ROC_THRESHOLDS])
+            sums |= {"roc_hits": matches[:, 0], "roc_false_pixels": matches[:, 2]}
+            if frame is not None:
+                sums |= _gains(plane(frame, "frame").astype(np.float64), soft, true)
+        return sums
+
+    def compute(self) -> dict[str, float]:
+        scores = {"niou": self.mean("niou"), "fa": self.mean("false")}
+        sums = self.sums
+        scores["iou"] = sums["intersection"] / sums["union"] if sums["union"] else 1.0
+        scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else 1.0
+        scores["fa_per_million"] = 1e6 * sums["false_pixels"] / sums["pixels"]
+        if sums.get("gained"):
+            scores |= {name: np.exp(sums[f"log_{name}"] / sums["gained"]) for name in _GAINS}
+        return {name: float(value) for name, value in scores.items()}
+
+    def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
+        if "roc_hits" not in self.sums:
+            return {}
+        false = 1e6 * self.sums["roc_false_pixels"] / self.sums["pixels"]
+        found = self.sums["roc_hits"] / max(self.sums["targets"], 1)
+        return {("false pixels a million", "Pd"): (false, found)}
+
+
+def _label(mask: Mask) -> tuple[NDArray[np.int32], int]:
+    labels, count = ndimage.label(mask, np.ones((3, 3)))
+    return labels, count
+
+
+def _blobs(mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Centroids (k, 2) and areas (k,), in reading order."""
+    labels, count = _label(mask)
+    where = np.nonzero(mask)
+    owner = labels[where] - 1
+    area = np.bincount(owner, minlength=count)
+    return np.stack([np.bincount(owner, axis, count) / area for axis in where], 1), area
+
+
+def _match(mask: Mask, targets: NDArray[np.float64]) -> tuple[int, int, int]:
+    """Targets found, blobs left over, and their pixels. A blob finds one target at most."""
+    centres, area = _blobs(mask)
+    free = np.ones(len(area), bool)
+    for target in targets:
+        near = free & (np.hypot(*(centres - target).T) < _MATCH_DISTANCE)
+        free[np.flatnonzero(near)[:1]] = False
+    return int((~free).sum()), int(free.sum()), int(area[free].sum())
+
+
+def _gains(frame: NDArray[np.float64], soft: NDArray[Any], truth: Mask) -> Sums:
+    """Logs of each target's gains, summed, for geometric means.
+
+    Both images span at most [0, 1]. So that a background suppressed to zero gives a finite gain,
+    no level counts as less than one 8-bit step, nor a spread as less than its rounding noise.
+    """
+    present = np.isfinite(frame)
+    if not present.any():
+        return {}
+    low, high = frame[present].min(), frame[present].max()
+    frame = (frame - low) / ((high - low) or 1)
+    labels, _ = _label(truth)
+    logs = []
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        near = tuple(slice(max(s.start - _NEIGHBOURHOOD, 0), s.stop + _NEIGHBOURHOOD) for s in box)
+        inside, around = (labels[near] == number) & present[near], ~truth[near] & present[near]
+        if inside.any() and around.any():
+            before, after = (_contrast(x[near][inside], x[near][around]) for x in (frame, soft))
+            logs.append(np.log(after / before))
+    totals = np.sum(logs, 0) if logs else np.zeros(len(_GAINS))
+    return {"gained": len(logs)} | {f"log_{n}": x for n, x in zip(_GAINS, totals, strict=True)}
+
+
+def _contrast(target: NDArray[Any], around: NDArray[Any]) -> NDArray[np.float64]:
+    spread = max(around.std(), _STEP / 12**0.5)
+    signal = max(abs(target.mean() - around.mean()), _STEP)
+    peaks = max(target.max(), _STEP) / max(around.max(), _STEP)
+    return np.array([signal / spread, 1 / spread, peaks], dtype=np.float64)

@@ -1,0 +1,91 @@
+"""Small targets: the background's patches are low-rank, and targets are sparse."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import InputError, check_flag, check_part
+from lrtorch.imaging.batch import Images
+from lrtorch.imaging.model import ImageModel, Prediction
+from lrtorch.infrared.detection import Detector
+from lrtorch.infrared.frames import prepare
+from lrtorch.infrared.separation import PatchImage, top_hat
+from lrtorch.penalties import FactoredSchatten, Penalty
+from lrtorch.solvers import Admm
+from lrtorch.solvers.loop import Ending
+
+_LEAST_SIDE = 8
+_TOP_HAT = 11
+
+
+@dataclass(frozen=True)
+class Targets(Prediction):
+    """`map` is the target image over the frame's range; `background` + `target` is the frame."""
+
+    mask: Any
+    background: Any
+    target: Any
+    detections: Any  # a Detections for each frame
+
+
+class InfraredModel(ImageModel):
+    """min f(A) + g(E)  subject to  D = A + E,  where D holds the frame's patches.
+
+    With no solver, the target image is the frame's top-hat.
+    dark: look for targets darker than their surroundings.
+    repair: clip dead and hot pixels to their neighbours first.
+    """
+
+    task = "infrared"
+
+    def __init__(
+        self,
+        patches: PatchImage,
+        low_rank: Penalty | FactoredSchatten,
+        sparse: Penalty,
+        solver: Admm | None,
+        detector: Detector,
+        dark: bool = False,
+        repair: bool = True,
+    ) -> None:
+        super().__init__()
+        check_part("low_rank", low_rank, Penalty | FactoredSchatten)
+        check_part("sparse", sparse, Penalty)
+        check_part("solver", solver, Admm | None)
+        check_flag("dark", dark)
+        check_flag("repair", repair)
+        self.patches, self.low_rank, self.sparse, self.solver = patches, low_rank, sparse, solver
+        self.detector, self.dark, self.repair = detector, dark, repair
+
+    def forward(self, images: Images) -> Any:
+        return self.predict(images).map
+
+    def predict(self, images: Images) -> Targets:
+        with self._working_on(images) as (batch, home):
+            results = [self._detect(stack, home) for stack in batch.stacks]
+            soft, mask, background, target, found, *ends = zip(*results, strict=True)
+            converged, iterations, residual = (batch.restore_rows(torch.cat(end)) for end in ends)
+            planes = (batch.restore(x) for x in (mask, background, target, found))
+            return Targets(batch.restore(soft), converged, iterations, residual, *planes)
+
+    def _detect(self, stack: Tensor, home: torch.device) -> list[Any]:
+        height, width = stack.shape[-2:]
+        if min(height, width) < _LEAST_SIDE:
+            raise InputError(
+                f"a frame of {width} x {height} pixels is too small to hold a target and its "
+                f"background; each side needs {_LEAST_SIDE}"
+            )
+        frames = prepare(stack, self.dark, self.repair)
+        if self.solver is None:
+            soft, ending = top_hat(frames.values, _TOP_HAT), Ending.at_once(frames.values)
+        else:
+            terms = self.low_rank, self.sparse, self.solver
+            soft, ending = self.patches.separate(frames.values, *terms)
+        soft = soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1) * frames.present
+        mask, found = self.detector(frames.values, soft, home)
+        background = torch.addcmul(frames.low, frames.values - soft, frames.span)
+        planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
+        ends = [x.to(home) for x in (ending.converged, ending.iterations, ending.residual)]
+        return [*planes, found, *ends]

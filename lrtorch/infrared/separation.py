@@ -1,0 +1,72 @@
+"""Ways to take the background out of (B, H, W) frames, leaving the target image."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lrtorch.errors import check_number
+from lrtorch.imaging.model import in_chunks
+from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.patches import Patches
+from lrtorch.ops.spectral import spectral_norm
+from lrtorch.penalties import FactoredSchatten, Penalty
+from lrtorch.penalties.schatten import within_rank
+from lrtorch.solvers import Admm
+from lrtorch.solvers.loop import Ending
+
+_CPU_CHUNK = 2**20  # entries of patch matrices at a time
+
+
+def top_hat(frames: Tensor, size: int) -> Tensor:
+    return frames - dilate(erode(frames, size // 2), size // 2)
+
+
+@dataclass(frozen=True)
+class PatchImage:
+    """Patches of `size` pixels, every `step`, as the rows of a matrix of spectral norm `norm`.
+
+    A frame larger than `tile` is solved in overlapping tiles, so cost follows its pixels.
+    """
+
+    size: int
+    step: int
+    tile: int
+    norm: float
+
+    def __post_init__(self) -> None:
+        check_number("size", self.size, least=2, whole=True)
+        check_number("step", self.step, least=1, most=self.size, whole=True)
+        check_number("tile", self.tile, least=2 * self.size, whole=True)
+        check_number("norm", self.norm, above=0)
+
+    def separate(
+        self, frames: Tensor, low_rank: Penalty | FactoredSchatten, sparse: Penalty, solver: Admm
+    ) -> tuple[Tensor, Ending]:
+        sizes, steps = zip(*(self._tiling(length) for length in frames.shape[1:]), strict=True)
+        tiling = None if sizes == frames.shape[1:] else Patches.over(frames, sizes, steps)
+        tiles = frames if tiling is None else tiling.cut(frames).flatten(0, 1)
+        # A patch takes at most half of a side, or there would be too few to compare.
+        height, width = (max(1, min(self.size, side // 2)) for side in sizes)
+        step = max(1, self.step * min(height, width) // self.size)
+        patches = Patches.over(tiles, (height, width), (step, step))
+
+        def solve(some: Tensor) -> list[Tensor]:
+            matrix = patches.cut(some).flatten(2)
+            scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
+            term = within_rank(low_rank, max(1, min(matrix.shape[1:]) // 2))  # for a small frame
+            parts = solver.solve(matrix.div_(scale), term, sparse)
+            target = patches.average(parts.sparse) * scale
+            return [target, parts.converged, parts.iterations, parts.residual]
+
+        target, *ends = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)
+        converged, iterations, residual = (x.view(len(frames), -1) for x in ends)
+        target = target if tiling is None else tiling.average(target.view(len(frames), -1))
+        return target, Ending(converged.all(1), iterations.amax(1), residual.amax(1))
+
+    def _tiling(self, length: int) -> tuple[int, int]:
+        """The size and step of the fewest equal tiles that overlap by half a patch."""
+        overlap = self.size // 2
+        count = max(1, math.ceil((length - overlap) / (self.tile - overlap)))
+        step = math.ceil((length - overlap) / count)
+        return (length, length) if count == 1 else (step + overlap, step)
