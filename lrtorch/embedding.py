@@ -1,0 +1,78 @@
+"""`embed`: the piecewise flat embedding of any weighted graph."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrtorch.config import locate, read_option
+from lrtorch.errors import InputError, check_number
+from lrtorch.factory import build
+from lrtorch.ops.graph import Graph
+from lrtorch.ops.multilevel import lowest_eigenvectors
+from lrtorch.solvers import Embedding
+
+_EIGEN_ROUNDS = 3
+
+
+def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: Any) -> Embedding:
+    """min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I.
+
+    affinity: W, symmetric and not negative: (n, n) or (B, n, n), dense, or one sparse matrix of
+        torch or SciPy. The result holds tensors, with a batch axis only if W had one.
+    start: (n, d) or (B, n, d); by default the graph's `channels` lowest eigenvectors.
+    settings: any value of conf/model/solver/flat_paper.yaml, such as p=1.
+    """
+    config = read_option("model/solver", "flat_paper")
+    for key, value in settings.items():
+        locate(config, key)[0][key] = value
+    solver = build(config, "embed")
+    weights = _as_tensor(affinity)
+    with torch.no_grad(), torch.autocast(weights.device.type, enabled=False):
+        graph, peak = _as_graph(weights if weights.ndim == 3 else weights.unsqueeze(0))
+        batch, nodes, _ = graph.weights.shape
+        if start is None:
+            check_number("channels", channels, least=1, most=min(nodes - 1, 64), whole=True)
+            mass = graph.degree.clamp_min(1e-6 * graph.degree.mean(1, keepdim=True))
+            start = lowest_eigenvectors(graph, mass, channels, _EIGEN_ROUNDS)[0]
+        start = torch.as_tensor(start).to(graph.weights)
+        if start.shape[:-1] not in ((nodes,), (batch, nodes)) or not start.isfinite().all():
+            raise InputError(f"start must be finite and ({nodes}, d), got {tuple(start.shape)}")
+        result = solver.solve(graph, start.expand(batch, -1, -1))
+    values = [getattr(result, field.name) for field in fields(result)]
+    values[0] = values[0] / peak.sqrt()
+    return Embedding(*(value if weights.ndim == 3 else value[0] for value in values))
+
+
+def _as_tensor(affinity: Any) -> Tensor:
+    if hasattr(affinity, "tocoo"):
+        listed = affinity.tocoo()
+        places = torch.from_numpy(np.stack([listed.row, listed.col]))
+        affinity = torch.sparse_coo_tensor(places, listed.data, listed.shape, check_invariants=True)
+    weights = torch.as_tensor(affinity).detach()
+    if weights.ndim not in (2, 3) or weights.shape[-1] != weights.shape[-2]:
+        raise InputError(f"affinity must be (n, n) or (B, n, n), got {tuple(weights.shape)}")
+    return (weights if weights.dtype == torch.float64 else weights.float()).to_sparse_coo()
+
+
+def _as_graph(weights: Tensor) -> tuple[Graph, Tensor]:
+    """The graph with its largest weight at one, and what that weight was."""
+    batch, nodes, _ = weights.shape
+    weights = weights.coalesce()
+    values = weights.values()
+    if not (values.isfinite().all() and (values >= 0).all()):
+        raise InputError("affinity must be finite and not negative")
+    sample, row, column = weights.indices()
+    if len(sample[values > 0].unique()) < batch:
+        raise InputError("affinity has no edges")
+    if (weights - weights.transpose(1, 2)).coalesce().values().abs().max() > 1e-5 * values.max():
+        raise InputError("affinity must be symmetric")
+    owner = sample * nodes + row
+    slot = torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner)
+    table = values.new_zeros(batch, nodes, int(slot.max()) + 1)
+    neighbours = torch.zeros_like(table, dtype=torch.long)
+    table[sample, row, slot], neighbours[sample, row, slot] = values, column
+    peak = table.amax((1, 2), keepdim=True)
+    return Graph(neighbours, table / peak), peak

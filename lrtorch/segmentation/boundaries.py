@@ -1,0 +1,127 @@
+"""Local boundaries: how unlike the two sides of a line are, at several angles and scales."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
+from lrtorch.segmentation.regions import Regions
+
+ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
+_RADIUS = 3
+_TEXTONS = 24
+_STEEP = 30.0  # a step of lightness that counts as much as unlike histograms
+_USUAL_STRENGTH = 0.22
+_BINS = ((0.0, 100.0, 12), (-36.0, 48.0, 12), (-42.0, 63.0, 12))  # first, last and count in Lab
+GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]
+
+
+def _constant(values: NDArray[np.float64], like: Tensor) -> Tensor:
+    return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+
+
+def _axes(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each kernel pixel's distance across and along `count` lines."""
+    y, x = np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1]
+    angle = np.arange(count)[:, None, None] * np.pi / count
+    return x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+
+
+@lru_cache
+def _half_discs() -> NDArray[np.float64]:
+    """The halves' difference at each angle, and then their sum."""
+    across, along = _axes(ORIENTATIONS)
+    disc = np.clip(_RADIUS + 0.7 - np.hypot(across, along), 0, 1)
+    signed = disc * np.clip(2 * across, -1, 1)
+    kernels = np.concatenate([signed, disc[:1]])
+    return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
+
+
+@lru_cache
+def _edges_and_bars(count: int) -> NDArray[np.float64]:
+    across, along = _axes(count)
+    bell = np.exp(-(across**2) / 2 - along**2 / 6)
+    kernels = np.concatenate([across * bell, (across**2 - 1) * bell])
+    kernels -= kernels.mean((1, 2), keepdims=True)
+    return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
+
+
+def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
+    """(B, C, H, W) -> (B, C, kernels, H, W)."""
+    padded = F.pad(images, (_RADIUS,) * 4, mode="replicate").flatten(0, 1)[:, None]
+    return F.conv2d(padded, _constant(kernels, images)[:, None]).unflatten(0, images.shape[:2])
+
+
+def oriented_gradients(images: Tensor) -> Tensor:
+    """The size of the derivative over all channels: (B, 8, H, W)."""
+    slopes = _filter(images, _edges_and_bars(ORIENTATIONS)[:ORIENTATIONS])
+    return slopes.square_().sum(1).add_(1e-12).sqrt_()
+
+
+def _textons(lightness: Tensor) -> Tensor:
+    responses = _filter(lightness, _edges_and_bars(4))[:, 0].flatten(2)
+    # Compressing the contrast keeps strong edges from claiming every texton.
+    responses = responses * (responses.square().sum(1, keepdim=True) + 9).pow(-0.35)
+    sample = responses[:, :, :: 1 + 2 * (responses.shape[-1] // 4096)]
+    ones = torch.ones_like(sample[:, 0])
+    centres, _ = weighted_means(sample, one_hot(kmeans(sample, ones, _TEXTONS, 3), _TEXTONS, ones))
+    nearness = torch.baddbmm(centres.square().sum(1)[..., None] / -2, centres.mT, responses)
+    members = nearness.eq_(nearness.amax(1, keepdim=True))
+    return members.div_(members.sum(1, keepdim=True)).unflatten(2, lightness.shape[2:])
+
+
+def histograms(lab: Tensor) -> Tensor:
+    """Soft bins of L, a, b and textons, at half size. Each of the four sums to one."""
+    parts = []
+    for channel, (first, last, count) in zip(F.avg_pool2d(lab, 2).split(1, 1), _BINS, strict=True):
+        place = ((channel - first) * ((count - 1) / (last - first))).clamp_(0, count - 1)
+        bins = torch.arange(count, dtype=lab.dtype, device=lab.device)[:, None, None]
+        parts.append((1 - (place - bins).abs_()).relu_())
+    return torch.cat([*parts, F.avg_pool2d(_textons(lab[:, :1]), 2)], 1)
+
+
+def _chi_squared(bins: Tensor) -> Tensor:
+    """Between the halves of a disc round each pixel: (B, 8, h, w)."""
+    sums = _filter(bins, _half_discs())
+    return sums[:, :, :-1].square().div_(sums[:, :, -1:] + 0.02).sum(1) / 2
+
+
+def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
+    """(B, 8, H, W), mostly below one: half discs 14 and 28 pixels in radius, and a fine gradient.
+
+    The gradient says where a boundary is; the histograms say whether it is more than texture.
+    """
+    quarter = F.avg_pool2d(bins, 2, ceil_mode=True)
+    near, far = (_chi_squared(x) for x in (quarter, F.avg_pool2d(quarter, 2, ceil_mode=True)))
+    halves = resize(near.add_(resize(far, near.shape[2:]), alpha=0.5), lab.shape[2:])
+    return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(7)
+
+
+@dataclass(frozen=True)
+class Borders:
+    """Two cues on the borders between superpixels, each (B, n, SLOTS)."""
+
+    local: Tensor
+    colour: Tensor
+    length: Tensor
+
+    @classmethod
+    def of(cls, regions: Regions, strength: Tensor, with_colour: bool) -> "Borders":
+        local = regions.along(strength)
+        if not with_colour:
+            return cls(local, local, regions.length)
+        light, green_red, blue_yellow = regions.gap(regions.lab).square_().unbind(1)
+        colour = (light + 4 * (green_red + blue_yellow) + 1e-12).sqrt_() / _STEEP
+        return cls(local, colour, regions.length)
+
+    def mixed(self, colour_share: float, levelling: float) -> Tensor:
+        """Their blend, over the image's own mean to the power `levelling`."""
+        blend = self.local.lerp(self.colour, colour_share)
+        mean = (blend * self.length).sum((1, 2), True) / self.length.sum((1, 2), True)
+        return blend * (_USUAL_STRENGTH / mean.clamp_min(_USUAL_STRENGTH / 4)) ** levelling

@@ -1,0 +1,120 @@
+"""From the nodes of an image's graph back to its pixels: labels and contours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import InputError, check_number
+from lrtorch.imaging.statistics import kmeans
+from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.segments import renumber, take
+from lrtorch.segmentation.merging import Merges
+
+_KMEANS_STEPS = 8
+_STRIP = 2**20  # pixels at a time, which bounds the memory of a large photograph
+CONTOUR_POWER = 0.5**0.5
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """A batch of results, on the nodes of their graphs."""
+
+    nodes: Tensor  # (B, H, W), each pixel's node
+    embedding: Tensor  # (B, d, n)
+    area: Tensor  # (B, n)
+    merges: Merges | None  # without them, cuts are by k-means
+
+    def each(self) -> list["Cuts"]:
+        rows = zip(self.nodes.split(1), self.embedding.split(1), self.area.split(1), strict=True)
+        merges = self.merges
+        return [Cuts(Partitions(*row, merges and merges.pick(at))) for at, row in enumerate(rows)]
+
+    def cut(self, segments: int | None, level: float | None) -> Tensor:
+        count = self.area.shape[1]
+        if segments is not None:
+            check_number("segments", segments, least=1, most=count, whole=True)
+            if self.merges is None:
+                groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS)
+            else:
+                groups = self.merges.keep(segments)
+        elif self.merges is None:
+            raise InputError("level needs a hierarchy, as pfe_ucm builds; give segments")
+        else:
+            check_number("level", level, least=0)
+            groups = self.merges.below(level or 0)
+        # Nodes that hold no pixel must not leave gaps in the numbers.
+        shown = torch.zeros_like(groups).scatter_(1, self.nodes.flatten(1), 1)
+        groups = torch.where(shown > 0, groups, take(groups, self.nodes[:, 0, :1]))
+        return paint(renumber(groups, count)[:, None], self.nodes)
+
+    def contours(self) -> Tensor:
+        """(B, 1, H, W) in [0, 1]: at each pixel, the stronger of its borders right and below."""
+
+        def strength(first: Tensor, second: Tensor) -> Tensor:
+            if self.merges is not None:
+                return self.merges.height(first, second)
+            jump = paint(self.embedding, first).sub_(paint(self.embedding, second)).square_().sum(1)
+            return jump.clamp_max_(1) ** (CONTOUR_POWER / 2)
+
+        def strip(start: int, stop: int) -> Tensor:
+            nodes = self.nodes[:, start : stop + 1]
+            right = F.pad(strength(nodes[..., :-1], nodes[..., 1:]), (0, 1))
+            below = F.pad(strength(nodes[:, :-1], nodes[:, 1:]), (0, 0, 0, 1))
+            return torch.maximum(right, below)[:, : stop - start]
+
+        return _by_strips(strip, *self.nodes.shape[1:])[:, None]
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """One image's result, which can be cut again at little cost."""
+
+    partitions: Partitions
+
+    def cut(self, segments: int | None = None, level: float | None = None) -> Tensor:
+        """Labels (1, H, W) from 0: at most so many segments, or the regions at a contour level."""
+        if (segments is None) == (level is None):
+            raise InputError("cut takes either segments or level")
+        return self.partitions.cut(segments, level)[0]
+
+    def embedding(self) -> Tensor:
+        """(d, H, W)."""
+        return paint(self.partitions.embedding, self.partitions.nodes)[0]
+
+
+def _by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:
+    rows = max(1, _STRIP // width)
+    return torch.cat([work(top, min(top + rows, height)) for top in range(0, height, rows)], -2)
+
+
+def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
+    """Carry (B, h, w) labels of the (B, 3, h, w) image to the photograph's size.
+
+    Each pixel takes the label of the likest of the four around it, so borders follow edges.
+    """
+    (height, width), (rows, columns) = photo.shape[2:], labels.shape[1:]
+    down, across = (
+        (torch.arange(size, device=labels.device) + 0.5) * (few / size) - 0.5
+        for size, few in ((height, rows), (width, columns))
+    )
+    if height * width < 2 * rows * columns:
+        return labels[:, down.round().long().clamp(0, rows - 1)][
+            :, :, across.round().long().clamp(0, columns - 1)
+        ]
+
+    def strip(start: int, stop: int) -> Tensor:
+        wanted, best = down[start:stop], None
+        for y in (wanted.floor().clamp(0, rows - 1), wanted.ceil().clamp(0, rows - 1)):
+            for x in (across.floor().clamp(0, columns - 1), across.ceil().clamp(0, columns - 1)):
+                label, colour = (v[..., y.long(), :][..., x.long()] for v in (labels, small))
+                cost = colour.sub_(photo[:, :, start:stop]).square_().sum(1)
+                cost += 0.01 * ((y - wanted).square()[:, None] + (x - across).square())
+                if best is not None:
+                    label, cost = torch.where(cost < best[1], label, best[0]), cost.minimum(best[1])
+                best = label, cost
+        return label
+
+    return _by_strips(strip, height, width)

@@ -1,0 +1,114 @@
+"""Greedy merging of regions into a hierarchy, many pairs a round and many images at once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.host import time_to_check
+from lrtorch.ops.segments import (
+    cheapest_edge,
+    follow_to_roots,
+    join,
+    segment_min,
+    segment_sum,
+    take,
+)
+
+# (edge sums (B, c, E), the two ends' node sums (B, C, E)) -> costs (B, E)
+Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
+_SHARE = 0.15  # of the regions that may merge in a round; the last rounds take one pair each
+
+
+@dataclass(frozen=True)
+class Merges:
+    """B hierarchies. Row r of `roots` is the partition after r rounds."""
+
+    roots: Tensor  # (B, R, n)
+    levels: Tensor  # (B, R), each round's height, which never falls
+    into: Tensor  # (B, n), the neighbour that each node joined
+    turn: Tensor  # (B, n), the round in which it did, or 0
+
+    def pick(self, sample: int) -> "Merges":
+        return Merges(*(getattr(self, field.name)[sample, None] for field in fields(self)))
+
+    def to(self, device: torch.device) -> "Merges":
+        return Merges(*(getattr(self, field.name).to(device) for field in fields(self)))
+
+    def below(self, level: float) -> Tensor:
+        """Each node's root after the merges up to a height."""
+        last = (self.levels <= level).sum(1) - 1
+        return self.roots.gather(1, last[:, None, None].expand_as(self.roots[:, :1]))[:, 0]
+
+    def keep(self, count: int) -> Tensor:
+        """Each node's root with the last count - 1 merges undone, but none of height zero."""
+        late = self.turn.argsort(dim=1, descending=True, stable=True).argsort(1)
+        undone = (late < count - 1) & (take(self.levels, self.turn) > 0)
+        own = torch.arange(late.shape[1], device=late.device)
+        return follow_to_roots(torch.where(undone, own, self.into), late.shape[1].bit_length())
+
+    def height(self, first: Tensor, second: Tensor) -> Tensor:
+        """The height at which two (B, ...) nodes came together, by bisection over the rounds."""
+        _, rounds, count = self.roots.shape
+        history, apart = self.roots.flatten(1), torch.zeros_like(first)
+        for bit in reversed(range(rounds.bit_length())):
+            row = (apart + (2**bit - 1)).clamp_max_(rounds - 1).mul_(count)
+            apart.add_(take(history, row + first) != take(history, row + second), alpha=2**bit)
+        return take(self.levels, apart.clamp_max_(rounds - 1))
+
+
+def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cost) -> Merges:
+    """Join the cheapest neighbours until none are left.
+
+    `first` and `second` are (B, E); an edge from a node to itself is padding. `edges` (B, c, E)
+    and `nodes` (B, C, n) hold quantities that add up when edges or nodes merge.
+    """
+    batch, _, count = nodes.shape
+    own = torch.arange(count, device=nodes.device).expand(batch, -1)
+    into, turn = own, torch.zeros_like(own)
+    roots, levels = [own], [torch.zeros_like(nodes[:, 0, :1])]
+    pairs = torch.cat([first, second], 1)
+    for round_ in range(1, _rounds(count) + 1):
+        pairs, edges = _fuse(pairs, edges, count)
+        first, second = pairs.chunk(2, 1)
+        live = first != second
+        if time_to_check(round_, nodes):
+            used = int(live.sum(1).max())
+            if not used:
+                break
+            first, second, live = (x[:, :used] for x in (first, second, live))
+            pairs, edges = torch.cat([first, second], 1), edges[..., :used]
+        sums = nodes.gather(2, pairs[:, None].expand(-1, nodes.shape[1], -1))
+        costs = torch.where(live, cost(edges, *sums.chunk(2, 2)), torch.inf).repeat(1, 2)
+        least, target = cheapest_edge(pairs, torch.cat([second, first], 1), costs, count)
+        quota = (least.isfinite().sum(1, keepdim=True) * _SHARE).long()
+        limit = least.sort(1).values.gather(1, quota).nan_to_num(posinf=0)
+        root = join(torch.where(least <= limit, target, own))
+        moved = root != own
+        into, turn = torch.where(moved, target, into), turn.masked_fill(moved, round_)
+        nodes, pairs = segment_sum(nodes, root, count), take(root, pairs)
+        roots.append(take(root, roots[-1]))
+        levels.append(torch.maximum(levels[-1], limit))
+    return Merges(torch.stack(roots, 1), torch.cat(levels, 1), into, turn)
+
+
+def _rounds(count: int) -> int:
+    """Enough for the slowest case, in which all who may merge do so in pairs."""
+    rounds = 0
+    while count > 1:
+        count, rounds = count - math.ceil((int(count * _SHARE) + 1) / 2), rounds + 1
+    return rounds
+
+
+def _fuse(pairs: Tensor, edges: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Add up parallel edges, and move the padding to the end."""
+    first, second = pairs.chunk(2, 1)
+    padding = count * count - 1
+    keys = torch.minimum(first, second) * count + torch.maximum(first, second)
+    keys, order = keys.masked_fill_(first == second, padding).sort(dim=1, stable=True)
+    place = (keys.diff(dim=1, prepend=keys[:, :1]) != 0).cumsum(1)
+    ordered = edges.gather(2, order[:, None].expand_as(edges))
+    keys = segment_min(keys, place, keys.shape[1], padding)
+    return torch.cat([keys // count, keys % count], 1), segment_sum(ordered, place, keys.shape[1])

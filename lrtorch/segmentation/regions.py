@@ -1,0 +1,121 @@
+"""About 1,500 superpixels, and the borders between them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import check_number
+from lrtorch.imaging.superpixels import (
+    absorb_fragments,
+    neighbouring_pixels,
+    pixel_positions,
+    pool,
+    slic,
+)
+from lrtorch.ops.segments import segment_sum, take
+
+_REACH = 3  # cells between the centres of two superpixels that can touch
+_SIDE = 2 * _REACH + 1
+SLOTS = _SIDE**2
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Tables of borders are (B, n, SLOTS): a slot for each centre near a region's own."""
+
+    labels: Tensor  # (B, H, W)
+    columns: int  # of the grid of centres
+    area: Tensor  # (B, n), pixels
+    lab: Tensor  # (B, 3, n)
+    position: Tensor  # (B, 2, n), row and column in pixels
+
+    @property
+    def count(self) -> int:
+        return self.area.shape[1]
+
+    @cached_property
+    def neighbours(self) -> Tensor:
+        """The region in each slot. Slots beyond the grid have no pixels, and point anywhere."""
+        near = torch.arange(-_REACH, _REACH + 1, device=self.labels.device)
+        own = torch.arange(self.count, device=self.labels.device)[:, None]
+        table = (own + (near[:, None] * self.columns + near).flatten()) % self.count
+        return table.expand(len(self.labels), -1, -1)
+
+    def slots(self, first: Tensor, second: Tensor) -> Tensor:
+        """Where the border between two regions is in a flattened table."""
+        own = torch.arange(self.count, device=first.device)
+        code = (own // self.columns * _SIDE + own % self.columns).expand(len(first), -1)
+        step = (take(code, second) - take(code, first) + SLOTS // 2).clamp_(0, SLOTS - 1)
+        return step.add_(first, alpha=SLOTS)
+
+    @cached_property
+    def _pair_slots(self) -> Tensor:
+        return self.slots(*neighbouring_pixels(self.labels))
+
+    def reverse(self, table: Tensor) -> Tensor:
+        """Each border's entry as its other side lists it."""
+        opposite = torch.arange(SLOTS - 1, -1, -1, device=table.device)
+        return take(table.flatten(1), self.neighbours * SLOTS + opposite)
+
+    def _total(self, values: Tensor) -> Tensor:
+        table = segment_sum(values, self._pair_slots, self.count * SLOTS).view(
+            -1, self.count, SLOTS
+        )
+        table[..., SLOTS // 2] = 0
+        return table + self.reverse(table)
+
+    @cached_property
+    def length(self) -> Tensor:
+        """The pairs of pixels that cross each border."""
+        return self._total(torch.ones_like(self._pair_slots, dtype=self.area.dtype))
+
+    def gap(self, values: Tensor) -> Tensor:
+        """The difference of (B, C, n) values across each border: (B, C, n, SLOTS)."""
+        index = self.neighbours.flatten(1)[:, None].expand(-1, values.shape[1], -1)
+        return values.gather(2, index).unflatten(2, (-1, SLOTS)) - values[..., None]
+
+    @cached_property
+    def _normal(self) -> Tensor:
+        """For each pair of pixels, the angle of the line between their regions, in half turns."""
+        down, right = self.gap(self.position).unbind(1)
+        return take(torch.atan2(down, right + 1e-3).flatten(1) / math.pi, self._pair_slots)
+
+    def along(self, strength: Tensor) -> Tensor:
+        """The mean along each border of (B, angles, H, W), taken at the border's own angle."""
+        _, angles, height, width = strength.shape
+        pixels = torch.arange(height * width, device=strength.device).view(1, height, width)
+        plane = (self._normal * angles).round_().long() % angles * (height * width)
+        sides = [take(strength.flatten(1), plane + end) for end in neighbouring_pixels(pixels)]
+        return self._total(sides[0] + sides[1]) / (2 * self.length.clamp_min(1))
+
+
+@dataclass(frozen=True)
+class Oversegmentation:
+    """About `count` superpixels of `cell` x `cell` pixels, on an image resized to hold them."""
+
+    count: int
+    cell: int
+    compactness: float
+    iterations: int
+
+    def __post_init__(self) -> None:
+        check_number("count", self.count, least=64, whole=True)
+        check_number("cell", self.cell, least=4, most=32, whole=True)
+        check_number("compactness", self.compactness, above=0)
+        check_number("iterations", self.iterations, least=1, whole=True)
+
+    def working_size(self, height: int, width: int) -> tuple[int, int]:
+        rows = min(max(round((self.count * height / width) ** 0.5), _SIDE), self.count // _SIDE)
+        return rows * self.cell, max(round(self.count / rows), _SIDE) * self.cell
+
+    def __call__(self, lab: Tensor) -> Regions:
+        rows, columns = (side // self.cell for side in lab.shape[2:])
+        soft = F.avg_pool2d(F.pad(lab, (1, 1, 1, 1), mode="replicate"), 3, 1).add_(lab, alpha=0.5)
+        labels = slic(soft.div_(1.5), self.cell, self.compactness, self.iterations)
+        labels = absorb_fragments(labels, rows * columns)
+        means, area = pool(torch.cat([lab, pixel_positions(lab)], 1), labels, rows * columns)
+        return Regions(labels, columns, area, *means.split([3, 2], 1))

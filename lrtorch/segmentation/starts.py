@@ -1,0 +1,108 @@
+"""Where the embedding starts, which decides the local minimum that it finds."""
+
+from dataclasses import dataclass
+
+import torch
+from kornia.color import lab_to_rgb
+from torch import Tensor
+
+from lrtorch.errors import InputError, check_choice, check_number
+from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
+from lrtorch.ops.multilevel import lowest_eigenvectors
+from lrtorch.ops.segments import renumber
+from lrtorch.ops.spectral import fixed_noise
+from lrtorch.segmentation.affinity import ImageGraph
+from lrtorch.segmentation.merging import merge
+
+_KMEANS_STEPS = 6
+_EM_STEPS = 10
+_EIGEN_ROUNDS = 1
+_LEAST_VARIANCE = 4.0  # Lab, squared
+
+
+def spectral_embedding(image: ImageGraph, count: int) -> Tensor:
+    """Laplacian eigenmaps, each over the root of its eigenvalue: (B, n, count)."""
+    mass = image.degree.clamp_min(1e-6 * image.degree.mean(1, keepdim=True))
+    vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
+    return vectors * (values + 1e-8).rsqrt()
+
+
+@dataclass(frozen=True)
+class Eigenmaps:
+    """Weighted spectral clustering's own embedding. With no solver after it, that is wsc."""
+
+    channels: int
+
+    def __post_init__(self) -> None:
+        check_number("channels", self.channels, least=1, most=32, whole=True)
+
+    def __call__(self, image: ImageGraph) -> Tensor:
+        return spectral_embedding(image, self.channels)
+
+
+@dataclass(frozen=True)
+class Start:
+    """The paper's five starts, with `channels` columns.
+
+    "spectral", "mixture" and "hierarchical" find 2^channels groups, fit a Gaussian of colour to
+    each, and sum the posteriors by the bits of the group's number.
+    """
+
+    method: str
+    channels: int
+
+    def __post_init__(self) -> None:
+        methods = ("spectral", "mixture", "hierarchical", "colour", "random")
+        check_choice("method", self.method, methods)
+        check_number("channels", self.channels, least=1, most=6, whole=True)
+        if self.method == "colour" and self.channels > 4:
+            raise InputError(f"channels must be at most 4 for 'colour', got {self.channels}")
+
+    def __call__(self, image: ImageGraph) -> Tensor:
+        batch, nodes = image.area.shape
+        if self.method == "random":
+            return fixed_noise((nodes, self.channels), image.area).expand(batch, -1, -1)
+        if self.method == "colour":
+            red, green, blue = lab_to_rgb(image.lab[..., None])[..., 0].unbind(1)
+            products = [red * green, red * blue, green * blue, red * green * blue]
+            return torch.stack(products[: self.channels], -1)
+        count = 2**self.channels
+        members = one_hot(self._groups(image, count), count, image.area)
+        posteriors = _posteriors(image.lab, members)
+        for _ in range(_EM_STEPS if self.method == "mixture" else 0):
+            posteriors = _posteriors(image.lab, posteriors * image.area[:, None])
+        numbers = torch.arange(count, device=members.device)
+        bits = (numbers[:, None] >> numbers[: self.channels]) & 1
+        return posteriors.mT @ bits.to(posteriors.dtype)
+
+    def _groups(self, image: ImageGraph, count: int) -> Tensor:
+        if self.method == "hierarchical":
+            return _merge_by_colour(image, count)
+        points = image.lab if self.method == "mixture" else spectral_embedding(image, count).mT
+        return kmeans(points, image.area, count, _KMEANS_STEPS)
+
+
+def _posteriors(points: Tensor, members: Tensor) -> Tensor:
+    """(B, k, n) under the Gaussians fitted to (B, C, n) points with (B, k, n) weights."""
+    means, mass = weighted_means(points, members)
+    offsets = points[:, None] - means.mT[..., None]
+    shares = members / mass.mT.clamp_min(1e-20)
+    covariance = (offsets * shares[:, :, None]) @ offsets.mT
+    covariance.diagonal(dim1=2, dim2=3).add_(_LEAST_VARIANCE)
+    factor = torch.linalg.cholesky_ex(covariance).L
+    distances = torch.linalg.solve_triangular(factor, offsets, upper=False).square_().sum(2)
+    volume = factor.diagonal(dim1=2, dim2=3).log().sum(-1, keepdim=True)
+    return (mass.mT.log() - volume - distances / 2).softmax(1)
+
+
+def _merge_by_colour(image: ImageGraph, count: int) -> Tensor:
+    def ward(edges: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        gap = (a[:, 1:] / a[:, :1] - b[:, 1:] / b[:, :1]).square().sum(1)
+        return (gap + 1e-3) * a[:, 0] * b[:, 0] / (a[:, 0] + b[:, 0])
+
+    graph, area = image.graph, image.area[:, None]
+    own = torch.arange(area.shape[-1], device=area.device)[:, None].expand_as(graph.neighbours)
+    other = torch.where(graph.weights > 0, graph.neighbours, own).flatten(1)
+    sums = torch.cat([area, image.lab * area], 1)
+    merges = merge(own.flatten(1), other, graph.weights.flatten(1)[:, None], sums, ward)
+    return renumber(merges.keep(count), area.shape[-1]) % count
