@@ -1,0 +1,1 @@
+"""Files in, files out: the command line, loading, batching, writing and reports."""

@@ -1,0 +1,100 @@
+"""The infrared task's files and pictures."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+from scipy import ndimage
+from torch import Tensor
+
+from lrtorch.app.decoding import Array, Source
+from lrtorch.app.meaning import read_frame
+from lrtorch.app.tables import Row
+from lrtorch.app.tasks.base import Outcome, Panels, Task, as_bytes, endings, thumbnail
+from lrtorch.imaging.tally import Sums
+from lrtorch.infrared import InfraredMetrics
+
+_FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
+_CLOSE_UPS = 4
+_CLOSE_UP_RADIUS, _ZOOM = 14, 4
+
+
+class InfraredTask(Task):
+    title = "infrared small targets"
+    metrics = InfraredMetrics
+    headline = ("niou", "iou", "pd", "fa")
+    detection_columns = (
+        "frame",
+        "x",
+        "y",
+        "left",
+        "top",
+        "right",
+        "bottom",
+        "area",
+        "score",
+        "scr",
+    )
+
+    def read_image(self, source: Source, max_pixels: float) -> Array:
+        return read_frame(source, max_pixels)
+
+    def predict(
+        self, model: Any, images: list[Tensor], boundaries: list[Tensor] | None
+    ) -> Iterator[Outcome]:
+        result = model.predict(images)
+        each = result.map, result.mask, endings(result), result.detections
+        for soft, mask, row, found in zip(*each, strict=True):
+            columns = (*found.centroid.T, *found.box.T, found.area, found.score, found.scr)
+            values = zip(*(column.tolist() for column in columns), strict=True)
+            rows = [dict(zip(self.detection_columns[1:], v, strict=True)) for v in values]
+            planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
+            yield Outcome(planes, row | {"detections": len(rows)}, rows)
+
+    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
+        soft = outcome.planes["maps"]
+        frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
+        return InfraredMetrics.measure(outcome.planes["masks"], truth, soft, frame)
+
+    def panels(
+        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
+    ) -> Panels:
+        grey = _stretched(planes["maps"] if image is None else image.mean(2, dtype=np.float32))
+        marked = thumbnail(grey).convert("RGB")
+        scale, draw = marked.width / grey.shape[1], ImageDraw.Draw(marked)
+        true = (
+            [] if truth is None else ndimage.find_objects(ndimage.label(truth, np.ones((3, 3)))[0])
+        )
+        for rows, columns in true:
+            x, y = ((axis.start + axis.stop) / 2 * scale for axis in (columns, rows))
+            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=_TRUE)
+        for found in detections:
+            x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
+            draw.rectangle((x - 7, y - 7, x + 7, y + 7), outline=_FOUND, width=2)
+        caption = "red: found" + ("" if truth is None else "; green: truth")
+        panels = [(caption, marked), ("target image", thumbnail(_stretched(planes["maps"])))]
+        for found in detections[:_CLOSE_UPS]:
+            panels.append(
+                (f"score {found['score']:.1f}, {found['area']} px", _close_up(grey, found))
+            )
+        return panels
+
+
+def _stretched(values: Array) -> Array:
+    values = values.astype(np.float32)
+    present = values[np.isfinite(values)]
+    low, high = (present.min(), present.max()) if present.size else (0, 1)
+    return np.nan_to_num((values - low) / ((high - low) or 1), posinf=0, neginf=0)
+
+
+def _close_up(grey: Array, found: Row) -> Image.Image:
+    left, top = (max(0, round(found[axis]) - _CLOSE_UP_RADIUS) for axis in "xy")
+    side = 2 * _CLOSE_UP_RADIUS + 1
+    crop = (_stretched(grey[top : top + side, left : left + side]) * 255).astype(np.uint8)
+    picture = Image.fromarray(crop.repeat(_ZOOM, 0).repeat(_ZOOM, 1)).convert("RGB")
+    edges = zip(
+        ("left", "top", "right", "bottom"), (left + 1, top + 1, left - 1, top - 1), strict=True
+    )
+    ImageDraw.Draw(picture).rectangle([(found[k] - at) * _ZOOM for k, at in edges], outline=_FOUND)
+    return picture
