@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from PIL import Image
+from samples import object_photo
+
+from lrtorch.app.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("LRTORCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("LRTORCH_DATA does not name the benchmark data")
+    return Path(folder).absolute()
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command line in a temporary folder; gives its status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        printed = capsys.readouterr()
+        return status, printed.out + printed.err
+
+    return run
+
+
+@pytest.fixture
+def photos(tmp_path):
+    """Folders `in` and `truth`, with five planted objects."""
+    for folder in ("in", "truth"):
+        (tmp_path / folder).mkdir()
+    for seed in range(5):
+        photo, mask = object_photo(seed)
+        Image.fromarray(photo).save(tmp_path / f"in/p{seed}.png")
+        Image.fromarray(mask).save(tmp_path / f"truth/p{seed}.png")
+    return tmp_path / "in"
+
+
+@pytest.fixture(scope="session")
+def tiny_dino(tmp_path_factory):
+    """A folder with a small, random DINOv2, for tests that are not about accuracy."""
+    transformers = pytest.importorskip("transformers")
+    config = transformers.Dinov2Config(hidden_size=48, num_hidden_layers=2, num_attention_heads=2)
+    folder = tmp_path_factory.mktemp("dino")
+    transformers.set_seed(0)
+    transformers.Dinov2Model(config).save_pretrained(folder)
+    return folder

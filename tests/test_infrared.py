@@ -1,0 +1,132 @@
+import numpy as np
+import py_irstd_metrics as peer
+import pytest
+import torch
+from samples import sky, tensor
+
+import lrtorch
+from benchmarks.common import load
+from lrtorch.infrared import InfraredMetrics
+
+BOTH = pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast"])
+TARGETS = [(30, 50), (70, 100)]
+
+
+def found_at(frame, name="rs12nipi_fast", **settings):
+    found = lrtorch.create_model(name, **settings).predict(tensor(frame)).detections
+    return sorted((round(y), round(x)) for x, y in found.centroid.tolist())
+
+
+@pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast", "s12nipi", "ipi", "tophat"])
+def test_every_model_finds_planted_targets(name):
+    assert found_at(sky(TARGETS), name) == TARGETS
+
+
+def test_the_papers_exact_form_finds_them_too():
+    exact = {"low_rank": "softened_schatten12", "low_rank.rank": None, "solver": "patches_paper"}
+    assert found_at(sky(TARGETS), "rs12nipi", detector="paper", **exact) == TARGETS
+
+
+def test_the_result_describes_the_frame():
+    frame = tensor(sky() * 40 + 1000)
+    result = lrtorch.create_model("rs12nipi_fast", repair=False).predict(frame)
+    torch.testing.assert_close(result.background + result.target, frame)
+    rows, columns = result.mask[0].nonzero().T
+    found = result.detections
+    assert found.box.tolist() == [[columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]]
+    assert found.area.tolist() == [len(rows)]
+    assert found.scr > 5
+
+
+@BOTH
+@pytest.mark.parametrize(("gain", "offset"), [(1e-4, 0), (50, 3000), (0.02, -40)])
+def test_gain_and_offset_change_nothing(name, gain, offset):
+    model, frame = lrtorch.create_model(name), tensor(sky(TARGETS)).float()
+    assert torch.equal(model.predict(frame * gain + offset).mask, model.predict(frame).mask)
+
+
+def test_dark_targets_need_the_option():
+    assert found_at(-sky(TARGETS), dark=True) == TARGETS
+    assert found_at(-sky(TARGETS)) == []
+
+
+@BOTH
+def test_dead_and_saturated_pixels_do_not_hide_the_target(name):
+    frame = (sky() + 6000).astype(np.uint16)
+    frame[10, 10], frame[60, 90], frame[0, 127] = 0, 16383, 16383
+    assert found_at(frame, name) == [(30, 50)]
+
+
+@BOTH
+def test_nan_pixels_count_as_missing(name):
+    frame = sky().astype(np.float32)
+    frame[60:80, 20:70], frame[:, 100], frame[5, 5] = np.nan, np.nan, np.inf
+    assert found_at(frame, name) == [(30, 50)]
+    assert lrtorch.create_model(name)(tensor(frame)).isfinite().all()
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["blank", "gradient", "steps", "noise", "faint noise"])
+def test_nothing_is_found_where_there_is_nothing(name, kind):
+    noise, ramp = (
+        np.random.default_rng(0).normal(size=(150, 200)),
+        np.indices((150, 200)).sum(0) / 9,
+    )
+    frames = {"blank": 0 * noise + 7, "gradient": ramp, "steps": ramp.round(), "noise": noise}
+    assert found_at((frames | {"faint noise": (noise / 2).round()})[kind], name) == []
+
+
+def test_small_frames_get_a_smaller_patch_or_a_message():
+    assert found_at(sky([(15, 20)], height=30, width=40), "rs12nipi") == [(15, 20)]
+    with pytest.raises(lrtorch.InputError, match="128 x 4 pixels is too small"):
+        found_at(sky(height=4))
+
+
+def test_tiles_find_targets_on_their_seams_and_in_corners():
+    targets = [(5, 6), (250, 300), (493, 594)]
+    assert found_at(sky(targets, height=500, width=600)) == targets
+
+
+def test_the_fast_model_reaches_its_figures_on_sirst(data):
+    model, metrics = lrtorch.create_model("rs12nipi_fast"), InfraredMetrics()
+    for frame, truth in zip(*load("sirst"), strict=True):
+        metrics.update(model.predict(frame).mask, truth)
+    scores = metrics.compute()
+    assert scores["niou"] >= 0.71
+    assert scores["pd"] >= 0.95
+    assert scores["fa"] <= 0.2
+    assert np.mean([len(model.predict(f).detections.area) for f in load("empty")[0]]) <= 1
+
+
+def test_metrics_agree_with_pyirstdmetrics(data):
+    model, ours = lrtorch.create_model("tophat"), InfraredMetrics()
+    targets, roc = (peer.ProbabilityDetectionAndFalseAlarmRate(num_bins=n) for n in (1, 10))
+    handlers = {
+        name: peer.IoUHandler(with_dynamic=False, with_binary=True, sample_based=each)
+        for name, each in (("iou", False), ("niou", True))
+    }
+    pixels = peer.CMMetrics(num_bins=10, threshold=0.5, metric_handlers=handlers)
+    for frame, truth in zip(*load("sirst", 25), strict=True):
+        result = model.predict(frame)
+        mask, soft = result.mask[0].double().numpy(), result.map[0].double().numpy()
+        ours.update(mask, truth, soft)
+        for metric, found in ((targets, mask), (pixels, mask), (roc, soft)):
+            metric.update(found, truth)
+    scores, expected = ours.compute(), targets.get()
+    assert scores["pd"] == pytest.approx(expected["probability_detection"][0])
+    assert scores["fa_per_million"] == pytest.approx(1e6 * expected["false_alarm"][0])
+    for name in handlers:
+        assert scores[name] == pytest.approx(pixels.get()[name]["binary"])
+    false, hits = ours.curves()["false pixels a million", "Pd"]
+    np.testing.assert_allclose(hits, roc.get()["probability_detection"])
+    np.testing.assert_allclose(false, 1e6 * roc.get()["false_alarm"])
+
+
+def test_gains_stay_finite_when_the_background_is_suppressed_to_zero():
+    truth = np.zeros((41, 41), bool)
+    truth[20, 20] = True
+    frame = np.where(truth, 1, np.indices(truth.shape).sum(0) % 2 * 0.2)
+    metrics, floor = InfraredMetrics(), 1 / 255 / 12**0.5
+    metrics.update(truth, truth, truth * 1.0, frame)
+    expected = {"bsf": 0.1 / floor, "scr_gain": 1 / floor / 9, "lsnr_gain": 255 / 5}
+    assert {key: metrics.compute()[key] for key in expected} == pytest.approx(expected)

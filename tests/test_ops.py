@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, optimize
+
+from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.patches import Patches
+from lrtorch.imaging.statistics import otsu
+from lrtorch.ops import threshold
+from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.linear import solve_laplacian
+from lrtorch.ops.multilevel import TwoLevel, aggregate, lowest_eigenvectors
+from lrtorch.ops.simplex import project_simplex
+from lrtorch.ops.spectral import shrink_by_gram, shrink_by_svd, shrink_in_subspace
+
+RULES = [
+    (threshold.soft_threshold, 1),
+    (threshold.two_thirds_threshold, 2 / 3),
+    (threshold.half_threshold, 1 / 2),
+]
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def grid_graph(side, decades=0):
+    own = torch.arange(side * side)
+    place = torch.stack([own // side, own % side], 1).double()
+    near = torch.cdist(place, place, p=1) == 1
+    weights = 10 ** (-decades * randn(len(own), len(own)).sigmoid()).triu()
+    return ((weights.triu() + weights.triu().T) * near)[None]
+
+
+@pytest.mark.parametrize(("rule", "p"), RULES)
+@given(x=st.floats(-6, 6), step=st.floats(0, 4))
+def test_thresholds_minimise_their_objective(rule, p, x, step):
+    def objective(y):
+        return (y - x) ** 2 / 2 + step * np.abs(y) ** p
+
+    found = rule(*torch.tensor([x, step], dtype=torch.float64)).item()
+    assert objective(found) <= objective(np.linspace(-6, 6, 120_001)).min() + 1e-9
+
+
+@pytest.mark.parametrize(("rule", "p"), RULES)
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_thresholds_hold_at_any_scale(rule, p, scale):
+    x, step = torch.linspace(-4, 4, 51), torch.tensor(0.7)
+    scaled = rule(x * scale, step * scale ** (2 - p)) / scale
+    torch.testing.assert_close(scaled, rule(x, step), atol=1e-4, rtol=1e-4)
+
+
+def test_the_softened_half_threshold_has_no_jump():
+    x, step = torch.linspace(0, 4, 4001), torch.tensor(1.0)
+    assert threshold.half_threshold(x, step).diff().max() > 0.9
+    assert threshold.softened_half_threshold(x, step).diff().max() < 0.01
+
+
+@pytest.mark.parametrize("shape", [(12, 30), (30, 12)])
+def test_each_route_shrinks_singular_values_as_numpy_does(shape):
+    x = randn(2, shape[0], 3) @ randn(2, 3, shape[1], seed=1) + 0.01 * randn(2, *shape, seed=2)
+    u, s, vt = np.linalg.svd(x.numpy(), full_matrices=False)
+    expected = torch.tensor(u * np.maximum(s - 1, 0)[:, None] @ vt)
+
+    def shrink(values):
+        return (values - 1).relu()
+
+    basis = torch.linalg.qr(randn(2, shape[0], 5)).Q
+    for _ in range(4):
+        carried, basis, _ = shrink_in_subspace(x, basis, shrink)
+    for found in (shrink_by_svd(x, shrink), shrink_by_gram(x, shrink), carried):
+        torch.testing.assert_close(found, expected)
+
+
+def test_conjugate_gradient_agrees_with_a_dense_solve():
+    weights, rhs = grid_graph(8, 1), randn(1, 64, 3)
+    shift = torch.full((1, 64, 1), 0.1, dtype=torch.float64)
+    found = solve_laplacian(Graph.from_dense(weights, 4), shift, rhs, rhs * 0, 200, 1e-12)
+    torch.testing.assert_close(
+        found, torch.linalg.solve(laplacian(weights) + 0.1 * torch.eye(64), rhs)
+    )
+
+
+def test_the_coarse_level_beats_jacobi_on_a_stiff_system():
+    weights, rhs = grid_graph(30, 4), randn(1, 900, 1)
+    graph, shift = Graph.from_dense(weights, 4), torch.full((1, 900, 1), 1e-5, dtype=torch.float64)
+    exact = torch.linalg.solve(laplacian(weights) + torch.diag(shift.flatten()), rhs)
+    two_level = TwoLevel.of(graph, shift, aggregate(graph)).solve(rhs, rhs * 0, 40)
+    jacobi = solve_laplacian(graph, shift, rhs, rhs * 0, 40)
+    assert (two_level - exact).norm() < 0.01 * (jacobi - exact).norm()
+
+
+def test_lowest_eigenvalues_agree_with_scipy():
+    weights = grid_graph(24, 2)
+    graph = Graph.from_dense(weights, 4)
+    exact = scipy.linalg.eigvalsh(laplacian(weights)[0], np.diag(weights[0].sum(1)))[1:5]
+    values = lowest_eigenvectors(graph, graph.degree, 8, 6)[1]
+    np.testing.assert_allclose(values[0, 0, :4], exact, rtol=0.02)
+
+
+@given(st.lists(st.floats(-5, 5), min_size=2, max_size=6))
+def test_simplex_projection_agrees_with_a_root_finder(values):
+    x = np.array(values)
+    level = optimize.brentq(lambda t: np.maximum(x - t, 0).sum() - 1, -7, 7)
+    np.testing.assert_allclose(
+        project_simplex(torch.tensor(x)), np.maximum(x - level, 0), atol=1e-9
+    )
+
+
+@given(st.integers(1, 20), st.integers(1, 20), st.integers(0, 7))
+def test_dilation_agrees_with_scipy(height, width, radius):
+    x = randn(height, width)
+    expected = ndimage.maximum_filter(x.numpy(), 2 * radius + 1, mode="nearest")
+    np.testing.assert_array_equal(dilate(x, radius), expected)
+
+
+@given(st.integers(8, 40), st.integers(8, 40), st.integers(1, 8))
+def test_patches_cover_every_pixel_and_average_back(height, width, step):
+    images = randn(2, height, width)
+    patches = Patches.over(images, (8, 8), (step, step))
+    torch.testing.assert_close(patches.cut(images)[:, -1], images[:, -8:, -8:])
+    torch.testing.assert_close(patches.average(patches.cut(images)), images)
+
+
+def test_otsu_agrees_with_brute_force():
+    x = randn(40).exp()
+    cuts = x.sort().values[:-1]
+    within = [sum(len(s) * s.var(correction=0) for s in (x[x <= c], x[x > c])) for c in cuts]
+    assert torch.equal(x > otsu(x[None])[0], x > cuts[np.argmin(within)])

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+from lrtorch import InputError
+from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.penalties import (
+    L1,
+    L12,
+    L21,
+    L23,
+    EnsembleLaplacian,
+    FactoredSchatten,
+    Laplacian,
+    ReweightedL1,
+    Schatten,
+    TreeNorm,
+)
+
+X = torch.tensor(np.random.default_rng(0).normal(0, 1.5, (1, 2, 4)))
+STEP = torch.full((1, 1, 1), 0.6, dtype=torch.float64)
+GROUPS = torch.tensor([[[0, 1, 2, 3], [0, 0, 2, 2], [0, 0, 0, 0]]])
+WEIGHTS = torch.tensor(
+    [[[0, 1, 0.2, 0], [1, 0, 0.5, 0], [0.2, 0.5, 0, 0.05], [0, 0, 0.05, 0]]]
+).double()
+GRAPH = Graph.from_dense(WEIGHTS, 3)
+
+
+def assert_minimises(value, found):
+    def objective(flat):
+        y = torch.as_tensor(flat).view(X.shape)
+        return float((y - X).square().sum() / 2 + STEP * value(y))
+
+    # From x, from zero and from the answer, since some of the terms are not convex.
+    starts = (X, 0.01 * X, found + 0.05)
+    least = min(optimize.minimize(objective, s.flatten(), method="Powell").fun for s in starts)
+    assert objective(found.flatten()) <= least + 1e-7
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *(kind(0.8) for kind in (L1, L23, L12, L21)),
+        *(Schatten(2.0, p, method) for p in (1, 0.667, 0.5) for method in ("svd", "gram")),
+        FactoredSchatten(1.0, 1, 2).factors[0],
+    ],
+    ids=repr,
+)
+def test_a_proximal_step_minimises_its_own_value(term):
+    assert_minimises(term.value, term.prox(X, STEP))
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_the_tree_step_minimises_its_own_value(norm):
+    term = TreeNorm(0.9, norm)
+    assert_minimises(lambda y: term.value(y, GROUPS), term.prox(X, STEP, GROUPS))
+
+
+def test_l1_scaling_follows_the_printed_algorithm():
+    expected = X[0].numpy().copy()
+    for level in GROUPS[0].numpy():
+        for group in np.unique(level):
+            size = np.abs(expected[:, level == group]).sum()
+            expected[:, level == group] *= max(size - 0.54, 0) / size if size else 0
+    np.testing.assert_allclose(TreeNorm(0.9, "l1_scaling").prox(X, STEP, GROUPS)[0], expected)
+
+
+@pytest.mark.parametrize("method", ["cg", "cholesky"])
+def test_the_graph_step_minimises_the_trace(method):
+    term = Laplacian(0.7, method, 8)
+    torch.testing.assert_close(
+        term.value(X, GRAPH)[0], 0.7 * (X @ laplacian(WEIGHTS) @ X.mT)[0].trace()
+    )
+    assert_minimises(lambda y: term.value(y, GRAPH), term.prox(X, STEP, GRAPH, X))
+
+
+def test_ensemble_weights_agree_with_a_quadratic_programme():
+    term = EnsembleLaplacian(0.7, "cg", 2, 12, 1.0)
+    candidates = term.candidates(GRAPH)
+    graphs = [Graph(GRAPH.neighbours, each.view(1, 4, 3)) for each in candidates[0]]
+    costs = np.array([term.value(X, graph).item() for graph in graphs])
+    best = optimize.minimize(
+        lambda t: costs @ t + t @ t,
+        np.full(12, 1 / 12),
+        bounds=[(0, 1)] * 12,
+        constraints={"type": "eq", "fun": lambda t: t.sum() - 1},
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(term.mixture(X, GRAPH.neighbours, candidates)[0], best.x, atol=1e-4)
+
+
+@pytest.mark.parametrize(("p", "share"), [(1, 1 / 2), (2 / 3, 2 / 3), (1 / 2, 1 / 2)])
+def test_balanced_factors_attain_the_schatten_norm(p, share):
+    u, s, vt = torch.linalg.svd(X, full_matrices=False)
+    factors = u * s[:, None] ** share, vt.mT * s[:, None] ** (1 - share)
+    torch.testing.assert_close(FactoredSchatten(1.0, p, 2).value(*factors), (s**p).sum(-1))
+
+
+def test_reweighting_follows_the_paper():
+    weights = ReweightedL1(1.0, q=0.5, epsilon=0.01).reweight(
+        torch.tensor([0, -0.04]), torch.ones(1)
+    )
+    torch.testing.assert_close(weights, torch.tensor([50, 0.5 / 0.21]))
+
+
+def test_nonnegative_l1_drops_what_is_negative():
+    found = L1(1.0, nonnegative=True).prox(torch.tensor([-3.0, 0.2, 2.0]), torch.tensor(0.5))
+    assert found.tolist() == [0, 0, 1.5]
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: L1(-1), lambda: Schatten(1, 0.3), lambda: TreeNorm(1, "l3")]
+)
+def test_bad_settings_are_refused(build):
+    with pytest.raises(InputError):
+        build()

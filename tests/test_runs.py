@@ -1,0 +1,167 @@
+"""Runs that lose nothing: resuming, replacing, and several processes."""
+
+import contextlib
+import errno
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+from samples import picture, results, rows
+
+from lrtorch.app.storage import OutputFolder
+from lrtorch.saliency import SaliencyModel
+
+RUN = "input=in", "truth=truth", "batch_size=2"
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The sizes of the batches that reach the model."""
+    sizes, predict = [], SaliencyModel.predict
+
+    def counting(model, images):
+        sizes.extend([len(images)] if isinstance(images, list) else [])
+        return predict(model, images)
+
+    monkeypatch.setattr(SaliencyModel, "predict", counting)
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 1)]
+)
+def test_a_broken_run_resumes_to_the_same_results(cli, photos, monkeypatch, solved, error, status):
+    cli(*RUN, "output=whole")
+    write, calls = Path.write_bytes, []
+
+    def failing(path, data):
+        calls.append(path)
+        if len(calls) < 10:
+            return write(path, data)
+        write(path, data[: len(data) // 2])
+        raise error
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Path, "write_bytes", failing)
+        found, printed = cli(*RUN, "output=out", "workers=0")
+    assert (found, "resume=true" in printed) == (status, True)
+    assert [picture(path).shape for path in Path("out").rglob("*.png")] == [(96, 128)] * 6
+    for journal in Path("out/.lrtorch").glob("*.jsonl"):
+        journal.write_text(journal.read_text() + '{"name": "cut sho')
+    solved.clear()
+    assert cli(*RUN, "output=out", "resume=true")[0] == 0
+    assert solved == [2, 1]
+    assert results("out") == results("whole")
+
+
+def test_resuming_never_mixes_old_results_with_new(cli, photos):
+    cli(*RUN, "output=out")
+    status, printed = cli(*RUN, "output=out", "resume=true", "model.sparse.weight=0.2")
+    assert (status, "model.sparse.weight" in printed) == (2, True)
+    shutil.copy2("in/p3.png", "in/p0.png")
+    Path("in/p4.png").unlink()
+    Image.new("L", (128, 96)).save("truth/p2.png")
+    assert cli(*RUN, "output=out", "resume=true")[0] == 0
+    cli(*RUN, "output=fresh")
+    assert results("out") == results("fresh")
+
+
+def test_replacing_takes_an_option_and_spares_what_is_not_ours(cli, photos):
+    cli("input=in", "output=out")
+    before = results("out")
+    status, printed = cli("input=in/p0.png", "output=out")
+    assert (status, "overwrite=true" in printed, results("out")) == (2, True, before)
+    Path("out/maps/mine.txt").write_text("keep")
+    assert cli("input=in/p0.png", "output=out", "overwrite=true")[0] == 0
+    assert sorted(path.name for path in Path("out/maps").iterdir()) == ["mine.txt", "p0.png"]
+    Path("out/maps/p1.png").write_text("mine too")
+    status, printed = cli("input=in", "output=out", "overwrite=true")
+    assert (status, "was not written by lrtorch" in printed) == (2, True)
+
+
+def test_inputs_and_truths_are_never_overwritten(cli, photos):
+    Path("truth").rename("masks")
+    assert "would overwrite" in cli("input=in", "truth=masks", "output=.", "overwrite=true")[1]
+    cli("input=in", "output=out")
+    assert "would overwrite" in cli("input=out/maps", "output=out", "overwrite=true")[1]
+
+
+def test_a_folder_can_be_its_own_output(cli, photos):
+    cli("input=in", "output=in")
+    assert cli("input=in", "output=in", "overwrite=true")[0] == 0
+    assert len(rows("in/results.csv")) == 5
+
+
+def test_a_folder_in_use_or_from_a_later_format_is_refused(cli, photos):
+    with OutputFolder(Path("out")).locked():
+        assert "in use" in cli("input=in", "output=out")[1]
+    Path("out/lrtorch.json").write_text('{"format_version": 2}')
+    assert "format version 2" in cli("input=in", "output=out", "overwrite=true")[1]
+
+
+def test_a_batch_that_runs_out_of_memory_is_split(cli, photos, monkeypatch):
+    Image.new("RGB", (77, 77)).save("in/large.png")
+    predict = SaliencyModel.predict
+
+    def scarce(model, images):
+        if isinstance(images, list) and (len(images) > 2 or images[0].shape[-1] == 77):
+            torch.empty(2**60, dtype=torch.uint8)
+        return predict(model, images)
+
+    monkeypatch.setattr(SaliencyModel, "predict", scarce)
+    status, printed = cli("input=in", "output=out")
+    assert (status, "large.png: out of memory" in printed) == (1, True)
+    assert [row["status"] for row in rows("out/results.csv")] == ["failed", *["ok"] * 5]
+
+
+def torchrun(processes, *words, program=("-m", "lrtorch")):
+    with contextlib.closing(socket.create_server(("127.0.0.1", 0))) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}", *program, *words]
+    return subprocess.run(command, timeout=300).returncode
+
+
+@pytest.fixture
+def like_one_process(cli, photos, monkeypatch):
+    """Thread counts change rounding, so the single run has as few as each of torchrun's."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+    def run(*words):
+        subprocess.run([sys.executable, "-m", "lrtorch", *words, "output=alone"], check=True)
+        return results("alone")
+
+    return run
+
+
+def test_more_processes_than_images(like_one_process):
+    words = "input=in/p[01].png", "truth=truth", "batch_size=1"
+    assert torchrun(3, *words, "output=out") == 0
+    assert results("out") == like_one_process(*words)
+
+
+KILLED_AFTER_ONE_RESULT = """
+import os, signal, sys
+from lrtorch.app import cli, pipeline
+write = pipeline.write_record
+def write_and_die(*arguments):
+    write(*arguments)
+    if os.environ["RANK"] == "1":
+        os.kill(os.getpid(), signal.SIGKILL)
+pipeline.write_record = write_and_die
+sys.exit(cli.main())
+"""
+
+
+def test_a_killed_process_is_made_good_by_resuming(like_one_process):
+    Path("dies.py").write_text(KILLED_AFTER_ONE_RESULT)
+    assert torchrun(2, *RUN, "output=out", program=["dies.py"]) != 0
+    assert not Path("out/results.csv").exists()
+    assert torchrun(2, *RUN, "output=out", "resume=true") == 0
+    assert results("out") == like_one_process(*RUN)

@@ -1,0 +1,127 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.cluster
+import torch
+from samples import quadrants, tensor
+from skimage import data as bundled
+from skimage.metrics import variation_of_information
+from sklearn.metrics import rand_score
+
+import lrtorch
+from benchmarks.common import load
+from lrtorch.config import options
+from lrtorch.segmentation import SegmentationMetrics
+from lrtorch.segmentation.matching import boundary_of
+from lrtorch.segmentation.merging import merge
+
+PHOTO, LABELS = quadrants()
+IMAGE = tensor(PHOTO)
+
+
+def covering(labels, truth=LABELS):
+    metrics = SegmentationMetrics()
+    metrics.update(labels, truth)
+    return metrics.compute()["covering"]
+
+
+@pytest.mark.parametrize("start", options("model/start"))
+def test_every_start_finds_planted_regions(start):
+    model = lrtorch.create_model("pfe", start=start, segments=4)
+    assert covering(model.predict(IMAGE).labels) > 0.95
+
+
+@pytest.mark.parametrize("name", ["pfe", "pfe_ucm"])
+def test_the_pixel_graph_finds_them_too(name):
+    model = lrtorch.create_model(name, segments=4, affinity="pixels", **{"affinity.shrink": 6})
+    assert covering(model.predict(IMAGE).labels) > 0.9
+
+
+def test_calling_a_model_gives_its_embedding_or_its_contours():
+    assert lrtorch.create_model("pfe")(IMAGE[None]).shape == (1, 4, 90, 120)
+    contours = lrtorch.create_model("pfe_ucm")(IMAGE[None])[0, 0].numpy()
+    assert contours[boundary_of(LABELS)].mean() > 0.5 > contours[:30, :60].max()
+
+
+def test_cuts_nest_and_agree_with_the_contour_map():
+    result = lrtorch.create_model("pfe_ucm").predict(tensor(bundled.coffee()))
+    finer = None
+    for level in (0.2, 0.35, 0.5, 0.6):
+        labels = result.cuts.cut(level=level)[0].numpy()
+        padded = np.pad(labels, ((0, 1), (0, 1)), mode="edge")
+        changes = (labels != padded[1:, :-1]) | (labels != padded[:-1, 1:])
+        np.testing.assert_array_equal(changes, result.map[0].numpy() > level)
+        if finer is not None:
+            assert len(np.unique(finer * 10_000 + labels)) == finer.max() + 1 > labels.max() + 1
+        finer = labels
+    for count in (1, 2, 9, 60):
+        assert result.cuts.cut(count).unique().tolist() == list(range(count))
+
+
+def test_merging_agrees_with_greedy_average_linkage():
+    first, second = np.triu_indices(6, 1)
+    lengths = np.random.default_rng(0).random(15)
+    edges = torch.tensor(np.stack([np.ones(15), lengths]))[None]
+    ends = torch.tensor(first)[None], torch.tensor(second)[None]
+    merges = merge(*ends, edges, torch.ones(1, 1, 6).double(), lambda e, a, b: e[:, 1] / e[:, 0])
+    expected = scipy.cluster.hierarchy.cophenet(scipy.cluster.hierarchy.average(lengths))
+    np.testing.assert_allclose(merges.height(*ends)[0], expected)
+
+
+def test_own_boundaries_replace_the_local_ones():
+    halves = np.indices((90, 120))[1] > 40
+    boundaries = tensor(boundary_of(halves).astype(np.float32))
+    model = lrtorch.create_model("pfe_ucm", segments=2)
+    assert covering(model.predict(torch.full((3, 90, 120), 0.5), boundaries).labels, halves) > 0.93
+    with pytest.raises(lrtorch.InputError, match="boundaries must"):
+        model.predict(IMAGE, boundaries * 255)
+
+
+def test_borders_of_a_large_photograph_follow_its_edges():
+    photo, labels = quadrants(1203, 1607)
+    found = lrtorch.create_model("pfe_ucm", segments=4).predict(tensor(photo)).labels
+    assert covering(found, labels) > 0.995
+
+
+@pytest.mark.parametrize("name", ["pfe", "pfe_ucm", "wsc"])
+def test_a_flat_image_is_one_region(name):
+    result = lrtorch.create_model(name, segments=5).predict(torch.full((3, 40, 50), 0.3))
+    assert not result.labels.any()
+    assert not result.embedding.any()
+
+
+def test_too_many_segments_are_refused():
+    with pytest.raises(lrtorch.InputError, match=r"segments must be .* at most 768"):
+        lrtorch.create_model("pfe", segments=5000)
+
+
+def test_pri_and_vi_agree_with_peers():
+    found = np.random.default_rng(0).integers(0, 3, LABELS.shape) + LABELS
+    metrics = SegmentationMetrics()
+    metrics.update(found, [LABELS])
+    assert metrics.compute()["pri"] == pytest.approx(rand_score(LABELS.ravel(), found.ravel()))
+    assert metrics.compute()["vi"] == pytest.approx(variation_of_information(LABELS, found).sum())
+
+
+def test_the_command_line_matches_the_official_benchmark(data, cli, tmp_path):
+    bench = data / "bsds500/bench"
+    assert cli("model=pfe", f"maps={bench}/segs", f"truth={bench}/truth", "output=out")[0] == 0
+    scores = json.loads((tmp_path / "out/metrics.json").read_text())
+    cover, regions, boundary = (
+        np.loadtxt(bench / f"expected-segs/eval_{name}.txt") for name in ("cover", "RI_VOI", "bdry")
+    )
+    names = [f"{name}_{scheme}" for name in ("covering", "pri", "vi") for scheme in ("ods", "ois")]
+    expected = [*cover[1:3], *regions[1:3], *regions[4:6]]
+    assert [scores[name] for name in names] == pytest.approx(expected, abs=1e-4)
+    found = [scores["boundary_f_ods"], scores["boundary_f_ois"]]
+    assert found == pytest.approx(boundary[[3, 6]], abs=0.01)
+
+
+def test_the_hierarchy_beats_spectral_clustering_on_real_images(data):
+    images, truths = load("bsds", 8)
+    means = {}
+    for name in ("pfe_ucm", "wsc"):
+        labels = lrtorch.create_model(name).predict(images).labels
+        means[name] = np.mean([covering(*pair) for pair in zip(labels, truths, strict=True)])
+    assert means["pfe_ucm"] > means["wsc"] + 0.08
