@@ -133,7 +133,7 @@ def segmentation(count: int | None, device: str) -> None:
         metrics = SegmentationMetrics()
         for image, truth in zip(images, truths, strict=True):
             if model is None:
-                metrics.update(felzenszwalb(image.permute(1, 2, 0).numpy(), 300, 0.8, 1000), truth)
+                metrics.update(felzenszwalb(image.permute(1, 2, 0).numpy(), 300, 1.5, 200), truth)
             else:
                 result = model.predict(image)
                 metrics.update(result.labels, truth, result.cuts)

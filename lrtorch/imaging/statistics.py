@@ -33,23 +33,31 @@ def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     return points @ members.mT / mass.clamp_min(1e-20), mass
 
 
-def kmeans(points: Tensor, weights: Tensor, count: int, iterations: int) -> Tensor:
+def kmeans(
+    points: Tensor, weights: Tensor, count: int, iterations: int, greedy: int | None = None
+) -> Tensor:
     """Labels (B, n) for the columns of (B, C, n) under (B, n) weights, with no randomness.
 
-    Each new centre goes to the candidate point that lowers the cost most. Clusters stay empty
-    when there are fewer distinct points than `count`.
+    Each of the first `greedy` centres (by default all) goes to the candidate that lowers the cost
+    most, and each later one to the farthest point. Clusters stay empty when there are fewer
+    distinct points than `count`.
     """
     centres = weighted_means(points, weights[:, None])[0]
     points = points - centres
-    candidates = points[:, :, :: max(1, points.shape[-1] // max(64, 2 * count))]
+    picks, first = [], min(count, greedy or count)
+    candidates = points[:, :, :: max(1, points.shape[-1] // max(64, 2 * first))]
     distances = squared_distances(candidates, points)
     nearest = torch.full_like(distances[:, :1], torch.inf)
-    picks = []
-    for _ in range(count):
+    for _ in range(first):
         pick = (torch.minimum(distances, nearest) @ weights[..., None]).argmin(1, keepdim=True)
         nearest = torch.minimum(nearest, distances.gather(1, pick.expand_as(nearest)))
         picks.append(pick)
     centres = candidates.gather(2, torch.cat(picks, 2).expand(-1, points.shape[1], -1))
+    nearest = nearest * (weights[:, None] > 0)
+    for _ in range(count - first):
+        farthest = points.gather(2, nearest.argmax(2, True).expand(-1, points.shape[1], -1))
+        nearest = torch.minimum(nearest, squared_distances(farthest, points))
+        centres = torch.cat([centres, farthest], 2)
     for _ in range(iterations):
         labels = squared_distances(points, centres).argmin(-1)
         means, mass = weighted_means(points, one_hot(labels, count, weights))

@@ -24,7 +24,7 @@ class Frames:
 
 def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
     wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
-    grey = stack.to(torch.float64 if wide else working_dtype(stack))
+    grey = stack.contiguous().to(torch.float64 if wide else working_dtype(stack))
     # Written so, equal channels give back exactly their value.
     grey = grey[:, 0] + (grey[:, 1:] - grey[:, :1]).sum(1) / 3 if grey.shape[1] == 3 else grey[:, 0]
     grey = -grey if dark else grey

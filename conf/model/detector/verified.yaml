@@ -4,5 +4,5 @@ outline: grown
 share: 0.28
 floor: 0.02
 deviations: 10.0
-min_score: 3.0
+min_score: 2.9
 candidates: 12

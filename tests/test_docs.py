@@ -1,0 +1,55 @@
+"""The manual's examples and the notebooks run as written."""
+
+import re
+import shlex
+import shutil
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from samples import ROOT
+
+import lrtorch
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
+def test_commands_run(page, cli, photos, tiny_dino):
+    shutil.copytree("in", "photos")
+    shutil.copytree("in", "frames")
+    shutil.copytree("truth", "masks")
+    lines = "".join(blocks(page, "sh")).splitlines()
+    for words in (shlex.split(line, comments=True) for line in lines if line.startswith("lrtorch")):
+        weights = [f"model.features.weights={tiny_dino}"] if "model=dino" in words else []
+        status, printed = cli(*words[1:], *weights)
+        assert status == 0, printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_model_is_described():
+    text = (ROOT / "docs/models.md").read_text("utf-8")
+    assert [name for name in lrtorch.list_models() if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_runs_and_draws(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
