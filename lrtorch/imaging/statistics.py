@@ -34,30 +34,28 @@ def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def kmeans(
-    points: Tensor, weights: Tensor, count: int, iterations: int, greedy: int | None = None
+    points: Tensor, weights: Tensor, count: int, iterations: int, least_gain: float = 0.0
 ) -> Tensor:
     """Labels (B, n) for the columns of (B, C, n) under (B, n) weights, with no randomness.
 
-    Each of the first `greedy` centres (by default all) goes to the candidate that lowers the cost
-    most, and each later one to the farthest point. Clusters stay empty when there are fewer
-    distinct points than `count`.
+    Each new centre goes to the candidate that lowers the cost most; if that is by less than
+    `least_gain` of the whole variance, it goes to the farthest point. Clusters stay empty when
+    there are fewer distinct points than `count`.
     """
-    centres = weighted_means(points, weights[:, None])[0]
-    points = points - centres
-    picks, first = [], min(count, greedy or count)
-    candidates = points[:, :, :: max(1, points.shape[-1] // max(64, 2 * first))]
-    distances = squared_distances(candidates, points)
-    nearest = torch.full_like(distances[:, :1], torch.inf)
-    for _ in range(first):
-        pick = (torch.minimum(distances, nearest) @ weights[..., None]).argmin(1, keepdim=True)
-        nearest = torch.minimum(nearest, distances.gather(1, pick.expand_as(nearest)))
-        picks.append(pick)
-    centres = candidates.gather(2, torch.cat(picks, 2).expand(-1, points.shape[1], -1))
-    nearest = nearest * (weights[:, None] > 0)
-    for _ in range(count - first):
-        farthest = points.gather(2, nearest.argmax(2, True).expand(-1, points.shape[1], -1))
-        nearest = torch.minimum(nearest, squared_distances(farthest, points))
-        centres = torch.cat([centres, farthest], 2)
+    points = points - weighted_means(points, weights[:, None])[0]
+    stride = max(1, points.shape[-1] // max(64, min(2 * count, 128)))
+    distances, mass = squared_distances(points[:, :, ::stride], points), weights[..., None]
+    enough = least_gain * points.square().sum(1, keepdim=True) @ mass
+    nearest, picks = torch.full_like(distances[:, :1], torch.inf), []
+    for number in range(count):
+        cost, pick = (torch.minimum(distances, nearest) @ mass).min(1, keepdim=True)
+        pick = pick * stride
+        if least_gain and number:
+            farthest = (nearest * (mass.mT > 0)).argmax(2, keepdim=True)
+            pick = torch.where(nearest @ mass - cost < enough, farthest, pick)
+        picks.append(points.gather(2, pick.expand(-1, points.shape[1], -1)))
+        nearest = torch.minimum(nearest, squared_distances(picks[-1], points))
+    centres = torch.cat(picks, 2)
     for _ in range(iterations):
         labels = squared_distances(points, centres).argmin(-1)
         means, mass = weighted_means(points, one_hot(labels, count, weights))

@@ -14,8 +14,8 @@ from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.merging import Merges
 
 _KMEANS_STEPS = 8
-# Later centres go to the farthest points: people mark small distinct things, not halves of a sky.
-_GREEDY = 3
+# Once clusters are clear, centres go to outliers: people mark small things, not halves of a sky.
+_LEAST_GAIN = 0.02
 _STRIP = 2**20  # pixels at a time, which bounds the memory of a large photograph
 CONTOUR_POWER = 0.5**0.5
 
@@ -39,7 +39,7 @@ class Partitions:
         if segments is not None:
             check_number("segments", segments, least=1, most=count, whole=True)
             if self.merges is None:
-                groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS, _GREEDY)
+                groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS, _LEAST_GAIN)
             else:
                 groups = self.merges.keep(segments)
         elif self.merges is None:

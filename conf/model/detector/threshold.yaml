@@ -4,5 +4,5 @@ outline: threshold
 share: 0.2
 floor: 0.02
 deviations: 5.0
-min_score: 3.0
+min_score: 3.15
 candidates: 12
