@@ -32,7 +32,7 @@ def _each(name: str, images: list[Any], device: str, repeats: int = 2) -> float:
 
 def _slic(images: list[Any], count: int, compactness: float) -> float:
     arrays = [image.expand(3, -1, -1).permute(1, 2, 0).numpy() for image in images]
-    return at_best_threads(lambda: [slic(a, count, compactness) for a in arrays]) / len(arrays)
+    return at_best_threads(lambda: [slic(a, count, compactness) for a in arrays], 2) / len(arrays)
 
 
 def _row(name: str, ours: float, peer: str, theirs: float) -> Row:
@@ -41,8 +41,8 @@ def _row(name: str, ours: float, peer: str, theirs: float) -> Row:
 
 
 def saliency(device: str) -> list[Row]:
-    images = load("ecssd", 64)[0]
-    bfmn = _each("bfmn", images, device, 3)
+    images = load("ecssd", 48)[0]
+    bfmn = _each("bfmn", images, device, 5)
     rows = [_row("bfmn", bfmn, "slic(250)", _slic(images, 250, 20))]
     return rows + [_row(name, _each(name, images, device), "bfmn", bfmn) for name in _PAPERS]
 
@@ -91,7 +91,7 @@ def infrared(device: str) -> list[Row]:
     )
     return [
         _row(name, _each(name, frames, device, repeats), "pyrpca", theirs / len(frames))
-        for name, repeats in (("rs12nipi", 2), ("rs12nipi_fast", 5))
+        for name, repeats in (("rs12nipi", 2), ("rs12nipi_fast", 20))
     ]
 
 

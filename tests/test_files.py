@@ -16,6 +16,7 @@ from scipy import ndimage
 from lrtorch import InputError
 from lrtorch.app.decoding import Source
 from lrtorch.app.discovery import find_sources
+from lrtorch.app.encoding import encode_png
 from lrtorch.app.meaning import read_frame, read_mask, read_photo
 from lrtorch.app.pairing import pair
 
@@ -221,3 +222,8 @@ def test_a_huge_file_is_refused_from_its_header(tmp_path):
     (tmp_path / "a.png").write_bytes((tmp_path / "a.png").read_bytes()[:100])
     with pytest.raises(InputError, match="12,288 pixels are past max_pixels=1000"):
         read_photo(Source("a", tmp_path / "a.png"), 1000)
+
+
+@pytest.mark.parametrize("plane", [GREY, GREY[:1], GREY.T[:, :1], PHOTO, deep(GREY, 16)])
+def test_written_pictures_read_back_exactly(plane):
+    np.testing.assert_array_equal(imagecodecs.png_decode(encode_png(plane)), plane)

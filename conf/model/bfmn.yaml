@@ -7,6 +7,6 @@ defaults:
   - low_rank: bilinear
   - sparse: l23
   - graph: laplacian
-  - solver: fast
+  - solver: faster
   - refinement: smoothing
   - _self_

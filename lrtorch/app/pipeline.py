@@ -1,7 +1,6 @@
 """Decode, solve and write, each overlapping the others, within a bound on memory."""
 
 import errno
-import io
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 
 from lrtorch.app.decoding import Array, Source, pixel_count
+from lrtorch.app.encoding import encode_png
 from lrtorch.app.journal import Record, write_record
 from lrtorch.app.meaning import read_map
 from lrtorch.app.plan import Item
@@ -138,9 +137,8 @@ class Pipeline:
         if image is not None and image.shape[:2] == planes["masks"].shape:
             planes["cutouts"] = _cut_out(image, planes["masks"])
         for kind, plane in planes.items():
-            encoded, name = io.BytesIO(), f"{kind}/{loaded.record.name}.png"
-            Image.fromarray(plane).save(encoded, "PNG", compress_level=1)
-            folder.write(name, encoded.getvalue())
+            name = f"{kind}/{loaded.record.name}.png"
+            folder.write(name, encode_png(plane))
             loaded.record.files.append(name)
 
     def _score(self, loaded: Loaded, outcome: Outcome, source: Source) -> None:

@@ -50,12 +50,14 @@ class Windows:
         allowed = (values - level[..., None, None]).sign_().relu_().mul_(self.inside)
         blob = torch.zeros_like(allowed)
         blob[..., REACH, REACH] = allowed[..., REACH, REACH] = 1
-        band = _band(1, blob)
+        shape, band = blob.shape, _band(1, blob)
+        blob, allowed = blob.flatten(0, 1), allowed.flatten(0, 1)
+        bands = band.expand_as(blob).contiguous()
         for step in range(1, REACH + 1):
-            last, blob = blob, torch.minimum(band @ (blob @ band), allowed)
+            last, blob = blob, bands.bmm(blob.bmm(bands)).clamp_max_(allowed)
             if step % 4 == 0 and time_to_check(step, blob) and torch.equal(blob, last):
                 break
-        return blob
+        return blob.view(shape)
 
     def ring(self, blob: Tensor, gap: int, width: int) -> Tensor:
         bands = _band(gap, blob), _band(gap + width, blob)

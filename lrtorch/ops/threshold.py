@@ -38,7 +38,8 @@ def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
     log_root = torch.log(1 + torch.sqrt(1 - v.square())) / 3
     phi_squared = (log_root.exp() + (v.log() * (2 / 3) - log_root).exp()) * 2 ** (-1 / 3)
     phi = phi_squared.sqrt()
-    return x * survives * ((phi + (2 / phi - phi_squared).sqrt()) / 2) ** 3
+    root = phi + (2 / phi - phi_squared).sqrt()
+    return x * survives.mul_(1 / 8) * (root * root * root)
 
 
 def _half_cut(step: Tensor) -> Tensor:

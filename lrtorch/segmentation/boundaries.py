@@ -89,7 +89,7 @@ def histograms(lab: Tensor) -> Tensor:
 def _chi_squared(bins: Tensor) -> Tensor:
     """Between the halves of a disc round each pixel: (B, 8, h, w)."""
     sums = _filter(bins, _half_discs())
-    return sums[:, :, :-1].square().div_(sums[:, :, -1:] + 0.02).sum(1) / 2
+    return (sums[:, :, :-1] * sums[:, :, :-1]).div_(sums[:, :, -1:] + 0.02).sum(1) / 2
 
 
 def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:

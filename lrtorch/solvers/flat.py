@@ -122,15 +122,19 @@ class FlatEmbedding:
         cut = cut[..., None].expand(-1, -1, -1, y.shape[-1]).contiguous()
         state = {"y": y, "mass": mass, "pull": pull, "rhs": pull, "high": cut, "low": -cut}
         state |= {"dual": torch.zeros_like(cut)} | {name: getattr(system, name) for name in names}
+        own = torch.arange(y.shape[1], device=y.device)[:, None].expand_as(system.neighbours)
+        state |= {"own": own, "ties": system.negated[..., None].expand_as(cut).contiguous()}
 
         def step(state: State) -> Tensor:
             system, last = TwoLevel(*(state[name] for name in names)), state["y"]
             y = system.solve(state["rhs"], last, self.cg_steps)
             ends = Graph(system.neighbours, system.negated).gather(y)
-            shifted = ends.neg_().add_(y[:, :, None]).add_(state["dual"])
+            # Broadcasting over so short a last axis is slower than a second gather.
+            own = Graph(state["own"], system.negated).gather(y)
+            shifted = own.sub_(ends).add_(state["dual"])
             # What soft thresholding takes off is the new multiplier.
             dual = shifted.clamp(state["low"], state["high"])
-            force = (system.negated[..., None] * shifted.sub_(dual, alpha=2)).sum(2)
+            force = (shifted.sub_(dual, alpha=2).mul_(state["ties"])).sum(2)
             state |= {"y": y, "dual": dual, "rhs": state["pull"] - force}
             return (state["mass"] * (y - last).square()).sum((1, 2)).div(y.shape[-1]).sqrt()
 
