@@ -107,7 +107,7 @@ def _costs(name: str, device: str) -> dict[str, Any]:
             model.predict(batch)
         row[f"calls / waits, batch of {size}"] = f"{count['calls']} / {count['waits']}"
     files = data_folder() / {"bfmn": "ecssd/images/00*", "pfe_ucm": "bsds500/val/images/10*"}.get(
-        name, "sirst/empty"
+        name, "sirst/images/Misc_1*"
     )
     with TemporaryDirectory() as out:
         words = f"model={name}", f"input={files}", f"output={out}", f"device={device}"

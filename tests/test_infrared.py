@@ -130,3 +130,13 @@ def test_gains_stay_finite_when_the_background_is_suppressed_to_zero():
     metrics.update(truth, truth, truth * 1.0, frame)
     expected = {"bsf": 0.1 / floor, "scr_gain": 1 / floor / 9, "lsnr_gain": 255 / 5}
     assert {key: metrics.compute()[key] for key in expected} == pytest.approx(expected)
+
+
+def test_strips_and_pieces_of_a_large_frame_change_nothing(monkeypatch):
+    model, frame = lrtorch.create_model("rs12nipi_fast"), tensor(sky(TARGETS))
+    frame[0, 6:9, 20] = torch.tensor([80, 900, 80])
+    expected = model.predict(frame)
+    monkeypatch.setattr("lrtorch.imaging.model._STRIP", 1000)
+    monkeypatch.setattr("lrtorch.infrared.candidates._PIECE", 1000)
+    assert torch.equal(model.predict(frame).map, expected.map)
+    assert torch.equal(model.predict(frame).mask, expected.mask)

@@ -10,3 +10,6 @@ defaults:
   - solver: faster
   - refinement: smoothing
   - _self_
+
+graph:
+  cg_steps: 1  # each starts from the last iterate

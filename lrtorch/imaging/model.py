@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.ops.host import on_host
 
+_STRIP = 2**20  # pixels
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -59,3 +61,16 @@ def in_chunks(
         for start in range(0, len(batch), size)
     ]
     return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+
+
+def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:
+    """Join work(first row, last row + 1) over strips, which bounds a large image's temporaries."""
+    rows = max(1, _STRIP // width)
+    first = work(0, min(rows, height))
+    if rows >= height:
+        return first
+    whole = first.new_empty(*first.shape[:-2], height, width)
+    whole[..., :rows, :] = first
+    for top in range(rows, height, rows):
+        whole[..., top : top + rows, :] = work(top, min(top + rows, height))
+    return whole

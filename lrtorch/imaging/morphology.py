@@ -21,4 +21,4 @@ def dilate(x: Tensor, radius: int = 1) -> Tensor:
 
 
 def erode(x: Tensor, radius: int = 1) -> Tensor:
-    return -dilate(-x, radius)
+    return dilate(-x, radius).neg_()

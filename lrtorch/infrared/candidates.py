@@ -16,6 +16,7 @@ _BLOCK = 8
 _CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
 _NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
 _QUIET = 0.015
+_PIECE = 2**21
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Windows:
     def at_peaks(cls, strength: Tensor, rank: Tensor, count: int) -> "Windows":
         """The local maxima of (B, H, W) `strength` that come first by `rank`."""
         height, width = strength.shape[1:]
-        ranked = (strength >= dilate(strength, 2)) * rank
-        peak = ranked.flatten(1).topk(min(count, height * width)).indices
+        ranked = dilate(strength, 2).le_(strength).mul_(rank)
+        peak = _largest(ranked.flatten(1), min(count, height * width))
         offsets = torch.arange(-REACH, REACH + 1, device=peak.device)
         rows, columns = (peak // width)[..., None] + offsets, (peak % width)[..., None] + offsets
         held_rows, held_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
@@ -63,6 +64,15 @@ class Windows:
         bands = _band(gap, blob), _band(gap + width, blob)
         inner, outer = ((band @ (blob @ band)).sign_() for band in bands)
         return (outer - inner) * self.inside
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    """topk's indices. It holds 16 bytes for every value, so long rows go piece by piece."""
+    if values.shape[1] <= _PIECE:
+        return values.topk(count).indices
+    pieces = enumerate(values.split(_PIECE, 1))
+    best = torch.cat([x.topk(min(count, x.shape[1])).indices + n * _PIECE for n, x in pieces], 1)
+    return take(best, take(values, best).topk(count).indices)
 
 
 def _band(radius: int, like: Tensor) -> Tensor:
@@ -101,7 +111,7 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
 
 def prominence(strength: Tensor) -> Tensor:
     """Ranks a faint point in a quiet sky above a bright one among rooftops."""
-    return strength / (local_mean(strength, 5) + _QUIET)
+    return strength / local_mean(strength, 5).add_(_QUIET)
 
 
 def score(

@@ -72,7 +72,7 @@ class Detector:
         strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
         count = max(self.candidates, frames[0].numel() // _PIXELS_A_CANDIDATE)
         level = self._level(target)
-        rank = prominence(strength) * (target - level[..., None]).sign_().relu_()
+        rank = prominence(strength).mul_(target > level[..., None])
         windows = Windows.at_peaks(strength, rank, count)
         values, raised, height = windows.cut(frames), windows.cut(target), windows.at(target)
         seed = windows.blob(raised, _SEED_SHARE * height)
@@ -85,6 +85,7 @@ class Detector:
         if self.outline == "threshold":
             blob = windows.blob(raised, level)
         passed = (scores >= self.min_score) & (windows.at(rank) > 0)
+        del fine, strength, rank  # each is as large as the frame
         kept = _unique(windows, blob, scores, passed, frames[0].numel())
         painted = (blob * kept[..., None, None]).flatten(1)
         mask = torch.zeros_like(frames).flatten(1)

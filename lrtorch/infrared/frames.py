@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize, working_dtype
+from lrtorch.imaging.model import by_strips
 from lrtorch.ops.host import has_values
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
@@ -24,23 +25,29 @@ class Frames:
 
 def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
     wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
-    grey = stack.contiguous().to(torch.float64 if wide else working_dtype(stack))
-    # Written so, equal channels give back exactly their value.
-    grey = grey[:, 0] + (grey[:, 1:] - grey[:, :1]).sum(1) / 3 if grey.shape[1] == 3 else grey[:, 0]
+    dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
+    grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
     grey = -grey if dark else grey
     present = None
     if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
         present = grey.isfinite()
         grey = _fill(grey, present)
     if repair and min(grey.shape[1:]) > 2:
-        grey = _repair(grey)
+        padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
+        grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)
     low, high = grey.amin((1, 2), keepdim=True), grey.amax((1, 2), keepdim=True)
     # What varies by rounding alone is flat.
     varies = high - low > 8 * torch.finfo(grey.dtype).eps * high.abs()
     span = torch.where(varies, high - low, 1)
-    values = ((grey - low) / span * varies).to(working_dtype(stack))
+    values = (grey - low).div_(span).mul_(varies).to(working_dtype(stack))
     sign = -1 if dark else 1
     return Frames(values, (sign * low).to(values), (sign * span).to(values), present)
+
+
+def _grey(stack: Tensor, dtype: torch.dtype) -> Tensor:
+    first, *others = stack.contiguous().to(dtype).unbind(1)
+    # Written so, equal channels give back exactly their value.
+    return first + ((others[0] - first) + (others[1] - first)) / 3 if others else first
 
 
 def _fill(grey: Tensor, present: Tensor) -> Tensor:
@@ -56,9 +63,9 @@ def _fill(grey: Tensor, present: Tensor) -> Tensor:
     return filled[:, 0]
 
 
-def _repair(grey: Tensor) -> Tensor:
+def _repair(padded: Tensor) -> Tensor:
     """Clip lone pixels that jump from their neighbours without touching them: dead or hot."""
-    padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
+    grey = padded[:, 1:-1, 1:-1]
     above, level, below = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
     bounds = []
     for pick in (torch.minimum, torch.maximum):

@@ -1,6 +1,5 @@
 """From the nodes of an image's graph back to its pixels: labels and contours."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,15 +7,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
+from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.merging import Merges
 
 _KMEANS_STEPS = 8
+_ROWS = 512
 # Once clusters are clear, centres go to outliers: people mark small things, not halves of a sky.
 _LEAST_GAIN = 0.02
-_STRIP = 2**20  # pixels at a time, which bounds the memory of a large photograph
 CONTOUR_POWER = 0.5**0.5
 
 
@@ -24,7 +24,7 @@ CONTOUR_POWER = 0.5**0.5
 class Partitions:
     """A batch of results, on the nodes of their graphs."""
 
-    nodes: Tensor  # (B, H, W), each pixel's node
+    nodes: Tensor  # (B, H, W), each pixel's node; int32, as a photograph can be huge
     embedding: Tensor  # (B, d, n)
     area: Tensor  # (B, n)
     merges: Merges | None  # without them, cuts are by k-means
@@ -48,9 +48,16 @@ class Partitions:
             check_number("level", level, least=0)
             groups = self.merges.below(level or 0)
         # Nodes that hold no pixel must not leave gaps in the numbers.
-        shown = torch.zeros_like(groups).scatter_(1, self.nodes.flatten(1), 1)
-        groups = torch.where(shown > 0, groups, take(groups, self.nodes[:, 0, :1]))
-        return paint(renumber(groups, count)[:, None], self.nodes)
+        shown = torch.zeros_like(groups)
+        for rows in self.nodes.split(_ROWS, 1):
+            shown.scatter_(1, rows.flatten(1).long(), 1)
+        groups = torch.where(shown > 0, groups, take(groups, self.nodes[:, 0, :1].long()))
+        return self.paint(renumber(groups, count)[:, None])
+
+    def paint(self, values: Tensor) -> Tensor:
+        """(B, C, n) -> (B, C, H, W)."""
+        nodes = self.nodes
+        return by_strips(lambda top, end: paint(values, nodes[:, top:end].long()), *nodes.shape[1:])
 
     def contours(self) -> Tensor:
         """(B, 1, H, W) in [0, 1]: at each pixel, the stronger of its borders right and below."""
@@ -62,12 +69,12 @@ class Partitions:
             return jump.clamp_max_(1) ** (CONTOUR_POWER / 2)
 
         def strip(start: int, stop: int) -> Tensor:
-            nodes = self.nodes[:, start : stop + 1]
+            nodes = self.nodes[:, start : stop + 1].long()
             right = F.pad(strength(nodes[..., :-1], nodes[..., 1:]), (0, 1))
             below = F.pad(strength(nodes[:, :-1], nodes[:, 1:]), (0, 0, 0, 1))
             return torch.maximum(right, below)[:, : stop - start]
 
-        return _by_strips(strip, *self.nodes.shape[1:])[:, None]
+        return by_strips(strip, *self.nodes.shape[1:])[:, None]
 
 
 @dataclass(frozen=True)
@@ -84,12 +91,7 @@ class Cuts:
 
     def embedding(self) -> Tensor:
         """(d, H, W)."""
-        return paint(self.partitions.embedding, self.partitions.nodes)[0]
-
-
-def _by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:
-    rows = max(1, _STRIP // width)
-    return torch.cat([work(top, min(top + rows, height)) for top in range(0, height, rows)], -2)
+        return self.partitions.paint(self.partitions.embedding)[0]
 
 
 def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
@@ -102,6 +104,7 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
         (torch.arange(size, device=labels.device) + 0.5) * (few / size) - 0.5
         for size, few in ((height, rows), (width, columns))
     )
+    labels = labels.int()
     if height * width < 2 * rows * columns:
         return labels[:, down.round().long().clamp(0, rows - 1)][
             :, :, across.round().long().clamp(0, columns - 1)
@@ -119,4 +122,4 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
                 best = label, cost
         return label
 
-    return _by_strips(strip, height, width)
+    return by_strips(strip, height, width)

@@ -1,5 +1,5 @@
 _target_: lrtorch.saliency.Superpixels
 grid: 16
-cell: 10
+cell: 8
 compactness: 20.0
-iterations: 4
+iterations: 3

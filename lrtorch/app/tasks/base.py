@@ -12,7 +12,7 @@ from torch import Tensor
 from lrtorch.app.decoding import Array, Source
 from lrtorch.app.meaning import read_map, read_mask, read_photo
 from lrtorch.app.tables import Row
-from lrtorch.imaging.model import Prediction
+from lrtorch.imaging.model import Prediction, by_strips
 from lrtorch.imaging.tally import Sums, Tally
 
 Panels = list[tuple[str, Image.Image]]
@@ -70,8 +70,10 @@ def endings(result: Prediction) -> list[Row]:
 
 def as_bytes(plane: Tensor) -> Array:
     """(1, H, W) in [0, 1], or booleans, as 8-bit grey."""
-    scaled = plane[0].mul(255).round_() if plane.is_floating_point() else plane[0].byte() * 255
-    return scaled.byte().numpy()
+    scaled = by_strips(
+        lambda top, end: plane[0, top:end].mul(255.0).round_().byte(), *plane.shape[1:]
+    )
+    return scaled.numpy()
 
 
 def thumbnail_size(plane: Array) -> tuple[int, int]:

@@ -21,7 +21,6 @@ from lrtorch.app.tasks.base import (
     thumbnail_size,
 )
 from lrtorch.errors import InputError
-from lrtorch.imaging.superpixels import paint
 from lrtorch.imaging.tally import Sums
 from lrtorch.segmentation import Cuts, SegmentationMetrics
 from lrtorch.segmentation.matching import boundary_of
@@ -89,7 +88,7 @@ def _in_colour(cuts: Cuts) -> Array:
     components = (axes.T @ centred)[torch.arange(3) % len(axes)]
     low, high = components[:, area > 0].aminmax(dim=1, keepdim=True)
     colours = ((components - low) / (high - low).clamp_min(1e-3) * 255).clamp(0, 255).byte()
-    return paint(colours[None], cuts.partitions.nodes)[0].permute(1, 2, 0).numpy()
+    return cuts.partitions.paint(colours[None])[0].permute(1, 2, 0).numpy()
 
 
 def _outlined(photo: Image.Image, labels: Array) -> Image.Image:
