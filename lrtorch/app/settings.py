@@ -50,8 +50,9 @@ class Settings:
             for key in ("truth", "boundaries"):
                 if config[key] is not None:
                     raise InputError(f"{key} needs input, the images that it belongs to")
-        paths: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
-        return cls(**(config | paths | {"device": str(config["device"])}))
+        typed: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
+        typed["device"] = str(config["device"])
+        return cls(**(config | typed))
 
     def to_save(self) -> Config:
         """A config that gives the same maps again, and by itself replaces nothing."""
