@@ -1,4 +1,4 @@
-# Two or three long steps, which are enough to rank candidates.
+# A few long steps, which are enough to rank candidates.
 _target_: lrtorch.solvers.Admm
 mu: 600.0
 growth: 4.0
