@@ -118,8 +118,8 @@ def test_metrics_agree_with_pyirstdmetrics(data):
     for name in handlers:
         assert scores[name] == pytest.approx(pixels.get()[name]["binary"])
     false, hits = ours.curves()["false pixels a million", "Pd"]
-    np.testing.assert_allclose(hits, roc.get()["probability_detection"])
-    np.testing.assert_allclose(false, 1e6 * roc.get()["false_alarm"])
+    np.testing.assert_allclose(hits, roc.get()["probability_detection"][1:])
+    np.testing.assert_allclose(false, 1e6 * roc.get()["false_alarm"][1:])
 
 
 def test_gains_stay_finite_when_the_background_is_suppressed_to_zero():

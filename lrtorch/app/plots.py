@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 _COLOUR, _GRID = "#2563b0", "#e1e5ea"
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM, _MARGIN = 370, 250, 58, 42, 14
+_WIDTH, _HEIGHT, _LEFT, _BOTTOM, _MARGIN = 370, 250, 58, 42, 24
 
 
 def _svg(width: float, height: float, label: str, parts: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from lrtorch.imaging.tally import Sums, Tally, plane, same_size
 
 Mask = NDArray[np.bool_]
 _MATCH_DISTANCE = 3
-_ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)
+_ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
 _STEP = 1 / 255
 _GAINS = ("scr_gain", "bsf", "lsnr_gain")
