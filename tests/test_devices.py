@@ -42,8 +42,13 @@ def test_a_fake_device_does_catch_a_stray_tensor():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_calls_and_waits_do_not_grow_with_the_batch(name):
-    model, counts = lrtorch.create_model(name), []
+def test_calls_and_waits_do_not_grow_with_the_batch(name, monkeypatch):
+    settings = {}
+    if "pfe" in name:
+        # Rounding differs with the batch's size and moves where these loops stop, so run them out.
+        settings = BRIEF | {"regions.count": 384}
+        monkeypatch.setattr(host, "CHECK_EVERY", 10**6)
+    model, counts = lrtorch.create_model(name, **settings), []
     for size in (2, 6):
         batch = SAMPLES[model.task].repeat(size, 1, 1, 1)
         with counted() as count:
