@@ -38,7 +38,8 @@ def run(settings: Settings, shown: bool = True) -> int:
         team = stack.enter_context(assemble())
         model, task = prepare_model(settings)
         folder, saved = OutputFolder(settings.output), settings.to_save()
-        if _is_demo(settings):
+        demo = settings.input is None and settings.maps is None
+        if demo:
             scratch = team.lead(lambda: Path(stack.enter_context(TemporaryDirectory())))
             paths = team.lead(lambda: write_demo(scratch, model.task))
             settings = replace(settings, input=paths[0], truth=paths[1])
@@ -46,13 +47,13 @@ def run(settings: Settings, shown: bool = True) -> int:
 
         def begin() -> tuple[list[Item], list[list[Item]]]:
             items = plan(settings, task.truth_suffixes)
-            _check(folder, settings, task, items, demo=saved["input"] is saved["maps"] is None)
+            _check(folder, settings, task, items, demo)
             stack.enter_context(folder.locked())
             size = settings.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
             if settings.fit is not None and not (settings.resume and settings.fit.exists()):
                 fit_head(model, pipeline.batches(groups), settings.fit)
-            _open(folder, settings, saved)
+            _open(folder, settings, saved, demo)
             return items, list(_unfinished(groups, folder))
 
         items, groups = team.lead(begin)
@@ -64,10 +65,6 @@ def run(settings: Settings, shown: bool = True) -> int:
             for count in pipeline.run(model, mine, folder):
                 bar.update(count)
         return team.lead(lambda: summarise(folder, task, items, settings, saved, shown))
-
-
-def _is_demo(settings: Settings) -> bool:
-    return settings.input is None and settings.maps is None
 
 
 def _check(
@@ -96,8 +93,8 @@ def _identity(settings: Settings, demo: bool) -> dict[str, Any]:
     return dict(json.loads(json.dumps(identity)))
 
 
-def _open(folder: OutputFolder, settings: Settings, saved: dict[str, Any]) -> None:
-    identity = _identity(settings, demo=saved["input"] is saved["maps"] is None)
+def _open(folder: OutputFolder, settings: Settings, saved: dict[str, Any], demo: bool) -> None:
+    identity = _identity(settings, demo)
     manifest = folder.manifest()
     if manifest is None or settings.overwrite:
         folder.clear()

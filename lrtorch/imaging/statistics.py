@@ -3,6 +3,14 @@
 import torch
 from torch import Tensor
 
+_FLAT = 2.0  # a range of Lab that the eye can barely tell
+
+
+def colour_varies(lab: Tensor) -> Tensor:
+    """Whether (B, 3, ...) Lab values are more than one flat colour: (B, 1)."""
+    values = lab.flatten(2)
+    return (values.amax(-1) - values.amin(-1)).amax(-1, keepdim=True) > _FLAT
+
 
 def min_max(x: Tensor) -> Tensor:
     """Scale the last axis to [0, 1]. A row that is constant to rounding becomes zero."""

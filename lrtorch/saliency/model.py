@@ -13,7 +13,7 @@ from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.frames import crop, picture_box, uncrop
 from lrtorch.imaging.guided import apply_guided, fit_guided
 from lrtorch.imaging.model import ImageModel, Prediction, in_chunks
-from lrtorch.imaging.statistics import min_max, weighted_means
+from lrtorch.imaging.statistics import colour_varies, min_max, weighted_means
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.host import has_values
 from lrtorch.penalties import FactoredSchatten, Laplacian, Penalty, TreeNorm
@@ -29,7 +29,6 @@ from lrtorch.solvers import Admm
 from lrtorch.solvers.loop import Ending
 
 _CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
-_FLAT = 2.0  # a range of Lab that the eye can barely tell
 _GUIDED_RADIUS = 1
 _GUIDED_EPSILON = 1e-3
 _CENTRING_POWER = 4
@@ -155,7 +154,7 @@ class SaliencyModel(ImageModel):
         belief = None if self.prior is None or prior is not None else self.prior(scene, features)
         if prior is not None:
             belief = Belief(prior, scene.border * (1 - prior))
-        varies = (scene.lab.amax(-1) - scene.lab.amin(-1)).amax(-1, keepdim=True) > _FLAT
+        varies = colour_varies(scene.lab)
         matrix, low_rank = features.matrix * varies[..., None], self.low_rank
         if features.maps is not None:  # the caller's own may have few channels
             low_rank = within_rank(low_rank, matrix.shape[1])

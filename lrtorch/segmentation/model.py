@@ -13,6 +13,7 @@ from lrtorch.errors import InputError, check_flag, check_number, check_part
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.statistics import colour_varies
 from lrtorch.imaging.superpixels import paint, pool
 from lrtorch.ops.host import has_values, on_host
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
@@ -25,7 +26,6 @@ from lrtorch.solvers import FlatEmbedding
 from lrtorch.solvers.loop import Ending
 
 _VOLUME = 6e5  # the sum of the degrees at which the solver's weights were chosen
-_FLAT = 2.0  # a range of Lab that the eye can barely tell
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class SegmentationModel(ImageModel):
             strength = torch.stack([_fit_boundary(boundary, small) for boundary in given])
         borders = Borders.of(regions, strength, with_colour=given is None)
         image = self.affinity(lab, regions, strength, borders)
-        varies = (lab.amax((2, 3)) - lab.amin((2, 3))).amax(1, keepdim=True) > _FLAT
+        varies = colour_varies(lab)
         varies = varies | (given is not None and strength.amax((1, 2, 3))[:, None] > 0)
         embedding, ending = self._embed(image, varies)
         nodes, area, merges = image.labels, image.area, None
