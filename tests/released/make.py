@@ -1,0 +1,105 @@
+"""Records what a release offers and stores. Run it with that release first on PYTHONPATH:
+
+python tests/released/make.py tests/released/0.1.0
+"""
+
+import importlib
+import inspect
+import json
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+from PIL import Image
+from safetensors.torch import save_file
+
+import lrtorch
+from lrtorch.app.cli import main
+from lrtorch.config import compose, flatten, options, read_option
+from lrtorch.saliency import Head
+
+sys.path.append(str(Path(__file__).parents[1]))
+from samples import object_photo, quadrants, sky, tensor
+
+PACKAGES = ["", ".penalties", ".solvers", ".saliency", ".infrared", ".segmentation", ".training"]
+MODELS = ["bfmn", "dnn_emr", "smd", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
+RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
+
+
+def sample(task):
+    """An image and its truth."""
+    if task == "infrared":
+        frame, clear = (sky(spots, height=48, width=64) for spots in ([(20, 30)], []))
+        return frame.astype("u1"), frame - clear > 20
+    photo, truth = object_photo(0, 48, 64) if task == "saliency" else quadrants(48, 64)
+    return photo, truth if task == "saliency" else truth.astype("u1")
+
+
+def parameters(function):
+    listed = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, "" if p.default is p.empty else repr(p.default)] for p in listed]
+
+
+def interface():
+    found = {}
+    for package in PACKAGES:
+        module = importlib.import_module("lrtorch" + package)
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}:{name}"
+            if inspect.isclass(thing) and issubclass(thing, Exception):
+                found[path] = None
+                continue
+            found[path] = found[f"{thing.__module__}:{name}"] = parameters(thing)
+            owners = [c for c in getattr(thing, "__mro__", ()) if c.__module__[:7] == "lrtorch"]
+            for key in {key for owner in owners for key in vars(owner) if key[0] != "_"}:
+                member = getattr(thing, key)
+                found[f"{path}.{key}"] = parameters(member) if callable(member) else None
+    return found
+
+
+def configs():
+    root = Path(importlib.import_module("lrtorch.conf").__file__).parent
+    groups = [f"model/{path.name}" for path in (root / "model").iterdir() if path.is_dir()]
+    found = {f"{g}={name}": read_option(g, name) for g in groups for name in options(g)}
+    found |= {f"model={name}": compose([f"model={name}"]) for name in options("model")}
+    return {choice: dict(flatten(config)) for choice, config in found.items()}
+
+
+def write_json(path, table):
+    lines = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def record(home):
+    write_json(home / "interface.json", interface())
+    write_json(home / "configs.json", configs())
+    models = {name: lrtorch.create_model(name) for name in MODELS}
+    (home / "models.pickle").write_bytes(pickle.dumps(models))
+    expected = {name: m.predict(tensor(sample(m.task)[0])).map for name, m in models.items()}
+    maps = torch.randn(4, 5, 6, 6, generator=torch.Generator().manual_seed(0))
+    head = Head.fit([(maps, (maps[:, :1] > 0).float(), torch.ones(4))])
+    (home / "head.safetensors").write_bytes(head.to_bytes())
+    expected |= {"head_input": maps, "head": head(maps)}
+    save_file({k: v.half().contiguous() for k, v in expected.items()}, home / "maps.safetensors")
+    for name in RUNS:
+        for folder, plane in zip(("in", "truth"), sample(models[name].task), strict=True):
+            Path(name, folder).mkdir(parents=True)
+            Image.fromarray(plane).save(f"{name}/{folder}/a.png")
+        paths = f"input={name}/in", f"truth={name}/truth", f"output={name}/out"
+        assert main([f"model={name}", *paths]) == 0
+        shutil.copytree(name, home / name)
+    words = "-m model.sparse.weight=0.04,0.06 input=bfmn/in truth=bfmn/truth output=sweep"
+    assert main(words.split()) == 0
+    shutil.copytree("sweep", home / "bfmn/sweep", ignore=shutil.ignore_patterns("launcher"))
+
+
+if __name__ == "__main__":
+    destination = Path(sys.argv[1]).absolute()
+    destination.mkdir()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        record(destination)

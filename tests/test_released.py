@@ -1,0 +1,115 @@
+"""What 0.1.0 offered keeps working, and what it stored still opens. See released/make.py."""
+
+import json
+import pickle
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from pkgutil import resolve_name
+
+import pytest
+import torch
+import yaml
+from released.make import RUNS, parameters, sample
+from safetensors.torch import load_file
+from samples import ROOT, picture, planted, rows, tensor
+
+import lrtorch
+from lrtorch.config import compose, flatten, read_option
+from lrtorch.penalties import L1, Penalty
+from lrtorch.saliency import Head
+
+HOME = ROOT / "tests/released/0.1.0"
+INTERFACE = json.loads((HOME / "interface.json").read_text())
+CONFIGS = json.loads((HOME / "configs.json").read_text())
+EXPECTED = {name: x.float() for name, x in load_file(HOME / "maps.safetensors").items()}
+
+
+@pytest.mark.parametrize("path", INTERFACE)
+def test_names_and_signatures_hold(path):
+    thing, released = resolve_name(path), INTERFACE[path]
+    if released is None:
+        return
+    now = {name: (at, kind, default) for at, (name, kind, default) in enumerate(parameters(thing))}
+    for at, (name, kind, default) in enumerate(released):
+        place, kind_now, default_now = now.pop(name)
+        assert default in ("", default_now)
+        if kind == "POSITIONAL_OR_KEYWORD":
+            assert (place, kind_now) == (at, kind)
+    assert [n for n, (_, kind, default) in now.items() if not default and "VAR" not in kind] == []
+
+
+@pytest.mark.parametrize("choice", CONFIGS)
+def test_config_keys_and_targets_hold(choice):
+    group, name = choice.split("=")
+    now = dict(flatten(compose([choice]) if group == "model" else read_option(group, name)))
+    assert CONFIGS[choice].keys() <= now.keys()
+    for key, target in CONFIGS[choice].items():
+        if key.endswith("_target_") and target:
+            assert resolve_name(now[key]) is resolve_name(target)
+
+
+def test_pickled_models_give_their_maps():
+    for name, model in pickle.loads((HOME / "models.pickle").read_bytes()).items():
+        found = model.predict(tensor(sample(model.task)[0])).map
+        assert (found - EXPECTED[name]).abs().mean() < 0.01 * EXPECTED[name].abs().max(), name
+
+
+def test_a_fitted_head_gives_its_logits():
+    found = Head.load(HOME / "head.safetensors")(EXPECTED["head_input"])
+    torch.testing.assert_close(found, EXPECTED["head"], atol=0.05, rtol=0.01)
+
+
+@pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
+@pytest.mark.parametrize("name", RUNS)
+def test_an_output_folder_resumes_and_keeps_its_results(name, how, cli):
+    shutil.copytree(HOME / name, ".", dirs_exist_ok=True)
+    kept, (before,) = Path("out/maps/a.png").stat(), rows("out/results.csv")
+    for folder in ("in", "truth"):
+        shutil.copy(f"{folder}/a.png", f"{folder}/b.png")
+    words = "input=in", "truth=truth", "output=out", "resume=true", "batch_size=1"
+    status, printed = cli(how.format(name), *words)
+    assert status == 0, printed
+    assert Path("out/maps/a.png").stat().st_mtime_ns == kept.st_mtime_ns
+    assert before.items() <= rows("out/results.csv")[0].items()
+    assert abs(picture("out/maps/b.png") / 255 - picture("out/maps/a.png") / 255).mean() < 0.01
+
+
+def test_a_sweeps_folder_resumes(cli):
+    shutil.copytree(HOME / "bfmn", ".", dirs_exist_ok=True)
+    kept, before = Path("sweep/1/maps/a.png").stat(), rows("sweep/sweep.csv")
+    words = "-m model.sparse.weight=0.04,0.06 input=in truth=truth output=sweep resume=true"
+    assert cli(*words.split())[0] == 0
+    assert Path("sweep/1/maps/a.png").stat().st_mtime_ns == kept.st_mtime_ns
+    assert rows("sweep/sweep.csv") == before
+
+
+@pytest.mark.xfail(strict=True)
+def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):
+    shutil.copytree(HOME / "bfmn", ".", dirs_exist_ok=True)
+    config = yaml.safe_load(Path("out/config.yaml").read_text())
+    del config["workers"], config["model"]["normalized"]
+    Path("older.yaml").write_text(yaml.safe_dump(config))
+    status, printed = cli(
+        "config=older.yaml", "input=in", "truth=truth", "output=out", "resume=true"
+    )
+    assert status == 0, printed
+
+
+@dataclass(frozen=True)
+class Soft(Penalty):
+    """Written against 0.1.0, which asked for a value and a prox."""
+
+    def value(self, x):
+        return self.weight * x.abs().sum((-2, -1))
+
+    def prox(self, x, step):
+        return x.sign() * (x.abs() - self.weight * step).relu()
+
+
+def test_a_users_own_penalty_still_works():
+    data, image = sum(planted(1, 30, 40, 2)), tensor(sample("saliency")[0])
+    own, ours = (lrtorch.decompose(data, sparse=kind(0.15)).sparse for kind in (Soft, L1))
+    torch.testing.assert_close(own, ours, atol=1e-3, rtol=0)
+    own, ours = (lrtorch.create_model(sparse=kind(0.15))(image) for kind in (Soft, L1))
+    torch.testing.assert_close(own, ours, atol=1e-3, rtol=0)
