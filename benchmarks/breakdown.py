@@ -22,7 +22,7 @@ _STAGES = {
         "graph and prior": "lrtorch.saliency.prior:BoundaryPrior.__call__",
         "solver": _ADMM,
         "refinement": "lrtorch.saliency.refinement:Smoothing.__call__",
-        "guided fit": "lrtorch.saliency.model:fit_guided",
+        "guided fit": "lrtorch.saliency.canvas:fit_guided",
     },
     "rs12nipi_fast": {
         "repair": "lrtorch.infrared.model:prepare",
@@ -34,7 +34,7 @@ _STAGES = {
         "histograms": "lrtorch.segmentation.model:histograms",
         "boundaries": "lrtorch.segmentation.model:local_boundaries",
         "start": "lrtorch.segmentation.starts:Start.__call__",
-        "solver": "lrtorch.solvers.flat:FlatEmbedding.solve",
+        "solver": "lrtorch.solvers.flat_embedding:FlatEmbedding.solve",
         "merging": "lrtorch.segmentation.hierarchy:Hierarchy.__call__",
     },
 }

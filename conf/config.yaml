@@ -11,6 +11,8 @@ head: null         # a fitted head to use
 fit: null          # fit a head on the input's pseudo-labels, and save it here
 cutouts: false     # also write each photograph with its mask as alpha
 device: auto
+compile: false     # run the solver through torch.compile; meant for a GPU
+paper: false       # run the printed algorithm, in place of the quicker defaults
 batch_size: 16
 workers: 2         # threads that decode, score and write
 resume: false      # finish the run that the output folder holds

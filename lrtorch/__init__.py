@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lrtorch import _moved  # noqa: F401
 from lrtorch.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from lrtorch.embedding import embed
     from lrtorch.factory import create_model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["ConvergenceWarning", "InputError", "create_model", "decompose", "embed", "list_models"]
 
 # Loaded on first use, so that the command line can answer without importing torch.

@@ -1,7 +1,7 @@
 """Composing configs with Hydra, without torch and without touching Hydra's global state."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -79,6 +79,14 @@ def _compose(choices: tuple[str, ...]) -> Config:
         raise InputError(f"cannot apply {' '.join(choices)}: {cause}") from error
     finally:
         version.version_base = callers_version
+
+
+def paper_settings(model: str, chosen: Iterable[str]) -> Config:
+    """What paper=true sets, as `create_model` takes it, but for the groups that are `chosen`."""
+    table = read_option("", "paper")
+    if model not in table:
+        raise InputError(f"{model} has no paper to follow; paper=true is for {', '.join(table)}")
+    return {key: value for key, value in table[model].items() if key.split(".")[0] not in chosen}
 
 
 def plain(config: Any) -> Config:

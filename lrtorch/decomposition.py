@@ -1,6 +1,7 @@
 """`decompose`: the solvers for plain matrices, with the scale and weights worked out."""
 
-from dataclasses import fields, replace
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,30 @@ from torch import Tensor
 from lrtorch.config import read_option
 from lrtorch.errors import InputError
 from lrtorch.factory import build
+from lrtorch.ops.batches import in_chunks
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.host import has_values
+from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import spectral_norm
-from lrtorch.penalties import L1, FactoredSchatten, Laplacian, Penalty, ReweightedL1, Schatten
-from lrtorch.solvers import Admm, Decomposition
+from lrtorch.penalties import L1, FactoredSchatten, Problem, Schatten, Term
+from lrtorch.penalties.group import GroupPenalty
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers import Admm, Decomposition, Status
+from lrtorch.solvers.loop import warn_if_unconverged
 
 _FIRST_MU = 1.25  # over the spectral norm (Lin, Chen and Ma, 2010)
 _WARM_MU = 15.0
 _ROUGH_STEPS = 10
+_CPU_CHUNK = 2**20  # entries at a time
 _TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
 
 
 def decompose(
     matrix: Any,
     *,
-    low_rank: str | Penalty | FactoredSchatten = "nuclear",
-    sparse: str | Penalty = "l1",
-    graph: str | Laplacian | None = None,
+    low_rank: str | Term = "nuclear",
+    sparse: str | Term = "l1",
+    graph: str | Term | None = None,
     weight: float | Tensor | None = None,
     rank: int | str | None = None,
     mask: Any = None,
@@ -62,27 +69,30 @@ def decompose(
         data = (data if observed is None else torch.where(observed, data, 0)).contiguous()
         schedule = Admm(_FIRST_MU, growth, _TOLERANCE[data.dtype] if tol is None else tol, max_iter)
         terms = (
-            _low_rank_term(low_rank, rank, differentiable),
+            _low_rank_term(low_rank, rank, differentiable, min(rows, columns)),
             _sparse_term(sparse, weight, rows, columns),
-            build(read_option("model/graph", graph), "graph") if isinstance(graph, str) else graph,
+            _named("graph", graph),
         )
         shaped = data.view(*batch, rows, columns)
-        with torch.autocast(data.device.type, enabled=False):
+        problem = Problem(
+            data, observed, None, _graph(shaped, affinity, terms[2]), _groups(shaped, groups)
+        )
+        if groups is not None and not isinstance(terms[1], GroupPenalty) and not terms[1].needs:
+            warnings.warn("groups has no effect unless sparse is 'l21' or 'tree'", stacklevel=2)
+        warm = isinstance(terms[0], FactoredSchatten) and not differentiable
+
+        def solve(data: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Status]:
             data, scale = _normalise(data)
-            guess = None
-            if isinstance(terms[0], FactoredSchatten) and not differentiable:
-                guess, schedule = _rough_fit(data, observed), replace(schedule, mu=_WARM_MU)
-            parts = schedule.solve(
-                data,
-                *terms,
-                graph=_graph(shaped, affinity, terms[2]),
-                groups=_groups(shaped, groups),
-                observed=observed,
-                guess=guess,
-            )
-        parts = replace(parts, low_rank=parts.low_rank * scale, sparse=parts.sparse * scale)
-        values = [getattr(parts, field.name) for field in fields(parts)]
-        values = [value.reshape((*batch, *value.shape[1:])) for value in values]
+            guess = _rough_fit(data, problem.observed) if warm else None
+            solver = replace(schedule, mu=_WARM_MU) if warm else schedule
+            state, status = solver.run(problem._replace(data=data, guess=guess), *terms)
+            sparse = state.sparse if problem.observed is None else state.sparse * problem.observed
+            return state.low_rank * scale, sparse * scale, status
+
+        with full_precision(data.device):
+            *parts, status = in_chunks(solve, max(1, _CPU_CHUNK // data[0].numel()), data, problem)
+        warn_if_unconverged(status, schedule.tol, max_iter)
+        values = [value.reshape((*batch, *value.shape[1:])) for value in (*parts, *status)]
     if isinstance(matrix, Tensor):
         return Decomposition(*values)
     return Decomposition(*(value.detach().numpy() for value in values))
@@ -140,37 +150,41 @@ def _normalise(data: Tensor) -> tuple[Tensor, Tensor]:
     return data / norm, peak * norm
 
 
-def _low_rank_term(term: Any, rank: int | str | None, differentiable: bool) -> Any:
-    if isinstance(term, str):
-        term = build(read_option("model/low_rank", term), "low_rank")
-        if isinstance(term, FactoredSchatten):
-            term = replace(term, rank="auto")
-        elif isinstance(term, Schatten) and term.method != "subspace":
-            term = replace(term, method="auto")
-    if not isinstance(term, Penalty | FactoredSchatten):
+def _named(group: str, term: Any) -> Any:
+    if not isinstance(term, str):
+        return term
+    own = read_option("", "decompose")[group]
+    config = {"weight": 1.0} | own[term] if term in own else read_option(f"model/{group}", term)
+    return build(config, group)
+
+
+def _low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most: int) -> Term:
+    term: Any = _named("low_rank", name)
+    if not isinstance(term, Term):
         raise InputError(f"low_rank must be a name or a term, got {type(term).__name__}")
+    term = term.within_rank(most) if isinstance(name, str) else term
+    changes: dict[str, Any] = {}
     if isinstance(term, FactoredSchatten):
-        term = replace(term, rank=term.rank if rank is None else rank)
-        return replace(term, method="svd") if differentiable else term
-    if rank is not None and rank != "auto":
-        if differentiable or not isinstance(term, Schatten):
+        changes = {} if rank is None else {"rank": rank}
+    elif rank not in (None, "auto"):
+        if differentiable or not isinstance(term, SpectralPenalty):
             raise InputError("rank needs a factored term here, such as low_rank='factored_nuclear'")
-        return replace(term, method="subspace", rank=rank)  # type: ignore[arg-type]
-    return replace(term, method="svd") if differentiable and isinstance(term, Schatten) else term
+        changes = {"rank": rank, "method": "matmul" if term.method == "matmul" else "subspace"}
+    if differentiable and isinstance(term, FactoredSchatten | SpectralPenalty):
+        changes["method"] = "svd"
+    return replace(term, **changes) if changes else term
 
 
-def _sparse_term(term: Any, weight: float | Tensor | None, rows: int, columns: int) -> Penalty:
-    if isinstance(term, str):
-        term = build(read_option("model/sparse", term), "sparse")
-        if isinstance(term, ReweightedL1):  # a zero entry then weighs one, as in plain l1
-            term = replace(term, epsilon=term.q)
-        weight = term.balanced_weight(rows, columns) if weight is None else weight
-    if not isinstance(term, Penalty):
+def _sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: int) -> Term:
+    term = _named("sparse", name)
+    if isinstance(name, str) and weight is None:
+        weight = term.balanced_weight(rows, columns)
+    if not isinstance(term, Term):
         raise InputError(f"sparse must be a name or a term, got {type(term).__name__}")
     return term if weight is None else replace(term, weight=weight)
 
 
-def _graph(data: Tensor, affinity: Any, term: Laplacian | None) -> Graph | None:
+def _graph(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
     if (term is None) != (affinity is None):
         raise InputError("graph and affinity go together: graph='laplacian', affinity=(..., n, n)")
     weights = _beside(data, affinity, "affinity", (data.shape[-1],) * 2)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from lrtorch.config import locate, read_option
 from lrtorch.errors import InputError, check_number
-from lrtorch.factory import build
+from lrtorch.factory import build, with_defaults
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
+from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Embedding
 
 _EIGEN_ROUNDS = 3
@@ -23,14 +24,14 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
     affinity: W, symmetric and not negative: (n, n) or (B, n, n), dense, or one sparse matrix of
         torch or SciPy. The result holds tensors, with a batch axis only if W had one.
     start: (n, d) or (B, n, d); by default the graph's `channels` lowest eigenvectors.
-    settings: any value of conf/model/solver/flat_paper.yaml, such as p=1.
+    settings: any value of conf/model/solver/flat_paper.yaml, such as p=1; or compile=True.
     """
-    config = read_option("model/solver", "flat_paper")
+    config = with_defaults(read_option("model/solver", "flat_paper"))
     for key, value in settings.items():
         locate(config, key)[0][key] = value
     solver = build(config, "embed")
     weights = _as_tensor(affinity)
-    with torch.no_grad(), torch.autocast(weights.device.type, enabled=False):
+    with torch.no_grad(), full_precision(weights.device):
         graph, peak = _as_graph(weights if weights.ndim == 3 else weights.unsqueeze(0))
         batch, nodes, _ = graph.weights.shape
         if start is None:

@@ -1,36 +1,72 @@
 """From a config to a model."""
 
+import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from hydra.utils import get_object
 from omegaconf import DictConfig
 
-from lrtorch.config import Config, check_option, compose, flatten, locate, options, plain
-from lrtorch.errors import InputError
+from lrtorch.config import (
+    Config,
+    check_option,
+    compose,
+    flatten,
+    locate,
+    options,
+    paper_settings,
+    plain,
+)
+from lrtorch.errors import InputError, check_flag
 
 
-def create_model(name: str = "bfmn", **overrides: Any) -> Any:
+def create_model(
+    name: str = "bfmn", *, paper: bool = False, compile: bool = False, **overrides: Any
+) -> Any:
     """Build a model, an nn.Module. Any value of its config can be overridden:
 
     create_model("bfmn", sparse="l1")                  # another option of a group
     create_model("bfmn", sparse={"weight": 0.2})       # values within a group
     create_model("bfmn", **{"sparse.weight": 0.2})     # the same, by dotted key
     create_model("bfmn", sparse=L1(0.2))               # an object of your own
+
+    paper: run the printed algorithm, in place of the quicker defaults.
+    compile: run the solver's steps through torch.compile.
     """
     check_option("model", name)
-    choices, values = [f"model={name}"], {}
-    for key, value in overrides.items():
+    check_flag("paper", paper)
+    overrides = {k: plain(v) if isinstance(v, DictConfig) else v for k, v in overrides.items()}
+    replaced = [key for key, value in overrides.items() if not isinstance(value, dict)]
+    preset = paper_settings(name, replaced) if paper else {}
+    choices, values = [f"model={name}"], list[tuple[str, Any]]()
+    for key, value in (*preset.items(), *overrides.items()):
         if options(f"model/{key}") and (value is None or isinstance(value, str)):
             check_option(f"model/{key}", value or "none")
             choices.append(f"model/{key}={value or 'none'}")
         else:
-            values[key] = plain(value) if isinstance(value, DictConfig) else value
-    config = compose(choices)["model"]
-    for key, value in flatten(values):
+            values += flatten({key: value})
+    config = with_defaults(compose(choices)["model"])
+    for key, value in values:
         section, last = locate(config, key)
         section[last] = value
-    return build(config)
+    return compiling(build(config), compile)
+
+
+def compiling(model: Any, compile: bool) -> Any:
+    check_flag("compile", compile)
+    if compile and model.solver is not None:
+        model.solver = replace(model.solver, compile=True)
+    return model
+
+
+def with_defaults(config: Config) -> Config:
+    """With every argument that a part's class has a default for, such as those newer than it."""
+    filled = {key: with_defaults(x) if isinstance(x, dict) else x for key, x in config.items()}
+    if not str(config.get("_target_")).startswith("lrtorch."):
+        return filled
+    arguments = inspect.signature(get_object(config["_target_"])).parameters.values()
+    return filled | {a.name: a.default for a in arguments if a.default is not a.empty} | filled
 
 
 def build(config: Config, path: str = "model") -> Any:

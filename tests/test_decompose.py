@@ -7,6 +7,7 @@ from pyrpca import rpca_pcp_ialm
 from samples import planted
 
 import lrtorch
+from lrtorch import decomposition
 from lrtorch.config import options
 from lrtorch.ops.spectral import shrink_by_svd
 from lrtorch.penalties import Schatten
@@ -35,6 +36,8 @@ def test_recovers_a_planted_matrix_at_any_scale(shape, scale):
         ("factored_schatten12", "l12"),
         ("bilinear", "l23"),
         ("nuclear", "reweighted_l1"),
+        ("mcp", "mcp"),
+        ("schatten_p", "lp"),
     ],
 )
 @pytest.mark.parametrize("rank", [None, 6])
@@ -44,6 +47,7 @@ def test_every_pair_of_terms_recovers_it(low, sparse, rank):
     assert error(parts.low_rank, low_rank) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:groups has no effect")
 @pytest.mark.parametrize("low", options("model/low_rank"))
 @pytest.mark.parametrize("sparse", options("model/sparse"))
 def test_terms_combine_freely(low, sparse):
@@ -151,3 +155,19 @@ def test_gradients_stay_finite_on_degenerate_matrices(matrix, low):
     parts.low_rank.square().sum().backward()
     assert matrix.grad.isfinite().all()
     assert not lrtorch.decompose(matrix, tol=1e-3).low_rank.requires_grad
+
+
+def test_l21_takes_or_leaves_whole_groups():
+    data, _ = planted(1, 30, 100, 2)
+    data[0, :, [7, 40]] = 9 * torch.randn(30, 2, generator=torch.Generator().manual_seed(0))
+    groups = torch.arange(100) // 4
+    used = lrtorch.decompose(data, sparse="l21", groups=groups).sparse[0].norm(dim=0) > 0
+    assert used.tolist() == ((groups == 1) | (groups == 10)).tolist()
+    with pytest.warns(UserWarning, match="groups has no effect"):
+        lrtorch.decompose(data, groups=groups)
+
+
+def test_the_models_options_do_not_reach_decompose(monkeypatch):
+    data, read = sum(planted(1, 30, 40, 2)), decomposition.read_option
+    monkeypatch.setattr(decomposition, "read_option", lambda g, n: {} if g else read(g, n))
+    assert lrtorch.decompose(data, graph="laplacian", affinity=torch.ones(40, 40)).converged

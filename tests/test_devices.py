@@ -1,11 +1,16 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 from samples import object_photo, planted, quadrants, sky, tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lrtorch
 from benchmarks.counting import counted
-from lrtorch.ops import host
+from lrtorch.imaging.batch import resize
+from lrtorch.ops import device_reads
 from lrtorch.ops.segments import segment_sum
 
 SAMPLES = {
@@ -47,7 +52,7 @@ def test_calls_and_waits_do_not_grow_with_the_batch(name, monkeypatch):
     if "pfe" in name:
         # Rounding differs with the batch's size and moves where these loops stop, so run them out.
         settings = BRIEF | {"regions.count": 384}
-        monkeypatch.setattr(host, "CHECK_EVERY", 10**6)
+        monkeypatch.setattr(device_reads, "CHECK_EVERY", 10**6)
     model, counts = lrtorch.create_model(name, **settings), []
     for size in (2, 6):
         batch = SAMPLES[model.task].repeat(size, 1, 1, 1)
@@ -61,7 +66,7 @@ def test_calls_and_waits_do_not_grow_with_the_batch(name, monkeypatch):
 def test_the_accelerators_segment_sum_agrees_with_the_cpus(monkeypatch):
     values, labels = torch.arange(48.0).view(2, 3, 8), torch.arange(16).view(2, 8) % 3
     expected = segment_sum(values, labels, 4)
-    monkeypatch.setattr(host, "HOST_TYPES", ())
+    monkeypatch.setattr(device_reads, "HOST_TYPES", ())
     assert torch.equal(segment_sum(values, labels, 4), expected)
 
 
@@ -80,3 +85,102 @@ def test_decompose_on_cuda_agrees_with_the_cpu():
     data = sum(planted(4, 53, 200, 4))
     found = lrtorch.decompose(data.cuda()).low_rank.cpu()
     torch.testing.assert_close(found, lrtorch.decompose(data).low_rank, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", lrtorch.list_models())
+def test_the_accelerators_path_gives_the_cpus_result_with_no_slow_factorisation(name, tiny_dino):
+    settings = {"features.weights": str(tiny_dino)} if "dino" in name else {}
+    model = lrtorch.create_model(name, **settings)
+    if model.task not in SAMPLES:
+        pytest.skip("not a model of single images")
+    expected = model.predict(SAMPLES[model.task]).map
+    with counted() as count:
+        found = model.predict(SAMPLES[model.task]).map
+    assert (found - expected).abs().mean() < 0.01 * expected.max()
+    papers_own = getattr(getattr(model, "low_rank", None), "method", "") == "svd"
+    assert papers_own or count["factorisations"] == 0
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds the inputs of products to 10 bits whenever torch's switches allow it, as CUDA does."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__.rstrip("_")
+        if name in ("mm", "bmm", "addmm", "baddbmm") and torch.backends.cuda.matmul.allow_tf32:
+            args = (*args[:-2], *map(self.rounded, args[-2:]))
+        elif name == "convolution" and torch.backends.cudnn.allow_tf32:
+            args = (*map(self.rounded, args[:2]), *args[2:])
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def rounded(x):
+        return ((x.view(torch.int32) + 2**12) & -(2**13)).view(x.dtype) if x.itemsize == 4 else x
+
+
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    yield Tf32()
+    assert torch.get_float32_matmul_precision() == "high"
+    assert torch.backends.cudnn.allow_tf32
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", ["bfmn", "rs12nipi_fast", "pfe", "decompose", "embed"])
+def test_results_hold_under_tf32(name, tf32):
+    data, near = sum(planted(1, 40, 50, 2)), torch.diag(torch.linspace(0.1, 1, 29), 1)
+
+    def result():
+        if name == "decompose":
+            return lrtorch.decompose(data).sparse
+        if name == "embed":
+            return lrtorch.embed(near + near.T, 2).channels
+        model = lrtorch.create_model(name)
+        found = model.predict(SAMPLES[model.task])
+        return found.cuts.cut(9) if name == "pfe" else found.map
+
+    expected, product = result(), data @ data.mT
+    with tf32:
+        assert not torch.equal(data @ data.mT, product), "the emulation does nothing"
+        torch.testing.assert_close(result(), expected, atol=1e-5, rtol=0)
+
+
+def test_the_newer_precision_switches_come_back_too():
+    code = """if True:
+        import torch, lrtorch
+        b = torch.backends
+        b.fp32_precision, b.cudnn.conv.fp32_precision = "tf32", "ieee"
+        lrtorch.decompose(torch.eye(4))
+        assert (b.cuda.matmul.fp32_precision, b.cudnn.conv.fp32_precision) == ("tf32", "ieee")
+        b.fp32_precision = "ieee"
+        assert b.cuda.matmul.fp32_precision == "ieee"
+    """
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("this torch has only the older switches")
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class CudaLimits(TorchDispatchMode):
+    """Refuses what CUDA refuses: in deterministic mode, and for want of shared memory."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        assert name not in ("median", "nanmedian", "kthvalue", "histc", "put_")
+        if name == "_upsample_bilinear2d_aa":
+            assert sum(old / new for old, new in zip(args[0].shape[2:], args[1], strict=True)) < 100
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nothing_is_used_that_cuda_refuses(name):
+    model = lrtorch.create_model(name)
+    with CudaLimits():
+        assert model.predict(SAMPLES[model.task]).map.max() > 0
+
+
+def test_a_panorama_shrinks_in_stages_to_the_same_picture():
+    ramp = torch.linspace(0, 1, 40_000).expand(1, 1, 200, -1)
+    with CudaLimits():
+        found = resize(ramp, (128, 128))
+    expected = torch.nn.functional.interpolate(ramp, 128, mode="bilinear", antialias=True)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)

@@ -15,6 +15,8 @@ from samples import object_photo, quadrants, sky, tensor
 from torchvision.transforms.v2.functional import normalize
 
 import lrtorch
+from lrtorch.config import read_option
+from lrtorch.factory import build
 from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD
 from lrtorch.penalties import L1, Schatten
 from lrtorch.saliency import BoundaryPrior, ColourTexture, SaliencyModel, Superpixels
@@ -160,3 +162,12 @@ def test_bad_images_are_named(name, images, message):
 def test_bad_settings_are_named(name, overrides, message):
     with pytest.raises(lrtorch.InputError, match=message):
         lrtorch.create_model(name, **overrides)
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "option"),
+    [("ipi", "sparse", "l23"), ("rs12nipi", "low_rank", "nuclear"), ("bfmn", "graph", "ensemble")],
+)
+def test_a_chosen_option_comes_with_its_own_settings(name, group, option):
+    own = build(read_option(f"model/{group}", option))
+    assert getattr(lrtorch.create_model(name, **{group: option}), group) == own

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,21 +7,26 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, optimize
+from skimage.color import rgb2lab
 
+from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.morphology import dilate
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu
 from lrtorch.ops import threshold
+from lrtorch.ops.eigen import eigen_by_products
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.multilevel import TwoLevel, aggregate, lowest_eigenvectors
+from lrtorch.ops.robust import masked_median
 from lrtorch.ops.simplex import project_simplex
-from lrtorch.ops.spectral import shrink_by_gram, shrink_by_svd, shrink_in_subspace
+from lrtorch.ops.spectral import Subspace, shrink_by_gram, shrink_by_svd
 
 RULES = [
     (threshold.soft_threshold, 1),
     (threshold.two_thirds_threshold, 2 / 3),
     (threshold.half_threshold, 1 / 2),
+    *((partial(threshold.power_threshold, p=p), p) for p in (0.05, 0.3, 0.8, 0.99)),
 ]
 
 
@@ -68,17 +75,17 @@ def test_each_route_shrinks_singular_values_as_numpy_does(shape):
     def shrink(values):
         return (values - 1).relu()
 
-    basis = torch.linalg.qr(randn(2, shape[0], 5)).Q
-    for _ in range(4):
-        carried, basis, _ = shrink_in_subspace(x, basis, shrink)
-    for found in (shrink_by_svd(x, shrink), shrink_by_gram(x, shrink), carried):
+    space = Subspace.of(x + 0.1 * randn(2, *shape, seed=3), 5).follow(x).follow(x).follow(x)
+    routes = shrink_by_gram(x, shrink), shrink_by_gram(x, shrink, None, eigen_by_products)
+    carried = space.basis * space.gain(shrink) @ space.rows
+    for found in (shrink_by_svd(x, shrink), routes[0][0], routes[1][0], carried):
         torch.testing.assert_close(found, expected)
 
 
 def test_conjugate_gradient_agrees_with_a_dense_solve():
     weights, rhs = grid_graph(8, 1), randn(1, 64, 3)
     shift = torch.full((1, 64, 1), 0.1, dtype=torch.float64)
-    found = solve_laplacian(Graph.from_dense(weights, 4), shift, rhs, rhs * 0, 200, 1e-12)
+    found = solve_laplacian(Graph.from_dense(weights, 4), shift, rhs, rhs * 0, 200)
     torch.testing.assert_close(
         found, torch.linalg.solve(laplacian(weights) + 0.1 * torch.eye(64), rhs)
     )
@@ -130,3 +137,30 @@ def test_otsu_agrees_with_brute_force():
     cuts = x.sort().values[:-1]
     within = [sum(len(s) * s.var(correction=0) for s in (x[x <= c], x[x > c])) for c in cuts]
     assert torch.equal(x > otsu(x[None])[0], x > cuts[np.argmin(within)])
+
+
+@given(
+    size=st.sampled_from([1, 2, 5, 16, 53]),
+    decades=st.sampled_from([0, 1, 8]),
+    rank=st.integers(0, 53),
+    turned=st.booleans(),
+)
+def test_eigenvectors_by_products_recover_a_planted_spectrum(size, decades, rank, turned):
+    values = torch.logspace(0, -decades, size).double() * (torch.arange(size) < rank)
+    frame = torch.linalg.qr(randn(1, size, size)).Q if turned else torch.eye(size)[None].flip(1)
+    matrix = frame * values @ frame.mT.double()
+    found, vectors = eigen_by_products(matrix)
+    torch.testing.assert_close(found[0], values, atol=1e-8, rtol=1e-5)
+    torch.testing.assert_close(vectors * found @ vectors.mT, matrix, atol=1e-7, rtol=0)
+
+
+@given(st.lists(st.tuples(st.floats(-9, 9), st.booleans()), min_size=1, max_size=9))
+def test_the_masked_median_agrees_with_torchs(pairs):
+    values, present = map(torch.tensor, zip(*pairs, strict=True))
+    expected = torch.where(present, values, torch.nan).nanmedian()
+    torch.testing.assert_close(masked_median(values, present)[0], expected, equal_nan=True)
+
+
+def test_lab_agrees_with_scikit_image():
+    rgb = randn(1, 3, 30, 30).mul(3).sigmoid()
+    np.testing.assert_allclose(to_lab(rgb)[0], rgb2lab(rgb[0].numpy(), channel_axis=0), atol=2e-3)

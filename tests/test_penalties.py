@@ -10,9 +10,12 @@ from lrtorch.penalties import (
     L12,
     L21,
     L23,
+    MCP,
     EnsembleLaplacian,
     FactoredSchatten,
     Laplacian,
+    Lifted,
+    Lp,
     ReweightedL1,
     Schatten,
     TreeNorm,
@@ -42,7 +45,10 @@ def assert_minimises(value, found):
     "term",
     [
         *(kind(0.8) for kind in (L1, L23, L12, L21)),
-        *(Schatten(2.0, p, method) for p in (1, 0.667, 0.5) for method in ("svd", "gram")),
+        *(Schatten(2.0, p, how) for p in (1, 0.8, 0.667, 0.5) for how in ("svd", "gram", "matmul")),
+        *(Lp(0.8, p) for p in (0.2, 0.9)),
+        *(MCP(0.8, gamma) for gamma in (0.3, 0.6, 3)),
+        *(Lifted(2.0, term) for term in (MCP(1.0, 3), Lp(1.0, 0.3))),
         FactoredSchatten(1.0, 1, 2).factors[0],
     ],
     ids=repr,
@@ -79,7 +85,7 @@ def test_ensemble_weights_agree_with_a_quadratic_programme():
     term = EnsembleLaplacian(0.7, "cg", 2, 12, 1.0)
     candidates = term.candidates(GRAPH)
     graphs = [Graph(GRAPH.neighbours, each.view(1, 4, 3)) for each in candidates[0]]
-    costs = np.array([term.value(X, graph).item() for graph in graphs])
+    costs = np.array([Laplacian.value(term, X, graph).item() for graph in graphs])
     best = optimize.minimize(
         lambda t: costs @ t + t @ t,
         np.full(12, 1 / 12),
@@ -88,6 +94,7 @@ def test_ensemble_weights_agree_with_a_quadratic_programme():
         tol=1e-12,
     )
     np.testing.assert_allclose(term.mixture(X, GRAPH.neighbours, candidates)[0], best.x, atol=1e-4)
+    assert term.value(X, GRAPH).item() == pytest.approx(best.fun)
 
 
 @pytest.mark.parametrize(("p", "share"), [(1, 1 / 2), (2 / 3, 2 / 3), (1 / 2, 1 / 2)])
@@ -102,6 +109,8 @@ def test_reweighting_follows_the_paper():
         torch.tensor([0, -0.04]), torch.ones(1)
     )
     torch.testing.assert_close(weights, torch.tensor([50, 0.5 / 0.21]))
+    value = ReweightedL1(2.0, q=0.5, epsilon=0.01).value(torch.tensor([[[0, -0.04]]]))
+    assert value.item() == pytest.approx(2 * 0.04 * 0.5 / 0.21)
 
 
 def test_nonnegative_l1_drops_what_is_negative():
@@ -110,7 +119,7 @@ def test_nonnegative_l1_drops_what_is_negative():
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: L1(-1), lambda: Schatten(1, 0.3), lambda: TreeNorm(1, "l3")]
+    "build", [lambda: L1(-1), lambda: Schatten(1, 1.3), lambda: TreeNorm(1, "l3")]
 )
 def test_bad_settings_are_refused(build):
     with pytest.raises(InputError):

@@ -84,7 +84,6 @@ def test_a_sweeps_folder_resumes(cli):
     assert rows("sweep/sweep.csv") == before
 
 
-@pytest.mark.xfail(strict=True)
 def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):
     shutil.copytree(HOME / "bfmn", ".", dirs_exist_ok=True)
     config = yaml.safe_load(Path("out/config.yaml").read_text())

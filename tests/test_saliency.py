@@ -23,7 +23,26 @@ PAPERS = ["bfmn", "dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "sm
 def test_every_model_finds_a_planted_object(name):
     result = lrtorch.create_model(name).predict(IMAGE)
     assert result.converged
+    assert result.iterations > 3
     assert iou(result.mask, MASK) > 0.9
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_the_decomposition_takes_away_a_background_that_outshines_the_object(name):
+    """Two strong kinds of background, and a faint object. S = F would mark the background."""
+    features = torch.zeros(1, 8, 16, 16)
+    features[:, 0, :, :8] = features[:, 1:5, :, 8:] = 1
+    own = torch.randn(8, 3, 3, generator=torch.Generator().manual_seed(0))
+    features[:, :, 6:9, 2:5] += 0.5 * own
+    noise = torch.rand(1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
+    plain = {"prior": None, "refinement": None, "centred": False}
+    solved, control = (
+        lrtorch.create_model(name, **plain, **choice)(noise, features)[0, 0]
+        for choice in ({}, {"solver": None})
+    )
+    inside, outside = np.s_[26:34, 10:18], np.s_[:, 40:]
+    assert control[inside].mean() < 1.5 * control[outside].mean()
+    assert solved[inside].mean() > 3 * solved[outside].mean()
 
 
 @pytest.mark.parametrize(

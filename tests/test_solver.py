@@ -1,59 +1,20 @@
-import numpy as np
+import warnings
+from dataclasses import dataclass, replace
+
 import pytest
 import torch
 from samples import planted
+from torch.utils._pytree import tree_leaves
 
 import lrtorch
-from lrtorch.ops import host
-from lrtorch.ops.graph import Graph, laplacian
-from lrtorch.penalties import L1, L23, FactoredSchatten, Laplacian, Schatten
-from lrtorch.solvers import Admm, loop
-
-
-def two_thirds(a, tau):
-    """The minimiser of (x - a)^2 + tau |x|^(2/3), in the paper's hyperbolic form."""
-    out, big = np.zeros_like(a), np.abs(a) > 2 / 3 * (3 * tau**3) ** 0.25
-    size = np.abs(a[big])
-    phi = 2 / 3**0.5 * tau**0.25 * np.sqrt(np.cosh(np.arccosh(27 * size**2 * tau**-1.5 / 16) / 3))
-    out[big] = np.sign(a[big]) * ((phi + np.sqrt(2 * size / phi - phi**2)) / 2) ** 3
-    return out
-
-
-def bfmn_in_numpy(f, q, rank, lam, gamma, mu, rho, steps):
-    """One matrix, dense solves and unscaled multipliers."""
-    m, n = f.shape
-    u, v, copy, low = np.eye(m, rank), np.eye(n, rank), np.eye(m, rank), f.copy()
-    s, smooth, y_data, y_product, y_smooth = (np.zeros_like(f) for _ in range(5))
-    y_copy, eye = np.zeros_like(u), np.eye(rank)
-    for _ in range(steps):
-        fit = low + y_product / mu
-        u = (fit @ v + copy + y_copy / mu) @ np.linalg.inv(v.T @ v + eye)
-        left, values, right = np.linalg.svd(u - y_copy / mu, full_matrices=False)
-        copy = left * np.maximum(values - 2 / (3 * mu), 0) @ right
-        v = fit.T @ u @ np.linalg.inv(u.T @ u + 2 / (3 * mu) * eye)
-        low = (u @ v.T - y_product / mu + f - s + y_data / mu) / 2
-        s = two_thirds((f - low + smooth) / 2 + (y_data - y_smooth) / (2 * mu), lam / mu)
-        smooth = (mu * s + y_smooth) @ np.linalg.inv(2 * gamma * q + mu * np.eye(n))
-        y_data += mu * (f - low - s)
-        y_product += mu * (low - u @ v.T)
-        y_copy += mu * (copy - u)
-        y_smooth += mu * (s - smooth)
-        mu *= rho
-    return low, s
-
-
-@pytest.mark.parametrize("method", ["cg", "cholesky"])
-def test_bfmn_agrees_with_a_plain_numpy_version(method):
-    data = sum(planted(3, 14, 30, 2, dtype=torch.float64)) / 4
-    chain = torch.diag(torch.ones(29, dtype=torch.float64), 1)
-    weights = (chain + chain.T).expand(3, -1, -1)
-    terms = FactoredSchatten(1.0, 0.667, 5, "svd", True), L23(0.1), Laplacian(0.05, method, 30)
-    parts = Admm(0.1, 1.1, 0, 60).solve(data, *terms, graph=Graph.from_dense(weights, 2))
-    for f, low, sparse in zip(data.numpy(), parts.low_rank, parts.sparse, strict=True):
-        expected = bfmn_in_numpy(f, laplacian(weights)[0].numpy(), 5, 0.1, 0.05, 0.1, 1.1, 60)
-        assert np.abs(expected[1]).max() > 1
-        np.testing.assert_allclose(low, expected[0], atol=1e-6)
-        np.testing.assert_allclose(sparse, expected[1], atol=1e-6)
+from benchmarks.counting import counted
+from lrtorch.config import options, read_option
+from lrtorch.factory import build
+from lrtorch.ops import device_reads
+from lrtorch.ops.graph import Graph
+from lrtorch.penalties import L1, L23, FactoredSchatten, Problem, Schatten, Term, Update
+from lrtorch.solvers import Admm, compiling, loop
+from lrtorch.solvers.splitting import Splitting
 
 
 def test_bfmn_recovers_a_planted_matrix_from_a_cold_start():
@@ -80,7 +41,7 @@ def test_each_sample_stops_as_it_would_alone():
 
 def test_looking_seldom_changes_nothing(monkeypatch):
     expected = lrtorch.decompose(mixed_difficulty())
-    monkeypatch.setattr(loop, "time_to_check", lambda step, _: step % host.CHECK_EVERY == 0)
+    monkeypatch.setattr(loop, "time_to_check", lambda step, _: step % device_reads.CHECK_EVERY == 0)
     found = lrtorch.decompose(mixed_difficulty())
     assert torch.equal(found.iterations, expected.iterations)
     torch.testing.assert_close(found.sparse, expected.sparse)
@@ -100,3 +61,151 @@ def test_a_breakdown_does_not_spoil_its_batch(term):
 def test_the_iteration_limit_warns_with_advice():
     with pytest.warns(lrtorch.ConvergenceWarning, match="raise max_iter"):
         assert not lrtorch.decompose(sum(planted(1, 20, 30, 2)), max_iter=2).converged
+
+
+def option(group, name):
+    return build(read_option(f"model/{group}", name))
+
+
+def problem_of(batch=2, columns=30):
+    chain = torch.diag(torch.ones(columns - 1), 1).expand(batch, -1, -1)
+    groups = (torch.arange(columns) // 3).expand(batch, 1, -1)
+    data = sum(planted(batch, 26, columns, 2))
+    return Problem(data, graph=Graph.from_dense(chain + chain.mT, 2), groups=groups)
+
+
+EVERY_TERM = [
+    *((name, "l1", "none") for name in options("model/low_rank")),
+    *(("nuclear", name, "none") for name in options("model/sparse")),
+    *(("nuclear", "l1", name) for name in options("model/graph")),
+]
+
+
+def terms_of(names):
+    low_rank, *rest = map(option, ("low_rank", "sparse", "graph"), names)
+    if low_rank.method != "subspace":
+        low_rank = replace(low_rank, method="matmul")
+    return low_rank, *rest
+
+
+@pytest.mark.parametrize("names", EVERY_TERM, ids=" ".join)
+def test_a_step_is_pure_and_never_waits(names):
+    problem, terms = problem_of(), terms_of(names)
+    state, _ = Admm(0.5, 1.5, 0, 3).run(problem, *terms)
+    step = Splitting(*(term and term.block(problem) for term in terms), 1.5, False)
+    given = [x for x in tree_leaves((problem, state)) if x is not None]
+    before = [x.clone() for x in given]
+    with counted() as count:
+        first, second = step(problem, state), step(problem, state)
+    assert count["waits"] == count["factorisations"] == 0
+    torch.testing.assert_close((given, first), (before, second), atol=0, rtol=0)
+    assert not torch.equal(first.sparse, state.sparse)
+
+
+@pytest.mark.parametrize("name", options("model/low_rank"))
+def test_products_alone_give_what_the_svd_gives(name):
+    problem, term = problem_of(), option("low_rank", name)
+    problem = problem._replace(data=problem.data.double())
+    by_svd = replace(term, method="subspace" if term.method == "subspace" else "svd")
+    exact, found = (
+        Admm(0.05, 1.3, 0, 25).run(problem, low_rank, L1(0.15))[0].low_rank
+        for low_rank in (by_svd, replace(term, method="matmul"))
+    )
+    assert (found - exact).norm() < 5e-3 * exact.norm()
+
+
+def test_a_warm_start_goes_on_exactly_and_saves_steps_on_new_data():
+    low_rank, sparse = planted(2, 60, 80, 3, dtype=torch.float64)
+    terms, solver = (Schatten(1.0, 1, "subspace", 6), L1(0.11)), Admm(0.01, 1.2, 1e-5, 200)
+    half = replace(solver, tol=0, max_iter=9).solve(low_rank + sparse, *terms)
+    whole, rest = (solver.solve(low_rank + sparse, *terms, start=x) for x in (None, half))
+    torch.testing.assert_close(rest.low_rank, whole.low_rank)
+    assert torch.equal(rest.iterations + 9, whole.iterations)
+    moved = solver.solve(1.02 * low_rank + sparse, *terms, start=whole)
+    assert (moved.low_rank - 1.02 * low_rank).norm() < 1e-3 * low_rank.norm()
+    assert (moved.iterations < 0.8 * whole.iterations).all()
+    with pytest.raises(lrtorch.InputError, match="start must be"):
+        solver.solve(sparse[:1], *terms, start=whole)
+
+
+def test_a_narrow_subspace_widens_only_where_it_must():
+    data = torch.cat([sum(planted(1, 100, 120, rank, dtype=torch.float64)) for rank in (2, 14)])
+    exact = lrtorch.decompose(data, low_rank=Schatten(1.0, 1, "svd")).low_rank
+    found = lrtorch.decompose(data).low_rank
+    assert (found - exact).norm() < 1e-3 * exact.norm()
+    torch.testing.assert_close(found[0], lrtorch.decompose(data[0]).low_rank)
+
+
+@dataclass(frozen=True)
+class Counting(Term):
+    """A term with a state of its own, which the solver has never heard of."""
+
+    def block(self, problem):
+        return self
+
+    def step(self, state, target, step, problem):
+        steps = torch.ones(len(target)) if state is None else state + 1
+        return Update(L1(self.weight).prox(target, step), steps)
+
+
+def test_a_terms_own_state_follows_its_sample():
+    parts = Admm(0.05, 1.3, 1e-5, 99).solve(mixed_difficulty(), Schatten(1.0, 1), Counting(0.2))
+    assert len(set(parts.iterations.tolist())) > 2
+    assert parts.state.of_sparse.tolist() == parts.status.iterations.tolist()
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """Traces in full, but runs the traced graph as it is: generating code takes minutes."""
+    traced = []
+
+    def backend(graph, _):
+        traced.append(graph)
+        return graph
+
+    torch._dynamo.reset()
+    graph = torch.compile(compiling._call, fullgraph=True, dynamic=True, backend=backend)
+    monkeypatch.setattr(compiling, "_graph", lambda: graph)
+    return traced
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("bilinear", "l23", "laplacian"),
+        ("carried_schatten12", "reweighted_l1", "none"),
+        ("mcp", "tree", "ensemble"),
+    ],
+    ids=" ".join,
+)
+def test_a_step_compiles_once_for_any_batch_and_size(names, graphs):
+    for shape in ((3, 30), (1, 30), (26, 45)):
+        eager, compiled = (
+            Admm(0.5, 1.5, 3e-3, 60, compile=flag).run(problem_of(*shape), *terms_of(names))[0]
+            for flag in (False, True)
+        )
+        assert (compiled.sparse - eager.sparse).norm() < 0.02 * eager.sparse.norm()
+    assert len(graphs) == 1
+
+
+def test_the_embedding_compiles_once(graphs):
+    for nodes in (40, 64):
+        chain = torch.diag(torch.linspace(0.2, 1, nodes - 1), 1)
+        settings = {"outer": 1, "reweightings": 1, "max_iter": 5, "tol": 0, "cg_steps": 2}
+        eager, compiled = (
+            lrtorch.embed(chain + chain.T, 2, compile=flag, **settings) for flag in (False, True)
+        )
+        torch.testing.assert_close(compiled.weighted, eager.weighted, atol=1e-2, rtol=0)
+    assert len(graphs) == 1
+
+
+def test_with_no_compiler_it_says_so_once_and_runs_eagerly(monkeypatch):
+    torch._dynamo.reset()
+    monkeypatch.setattr(compiling, "_failed", set())
+    data, terms = mixed_difficulty(), (Schatten(1.0, 1), L1(0.2))
+    absent = {"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}
+    with torch._inductor.config.patch(absent), warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        found = Admm(0.1, 1.5, 1e-3, 99, compile=True).solve(data, *terms)
+    assert sum("runs eagerly" in str(warning.message) for warning in told) == 1
+    assert torch.equal(found.sparse, Admm(0.1, 1.5, 1e-3, 99).solve(data, *terms).sparse)

@@ -6,10 +6,7 @@ defaults:
   - prior: boundary
   - low_rank: bilinear
   - sparse: l23
-  - graph: laplacian
+  - graph: one_step_laplacian
   - solver: faster
   - refinement: smoothing
   - _self_
-
-graph:
-  cg_steps: 1  # each starts from the last iterate

@@ -3,10 +3,7 @@ defaults:
   - task@_here_: infrared
   - patches: dense
   - low_rank: nuclear
-  - sparse: l1
+  - sparse: patch_l1
   - solver: patches
   - detector: paper
   - _self_
-
-sparse:
-  weight: 0.06

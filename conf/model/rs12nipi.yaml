@@ -2,11 +2,8 @@
 defaults:
   - task@_here_: infrared
   - patches: dense
-  - low_rank: carried_schatten12
+  - low_rank: wide_schatten12
   - sparse: reweighted_l1
   - solver: patches
   - detector: threshold
   - _self_
-
-low_rank:
-  rank: 24

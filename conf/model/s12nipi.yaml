@@ -2,13 +2,8 @@
 defaults:
   - task@_here_: infrared
   - patches: dense
-  - low_rank: carried_schatten12
-  - sparse: l1
+  - low_rank: wide_schatten12
+  - sparse: strong_l1
   - solver: patches
   - detector: threshold
   - _self_
-
-sparse:
-  weight: 0.2
-low_rank:
-  rank: 24

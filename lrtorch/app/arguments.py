@@ -119,6 +119,7 @@ class Call:
                     section[name].setdefault(last)
             section, last = locate(config, key)
             section[last] = value
+        del config["paper"]
         return config
 
 

@@ -22,6 +22,7 @@ class Settings:
     fit: Path | None
     cutouts: bool
     device: str
+    compile: bool
     batch_size: int
     workers: int
     resume: bool
@@ -31,7 +32,7 @@ class Settings:
 
     @classmethod
     def of(cls, config: Config) -> "Settings":
-        for key in ("cutouts", "resume", "overwrite"):
+        for key in ("cutouts", "compile", "resume", "overwrite"):
             check_flag(key, config[key])
         for key, least in (("batch_size", 1), ("workers", 0)):
             check_number(key, config[key], least=least, whole=True)

@@ -9,12 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.ops.host import has_values
+from lrtorch.ops.batches import Tree, map_tensors
+from lrtorch.ops.device_reads import has_values
 
 Images = Tensor | Sequence[Tensor]
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
-_FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
+FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
+_MOST_SHRINKING = 48  # CUDA's antialiasing holds its kernel in shared memory, which bounds it
 _OVERSHOOT = 0.1  # bicubic resizing and half precision stray a little outside [0, 1]
 
 
@@ -69,10 +71,27 @@ class Batch:
         items = [item for piece in pieces for item in piece]
         return [items[at] for at in sorted(range(len(items)), key=self.order.__getitem__)]
 
-    def restore_rows(self, joined: Tensor) -> Tensor:
-        """A (B, ...) tensor in stack order, in the caller's order."""
-        restored = self.restore(self.split(joined))
-        return torch.stack(restored) if self.form == "list" else restored
+    def restore_rows(self, joined: Tree, home: torch.device) -> Tree:
+        """(B, ...) tensors in stack order, in the caller's order and on its device."""
+        if self.form == "single":
+            return map_tensors(lambda x: x[0].to(home), joined)
+        places = sorted(range(len(self)), key=self.order.__getitem__)
+        return map_tensors(lambda x: x.to(home)[places], joined)
+
+    def beside(self, maps: Any, name: str, like: Tensor, channels: int | None = None) -> Any:
+        """The caller's own (B, C, h, w) maps, if any, checked and put in stack order."""
+        if maps is None:
+            return None
+        if not isinstance(maps, Tensor):
+            raise InputError(f"{name} must be a tensor, got {type(maps).__name__}")
+        maps = maps[None] if maps.ndim == 3 and self.form == "single" else maps
+        if maps.ndim != 4 or len(maps) != len(self) or channels not in (None, maps.shape[1]):
+            wanted = f"({len(self)}, {channels or 'C'}, h, w)"
+            raise InputError(f"{name} must have shape {wanted}, got {tuple(maps.shape)}")
+        maps = maps.detach().to(like)[self.order]
+        if has_values(maps) and not maps.isfinite().all():
+            raise InputError(f"{name} must not hold NaN or infinite values")
+        return maps
 
 
 def _stack(images: list[Tensor]) -> Tensor:
@@ -101,8 +120,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 
 def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:
     """Any accepted photograph as floats in [0, 1], with three channels."""
-    if stack.dtype in _FULL_SCALE:
-        rgb = stack.float().div_(_FULL_SCALE[stack.dtype])
+    if stack.dtype in FULL_SCALE:
+        rgb = stack.float().div_(FULL_SCALE[stack.dtype])
         return rgb.expand(-1, 3, -1, -1)
     if not stack.is_floating_point():
         raise InputError(f"images must be uint8, uint16 or floats in [0, 1], got {stack.dtype}")
@@ -142,5 +161,9 @@ def resize(images: Tensor, size: Sequence[int]) -> Tensor:
     """Bilinear, with antialiasing when it shrinks."""
     if tuple(images.shape[-2:]) == tuple(size):
         return images
+    sides = list(zip(images.shape[-2:], size, strict=True))
+    while any(old > _MOST_SHRINKING * new for old, new in sides):
+        sides = [(max(min(old, 4 * new), old // 16), new) for old, new in sides]
+        images = F.interpolate(images, [old for old, _ in sides], mode="bilinear", antialias=True)
     shrinks = images.shape[-2] > size[0] or images.shape[-1] > size[1]
     return F.interpolate(images, tuple(size), mode="bilinear", antialias=shrinks)

@@ -1,6 +1,6 @@
 """What the models of all three tasks share: devices, precision and the shape of a result."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from lrtorch.imaging.batch import Batch, Images
-from lrtorch.ops.host import on_host
+from lrtorch.ops.precision import full_precision
+from lrtorch.solvers.loop import Solved
 
 _STRIP = 2**20  # pixels
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Prediction(Solved):
     """Image-shaped fields are (B, C, H, W), or lists of (C, H, W) when the input was a list."""
 
     map: Any
@@ -46,21 +47,8 @@ class ImageModel(nn.Module):
         batch = Batch.of(images)
         home = batch.stacks[0].device
         device = home if self._place.is_cpu else self._place.device
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        with torch.no_grad(), full_precision(device):
             yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), home
-
-
-def in_chunks(
-    work: Callable[..., Sequence[Tensor]], size: int, batch: Tensor, *beside: Tensor | None
-) -> Sequence[Tensor]:
-    """On the CPU, pieces that fit the cache are quicker. An accelerator takes the whole batch."""
-    if not on_host(batch) or len(batch) <= size:
-        return work(batch, *beside)
-    pieces = [
-        work(*(None if x is None else x[start : start + size] for x in (batch, *beside)))
-        for start in range(0, len(batch), size)
-    ]
-    return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
 
 def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:

@@ -14,9 +14,9 @@ def colour_varies(lab: Tensor) -> Tensor:
 
 def min_max(x: Tensor) -> Tensor:
     """Scale the last axis to [0, 1]. A row that is constant to rounding becomes zero."""
-    low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
-    varies = high - low > 1e-5 * torch.maximum(high.abs(), low.abs())
-    return (x - low) * (varies / (high - low).clamp_min(1e-30))
+    low, high = x.aminmax(dim=-1, keepdim=True)
+    span = high - low
+    return (x - low) * ((span > 1e-5 * high.abs()) / span.clamp_min(1e-30))
 
 
 def otsu(x: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
-from lrtorch.ops.host import time_to_check
+from lrtorch.ops.device_reads import time_to_check
+from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 REACH = 15  # a window's radius, and so the largest target's
@@ -96,7 +97,7 @@ def mean_and_spread(values: Tensor, region: Tensor) -> tuple[Tensor, Tensor]:
 
 def median(values: Tensor, region: Tensor) -> Tensor:
     """Over an empty region it is 1, above which nothing stands out."""
-    return torch.where(region > 0, values, torch.nan).flatten(2).nanmedian(2).values.nan_to_num(1)
+    return masked_median(values.flatten(2), region.flatten(2) > 0)[..., 0].nan_to_num(1)
 
 
 def _blocks(x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from lrtorch.infrared.candidates import (
     score,
 )
 from lrtorch.infrared.separation import top_hat
-from lrtorch.ops.host import has_values
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.segments import segment_min, take
 
 _FINE_DETAIL = 13  # pixels

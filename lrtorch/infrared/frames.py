@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
-from lrtorch.ops.host import has_values
+from lrtorch.ops.device_reads import has_values
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
 

@@ -12,9 +12,10 @@ from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.infrared.detection import Detector
 from lrtorch.infrared.frames import prepare
 from lrtorch.infrared.separation import PatchImage, top_hat
-from lrtorch.penalties import FactoredSchatten, Penalty
+from lrtorch.ops.batches import join
+from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
-from lrtorch.solvers.loop import Ending
+from lrtorch.solvers.loop import Status
 
 _LEAST_SIDE = 8
 _TOP_HAT = 11
@@ -43,16 +44,16 @@ class InfraredModel(ImageModel):
     def __init__(
         self,
         patches: PatchImage,
-        low_rank: Penalty | FactoredSchatten,
-        sparse: Penalty,
+        low_rank: Term,
+        sparse: Term,
         solver: Admm | None,
         detector: Detector,
         dark: bool = False,
         repair: bool = True,
     ) -> None:
         super().__init__()
-        check_part("low_rank", low_rank, Penalty | FactoredSchatten)
-        check_part("sparse", sparse, Penalty)
+        check_part("low_rank", low_rank, Term)
+        check_part("sparse", sparse, Term)
         check_part("solver", solver, Admm | None)
         check_flag("dark", dark)
         check_flag("repair", repair)
@@ -65,10 +66,10 @@ class InfraredModel(ImageModel):
     def predict(self, images: Images) -> Targets:
         with self._working_on(images) as (batch, home):
             results = [self._detect(stack, home) for stack in batch.stacks]
-            soft, mask, background, target, found, *ends = zip(*results, strict=True)
-            converged, iterations, residual = (batch.restore_rows(torch.cat(end)) for end in ends)
+            soft, mask, background, target, found, statuses = zip(*results, strict=True)
+            status = batch.restore_rows(join(statuses), home)
             planes = (batch.restore(x) for x in (mask, background, target, found))
-            return Targets(batch.restore(soft), converged, iterations, residual, *planes)
+            return Targets(batch.restore(soft), *status, *planes)
 
     def _detect(self, stack: Tensor, home: torch.device) -> list[Any]:
         height, width = stack.shape[-2:]
@@ -79,13 +80,12 @@ class InfraredModel(ImageModel):
             )
         frames = prepare(stack, self.dark, self.repair)
         if self.solver is None:
-            soft, ending = top_hat(frames.values, _TOP_HAT), Ending.at_once(frames.values)
+            soft, status = top_hat(frames.values, _TOP_HAT), Status.at_once(frames.values)
         else:
             terms = self.low_rank, self.sparse, self.solver
-            soft, ending = self.patches.separate(frames.values, *terms)
+            soft, status = self.patches.separate(frames.values, *terms)
         soft = soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1) * frames.present
         mask, found = self.detector(frames.values, soft, home)
         background = torch.addcmul(frames.low, frames.values - soft, frames.span)
         planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
-        ends = [x.to(home) for x in (ending.converged, ending.iterations, ending.residual)]
-        return [*planes, found, *ends]
+        return [*planes, found, status]

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lrtorch.errors import check_number
-from lrtorch.imaging.model import in_chunks
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
+from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.spectral import spectral_norm
-from lrtorch.penalties import FactoredSchatten, Penalty
-from lrtorch.penalties.schatten import within_rank
+from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
-from lrtorch.solvers.loop import Ending
+from lrtorch.solvers.loop import Status
 
 _CPU_CHUNK = 2**20  # entries of patch matrices at a time
 
@@ -41,8 +40,8 @@ class PatchImage:
         check_number("norm", self.norm, above=0)
 
     def separate(
-        self, frames: Tensor, low_rank: Penalty | FactoredSchatten, sparse: Penalty, solver: Admm
-    ) -> tuple[Tensor, Ending]:
+        self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
+    ) -> tuple[Tensor, Status]:
         sizes, steps = zip(*(self._tiling(length) for length in frames.shape[1:]), strict=True)
         tiling = None if sizes == frames.shape[1:] else Patches.over(frames, sizes, steps)
         tiles = frames if tiling is None else tiling.cut(frames).flatten(0, 1)
@@ -51,18 +50,16 @@ class PatchImage:
         step = max(1, self.step * min(height, width) // self.size)
         patches = Patches.over(tiles, (height, width), (step, step))
 
-        def solve(some: Tensor) -> list[Tensor]:
+        def solve(some: Tensor) -> tuple[Tensor, Status]:
             matrix = patches.cut(some).flatten(2)
             scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
-            term = within_rank(low_rank, max(1, min(matrix.shape[1:]) // 2))  # for a small frame
+            term = low_rank.within_rank(max(1, min(matrix.shape[1:]) // 2))  # for a small frame
             parts = solver.solve(matrix.div_(scale), term, sparse)
-            target = patches.average(parts.sparse) * scale
-            return [target, parts.converged, parts.iterations, parts.residual]
+            return patches.average(parts.sparse) * scale, parts.status
 
-        target, *ends = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)
-        converged, iterations, residual = (x.view(len(frames), -1) for x in ends)
+        target, status = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)
         target = target if tiling is None else tiling.average(target.view(len(frames), -1))
-        return target, Ending(converged.all(1), iterations.amax(1), residual.amax(1))
+        return target, status.worst_of(len(tiles) // len(frames))
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""

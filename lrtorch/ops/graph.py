@@ -1,15 +1,14 @@
 """Batches of sparse symmetric graphs, as padded neighbour lists."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 
-@dataclass(frozen=True)
-class Graph:
+class Graph(NamedTuple):
     """Node i is tied to `neighbours[b, i, k]` by `weights[b, i, k]`; both are (B, n, K).
 
     Each edge is listed from both ends. Unused slots have weight zero.
@@ -29,31 +28,32 @@ class Graph:
         kept = torch.zeros_like(affinity).scatter_(2, neighbours, weights)
         return cls(neighbours, torch.minimum(weights, kept.mT.gather(2, neighbours)))
 
-    @cached_property
+    @property
     def degree(self) -> Tensor:
         """(B, n, 1)."""
         return self.weights.sum(-1, keepdim=True)
 
-    @cached_property
     def _rows(self) -> Tensor:
         batch, nodes, _ = self.neighbours.shape
-        first = torch.arange(batch, device=self.neighbours.device) * nodes
-        return (self.neighbours + first[:, None, None]).flatten(0, 1)
+        first = torch.arange(batch, device=self.neighbours.device)[:, None, None]
+        return torch.add(self.neighbours, first, alpha=nodes).flatten(0, 1)
 
     def gather(self, x: Tensor) -> Tensor:
         """The neighbours' rows of x: (B, n, c) -> (B, n, K, c)."""
-        rows = x.flatten(0, 1).contiguous().index_select(0, self._rows.flatten())
+        rows = x.flatten(0, 1).contiguous().index_select(0, self._rows().flatten())
         return rows.view(*self.neighbours.shape, -1)
 
-    def spread(self, x: Tensor) -> Tensor:
-        """W x for (B, n, c). embedding_bag is torch's fastest sparse product with a backward."""
-        product = F.embedding_bag(
-            self._rows,
-            x.flatten(0, 1).contiguous(),
-            per_sample_weights=self.weights.flatten(0, 1),
-            mode="sum",
-        )
-        return product.view(x.shape)
+    def product(self) -> Callable[[Tensor], Tensor]:
+        """x (B, n, c) -> W x. embedding_bag is torch's fastest sparse product with a backward."""
+        rows, weights = self._rows().flatten(), self.weights.flatten()
+        firsts = torch.arange(0, len(rows), self.weights.shape[-1], device=rows.device)
+
+        def times(x: Tensor) -> Tensor:
+            table = x.flatten(0, 1).contiguous()
+            sums = F.embedding_bag(rows, table, firsts, per_sample_weights=weights, mode="sum")
+            return sums.view(x.shape)
+
+        return times
 
     def dense(self) -> Tensor:
         nodes = self.weights.shape[1]

@@ -6,65 +6,48 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.host import time_to_check
 
 Operator = Callable[[Tensor], Tensor]
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-2, keepdim=True)
-
-
 def conjugate_gradient(
-    apply: Operator,
-    rhs: Tensor,
-    start: Tensor,
-    precondition: Operator,
-    max_iter: int,
-    tol: float = 0.0,
+    apply: Operator, rhs: Tensor, start: Tensor | None, precondition: Operator, steps: int
 ) -> Tensor:
-    """Solve A x = rhs for each column of (B, n, c).
+    """Take `steps` towards A x = rhs, for each column of (B, n, c). No start means zero."""
+    # With this floor a column that is already solved does not divide by zero.
+    floor = rhs.new_full((1, 1, 1), torch.finfo(rhs.dtype).tiny ** 0.5)
 
-    A column stops once its preconditioned residual is `tol` of its right side's. With tol=0 the
-    steps are fixed and the host never waits.
-    """
-    limits = torch.finfo(rhs.dtype)
-    x, residual = start, rhs - apply(start)
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return floor.baddbmm(a.mT, b) if a.shape[-1] == 1 else (a * b).sum(-2, True).add_(floor)
+
+    x, residual = start, rhs if start is None else rhs - apply(start)
     direction = precondition(residual)
-    energy = _dot(residual, direction)
-    enough = tol**2 * _dot(rhs, precondition(rhs)) if tol else energy * limits.eps**2
-    enough = enough.clamp_min(limits.tiny**0.5)
-    for iteration in range(1, max_iter + 1):
-        active = energy > enough
-        if tol and time_to_check(iteration, rhs) and not active.any():
-            break
+    energy = dot(residual, direction)
+    for remaining in reversed(range(steps)):
         image = apply(direction)
-        length = active * energy / torch.where(active, _dot(direction, image), 1)
-        x = torch.addcmul(x, length, direction)
-        if iteration == max_iter:
-            break
-        residual = torch.addcmul(residual, length, image, value=-1)
-        corrected = precondition(residual)
-        previous, energy = energy, _dot(residual, corrected)
-        turn = active * energy / torch.where(active, previous, 1)
-        direction = torch.addcmul(corrected, turn, direction)
+        length = energy / dot(direction, image)
+        x = length * direction if x is None else torch.addcmul(x, length, direction)
+        if remaining:
+            residual = torch.addcmul(residual, length, image, value=-1)
+            corrected = precondition(residual)
+            previous, energy = energy, dot(residual, corrected)
+            direction = torch.addcmul(corrected, energy / previous, direction)
+    assert x is not None
     return x
 
 
 def solve_laplacian(
-    graph: Graph, shift: Tensor, rhs: Tensor, start: Tensor, max_iter: int, tol: float = 0.0
+    graph: Graph, shift: Tensor, rhs: Tensor, start: Tensor | None, steps: int
 ) -> Tensor:
     """Solve (Laplacian + diag(shift)) x = rhs by conjugate gradient, Jacobi preconditioned."""
     diagonal = graph.degree + shift
-    inverse = diagonal.reciprocal()
-    negated = Graph(graph.neighbours, -graph.weights)
+    spread = Graph(graph.neighbours, -graph.weights).product()
     return conjugate_gradient(
-        lambda x: torch.addcmul(negated.spread(x), diagonal, x),
+        lambda x: spread(x).addcmul_(diagonal, x),
         rhs,
         start,
-        lambda residual: residual * inverse,
-        max_iter,
-        tol,
+        lambda residual: residual / diagonal,
+        steps,
     )
 
 

@@ -1,15 +1,15 @@
 """A coarse copy of a graph, for preconditioning and for its lowest eigenvectors."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lrtorch.ops.eigen import eigenpairs, inverse_root
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import conjugate_gradient, solve_dense
 from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
-from lrtorch.ops.spectral import inverse_root
 
 _COARSE_NODES = 192
 _EIGEN_SHIFT = 1e-4
@@ -45,15 +45,13 @@ def _coarse_laplacian(graph: Graph, groups: Tensor) -> Tensor:
     return laplacian(weights)
 
 
-@dataclass(frozen=True)
-class TwoLevel:
+class TwoLevel(NamedTuple):
     """The system Laplacian + diag(shift), preconditioned by Jacobi plus an exact coarse solve.
 
     Jacobi alone cannot move a tightly knit region as a whole; the coarse solve does just that.
     """
 
-    neighbours: Tensor
-    negated: Tensor  # (B, n, K), the off-diagonal entries
+    negated: Graph  # the off-diagonal entries
     diagonal: Tensor  # (B, n, 1)
     groups: Tensor  # (B, n)
     coarse_inverse: Tensor
@@ -66,11 +64,11 @@ class TwoLevel:
         diagonal.mul_(1 + 16 * torch.finfo(held.dtype).eps).add_(held + (held == 0))
         identity = torch.eye(coarse.shape[-1], dtype=coarse.dtype, device=coarse.device)
         inverse = solve_dense(coarse, identity.expand_as(coarse))
-        return cls(graph.neighbours, -graph.weights, graph.degree + shift, groups, inverse)
+        return cls(Graph(graph.neighbours, -graph.weights), graph.degree + shift, groups, inverse)
 
     def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:
         """`steps` of conjugate gradient on each column of (B, n, c)."""
-        graph, index = Graph(self.neighbours, self.negated), self.groups[..., None].expand_as(rhs)
+        spread, index = self.negated.product(), self.groups[..., None].expand_as(rhs)
 
         def precondition(residual: Tensor) -> Tensor:
             summed = segment_sum(residual.mT, self.groups, self.coarse_inverse.shape[-1])
@@ -78,7 +76,7 @@ class TwoLevel:
             return coarse.addcdiv_(residual, self.diagonal)
 
         def apply(x: Tensor) -> Tensor:
-            return graph.spread(x).addcmul_(self.diagonal, x)
+            return spread(x).addcmul_(self.diagonal, x)
 
         return conjugate_gradient(apply, rhs, start, precondition, steps)
 
@@ -96,7 +94,7 @@ def lowest_eigenvectors(
     scale = torch.where(held > 0, held, 1).rsqrt()[..., None]
     # Unused groups are pushed to the top of the spectrum.
     normalised = scale * coarse * scale.mT + torch.diag_embed(4.0 * (held == 0))
-    vectors = (scale * torch.linalg.eigh(normalised).eigenvectors)[..., : count + 1]
+    vectors = (scale * eigenpairs(normalised)[1].flip(-1))[..., : count + 1]
     vectors = vectors.gather(1, groups[..., None].expand(-1, -1, vectors.shape[-1]))
     system = TwoLevel.of(graph, _EIGEN_SHIFT * mass, groups)
     vectors, values = _rayleigh_ritz(graph, mass, vectors)
@@ -108,6 +106,6 @@ def lowest_eigenvectors(
 
 def _rayleigh_ritz(graph: Graph, mass: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     basis = basis @ inverse_root(basis.mT @ (mass * basis))
-    energy = basis.mT @ (graph.degree * basis - graph.spread(basis))
-    values, rotation = torch.linalg.eigh(energy.nan_to_num())
+    energy = basis.mT @ (graph.degree * basis - graph.product()(basis))
+    values, rotation = (x.flip(-1) for x in eigenpairs(energy))
     return basis @ rotation, values.clamp_min(0)[:, None]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.ops.host import on_host
+from lrtorch.ops.device_reads import on_host
 
 
 def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:

@@ -1,12 +1,18 @@
 """Singular value shrinkage, U f(s) V^T, by three routes, and the spectral norm."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Shrink = Callable[[Tensor], Tensor]  # singular values (B, 1, k) -> the same shape
+from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
+from lrtorch.ops.memory import room_for
+from lrtorch.ops.precision import widest
+
+Shrink = Callable[[Tensor], Tensor]  # falling singular values (B, 1, k) -> the same shape
+Eigen = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
 
 def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -15,20 +21,11 @@ def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.as_tensor(noise, dtype=like.dtype, device=like.device)
 
 
-def _finite(x: Tensor) -> Tensor:
-    # One NaN would fail the factorisation of the whole batch.
-    return x.nan_to_num(0.0, 0.0, 0.0)
-
-
-def _widest(x: Tensor) -> Tensor:
-    return x if x.device.type == "mps" else x.double()
-
-
 def shrink_by_svd(x: Tensor, shrink: Shrink) -> Tensor:
     """(B, m, n) -> (B, m, n). The gradient is finite at repeated and zero singular values."""
     if x.shape[-2] < x.shape[-1]:
         return shrink_by_svd(x.mT, shrink).mT
-    tall = _finite(x.detach())
+    tall = finite(x.detach())
     if x.is_cuda:  # its batched SVD is fast only on small square matrices
         basis, triangle = torch.linalg.qr(tall)
         left, values, right = torch.linalg.svd(triangle)
@@ -65,53 +62,74 @@ def _differential(
     return (left @ inside + outside) @ right
 
 
-def left_singular(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Left singular vectors (B, m, m) and values (B, 1, m), ascending, from x x^T.
+def left_singular(
+    x: Tensor, start: Tensor | None = None, eigen: Eigen = eigenpairs
+) -> tuple[Tensor, Tensor]:
+    """Left singular vectors (B, m, m) and falling values (B, 1, m), from x x^T.
 
     Squaring halves the digits, so the Gram matrix is formed in float64.
     """
-    wide = _widest(x)
-    squares, vectors = torch.linalg.eigh(_finite(wide @ wide.mT))
-    return vectors.to(x.dtype), squares.clamp_min(0).sqrt().to(x.dtype).unsqueeze(-2)
+    wide = widest(x)
+    squares, vectors = eigen(wide @ wide.mH, start)
+    return vectors.to(x.dtype), squares.clamp_min(0).sqrt().to(x.real.dtype).unsqueeze(-2)
 
 
 def _gain(values: Tensor, shrink: Shrink) -> Tensor:
     return shrink(values) / values.clamp_min(torch.finfo(values.dtype).tiny)
 
 
-def shrink_by_gram(x: Tensor, shrink: Shrink) -> Tensor:
-    """As `shrink_by_svd`, through the eigenvectors of the smaller Gram matrix."""
+def shrink_by_gram(
+    x: Tensor, shrink: Shrink, start: Tensor | None = None, eigen: Eigen = eigenpairs
+) -> tuple[Tensor, Tensor]:
+    """As `shrink_by_svd`, through the smaller Gram matrix, whose eigenvectors it returns too."""
     tall = x.shape[-2] > x.shape[-1]
-    vectors, values = left_singular(x.mT if tall else x)
-    operator = (vectors * _gain(values, shrink)) @ vectors.mT
-    return x @ operator if tall else operator @ x
+    vectors, values = left_singular(x.mH if tall else x, start, eigen)
+    operator = (vectors * _gain(values, shrink)) @ vectors.mH
+    return torch.bmm(*((x, operator) if tall else (operator, x)), out=room_for(x)), vectors
 
 
-def power_step(x: Tensor, basis: Tensor) -> Tensor:
-    """Turn an orthonormal (B, m, k) basis towards the leading left singular vectors of x."""
-    rows = basis.mT @ x
+def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
+    """A power step on a (B, m, k) basis, given rows = basis^T x."""
     rows = rows / rows.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
-    return torch.linalg.qr(_finite(rows @ x.mT).mT).Q
+    return turn_towards(basis, x @ rows.mH)
 
 
-def leading_basis(x: Tensor, width: int) -> Tensor:
-    start = fixed_noise((x.shape[-2], width), x).expand(len(x), -1, -1)
-    return power_step(x, start)
+def leading_basis(x: Tensor, width: int, steps: int = 1) -> Tensor:
+    """Near the `width` leading left singular vectors, after so many power steps from noise."""
+    basis = (fixed_noise((x.shape[-2], width), x) / x.shape[-2] ** 0.5).expand(len(x), -1, -1)
+    for _ in range(steps):
+        basis = _turned(x, basis, basis.mH @ x)
+    return basis
 
 
-def shrink_in_subspace(x: Tensor, basis: Tensor, shrink: Shrink) -> tuple[Tensor, Tensor, Tensor]:
-    """Shrink within a subspace carried from the last iteration.
+class Subspace(NamedTuple):
+    """The leading part of a matrix's SVD."""
 
-    Returns the result, the new basis, and whether all of its directions survived, (B,), in
-    which case more may lie outside it.
-    """
-    basis = power_step(x, basis)
-    rows = basis.mT @ x
-    rotation, values = left_singular(rows)
-    gain = _gain(values, shrink)
-    basis = basis @ rotation
-    shrunk = (basis * gain) @ (rotation.mT @ rows)
-    return shrunk, basis.flip(-1), gain[:, 0, 0] > 0
+    basis: Tensor  # (B, m, k), U
+    values: Tensor  # (B, 1, k), falling
+    rows: Tensor  # (B, k, n), U^T x
+
+    @classmethod
+    def within(
+        cls, x: Tensor, basis: Tensor, start: Tensor | None = None, eigen: Eigen = eigenpairs
+    ) -> "Subspace":
+        rows = basis.mH @ x
+        rotation, values = left_singular(rows, start, eigen)
+        return cls(basis @ rotation, values, rotation.mH @ rows)
+
+    @classmethod
+    def of(cls, x: Tensor, width: int, steps: int = 3, eigen: Eigen = eigenpairs) -> "Subspace":
+        """At a cost that is linear in the entries."""
+        return cls.within(x, leading_basis(x, width, steps), None, eigen)
+
+    def follow(self, x: Tensor, eigen: Eigen = eigenpairs) -> "Subspace":
+        """That of a matrix nearby, by one power step."""
+        basis = _turned(x, self.basis, self.rows)
+        start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+        return self.within(x, basis, start, eigen)
+
+    def gain(self, shrink: Shrink) -> Tensor:
+        return _gain(self.values, shrink)
 
 
 def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
@@ -120,16 +138,7 @@ def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
     vector = 1 + fixed_noise((1, x.shape[-2]), x).expand(len(x), -1, -1)
     for _ in range(steps):
         vector = vector @ x
-        vector = (vector / vector.norm(dim=-1, keepdim=True).clamp_min(tiny)) @ x.mT
+        vector = (vector / vector.norm(dim=-1, keepdim=True).clamp_min(tiny)) @ x.mH
         norm = vector.norm(dim=-1, keepdim=True)
         vector = vector / norm.clamp_min(tiny)
     return norm
-
-
-def inverse_root(gram: Tensor) -> Tensor:
-    """G^(-1/2) of small Gram matrices. Directions lost in rounding are left out."""
-    squares, vectors = torch.linalg.eigh(_finite(gram))
-    limits = torch.finfo(gram.dtype)
-    floor = (16 * limits.eps * squares[:, -1:]).clamp_min(limits.tiny)
-    gain = torch.where(squares > floor, squares.rsqrt(), 0)
-    return (vectors * gain[:, None]) @ vectors.mT

@@ -1,19 +1,21 @@
-"""Entrywise minimisers of  (y - x)^2 / 2 + step * |y|^p,  for p = 1, 2/3 and 1/2.
+"""Entrywise minimisers of  (y - x)^2 / 2 + step * |y|^p,  for p in (0, 1].
 
 `step` is not negative, and broadcasts against `x`.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-Threshold = Callable[[Tensor, Tensor], Tensor]
+from lrtorch.ops.memory import room_for
+
+_NEWTON_STEPS = 5  # the sixth changes nothing in float64
 
 
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
-    return x - x.clamp(-step, step)
+    taken = torch.clamp(x, -step, step, out=room_for(x))
+    return x - taken if taken.requires_grad else torch.sub(x, taken, out=taken)
 
 
 def _cut_ratio(x: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,10 +23,8 @@ def _cut_ratio(x: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
 
     Written in this ratio, the closed forms neither overflow nor have infinite slopes.
     """
-    size = x.abs()
-    limits = torch.finfo(x.dtype)
-    ratio = cut / torch.maximum(size, cut.clamp_min(limits.tiny))
-    return ratio.clamp_min(limits.eps), (size - cut).detach().sign_().clamp_min_(0)
+    size = x.abs().clamp_min(cut)
+    return cut / size, (size.detach() - cut.detach()).sign_()
 
 
 def _power(step: Tensor, exponent: float) -> Tensor:
@@ -32,14 +32,15 @@ def _power(step: Tensor, exponent: float) -> Tensor:
 
 
 def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
-    """The largest root of a quartic, by Ferrari's formula."""
-    ratio, survives = _cut_ratio(x, 2 * _power(step * (2 / 3), 0.75))
-    v = ratio.square() * (4 / math.sqrt(27))
-    log_root = torch.log(1 + torch.sqrt(1 - v.square())) / 3
-    phi_squared = (log_root.exp() + (v.log() * (2 / 3) - log_root).exp()) * 2 ** (-1 / 3)
-    phi = phi_squared.sqrt()
-    root = phi + (2 / phi - phi_squared).sqrt()
-    return x * survives.mul_(1 / 8) * (root * root * root)
+    """The largest root of a quartic, by Ferrari's formula, with its constants gathered."""
+    ratio, survives = _cut_ratio(x, _power(step, 0.75) * (2 * (2 / 3) ** 0.75))
+    w = ratio.log().mul_(4 / 3).exp_()
+    a = w.pow(3).mul_(-16 / 27).add_(1).sqrt_().add(1).log().div_(3).exp_()
+    resolvent = torch.addcdiv(a, w, a, value=(16 / 27) ** (1 / 3))
+    inverse = resolvent.rsqrt()
+    rest = torch.sub(inverse, resolvent, alpha=2**-1.5).sqrt_()
+    root = torch.addcmul(rest, resolvent, inverse, value=2**-0.75)
+    return root.pow(3).mul_(survives.mul_(2**-1.25)).mul_(x)
 
 
 def _half_cut(step: Tensor) -> Tensor:
@@ -57,3 +58,19 @@ def softened_half_threshold(x: Tensor, step: Tensor) -> Tensor:
     """Half thresholding less its jump, which makes it continuous. It is not a proximal step."""
     kept = half_threshold(x, step)
     return kept - kept.sign() * _half_cut(step) * (2 / 3)
+
+
+def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:
+    """In closed form where there is one. Else t = y / x solves t + k t^(p - 1) = 1, by Newton."""
+    if p == 1:
+        return soft_threshold(x, step)
+    if p in (2 / 3, 1 / 2):
+        return half_threshold(x, step) if p == 1 / 2 else two_thirds_threshold(x, step)
+    jump = (2 - 2 * p) / (2 - p)  # t at the cut
+    ratio, survives = _cut_ratio(x, _power(step * (2 - 2 * p), 1 / (2 - p)) / jump)
+    k = ratio ** (2 - p) * ((1 - jump) * jump ** (1 - p))
+    t = 1 - k
+    for _ in range(_NEWTON_STEPS):
+        pull = k * t ** (p - 1)
+        t = t - (t + pull - 1) / (1 - (1 - p) * pull / t)
+    return x * survives * t

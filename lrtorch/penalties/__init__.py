@@ -1,21 +1,29 @@
-"""The terms of the objective, each with its value and its proximal step."""
+"""The terms of the objective, each with its value and its update."""
 
-from lrtorch.penalties.base import Penalty
-from lrtorch.penalties.entrywise import L1, L12, L23, ReweightedL1
+from lrtorch.penalties.base import Block, Penalty, Problem, Term, Update
+from lrtorch.penalties.entrywise import L1, L12, L23, MCP, Lp, ReweightedL1
+from lrtorch.penalties.factored import FactoredSchatten
 from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian
 from lrtorch.penalties.group import L21, TreeNorm
-from lrtorch.penalties.schatten import FactoredSchatten, Schatten
+from lrtorch.penalties.spectral import Lifted, Schatten
 
 __all__ = [
     "L1",
     "L12",
     "L21",
     "L23",
+    "MCP",
+    "Block",
     "EnsembleLaplacian",
     "FactoredSchatten",
     "Laplacian",
+    "Lifted",
+    "Lp",
     "Penalty",
+    "Problem",
     "ReweightedL1",
     "Schatten",
+    "Term",
     "TreeNorm",
+    "Update",
 ]

@@ -1,12 +1,47 @@
-"""What every term has in common."""
+"""The contract between a term of the objective and a solver."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
-from lrtorch.ops.host import has_values
+from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.graph import Graph
+
+State = TypeVar("State")
+
+
+class Problem(NamedTuple):
+    """What is given, and never changes during a solve."""
+
+    data: Tensor  # (B, m, n)
+    observed: Tensor | None = None  # (B, m, n) booleans
+    column_weights: Tensor | None = None  # (B, 1, n), on the sparse term
+    graph: Graph | None = None  # over the n columns
+    groups: Tensor | None = None  # (B, levels, n), nested groups of columns
+    guess: Tensor | None = None  # (B, m, n), a low-rank part to start from
+
+
+class Update(NamedTuple, Generic[State]):
+    value: Tensor  # (B, m, n)
+    state: State
+    gaps: tuple[Tensor, ...] = ()  # (B,) norms, by which the block's own constraints are unmet
+    held: State | None = None  # the state with its multipliers as they were, if it has any
+
+
+class Block(Protocol[State]):
+    """One variable's update. It changes no argument, and reads no value back from the device.
+
+    Its state is a tensor or a NamedTuple of them, each with the batch first, so that a solver can
+    drop finished samples. The first step gets None.
+    """
+
+    def step(
+        self, state: State | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[State]:
+        """Move towards argmin_y |y - target|^2 / 2 + step * term(y)."""
 
 
 @dataclass(frozen=True)
@@ -14,6 +49,7 @@ class Term:
     """A weighted part of the objective. A tensor weight can be learnt."""
 
     weight: float | Tensor
+    needs: ClassVar[tuple[str, ...]] = ()  # "graph" or "groups", which a model then works out
 
     def __post_init__(self) -> None:
         if not isinstance(self.weight, Tensor):
@@ -22,6 +58,18 @@ class Term:
             raise InputError(f"weight must be a scalar, got shape {tuple(self.weight.shape)}")
         elif has_values(self.weight):
             check_number("weight", self.weight.item(), least=0)
+
+    def block(self, problem: Problem) -> Block[Any]:
+        """The update that suits this problem's shape."""
+        raise NotImplementedError
+
+    def within_rank(self, most: int) -> Self:
+        """The term, with any bound on the rank lowered to `most`."""
+        return self
+
+    def widened(self, problem: Problem) -> Self | None:
+        """The term to go on with, for samples in which its block gave up with an infinite gap."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -39,6 +87,32 @@ class Penalty(Term, ABC):
         `step` is (B, 1, 1), or (B, 1, n) where the columns are weighted.
         """
 
+    def block(self, problem: Problem) -> Block[Any]:
+        return _Proximal(self)
+
     def balanced_weight(self, rows: int, columns: int) -> float:
         """As a sparse term, the weight that matches a low-rank term at a spectral norm of one."""
         return float(max(rows, columns) ** -0.5)
+
+
+@dataclass(frozen=True)
+class _Proximal:
+    penalty: Penalty
+
+    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
+        return Update(self.penalty.prox(target, step), None)
+
+
+class RankBounded:
+    """For terms with a `rank`, which bounds that of their value when it is a number."""
+
+    rank: Any
+
+    def within_rank(self, most: int) -> Self:
+        bounded: Any = self
+        return self if self.rank in (None, "auto") else replace(bounded, rank=min(self.rank, most))
+
+    def check_rank(self, problem: Problem) -> None:
+        rows, columns = problem.data.shape[1:]
+        if self.rank not in (None, "auto") and self.rank > min(rows, columns):
+            raise InputError(f"rank={self.rank} is past the size of a {rows} x {columns} matrix")

@@ -1,12 +1,22 @@
 """Sparsity of single entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.threshold import half_threshold, soft_threshold, two_thirds_threshold
-from lrtorch.penalties.base import Penalty
+from lrtorch.ops.threshold import power_threshold, soft_threshold
+from lrtorch.penalties.base import Block, Penalty, Problem, Update
+
+
+def exact_power(p: float) -> float:
+    """Configs can only write 2/3 as a decimal."""
+    check_number("p", p, above=0)
+    p = next((power for power in (1.0, 2 / 3, 1 / 2) if abs(p - power) < 0.005), p)
+    check_number("p", p, above=0, most=1)
+    return p
 
 
 @dataclass(frozen=True)
@@ -29,7 +39,10 @@ class L1(Penalty):
 
 @dataclass(frozen=True, kw_only=True)
 class ReweightedL1(L1):
-    """l1 with entry weights q / (|x|^(1 - q) + epsilon), taken from the last iterate."""
+    """weight * sum W |x|, where W = q / (|x|^(1 - q) + epsilon).
+
+    A solve takes W from the last iterate, and begins with ones; `prox` is that first step.
+    """
 
     q: float
     epsilon: float
@@ -39,6 +52,9 @@ class ReweightedL1(L1):
         check_number("q", self.q, above=0, most=1)
         check_number("epsilon", self.epsilon, above=0)
 
+    def value(self, x: Tensor) -> Tensor:
+        return super().value(self.reweight(x.abs(), x))
+
     def reweight(self, last: Tensor, step: Tensor) -> Tensor:
         """`step` times the entry weights. As in the paper, the weights carry no gradient."""
         size = last.detach() if self.nonnegative else last.detach().abs()
@@ -46,30 +62,77 @@ class ReweightedL1(L1):
         root = (size + 1e-30).pow_(1 - self.q)
         return step * self.q / root.add_(self.epsilon)
 
+    def block(self, problem: Problem) -> Block[Any]:
+        return _Reweighted(self)
+
 
 @dataclass(frozen=True)
-class L23(Penalty):
+class _Reweighted:
+    penalty: ReweightedL1
+
+    def step(
+        self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[Tensor]:
+        """E = soft(target, step * weight * W(E)), where the state is the last E."""
+        step = step if state is None else self.penalty.reweight(state, step)
+        sparse = self.penalty.prox(target, step)
+        return Update(sparse, sparse)
+
+
+@dataclass(frozen=True)
+class Lp(Penalty):
+    """weight * sum |x|^p, for p in (0, 1]."""
+
+    p: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "p", exact_power(self.p))
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs().pow(self.p).sum((-2, -1))
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return power_threshold(x, self.weight * step, self.p)
+
+    def balanced_weight(self, rows: int, columns: int) -> float:
+        return float(max(rows, columns) ** (self.p / 2 - 1))
+
+
+@dataclass(frozen=True)
+class L23(Lp):
     """weight * sum |x|^(2/3)."""
 
-    def value(self, x: Tensor) -> Tensor:
-        return self.weight * x.abs().pow(2 / 3).sum((-2, -1))
-
-    def prox(self, x: Tensor, step: Tensor) -> Tensor:
-        return two_thirds_threshold(x, self.weight * step)
-
-    def balanced_weight(self, rows: int, columns: int) -> float:
-        return float(max(rows, columns) ** (-2 / 3))
+    p: float = field(default=2 / 3, init=False, repr=False)
 
 
 @dataclass(frozen=True)
-class L12(Penalty):
+class L12(Lp):
     """weight * sum |x|^(1/2)."""
 
+    p: float = field(default=1 / 2, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class MCP(Penalty):
+    """The minimax concave penalty: sum weight |x| - x^2 / (2 gamma), up to |x| = gamma * weight.
+
+    Beyond that knee it is flat, so large entries are not shrunk.
+    """
+
+    gamma: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("gamma", self.gamma, above=0)
+
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * x.abs().sqrt().sum((-2, -1))
+        size = x.abs().clamp_max(self.gamma * self.weight)
+        return (size * (self.weight - size / (2 * self.gamma))).sum((-2, -1))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
-        return half_threshold(x, self.weight * step)
-
-    def balanced_weight(self, rows: int, columns: int) -> float:
-        return float(max(rows, columns) ** -0.75)
+        """Firm thresholding, which from step = gamma upwards is hard."""
+        size, convex = x.abs(), step < self.gamma
+        firm = soft_threshold(x, self.weight * step) / torch.where(convex, 1 - step / self.gamma, 1)
+        whole = size > self.weight * (self.gamma * step.clamp_min(self.gamma)).sqrt()
+        return torch.where(whole, x, firm * convex)

@@ -1,6 +1,7 @@
 """Smoothness of the sparse part's columns over a graph."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from lrtorch.errors import check_choice, check_number
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import solve_dense, solve_laplacian
 from lrtorch.ops.simplex import project_simplex
-from lrtorch.penalties.base import Term
+from lrtorch.penalties.base import Block, Problem, Term, Update
 
 
 def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
@@ -28,6 +29,7 @@ class Laplacian(Term):
 
     method: str
     cg_steps: int
+    needs = ("graph",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,6 +50,24 @@ class Laplacian(Term):
             begin = start.mT.contiguous()
             solved = solve_laplacian(scaled, torch.ones_like(step), rows, begin, self.cg_steps)
         return solved.mT.contiguous()
+
+    def block(self, problem: Problem) -> Block[Any]:
+        return _Smoothed(self)
+
+
+@dataclass(frozen=True)
+class _Smoothed:
+    """Its state is its last value, from which conjugate gradient starts."""
+
+    term: Laplacian
+
+    def step(
+        self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[Tensor]:
+        assert problem.graph is not None
+        start = torch.zeros_like(target) if state is None else state
+        smooth = self.term.prox(target, step, problem.graph, start)
+        return Update(smooth, smooth)
 
 
 @dataclass(frozen=True)
@@ -80,3 +100,42 @@ class EnsembleLaplacian(Laplacian):
         """The best t for x: (B, size)."""
         energies = (_edge_gaps(x, neighbours).flatten(1)[:, None] @ candidates.mT)[:, 0] / 2
         return project_simplex(-self.weight * energies / (2 * self.diversity))
+
+    def value(self, x: Tensor, graph: Graph) -> Tensor:
+        """The least over t."""
+        candidates = self.candidates(graph)
+        mixture = self.mixture(x, graph.neighbours, candidates)
+        spread = self.diversity * mixture.square().sum(-1)
+        return super().value(x, _mixed(graph, mixture, candidates)) + spread
+
+    def block(self, problem: Problem) -> Block[Any]:
+        return _Ensemble(self)
+
+
+def _mixed(graph: Graph, mixture: Tensor, candidates: Tensor) -> Graph:
+    return Graph(graph.neighbours, (mixture[:, None] @ candidates).view_as(graph.weights))
+
+
+class _EnsembleState(NamedTuple):
+    smooth: Tensor
+    candidates: Tensor
+
+
+@dataclass(frozen=True)
+class _Ensemble:
+    term: EnsembleLaplacian
+
+    def step(
+        self, state: _EnsembleState | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[_EnsembleState]:
+        """t = argmin over the simplex of weight * sum_k t_k tr(M Q_k M^T) + diversity |t|^2
+        M = target (I + 2 step weight sum_k t_k Q_k)^-1
+        """
+        graph = problem.graph
+        assert graph is not None
+        last, candidates = state or (torch.zeros_like(target), self.term.candidates(graph))
+        mixture = self.term.mixture(last, graph.neighbours, candidates)
+        smooth = self.term.prox(target, step, _mixed(graph, mixture, candidates), last)
+        return Update(
+            smooth, _EnsembleState(smooth, candidates), (), _EnsembleState(last, candidates)
+        )

@@ -1,16 +1,17 @@
 """Sparsity of whole columns, and of nested groups of columns."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice
-from lrtorch.ops.host import time_to_check
+from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.ops.segments import segment_max, segment_min, segment_sum
-from lrtorch.penalties.base import Penalty
+from lrtorch.penalties.base import Penalty, Problem, Update
 
-_MAX_LEVEL_STEPS = 40
+_MAX_LEVEL_STEPS = 24
 _COLUMN_WEIGHT = 0.5  # from one upwards, the nuclear norm always takes a column more cheaply
 
 
@@ -24,13 +25,35 @@ def _column_norms(x: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class L21(Penalty):
-    """weight * the sum of the columns' Euclidean norms."""
+class GroupPenalty(Penalty):
+    """A penalty whose step takes the problem's groups of columns, if it has any."""
 
-    def value(self, x: Tensor) -> Tensor:
-        return self.weight * x.norm(dim=-2).sum(-1)
+    @abstractmethod
+    def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor: ...
 
-    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+    def block(self, problem: Problem) -> "_Grouped":
+        return _Grouped(self)
+
+
+@dataclass(frozen=True)
+class _Grouped:
+    penalty: GroupPenalty
+
+    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
+        groups = () if problem.groups is None else (problem.groups,)
+        return Update(self.penalty.prox(target, step, *groups), None)
+
+
+@dataclass(frozen=True)
+class L21(GroupPenalty):
+    """weight * the sum of the Euclidean norms of the columns, or of `groups` of them."""
+
+    def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
+        return self.weight * _tree_value(x, groups, "l2")
+
+    def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
+        if groups is not None:
+            return _tree_prox(x, self.weight * step, groups, "l2")
         return x * _kept_share(_column_norms(x), self.weight * step)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
@@ -38,7 +61,7 @@ class L21(Penalty):
 
 
 @dataclass(frozen=True)
-class TreeNorm(Penalty):
+class TreeNorm(GroupPenalty):
     """weight * sum over groups G of |x[:, G]|, for nested groups of columns.
 
     `groups` is (B, levels, n), fine to coarse, and numbers each column's group below n; without
@@ -50,45 +73,54 @@ class TreeNorm(Penalty):
     """
 
     norm: str
+    needs = ("groups",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("norm", self.norm, ("linf", "l2", "l1_scaling"))
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
-        count = x.shape[-1]
-        total = x.new_zeros(len(x))
-        for labels in _levels(x, groups):
-            if self.norm == "l2":
-                sizes = segment_sum(x.square().sum(-2), labels, count).sqrt()
-            else:
-                sizes = segment_max(x.abs().amax(-2), labels, count, 0)
-            total = total + sizes.sum(-1)
-        return self.weight * total
+        return self.weight * _tree_value(x, groups, self.norm)
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
-        count = x.shape[-1]
-        steps = (self.weight * step)[:, 0].expand(len(x), count)
-        levels = [
-            (labels, segment_min(steps, labels, count, torch.inf).gather(1, labels))
-            for labels in _levels(x, groups)
-        ]
-        if self.norm == "linf":
-            size = x.abs()
-            for labels, cut in levels:
-                size = torch.minimum(size, _clip_level(size, labels, cut))
-            return size.copysign(x)
-        # Both other forms only scale columns, so the levels need just one number a column.
-        power = 2 if self.norm == "l2" else 1
-        mass = (x.square() if power == 2 else x.abs()).sum(-2)
-        share = torch.ones_like(mass)
-        for labels, cut in levels:
-            total = _group_sum(mass * share**power, labels).clamp_min(torch.finfo(x.dtype).tiny)
-            share = share * _kept_share(total ** (1 / power), cut)
-        return x * share[:, None]
+        return _tree_prox(x, self.weight * step, groups, self.norm)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
         return _COLUMN_WEIGHT * (1.0 if self.norm == "l2" else float(rows**0.5))
+
+
+def _tree_value(x: Tensor, groups: Tensor | None, norm: str) -> Tensor:
+    count = x.shape[-1]
+    total = x.new_zeros(len(x))
+    for labels in _levels(x, groups):
+        if norm == "l2":
+            sizes = segment_sum(x.square().sum(-2), labels, count).sqrt()
+        else:
+            sizes = segment_max(x.abs().amax(-2), labels, count, 0)
+        total = total + sizes.sum(-1)
+    return total
+
+
+def _tree_prox(x: Tensor, step: Tensor, groups: Tensor | None, norm: str) -> Tensor:
+    count = x.shape[-1]
+    steps = step[:, 0].expand(len(x), count)
+    levels = [
+        (labels, segment_min(steps, labels, count, torch.inf).gather(1, labels))
+        for labels in _levels(x, groups)
+    ]
+    if norm == "linf":
+        size = x.abs()
+        for labels, cut in levels:
+            size = torch.minimum(size, _clip_level(size, labels, cut))
+        return size.copysign(x)
+    # Both other forms only scale columns, so the levels need just one number a column.
+    power = 2 if norm == "l2" else 1
+    mass = (x.square() if power == 2 else x.abs()).sum(-2)
+    share = torch.ones_like(mass)
+    for labels, cut in levels:
+        total = _group_sum(mass * share**power, labels).clamp_min(torch.finfo(x.dtype).tiny)
+        share = share * _kept_share(total ** (1 / power), cut)
+    return x * share[:, None]
 
 
 def _levels(x: Tensor, groups: Tensor | None) -> tuple[Tensor, ...]:
@@ -104,14 +136,15 @@ def _group_sum(values: Tensor, labels: Tensor) -> Tensor:
 def _clip_level(size: Tensor, labels: Tensor, cut: Tensor) -> Tensor:
     """The level (B, 1, n) above which each group's entries sum to `cut`.
 
-    Newton's method from below, which on this piecewise linear sum ends exactly.
+    Newton's method from below, which on this piecewise linear sum ends exactly. Only on the
+    CPU, where looking is free, are the idle steps after that skipped.
     """
     level = torch.zeros_like(cut)
     previous = torch.full_like(cut, torch.inf)
-    for iteration in range(1, _MAX_LEVEL_STEPS + 1):
+    for _ in range(_MAX_LEVEL_STEPS):
         excess = (size - level[:, None]).relu_()
         above = _group_sum(excess.detach().sign().sum(-2), labels)
-        if time_to_check(iteration, size) and (above >= previous).all():
+        if on_host(size) and has_values(size) and (above >= previous).all():
             break
         surplus = (_group_sum(excess.sum(-2), labels) - cut).clamp_min(0)
         level = level + surplus / above.clamp_min(1) * (above < previous)

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from lrtorch.errors import InputError, check_choice, check_number, import_extra
 from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resize
-from lrtorch.ops.spectral import leading_basis, power_step
+from lrtorch.ops.spectral import leading_basis
 from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.scene import Scene
 
 _COMPONENTS = 53  # as many rows as the papers' features
-_POWER_STEPS = 2
+_POWER_STEPS = 3
 _KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its surroundings
 
 
@@ -24,10 +24,7 @@ def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Fe
     directions = F.normalize(sample_at(maps, scene), dim=1)
     matrix = directions
     if min(directions.shape[1:]) > _COMPONENTS:
-        basis = leading_basis(directions, _COMPONENTS)
-        for _ in range(_POWER_STEPS):
-            basis = power_step(directions, basis)
-        matrix = basis.mT @ directions
+        matrix = leading_basis(directions, _COMPONENTS, _POWER_STEPS).mT @ directions
     looked_at = None if attention is None else sample_at(attention, scene)[:, 0]
     return Features(matrix, directions, looked_at, maps)
 

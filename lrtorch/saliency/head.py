@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lrtorch.errors import InputError
+from lrtorch.ops.precision import full_precision
 
 FORMAT = "lrtorch-head"
 VERSION = 1
@@ -50,7 +51,7 @@ class Head(nn.Module):
         generator = torch.Generator().manual_seed(0)
         with torch.inference_mode(False):
             patches = _sample(batches, generator)
-            with torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            with torch.enable_grad(), full_precision(patches.device):
                 return cls(_train(patches, generator))
 
     def to_bytes(self) -> bytes:

@@ -25,6 +25,10 @@ class Belief:
     foreground: Tensor
     background: Tensor
 
+    @classmethod
+    def neutral(cls, like: Tensor) -> "Belief":
+        return cls(torch.ones_like(like), torch.zeros_like(like))
+
 
 class Prior(Protocol):
     def __call__(self, scene: Scene, features: Features) -> Belief: ...
@@ -54,7 +58,7 @@ class BoundaryPrior:
         ease = (gap / -self.bandwidth).clamp_min_(-30).exp_() * ties.weights.sign()
         absorbed = _ABSORBED * scene.border[..., None]
         walk = Graph(ties.neighbours, ease)
-        reach = solve_laplacian(walk, absorbed + _LOST, absorbed, absorbed * 0, _WALK_STEPS)
+        reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, _WALK_STEPS)
         background = min_max(reach[..., 0])
         return Belief(min_max(_centre(scene, self.centre) * (1 - background)), background)
 

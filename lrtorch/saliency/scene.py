@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from kornia.color import rgb_to_lab
 from torch import Tensor
 
 from lrtorch.errors import check_number
+from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.merging import merge_tree
 from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
@@ -86,7 +86,7 @@ class Superpixels:
 
     def __call__(self, rgb: Tensor) -> Scene:
         count = self.grid**2
-        lab = rgb_to_lab(rgb)
+        lab = to_lab(rgb)
         labels = slic(lab, self.cell, self.compactness, self.iterations)
         means, area = pool(
             torch.cat([rgb, lab, pixel_positions(rgb) / self.side], 1), labels, count

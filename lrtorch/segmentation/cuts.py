@@ -10,6 +10,7 @@ from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.merging import Merges
 
@@ -39,7 +40,8 @@ class Partitions:
         if segments is not None:
             check_number("segments", segments, least=1, most=count, whole=True)
             if self.merges is None:
-                groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS, _LEAST_GAIN)
+                with full_precision(self.area.device):
+                    groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS, _LEAST_GAIN)
             else:
                 groups = self.merges.keep(segments)
         elif self.merges is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from lrtorch.ops.host import time_to_check
+from lrtorch.ops.device_reads import time_to_check
 from lrtorch.ops.segments import (
     cheapest_edge,
     follow_to_roots,

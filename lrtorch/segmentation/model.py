@@ -6,16 +6,17 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from kornia.color import rgb_to_lab
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_flag, check_number, check_part
-from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb, working_dtype
+from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
+from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
 from lrtorch.imaging.statistics import colour_varies
 from lrtorch.imaging.superpixels import paint, pool
-from lrtorch.ops.host import has_values, on_host
+from lrtorch.ops.batches import join
+from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
 from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries
 from lrtorch.segmentation.cuts import Partitions, enlarge
@@ -23,7 +24,7 @@ from lrtorch.segmentation.hierarchy import Hierarchy
 from lrtorch.segmentation.regions import Oversegmentation
 from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.solvers import FlatEmbedding
-from lrtorch.solvers.loop import Ending
+from lrtorch.solvers.loop import Status
 
 _VOLUME = 6e5  # the sum of the degrees at which the solver's weights were chosen
 
@@ -92,23 +93,23 @@ class SegmentationModel(ImageModel):
                 size = 1 if on_host(stack) else len(stack)
                 for top in range(0, len(stack), size):
                     own = given and [given[place] for place in places[top : top + size]]
-                    parts, ending = self._solve(stack[top : top + size], own, home)
+                    parts, status = self._solve(stack[top : top + size], own, home)
                     planes = parts.contours(), parts.cut(self.segments, level), parts.each()
-                    pieces.append((*planes, ending.converged, ending.iterations, ending.residual))
-            maps, labels, cuts, *ends = (list(column) for column in zip(*pieces, strict=True))
-            converged, steps, residual = (batch.restore_rows(torch.cat(x).to(home)) for x in ends)
+                    pieces.append((*planes, status))
+            maps, labels, cuts, statuses = (list(column) for column in zip(*pieces, strict=True))
+            status = batch.restore_rows(join(statuses), home)._asdict()
             if batch.form == "batch":
                 maps, labels = [torch.cat(maps)], [torch.cat(labels)]
             each = batch.restore([[image for some in cuts for image in some]])
             soft, regions = batch.restore(maps), batch.restore(labels)
-            return Segmentation(soft, converged, steps, residual, regions, each, batch.form)
+            return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
 
     def _solve(
         self, stack: Tensor, given: list[Tensor] | None, home: torch.device
-    ) -> tuple[Partitions, Ending]:
+    ) -> tuple[Partitions, Status]:
         photo = unit_rgb(stack, self.normalized)
         small = resize(photo, self.regions.working_size(*photo.shape[2:]))
-        lab = rgb_to_lab(small)
+        lab = to_lab(small)
         regions, bins = self.regions(lab), histograms(lab)
         if given is None:
             strength = local_boundaries(lab, bins)
@@ -118,7 +119,7 @@ class SegmentationModel(ImageModel):
         image = self.affinity(lab, regions, strength, borders)
         varies = colour_varies(lab)
         varies = varies | (given is not None and strength.amax((1, 2, 3))[:, None] > 0)
-        embedding, ending = self._embed(image, varies)
+        embedding, status = self._embed(image, varies)
         nodes, area, merges = image.labels, image.area, None
         if self.hierarchy is not None:
             if image.pairs is None:
@@ -128,15 +129,15 @@ class SegmentationModel(ImageModel):
             merges = replace(merges, levels=merges.levels * varies).to(home)
             nodes, area = regions.labels, regions.area
         nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)
-        return Partitions(nodes.to(home), embedding.to(home), area.to(home), merges), ending
+        return Partitions(nodes.to(home), embedding.to(home), area.to(home), merges), status
 
-    def _embed(self, image: ImageGraph, varies: Tensor) -> tuple[Tensor, Ending]:
+    def _embed(self, image: ImageGraph, varies: Tensor) -> tuple[Tensor, Status]:
         start = self.start(image) * varies[..., None]
         if self.solver is None:
             start = (start - start.amin(1, keepdim=True)).mT
-            return start / start.amax((1, 2), keepdim=True).clamp_min(1e-20), Ending.at_once(start)
+            return start / start.amax((1, 2), keepdim=True).clamp_min(1e-20), Status.at_once(start)
         flat = self.solver.solve(image.graph, start, image.degree, image.pairs, _VOLUME)
-        return flat.weighted.mT, Ending(flat.converged, flat.iterations, flat.residual)
+        return flat.weighted.mT, flat.status
 
 
 def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
@@ -151,7 +152,7 @@ def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
 
 
 def _fit_boundary(boundary: Tensor, small: Tensor) -> Tensor:
-    scale = {torch.uint8: 255, torch.uint16: 65535}.get(boundary.dtype, 1)
+    scale = FULL_SCALE.get(boundary.dtype, 1)
     values = boundary.to(small.device, working_dtype(small)).mean(0, keepdim=True) / scale
     if has_values(values) and not (values.min() >= 0 and values.max() <= 1):
         raise InputError("boundaries must be uint8, uint16 or floats in [0, 1], with no NaN")

@@ -1,30 +1,28 @@
 """ADMM for  min f(L) + g(S) + h(S)  subject to  X = L + S."""
 
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.linalg import matrix_norm
 
-from lrtorch.errors import InputError, check_number
+from lrtorch.errors import InputError, check_flag, check_number
+from lrtorch.ops.batches import map_tensors, pick
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.graph import Graph
-from lrtorch.penalties import (
-    EnsembleLaplacian,
-    FactoredSchatten,
-    Laplacian,
-    Penalty,
-    ReweightedL1,
-    TreeNorm,
-)
-from lrtorch.solvers.loop import State, iterate, warn_if_unconverged
-from lrtorch.solvers.low_rank import LowRankSplitting, splitting_for, squared_norm
+from lrtorch.ops.precision import full_precision
+from lrtorch.ops.spectral import spectral_norm
+from lrtorch.penalties import Problem, Term
+from lrtorch.solvers.compiling import compiled
+from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
+from lrtorch.solvers.splitting import AdmmState, Splitting
 
 Array = TypeVar("Array")
-_MAX_MU = 1e10
 
 
 @dataclass(frozen=True)
-class Decomposition(Generic[Array]):
+class Decomposition(Solved, Generic[Array]):
     """X = low_rank + sparse, and how each matrix's solve ended."""
 
     low_rank: Array  # (..., m, n)
@@ -32,6 +30,8 @@ class Decomposition(Generic[Array]):
     converged: Array  # (...)
     iterations: Array  # (...)
     residual: Array  # (...), the violation of the constraints over |X|_F
+    _: KW_ONLY
+    state: AdmmState | None = field(default=None, repr=False, compare=False)  # to start from
 
 
 @dataclass(frozen=True)
@@ -39,124 +39,133 @@ class Admm:
     """The schedule: the constraints' weight starts at `mu` and is multiplied by `growth`.
 
     A matrix stops at a relative residual of `tol`; tol=0 runs exactly `max_iter` iterations.
+    graph_first: update the graph term's copy of S before S, as DNN-EMR and the group models do.
+    passes: over L, S and that copy between updates of the multipliers: DNN-EMR's inner loop.
+    data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
+    compile: run the steps through torch.compile.
     """
 
     mu: float
     growth: float
     tol: float
     max_iter: int
+    _: KW_ONLY
+    graph_first: bool = False
+    passes: int = 1
+    data_dual: bool = False
+    compile: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_number("mu", self.mu, above=0)
         check_number("growth", self.growth, least=1)
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
+        check_number("passes", self.passes, least=1, whole=True)
+        for name in ("graph_first", "data_dual", "compile"):
+            check_flag(name, getattr(self, name))
 
     def solve(
         self,
         data: Tensor,
-        low_rank: Penalty | FactoredSchatten,
-        sparse: Penalty,
-        smooth: Laplacian | None = None,
+        low_rank: Term,
+        sparse: Term,
+        smooth: Term | None = None,
         *,
         graph: Graph | None = None,
         groups: Tensor | None = None,
         column_weights: Tensor | None = None,
         observed: Tensor | None = None,
         guess: Tensor | None = None,
+        start: Decomposition[Tensor] | None = None,
     ) -> Decomposition[Tensor]:
         """Decompose (B, m, n) data as it stands, with no rescaling.
 
         graph: over the n columns, for `smooth`. groups: (B, levels, n), for a tree norm.
         column_weights: (B, 1, n), on the sparse term. observed: (B, m, n) booleans.
         guess: (B, m, n), a low-rank part to start from.
+        start: what this method returned for the same terms and shape. On the same data the solve
+            goes on exactly; the more the data has changed, the further back mu is set.
         """
-        zeros, scale = torch.zeros_like(data), squared_norm(data)
-        splitting = _Splitting(self, splitting_for(low_rank, *data.shape[1:]), sparse, smooth)
-        state = {
-            "data": data,
-            "scale": torch.where(scale > 0, scale, 1),
-            "mu": data.new_full((len(data), 1, 1), self.mu),
-            "low_rank": zeros,
-            "sparse": zeros if guess is None else data - guess,
-            "dual": zeros,
-        }
-        given = {"groups": groups, "column_weights": column_weights, "observed": observed}
-        state |= {name: value for name, value in given.items() if value is not None}
-        if smooth is not None:
-            if graph is None:
-                raise InputError("a graph term needs a graph over the matrix's columns")
-            state |= {"smooth": state["sparse"], "smooth_dual": zeros}
-            state |= {"neighbours": graph.neighbours, "edge_weights": graph.weights}
-            if isinstance(smooth, EnsembleLaplacian):
-                state["candidates"] = smooth.candidates(graph)
-        with torch.autocast(data.device.type, enabled=False):
-            state |= splitting.low_rank.init(data, guess)
-            parts, ending = iterate(
-                splitting.step, state, ("low_rank", "sparse"), self.tol, self.max_iter
-            )
-        warn_if_unconverged(ending, self.tol, self.max_iter)
-        outliers = parts["sparse"] if observed is None else parts["sparse"] * observed
-        return Decomposition(
-            parts["low_rank"], outliers, ending.converged, ending.iterations, ending.residual
+        problem = Problem(data, observed, column_weights, graph, groups, guess)
+        with full_precision(data.device):
+            first = None if start is None else _warm(problem, start, self.mu)
+            state, status = self.run(problem, low_rank, sparse, smooth, first)
+        warn_if_unconverged(status, self.tol, self.max_iter)
+        outliers = state.sparse if observed is None else state.sparse * observed
+        return Decomposition(state.low_rank, outliers, **status._asdict(), state=state)
+
+    def _cold(self, problem: Problem, sparse: Term, smooth: Term | None) -> AdmmState:
+        data = problem.data
+        zeros = dual = data.new_zeros(()).expand_as(data)
+        size = _size(data)
+        if self.data_dual:
+            peak = data.detach().abs().amax((1, 2), keepdim=True) / sparse.weight
+            dual = data / torch.maximum(spectral_norm(data.detach(), 20), peak).clamp_min(1e-30)
+        first = zeros if problem.guess is None else data - problem.guess
+        step = size.new_full((len(data), 1, 1), 1 / self.mu)
+        state = AdmmState(zeros, first, dual, step, size, residual=size)
+        return state if smooth is None else state._replace(smooth=first, smooth_dual=zeros)
+
+    def run(
+        self,
+        problem: Problem,
+        low_rank: Term,
+        sparse: Term,
+        smooth: Term | None = None,
+        state: AdmmState | None = None,
+    ) -> tuple[AdmmState, Status]:
+        """The iterations alone, with no warning."""
+        problem = complete(problem, low_rank, sparse, smooth)
+        state = state or self._cold(problem, sparse, smooth)
+        wider = low_rank.widened(problem)
+        if wider is not None and not self.tol:  # nothing would notice that the block gave up
+            return self.run(problem, wider, sparse, smooth, state)
+        blocks = low_rank.block(problem), sparse.block(problem)
+        on_copy = None if smooth is None else smooth.block(problem)
+        step = Splitting(*blocks, on_copy, self.growth, self.graph_first, self.passes)
+        state, status = iterate(
+            compiled(step) if self.compile else step, problem, state, self.tol, self.max_iter
         )
+        gave_up = status.residual.isposinf()
+        if wider is None or not has_values(gave_up) or not gave_up.any():
+            return state, status
+        index, state = gave_up.nonzero()[:, 0], state._replace(of_low_rank=None)
+        whole = len(index) == len(gave_up)
+        some = problem, state, status.iterations
+        problem, begun, spent = some if whole else pick(some, index)
+        rest = replace(self, max_iter=max(1, self.max_iter - int(spent.max())))
+        later, ended = rest.run(problem, wider, sparse, smooth, begun)
+        later = later._replace(of_low_rank=None)  # its width may now differ between samples
+        redone = later, ended._replace(iterations=ended.iterations + spent)
+        if whole:
+            return redone
+        return map_tensors(lambda old, new: old.index_copy(0, index, new), (state, status), redone)
 
 
-@dataclass(frozen=True)
-class _Splitting:
-    """One iteration. Multipliers are stored divided by mu; the graph term acts on a copy of S."""
-
-    schedule: Admm
-    low_rank: LowRankSplitting
-    sparse: Penalty
-    smooth: Laplacian | None
-
-    def step(self, state: State) -> Tensor:
-        mu = state["mu"]
-        state["mu"] = (mu * self.schedule.growth).clamp_max(_MAX_MU)
-        step, decay = mu.reciprocal(), mu / state["mu"]
-        shifted = state["data"] + state["dual"]
-        low_rank, gap = self.low_rank.step(state, shifted - state["sparse"], step, decay)
-        rest = _overwritable(shifted).sub_(low_rank)
-        if self.smooth is None:
-            sparse = self._sparse_step(state, rest, step)
-        else:
-            between = torch.lerp(rest, state["smooth"] - state["smooth_dual"], 0.5)
-            sparse = self._sparse_step(state, between, step / 2)
-            gap = gap + _smooth_step(self.smooth, state, sparse, step, decay)
-        dual = rest - sparse
-        residual = ((squared_norm(dual - state["dual"]) + gap) / state["scale"]).sqrt()
-        state |= {"low_rank": low_rank, "sparse": sparse, "dual": _overwritable(dual).mul_(decay)}
-        state["started"] = decay
-        return residual
-
-    def _sparse_step(self, state: State, target: Tensor, step: Tensor) -> Tensor:
-        if "column_weights" in state:
-            step = step * state["column_weights"]
-        if isinstance(self.sparse, ReweightedL1) and "started" in state:
-            step = self.sparse.reweight(state["sparse"], step)
-        seen = target * state["observed"] if "observed" in state else target
-        if isinstance(self.sparse, TreeNorm):
-            sparse = self.sparse.prox(seen, step, state.get("groups"))
-        else:
-            sparse = self.sparse.prox(seen, step)
-        # S is free where nothing was observed, so those entries put no pull on L.
-        return torch.where(state["observed"], sparse, target) if "observed" in state else sparse
+def _warm(problem: Problem, start: Any, mu: float) -> AdmmState:
+    state, data = getattr(start, "state", None), problem.data
+    if not isinstance(state, AdmmState) or state.sparse.shape != data.shape:
+        raise InputError(f"start must be what Admm.solve gave for shape {tuple(data.shape)}")
+    state, size = map_tensors(Tensor.detach, state), _size(data)
+    apart = data.detach() - state.low_rank - state.sparse
+    if problem.observed is not None:
+        apart = apart * problem.observed
+    change = (matrix_norm(apart) / size - state.residual).clamp(0, 1)[:, None, None]
+    return state._replace(step=torch.maximum(state.step, change / mu), size=size)
 
 
-def _overwritable(x: Tensor) -> Tensor:
-    """A temporary whose memory may be reused, unless autograd still needs it."""
-    return x.clone() if x.requires_grad else x
+def _size(data: Tensor) -> Tensor:
+    size = matrix_norm(data.detach())
+    return size.masked_fill(size == 0, 1)
 
 
-def _smooth_step(
-    term: Laplacian, state: State, sparse: Tensor, step: Tensor, decay: Tensor
-) -> Tensor:
-    neighbours, weights = state["neighbours"], state["edge_weights"]
-    if isinstance(term, EnsembleLaplacian):
-        mixture = term.mixture(state["smooth"], neighbours, state["candidates"])
-        weights = (mixture[:, None] @ state["candidates"]).view(weights.shape)
-    target = sparse + state["smooth_dual"]
-    smooth = term.prox(target, step, Graph(neighbours, weights), state["smooth"])
-    state |= {"smooth": smooth, "smooth_dual": (target - smooth) * decay}
-    return squared_norm(sparse - smooth)
+def complete(problem: Problem, *terms: Term | None) -> Problem:
+    """Check once that the problem has what its terms need. By default a column is a group."""
+    needs = {need for term in terms if term is not None for need in term.needs}
+    if "graph" in needs and problem.graph is None:
+        raise InputError("a graph term needs a graph over the matrix's columns")
+    if "groups" in needs and problem.groups is None:
+        batch, _, columns = problem.data.shape
+        alone = torch.arange(columns, device=problem.data.device).expand(batch, 1, -1)
+        return problem._replace(groups=alone)
+    return problem

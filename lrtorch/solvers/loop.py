@@ -1,21 +1,33 @@
-"""The iteration loop: each sample of a batch stops by its own residual."""
+"""The iteration loop, which alone talks to the host: each sample stops by its own residual."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.host import has_values, time_to_check
+from lrtorch.ops.batches import join, pick
+from lrtorch.ops.device_reads import has_values, time_to_check
 
-State = dict[str, Tensor]  # every entry has the batch first, so finished samples can be dropped
-Step = Callable[[State], Tensor]  # replaces entries of the state, and returns (B,) residuals
+_LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 
 
-@dataclass(frozen=True)
-class Ending:
+class Iterate(Protocol):
+    """A NamedTuple of tensors, each with the batch first."""
+
+    @property
+    def residual(self) -> Tensor: ...
+
+
+Given = TypeVar("Given")
+State = TypeVar("State", bound=Iterate)
+
+
+class Status(NamedTuple):
     """How each solve ended, all (B,). A residual that is not finite marks a breakdown."""
 
     converged: Tensor
@@ -23,61 +35,91 @@ class Ending:
     residual: Tensor
 
     @classmethod
-    def at_once(cls, like: Tensor) -> "Ending":
+    def at_once(cls, like: Tensor) -> "Status":
         """For a batch that needed no solve."""
         zeros = like.new_zeros(len(like))
         return cls(zeros == 0, zeros.long(), zeros)
 
+    def worst_of(self, count: int) -> "Status":
+        """One status for every `count` solves in a row."""
+        converged, iterations, residual = (x.view(-1, count) for x in self)
+        return Status(converged.all(1), iterations.amax(1), residual.amax(1))
+
+
+class Solved:
+    """A result that holds the fields of a Status."""
+
+    @property
+    def status(self) -> Status:
+        return Status(*(getattr(self, name) for name in Status._fields))
+
 
 def iterate(
-    step: Step, state: State, outputs: tuple[str, ...], tol: float, max_iter: int
-) -> tuple[State, Ending]:
-    """Step until each residual is at most `tol`, and return `outputs` as they stood just then."""
-    like = state[outputs[0]]
-    batch = len(like)
-    active = torch.arange(batch, device=like.device)
-    running = torch.ones(batch, dtype=torch.bool, device=like.device)
-    held: State = {}
-    finished: list[State] = []
+    step: Callable[[Given, State], State], given: Given, state: State, tol: float, max_iter: int
+) -> tuple[State, Status]:
+    """Step until each residual is at most `tol`, and return each sample's state just then.
+
+    States never change, so the few since the host last looked are simply kept. tol=0 runs
+    exactly `max_iter` steps, and never looks.
+    """
+    on_device = partial(torch.tensor, device=state.residual.device)
+    active = list(range(len(state.residual)))
+    counts, order, finished = [max_iter] * len(active), [], []
+    recent: list[State] = []
+    expected: float = max_iter  # when the last sample should end, at its present rate
     for iteration in range(1, max_iter + 1):
-        residual = step(state).detach()
-        now = {name: state[name] for name in outputs}
-        now.update(residual=residual, iterations=torch.full_like(active, iteration), index=active)
-        if held:  # some may have stopped since the host last looked
-            now = {name: _choose(running, value, held[name]) for name, value in now.items()}
-        held = now
-        running = running & (residual > tol) & residual.isfinite()
-        if iteration == max_iter or not time_to_check(iteration, like):
+        state = step(given, state)
+        if not tol or not has_values(state.residual):
             continue
-        keep = running.nonzero()[:, 0]
-        if len(keep) == 0:
+        recent.append(state)
+        due = iteration in (expected, max_iter) or time_to_check(iteration, state.residual)
+        if not due and _largest(state) < _LARGE:
+            continue
+        running = list(range(len(active)))
+        history = torch.stack([each.residual for each in recent]).tolist()
+        for back, residuals in enumerate(history, 1 - len(recent)):
+            if ended := [at for at in running if not tol < residuals[at] < math.inf]:
+                then = recent[back - 1]
+                finished.append(then if len(ended) == len(active) else pick(then, on_device(ended)))
+                running = sorted({*running} - {*ended})
+                for at in ended:
+                    order.append(active[at])
+                    counts[active[at]] = iteration + back
+                del then
+        recent.clear()
+        if running and len(history) > 1:
+            expected = iteration + max(
+                _remaining(history[-2][at], history[-1][at], tol) for at in running
+            )
+        if running and len(running) < len(active):
+            given, state = pick((given, state), on_device(running))
+        if not (active := [active[at] for at in running]):
             break
-        if len(keep) < len(active):
-            stopped = (~running).nonzero()[:, 0]
-            finished.append({name: value[stopped] for name, value in held.items()})
-            state = {name: value.index_select(0, keep) for name, value in state.items()}
-            active, running = active[keep], running[keep]
-        held = {}
-    if finished:
-        order = torch.cat([part["index"] for part in (*finished, held)]).argsort()
-        held = {name: torch.cat([part[name] for part in (*finished, held)])[order] for name in held}
-    ending = Ending(held["residual"] <= tol, held["iterations"], held["residual"])
-    return {name: held[name] for name in outputs}, ending
+    state, order = join([*finished, state] if active else finished), order + active
+    if order != sorted(order):
+        state = pick(state, on_device(order).argsort())
+    return state, Status(state.residual <= tol, on_device(counts), state.residual)
 
 
-def _choose(running: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    return torch.where(running.view(-1, *[1] * (new.ndim - 1)), new, old)
+def _remaining(before: float, now: float, tol: float) -> float:
+    return math.ceil(math.log(tol / now) / math.log(now / before)) if now < before else math.inf
 
 
-def warn_if_unconverged(ending: Ending, tol: float, max_iter: int) -> None:
+def _largest(state: object) -> int:
+    if isinstance(state, tuple):
+        return max(map(_largest, state), default=0)
+    return state.numel() if isinstance(state, Tensor) else 0
+
+
+def warn_if_unconverged(status: Status, tol: float, max_iter: int) -> None:
     """tol=0 asks for a fixed number of iterations, so it never warns."""
-    if tol == 0 or not has_values(ending.converged) or ending.converged.all():
+    if tol == 0 or not has_values(status.converged) or status.converged.all():
         return
-    residuals = ending.residual[~ending.converged]
+    residuals = status.residual[~status.converged]
     if residuals.isfinite().all():
         cause = f"reached max_iter={max_iter} with a residual of up to {residuals.max():.2g}"
         advice = f"raise max_iter or growth, or loosen tol={tol:g}"
     else:
         cause, advice = "broke down or ran out of iterations", "rescale the data or lower growth"
-    message = f"{len(residuals)} of {len(ending.converged)} solves {cause}; {advice}"
+    message = f"{len(residuals)} of {len(status.converged)} solves {cause}; {advice}"
     warnings.warn(message, ConvergenceWarning, stacklevel=4)

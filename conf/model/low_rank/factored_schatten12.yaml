@@ -2,4 +2,4 @@ _target_: lrtorch.penalties.FactoredSchatten
 weight: 1.0
 p: 0.5
 rank: 25
-method: gram
+method: svd

@@ -1,22 +1,25 @@
 """Piecewise flat embedding of a weighted graph (Fang, Liao and Yu)."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrtorch.errors import check_number
+from lrtorch.errors import check_flag, check_number
+from lrtorch.ops.eigen import inverse_root
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import TwoLevel, aggregate
-from lrtorch.ops.spectral import inverse_root
-from lrtorch.solvers.loop import Ending, State, iterate, warn_if_unconverged
+from lrtorch.ops.precision import full_precision
+from lrtorch.solvers.compiling import compiled
+from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 
 _MOST_SHRINKAGE = 0.7
 _LEAST_MASS = 1e-6  # of the mean, for a node with no edge
 
 
 @dataclass(frozen=True)
-class Embedding:
+class Embedding(Solved):
     channels: Tensor  # (B, n, d), near Y^T D Y = I
     weighted: Tensor  # (B, n, d), each scaled to [0, 1] and weighted by how flat it is
     converged: Tensor  # (B,)
@@ -32,6 +35,10 @@ class FlatEmbedding:
     Bregman steps (weight `penalty`). Stage two loosens it to `r_second` and runs `reweightings`
     rounds of at most `max_iter` steps, in which an edge weighs
     max(alpha |W_ij (y_i - y_j)|_1, epsilon)^(p - 1).
+
+    absolute: in that weight, divide y's channels by (11)'s own eta, and never ease stage two.
+        Otherwise the flattest channel spans one, so that alpha holds for any size of graph.
+    compile: run the steps through torch.compile.
     """
 
     p: float
@@ -46,6 +53,8 @@ class FlatEmbedding:
     tol: float
     max_iter: int
     cg_steps: int
+    absolute: bool = field(default=False, kw_only=True)
+    compile: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check_number("p", self.p, above=0, most=1)
@@ -54,6 +63,8 @@ class FlatEmbedding:
         for name in ("outer", "inner", "reweightings", "max_iter", "cg_steps"):
             check_number(name, getattr(self, name), least=1, whole=True)
         check_number("tol", self.tol, least=0)
+        check_flag("absolute", self.absolute)
+        check_flag("compile", self.compile)
 
     def solve(
         self,
@@ -71,7 +82,24 @@ class FlatEmbedding:
         The paper's weights act in proportion to the root of the degrees' sum, and `as_volume`
         stands in for that sum. Without it, stage two is eased where it would wipe out a channel.
         """
-        degree = graph.degree if degree is None else degree
+        with full_precision(start.device):
+            degree = graph.degree if degree is None else degree
+            embedding = self._solve(graph, start, degree, pairs, as_volume)
+        warn_if_unconverged(embedding.status, self.tol, self.max_iter)
+        return embedding
+
+    def _solve(
+        self,
+        graph: Graph,
+        start: Tensor,
+        degree: Tensor,
+        pairs: Tensor | None,
+        as_volume: float | None,
+    ) -> Embedding:
+        """Stage one:  Y = argmin |M Y|_1 + r/2 |D^(1/2) Y - P + B|^2
+                    P = polar(D^(1/2) Y + B);  B = B + D^(1/2) Y - P
+        Stage two repeats the first line alone, with the edges reweighted.
+        """
         volume = degree.sum(1, keepdim=True)
         volume = torch.where(volume > 0, volume, 1)
         mass = (degree / volume).clamp_min(_LEAST_MASS / degree.shape[1])
@@ -86,9 +114,9 @@ class FlatEmbedding:
 
         system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_first), mass, groups)
         for _ in range(self.outer):
-            y, ending = self._bregman(system, y, mass, root * (frame - dual), cut, 0, self.inner)
+            y, status = self._bregman(system, y, mass, root * (frame - dual), cut, 0, self.inner)
             frame = _polar(root * y + dual)
-            dual, steps = dual + root * y - frame, steps + ending.iterations
+            dual, steps = dual + root * y - frame, steps + status.iterations
 
         system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_second), mass, groups)
         pull, scaled = root * (frame - dual), Graph(graph.neighbours, graph.weights / volume)
@@ -96,16 +124,17 @@ class FlatEmbedding:
             weights = torch.ones_like(cut)
             if round_ and self.p < 1:
                 jumps = mean_weight * _jumps(graph, _weigh(y, scaled, mass)).sum(-1)
+                if self.absolute:
+                    jumps = jumps * (strength * _cost(y, scaled, mass).amin(-1, True)).rsqrt()
                 weights = (self.alpha * jumps).clamp_min(self.epsilon) ** (self.p - 1)
-            if as_volume is None:
+            if as_volume is None and not self.absolute:
                 cost = _cost(y, Graph(graph.neighbours, scaled.weights * weights), mass)
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
                 weights = weights / (shrinkage / _MOST_SHRINKAGE).clamp_min(1)
-            y, ending = self._bregman(system, y, mass, pull, cut * weights, self.tol, self.max_iter)
-            steps = steps + ending.iterations
-        warn_if_unconverged(ending, self.tol, self.max_iter)
-        weighted = _weigh(y, scaled, mass)
-        return Embedding(y / volume.sqrt(), weighted, ending.converged, steps, ending.residual)
+            y, status = self._bregman(system, y, mass, pull, cut * weights, self.tol, self.max_iter)
+            steps = steps + status.iterations
+        status = status._replace(iterations=steps)
+        return Embedding(y / volume.sqrt(), _weigh(y, scaled, mass), **status._asdict())
 
     def _bregman(
         self,
@@ -116,30 +145,53 @@ class FlatEmbedding:
         cut: Tensor,
         tol: float,
         steps: int,
-    ) -> tuple[Tensor, Ending]:
+    ) -> tuple[Tensor, Status]:
         """min sum of the edges' |differences| + |Y - pull / mass|^2, from zero multipliers."""
-        names = [field.name for field in fields(system)]
         cut = cut[..., None].expand(-1, -1, -1, y.shape[-1]).contiguous()
-        state = {"y": y, "mass": mass, "pull": pull, "rhs": pull, "high": cut, "low": -cut}
-        state |= {"dual": torch.zeros_like(cut)} | {name: getattr(system, name) for name in names}
-        own = torch.arange(y.shape[1], device=y.device)[:, None].expand_as(system.neighbours)
-        state |= {"own": own, "ties": system.negated[..., None].expand_as(cut).contiguous()}
+        neighbours, negated = system.negated
+        own = torch.arange(y.shape[1], device=y.device)[:, None].expand_as(neighbours)
+        ties = negated[..., None].expand_as(cut).contiguous()
+        given = BregmanProblem(system, Graph(own, negated), ties, mass, pull, -cut, cut)
+        state = BregmanState(y, torch.zeros_like(cut), pull, y.new_zeros(len(y)))
+        step = BregmanStep(self.cg_steps)
+        state, status = iterate(compiled(step) if self.compile else step, given, state, tol, steps)
+        return state.y, status
 
-        def step(state: State) -> Tensor:
-            system, last = TwoLevel(*(state[name] for name in names)), state["y"]
-            y = system.solve(state["rhs"], last, self.cg_steps)
-            ends = Graph(system.neighbours, system.negated).gather(y)
-            # Broadcasting over so short a last axis is slower than a second gather.
-            own = Graph(state["own"], system.negated).gather(y)
-            shifted = own.sub_(ends).add_(state["dual"])
-            # What soft thresholding takes off is the new multiplier.
-            dual = shifted.clamp(state["low"], state["high"])
-            force = (shifted.sub_(dual, alpha=2).mul_(state["ties"])).sum(2)
-            state |= {"y": y, "dual": dual, "rhs": state["pull"] - force}
-            return (state["mass"] * (y - last).square()).sum((1, 2)).div(y.shape[-1]).sqrt()
 
-        result, ending = iterate(step, state, ("y",), tol, steps)
-        return result["y"], ending
+class BregmanProblem(NamedTuple):
+    system: TwoLevel
+    own: Graph  # each edge's own end
+    ties: Tensor  # (B, n, K, d), the system's off-diagonal entries
+    mass: Tensor  # (B, n, 1)
+    pull: Tensor  # (B, n, d)
+    low: Tensor  # (B, n, K, d), the bounds of the multiplier
+    high: Tensor
+
+
+class BregmanState(NamedTuple):
+    y: Tensor
+    dual: Tensor
+    rhs: Tensor
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class BregmanStep:
+    cg_steps: int
+
+    def __call__(self, given: BregmanProblem, state: BregmanState) -> BregmanState:
+        """Y = (lambda M^T M + r D)^-1 (r D^(1/2) (P - B) + lambda M^T (C - E))
+        C = soft(M Y + E, 1/lambda);  E = E + M Y - C
+
+        E is what the threshold takes off, so C is never formed.
+        """
+        y = given.system.solve(state.rhs, state.y, self.cg_steps)
+        # Broadcasting over so short a last axis is slower than a second gather.
+        shifted = given.own.gather(y).sub_(given.system.negated.gather(y)).add_(state.dual)
+        dual = shifted.clamp(given.low, given.high)
+        force = shifted.sub_(dual, alpha=2).mul_(given.ties).sum(2)
+        change = (given.mass * (y - state.y).square()).sum(1).mean(1).sqrt()
+        return BregmanState(y, dual, given.pull - force, change)
 
 
 def _polar(x: Tensor) -> Tensor:

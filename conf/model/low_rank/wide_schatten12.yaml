@@ -1,0 +1,6 @@
+_target_: lrtorch.penalties.Schatten
+weight: 1.0
+p: 0.5
+method: subspace
+rank: 24
+softened: true

@@ -1,0 +1,3 @@
+_target_: lrtorch.penalties.MCP
+weight: 0.15
+gamma: 10.0

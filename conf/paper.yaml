@@ -1,0 +1,35 @@
+# What paper=true changes in each model, so that it runs the printed algorithm.
+bfmn: &saliency
+  solver: paper
+  low_rank.rank: 25
+  low_rank.zero_copies: true
+  graph.method: cholesky
+group_s1: &graph_first
+  <<: *saliency
+  solver.graph_first: true
+group_s23: *graph_first
+group_s12: *graph_first
+dnn_emr: &inner_loop
+  <<: *graph_first
+  solver.passes: 5
+dnn_mr: *inner_loop
+rs12nipi: &infrared
+  low_rank: softened_schatten12
+  low_rank.method: svd
+  solver: patches_paper
+  solver.data_dual: true
+  detector: paper
+s12nipi: *infrared
+pfe: &clustering
+  affinity: pixels
+  solver: flat_paper
+  solver.absolute: true
+  solver.tol: 0.0
+  solver.max_iter: 20
+  solver.cg_steps: 30
+pfe_ucm:
+  <<: *clustering
+  affinity.radius: 5
+  solver.penalty: 4000.0
+  solver.alpha: 50.0
+  solver.epsilon: 0.01

@@ -1,0 +1,31 @@
+"""Released modules that have moved. Programs, saved configs and pickles still find them."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# The old name, and the modules that now hold what it had.
+_HOMES = {
+    "ops.host": "ops.device_reads",
+    "penalties.schatten": "penalties.spectral penalties.factored",
+    "solvers.flat": "solvers.flat_embedding",
+}
+
+
+class _Forwarder(MetaPathFinder, Loader):
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        package, _dot, rest = name.partition(".")
+        return ModuleSpec(name, self) if package == "lrtorch" and rest in _HOMES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        homes = [f"lrtorch.{home}" for home in _HOMES[module.__name__.partition(".")[2]].split()]
+        if len(homes) == 1:
+            sys.modules[module.__name__] = import_module(homes[0])
+        for names in (vars(import_module(home)) for home in homes):
+            vars(module).update({key: x for key, x in names.items() if not key.startswith("__")})
+
+
+sys.meta_path.append(_Forwarder())

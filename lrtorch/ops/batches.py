@@ -1,0 +1,49 @@
+"""Working on the samples of nested tuples of tensors, each of which has the batch first."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.device_reads import on_host
+
+Tree = TypeVar("Tree")
+
+
+def map_tensors(work: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Apply `work` to matching tensors. One that stands in two places is worked on once."""
+    done: dict[tuple[int, ...], Tensor] = {}
+
+    def visit(*nodes: Any) -> Any:
+        first = nodes[0]
+        if isinstance(first, tuple):
+            children = [visit(*some) for some in zip(*nodes, strict=True)]
+            return type(first)(*children) if hasattr(first, "_fields") else tuple(children)
+        if not isinstance(first, Tensor):
+            return first
+        key = tuple(map(id, nodes))
+        if key not in done:
+            done[key] = work(*nodes)
+        return done[key]
+
+    result = visit(tree, *others)
+    done.clear()  # `visit` refers to itself, and would hold these until the collector ran
+    return result
+
+
+def pick(tree: Tree, index: Tensor) -> Tree:
+    return map_tensors(lambda x: x.index_select(0, index), tree)
+
+
+def join(trees: Sequence[Tree]) -> Tree:
+    return trees[0] if len(trees) == 1 else map_tensors(lambda *xs: torch.cat(xs), *trees)
+
+
+def in_chunks(work: Callable[..., Tree], size: int, batch: Tensor, *beside: Any) -> Tree:
+    """On the CPU, pieces that fit the cache are quicker. An accelerator takes the whole batch."""
+    if not on_host(batch) or len(batch) <= size:
+        return work(batch, *beside)
+    pieces = (slice(start, start + size) for start in range(0, len(batch), size))
+    return join([work(*map_tensors(itemgetter(piece), (batch, *beside))) for piece in pieces])

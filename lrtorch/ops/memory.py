@@ -1,0 +1,24 @@
+"""Where large results go."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrtorch.ops.device_reads import has_values
+
+_HUGE = 2**22  # bytes, from which NumPy asks the system for huge pages
+
+# glibc hands freed memory back to the system until it has seen one large block freed. This one is
+# never touched, and spares every later temporary its page faults.
+np.empty(30 * 2**20, np.uint8)
+
+
+def room_for(like: Tensor) -> Tensor | None:
+    """An `out=` for a result shaped like this, or None where torch's own memory does as well.
+
+    On the CPU torch takes fresh small pages for each large tensor, and the faults on them cost
+    several times an elementwise step.
+    """
+    if not (like.is_cpu and has_values(like)) or torch.is_grad_enabled() or like.nbytes < _HUGE:
+        return None
+    return torch.from_numpy(np.empty(like.nbytes, np.uint8)).view(like.dtype).view(like.shape)

@@ -1,0 +1,14 @@
+"""Statistics that outliers and gaps do not sway."""
+
+import torch
+from torch import Tensor
+
+
+def masked_median(values: Tensor, present: Tensor) -> Tensor:
+    """The lower median of what is present along the last axis, which is kept. NaN if nothing is.
+
+    torch's own medians also return an index, and so refuse deterministic mode on CUDA.
+    """
+    ordered = torch.where(present, values, torch.nan).sort(-1).values
+    middle = (present.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return ordered.gather(-1, middle)

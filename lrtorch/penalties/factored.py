@@ -1,0 +1,180 @@
+"""Low-rank terms on the two factors of L = U V^T, which spare the SVD of the whole matrix."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import matrix_norm
+
+from lrtorch.errors import InputError, check_choice, check_flag, check_number
+from lrtorch.ops.spectral import Subspace
+from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Term, Update
+from lrtorch.penalties.entrywise import exact_power
+from lrtorch.penalties.spectral import Schatten
+
+_RANK_ENERGY = 0.999  # the share of the squared norm that an estimated rank holds
+
+
+@dataclass(frozen=True)
+class FactoredSchatten(RankBounded, Term):
+    """The Schatten-p term of L = U V^T, as its least value over the factors:
+
+        p = 1     (|U|_F^2 + |V|_F^2) / 2
+        p = 2/3   (2 |U|_* + |V|_F^2) / 3
+        p = 1/2   (|U|_*   + |V|_*  ) / 2
+
+    rank: the factors' width, or "auto" to estimate it for each matrix.
+    method: "svd", "gram" or "matmul", for the nuclear norms of the factors.
+    split_product: keep L as a variable of its own, tied to U V^T, as BFMN does.
+    zero_copies: start the factors' copies at zero, as the papers do, and not at the factors.
+    """
+
+    p: float
+    rank: int | str
+    method: str = "svd"
+    split_product: bool = False
+    zero_copies: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "p", exact_power(self.p))
+        if self.p not in (1, 2 / 3, 1 / 2):
+            raise InputError(f"p must be 1, 0.667 or 0.5 for factors, got {self.p!r}")
+        check_choice("method", self.method, ("svd", "gram", "matmul"))
+        check_flag("split_product", self.split_product)
+        check_flag("zero_copies", self.zero_copies)
+        if self.rank != "auto":
+            check_number("rank", self.rank, least=1, whole=True)
+
+    @property
+    def factors(self) -> tuple[Penalty, Penalty]:
+        """The terms on U and on V."""
+        nuclear = Schatten(self.weight * self.p, 1, self.method)
+        frobenius = SquaredFrobenius(self.weight * self.p / 2)
+        return (frobenius if self.p == 1 else nuclear, nuclear if self.p == 0.5 else frobenius)
+
+    def value(self, left: Tensor, right: Tensor) -> Tensor:
+        on_left, on_right = self.factors
+        return on_left.value(left) + on_right.value(right)
+
+    def block(self, problem: Problem) -> Block[Any]:
+        self.check_rank(problem)
+        on_left, on_right = self.factors
+        left = _Ridge(on_left.weight) if self.p == 1 else _Copied(on_left.block(problem))
+        right = _Copied(on_right.block(problem)) if self.p == 0.5 else _Ridge(on_right.weight)
+        return _Factored(self, left, right)
+
+
+@dataclass(frozen=True)
+class SquaredFrobenius(Penalty):
+    """weight * sum x^2."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * x.square().sum((-2, -1))
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return x / (1 + 2 * self.weight * step)
+
+
+class _Factor(NamedTuple):
+    value: Tensor
+    copy: Tensor | None = None
+    dual: Tensor | None = None
+    of_copy: Any = None  # the state of the copy's own block
+
+
+def _least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
+    """rhs (other^T other + ridge I)^-1."""
+    gram = other.mH @ other
+    diagonal = gram.diagonal(dim1=1, dim2=2)[:, None]
+    # A ridge at the level of rounding keeps the system definite once mu is very large.
+    largest = diagonal.detach().real.amax(-1, keepdim=True)
+    diagonal.add_(largest.mul_(8 * torch.finfo(gram.dtype).eps).add(ridge))
+    return rhs @ torch.linalg.inv_ex(gram).inverse
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    weight: float | Tensor
+
+    def update(
+        self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
+    ) -> tuple[_Factor, tuple[Tensor, ...]]:
+        """V = A U (U^T U + 2 weight step I)^-1."""
+        return _Factor(_least_squares(fitted @ other, other, 2 * self.weight * step)), ()
+
+
+@dataclass(frozen=True)
+class _Copied:
+    copy: Block[Any]
+
+    def update(
+        self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
+    ) -> tuple[_Factor, tuple[Tensor, ...]]:
+        """U = (A V + T + Y step) (V^T V + I)^-1;  T = prox(U - Y step);  Y += (T - U) / step."""
+        assert state.copy is not None and state.dual is not None
+        rhs = torch.addcmul(state.copy, state.dual, step).baddbmm_(fitted, other)
+        factor = _least_squares(rhs, other, 1.0)
+        target = torch.addcmul(factor, state.dual, step, value=-1)
+        copy = self.copy.step(state.of_copy, target, step, problem)
+        apart = copy.value - factor
+        dual = torch.addcdiv(state.dual, apart, step)
+        return _Factor(factor, copy.value, dual, copy.state), (matrix_norm(apart.detach()),)
+
+
+class _Factors(NamedTuple):
+    left: _Factor
+    right: _Factor
+    product: Tensor | None  # L and its multiplier, when it is split from U V^T
+    dual: Tensor | None
+
+
+@dataclass(frozen=True)
+class _Factored:
+    term: FactoredSchatten
+    left: _Ridge | _Copied
+    right: _Ridge | _Copied
+
+    def step(
+        self, state: _Factors | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[_Factors]:
+        """U and then V are fitted to A = target, and L = U V^T. With the product split off:
+
+        A = L + Y step;  L = (U V^T - Y step + target) / 2;  Y += (L - U V^T) / step
+        """
+        old = state or self._start(problem)
+        split, dual = old.product, old.dual
+        fitted = target if split is None or dual is None else torch.addcmul(split, dual, step)
+        left, gaps = self.left.update(old.left, fitted, old.right.value, step, problem)
+        right, more = self.right.update(old.right, fitted.mH, left.value, step, problem)
+        low_rank, gaps = left.value @ right.value.mH, gaps + more
+        if dual is not None:
+            split = torch.addcmul(low_rank, dual, step, value=-1).lerp_(target, 0.5)
+            low_rank, apart = split, split - low_rank
+            dual, gaps = torch.addcdiv(dual, apart, step), (*gaps, matrix_norm(apart.detach()))
+        held = left._replace(dual=old.left.dual), right._replace(dual=old.right.dual)
+        return Update(
+            low_rank, _Factors(left, right, split, dual), gaps, _Factors(*held, split, old.dual)
+        )
+
+    def _start(self, problem: Problem) -> _Factors:
+        term, data = self.term, problem.data
+        near = data if problem.guess is None else problem.guess
+        width = (min(data.shape[1:]) + 1) // 2 if term.rank == "auto" else int(term.rank)
+        starts = [torch.eye(n, width, dtype=data.dtype, device=data.device) for n in data.shape[1:]]
+        used = data.new_ones(len(data), 1, width)
+        if problem.guess is not None or term.rank == "auto":
+            basis, values, rows = Subspace.of(near.detach(), width)
+        if problem.guess is not None:
+            share = values.clamp_min(1e-20) ** (2 / 3 if term.p == 2 / 3 else 1 / 2)
+            starts = [basis * share, rows.mH / share]
+        if term.rank == "auto":
+            # U = V = 0 is a fixed point, column by column, so zero columns lower a sample's rank.
+            energy, whole = values.square(), matrix_norm(near.detach(), keepdim=True).square()
+            used = used * (energy.cumsum(-1) - energy <= _RANK_ENERGY * whole)
+        factors = [(start * used, torch.zeros_like(start * used)) for start in starts]
+        left, right = (_Factor(x, zero if term.zero_copies else x, zero) for x, zero in factors)
+        if term.split_product:
+            return _Factors(left, right, near, torch.zeros_like(data))
+        return _Factors(left, right, None, None)

@@ -1,0 +1,157 @@
+"""Low-rank terms: an entrywise penalty on the singular values of the whole matrix."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
+from lrtorch.ops.eigen import eigen_by_products, eigenpairs
+from lrtorch.ops.memory import room_for
+from lrtorch.ops.spectral import Eigen, Shrink, Subspace, shrink_by_gram, shrink_by_svd
+from lrtorch.ops.threshold import power_threshold, softened_half_threshold
+from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
+from lrtorch.penalties.entrywise import exact_power
+
+_WIDENING = 3
+
+
+class SpectralPenalty(RankBounded, Penalty):
+    """The routes to U shrink(s) V^T, chosen by `method`:
+
+    "svd"       torch.linalg.svd, as in the papers. Its gradient is always finite.
+    "gram"      eigenvectors of the smaller Gram matrix.
+    "subspace"  at most `rank` directions, carried between iterations.
+    "auto"      a carried subspace that widens as needed, and then "gram".
+    "matmul"    "gram", or with a `rank` "subspace", by products and Cholesky factors alone.
+
+    On an accelerator, and when compiled, all but "svd" find their eigenvectors as "matmul" does.
+    """
+
+    method: str
+    rank: int | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("method", self.method, ("svd", "gram", "subspace", "auto", "matmul"))
+        if self.rank is not None or self.method == "subspace":
+            check_number("rank", self.rank, least=1, whole=True)
+
+    @abstractmethod
+    def shrinker(self, step: Tensor) -> Shrink:
+        """The proximal step on the singular values alone."""
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        if self.method == "svd":
+            return shrink_by_svd(x, self.shrinker(step))
+        return shrink_by_gram(x, self.shrinker(step), None, self._eigen)[0]
+
+    def block(self, problem: Problem) -> Block[Any]:
+        self.check_rank(problem)
+        if width := self._width(problem):
+            return _CarriedSubspace(self, width)
+        # A subclass with a prox of its own is given that.
+        if self.method == "svd" or type(self).prox is not SpectralPenalty.prox:
+            return super().block(problem)
+        return _CarriedEigenvectors(self)
+
+    def widened(self, problem: Problem) -> Self | None:
+        width, smaller = self._width(problem), min(problem.data.shape[1:])
+        if self.method != "auto" or not width:
+            return None
+        return replace(self, rank=min(_WIDENING * width, smaller))  # type: ignore[call-arg]
+
+    def _width(self, problem: Problem) -> int | None:
+        if self.method != "auto":
+            return self.rank if self.method in ("subspace", "matmul") else None
+        smaller = min(problem.data.shape[1:])
+        width = self.rank or min(max(8, smaller // 16), 20)
+        return width if 2 * width <= smaller else None
+
+    @property
+    def _eigen(self) -> Eigen:
+        return eigen_by_products if self.method == "matmul" else eigenpairs
+
+
+@dataclass(frozen=True)
+class _CarriedEigenvectors:
+    penalty: SpectralPenalty
+
+    def step(
+        self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[Tensor]:
+        """L = U shrink(s) / s U^T target, where target target^T = U s^2 U^T. The state is U."""
+        term = self.penalty
+        return Update(*shrink_by_gram(target, term.shrinker(step), state, term._eigen))
+
+
+@dataclass(frozen=True)
+class _CarriedSubspace:
+    penalty: SpectralPenalty
+    width: int
+
+    def step(
+        self, state: Subspace | None, target: Tensor, step: Tensor, problem: Problem
+    ) -> Update[Subspace]:
+        """U = orth(target V);  L = U prox(U^T target), where V spans the last U^T target."""
+        term, eigen = self.penalty, self.penalty._eigen
+        space = state.follow(target, eigen) if state else Subspace.of(target, self.width, 2, eigen)
+        gain = space.gain(term.shrinker(step))
+        low_rank = torch.bmm(space.basis * gain, space.rows, out=room_for(target))
+        if term.method != "auto":
+            return Update(low_rank, space)
+        last = gain[:, 0, -1].detach()  # if it survives, more may lie outside the subspace
+        return Update(low_rank, space, (last.masked_fill(last > 0, torch.inf),))
+
+
+@dataclass(frozen=True)
+class Schatten(SpectralPenalty):
+    """weight * sum of singular values^p, for p in (0, 1]. At 1 it is the nuclear norm.
+
+    method, rank: see SpectralPenalty.
+    softened: for p = 1/2, RS1/2NIPI's continuous threshold in place of the proximal step.
+    """
+
+    p: float
+    method: str = "svd"
+    rank: int | None = None
+    softened: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "p", exact_power(self.p))
+        check_flag("softened", self.softened)
+        if self.softened and self.p != 0.5:
+            raise InputError(f"softened needs p=0.5, got p={self.p:.3g}")
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * torch.linalg.svdvals(x).pow(self.p).sum(-1)
+
+    def shrinker(self, step: Tensor) -> Shrink:
+        if self.softened:
+            return lambda values: softened_half_threshold(values, self.weight * step)
+        return lambda values: power_threshold(values, self.weight * step, self.p)
+
+
+@dataclass(frozen=True)
+class Lifted(SpectralPenalty):
+    """weight * any entrywise `penalty` of the singular values.
+
+    method, rank: see SpectralPenalty.
+    """
+
+    penalty: Penalty
+    method: str = "svd"
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_part("penalty", self.penalty, Penalty)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * self.penalty.value(torch.linalg.svdvals(x)[:, None])
+
+    def shrinker(self, step: Tensor) -> Shrink:
+        return lambda values: self.penalty.prox(values, self.weight * step)

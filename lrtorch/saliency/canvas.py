@@ -1,0 +1,49 @@
+"""From photographs of any size to the square working image, and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.frames import crop, picture_box, uncrop
+from lrtorch.imaging.guided import fit_guided
+from lrtorch.imaging.superpixels import paint
+from lrtorch.saliency.scene import Scene, Superpixels
+
+_GUIDED_RADIUS = 1
+_GUIDED_EPSILON = 1e-3
+
+
+def shrink(photos: list[Tensor], side: int) -> Tensor:
+    return torch.cat([resize(photo, (side, side)) for photo in photos])
+
+
+@dataclass(frozen=True)
+class Canvas:
+    whole: Tensor  # (B, 3, S, S), with any letterbox bars
+    box: Tensor  # (B, 4), the picture within them
+    rgb: Tensor  # (B, 3, S, S), that picture
+    scene: Scene
+
+    @classmethod
+    def of(cls, whole: Tensor, regions: Superpixels) -> "Canvas":
+        size = regions.side, regions.side
+        box = picture_box(resize(whole, size))
+        rgb = crop(whole, box, whole.shape[-1])
+        return cls(whole, box, rgb, regions(resize(rgb, size)))
+
+    def crop(self, maps: Tensor, side: int) -> Tensor:
+        return crop(maps, self.box, side)
+
+    def paint(self, scores: Tensor, size: Sequence[int]) -> Tensor:
+        return F.adaptive_avg_pool2d(paint(scores[:, None], self.scene.labels), (size[0], size[1]))
+
+    def guides(self, scores: Tensor) -> Tensor:
+        """Guided-filter coefficients, which carry the scores to the colour edges at any size."""
+        half = self.scene.labels.shape[-1] // 2
+        coarse = uncrop(self.paint(scores, (half, half)), self.box)
+        rgb = F.adaptive_avg_pool2d(self.whole, half)
+        return fit_guided(rgb, coarse, _GUIDED_RADIUS, _GUIDED_EPSILON)
