@@ -12,7 +12,7 @@ from skimage.segmentation import felzenszwalb
 
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show
-from lrtorch.app.tables import Row
+from lrtorch.app.outputs.tables import Row
 from lrtorch.app.tasks.base import as_bytes
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.saliency import Head, SaliencyMetrics

@@ -2,8 +2,11 @@
 
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import torch
+from torch._inductor import metrics as inductor
+from torch._inductor.utils import fresh_inductor_cache
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
@@ -13,6 +16,7 @@ from benchmarks.common import data_folder, load, show
 from benchmarks.counting import counted
 from benchmarks.timing import command, seconds, stages
 from lrtorch.imaging.batch import resize
+from lrtorch.solvers import compiling as compiling_steps
 
 _ADMM = "lrtorch.solvers.admm:Admm.solve"
 _STAGES = {
@@ -120,3 +124,35 @@ def report(device: str) -> None:
     show(title, [row for name in _STAGES for row in _by_stage(name, device, rate, bandwidth)])
     show("Images a second, by batch and image size", [_scaling(name, device) for name in _STAGES])
     show("Calls, waits for the device, and memory", [_costs(name, device) for name in _STAGES])
+
+
+def _compiled(name: str, settings: dict[str, Any], device: str) -> dict[str, Any]:
+    images = load({"bfmn": "ecssd", "pfe": "bsds"}[name], 16 if name == "bfmn" else 4)[0]
+    eager, quick = (
+        lrtorch.create_model(name, compile=x, **settings).to(device) for x in (False, True)
+    )
+    inductor.reset()
+    with patch.object(compiling_steps, "_run_graph", wraps=compiling_steps._run_graph) as steps:
+        first = seconds(lambda: quick.predict(images))
+        step, given, state = steps.call_args.args
+    with counted() as count:
+        step(given, state)
+    solver = {"solver": _ADMM if name == "bfmn" else _STAGES["pfe_ucm"]["solver"]}
+    times = []
+    for model in (eager, quick) * 4:
+        with stages(solver) as spent:
+            model.predict(images)
+        times.append(spent["solver"])
+    return {
+        "model": " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
+        "first call, s": f"{first:.0f}",
+        "calls in an eager step": count["calls"],
+        "fused kernels": inductor.generated_kernel_count,
+        "solver, times as fast": f"{min(times[::2]) / min(times[1::2]):.2f}",
+    }
+
+
+def compiling(device: str) -> None:
+    cases = ("bfmn", {}), ("bfmn", {"low_rank.method": "matmul"}), ("pfe", {})
+    with fresh_inductor_cache():
+        show("compile=true, from a cold cache", [_compiled(*case, device) for case in cases])

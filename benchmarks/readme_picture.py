@@ -5,8 +5,8 @@ from skimage import data
 from skimage.segmentation import mark_boundaries
 
 import lrtorch
-from lrtorch.app.demo import synthetic_frame
-from lrtorch.app.pipeline import as_tensor
+from lrtorch.app.commands.demo import synthetic_frame
+from lrtorch.app.execution.pipeline import as_tensor
 
 if __name__ == "__main__":
     photo, scene = data.camera(), data.coffee()

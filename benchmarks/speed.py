@@ -1,10 +1,16 @@
 """Each model against its peer, as ratios measured in one run.
 
 python -m benchmarks.speed [only=saliency,decompose,...] [device=cuda]
+
+`released` needs the git history. `compiling` takes minutes, and runs only when it is named.
 """
 
+import os
+import subprocess
+import sys
 import warnings
 from functools import partial
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -17,9 +23,10 @@ import lrtorch
 from benchmarks import breakdown
 from benchmarks.common import arguments, data_folder, in_batches, load, show
 from benchmarks.timing import at_best_threads, command, seconds, stages
-from lrtorch.app.tables import Row
+from lrtorch.app.outputs.tables import Row
 from lrtorch.imaging.patches import Patches
 
+_RELEASED = "32f8332"
 _PAPERS = ("dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "smd", "rpca")
 
 
@@ -45,6 +52,21 @@ def saliency(device: str) -> list[Row]:
     bfmn = _each("bfmn", images, device, 5)
     rows = [_row("bfmn", bfmn, "slic(250)", _slic(images, 250, 20))]
     return rows + [_row(name, _each(name, images, device), "bfmn", bfmn) for name in _PAPERS]
+
+
+def released(device: str) -> list[Row]:
+    """Each version in a process of its own, in turn: the median of five rounds."""
+    code = "from benchmarks.speed import _each, load;"
+    code += f"print(_each('bfmn', load('ecssd', 48)[0], '{device}', 4))"
+    root, env = Path(__file__).parents[1], os.environ | {"LRTORCH_DATA": str(data_folder())}
+    with TemporaryDirectory() as then:
+        archive = subprocess.check_output(["git", "archive", _RELEASED], cwd=root)
+        subprocess.run(["tar", "-x"], input=archive, cwd=then, check=True)
+        Path(then, "conf").rename(Path(then, "lrtorch/conf"))
+        run = partial(subprocess.check_output, [sys.executable, "-c", code], env=env)
+        rounds = [[float(run(cwd=place)) for place in (root, then)] for _ in range(5)]
+    ours, theirs = np.median(rounds, 0)
+    return [_row("bfmn", ours, f"bfmn at {_RELEASED}", theirs)]
 
 
 def dino(device: str) -> list[Row]:
@@ -118,7 +140,7 @@ def command_line(device: str) -> list[Row]:
 
 
 if __name__ == "__main__":
-    parts = (saliency, dino, decompose, infrared, segmentation, command_line)
+    parts = (saliency, released, dino, decompose, infrared, segmentation, command_line)
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     wanted = args.only.split(",")
@@ -126,3 +148,5 @@ if __name__ == "__main__":
         show(f"Against peers, on {args.device} with {torch.get_num_threads()} threads", table)
     if "breakdown" in wanted:
         breakdown.report(args.device)
+    if "compiling" in wanted:
+        breakdown.compiling(args.device)

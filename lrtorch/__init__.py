@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from lrtorch.config import list_models
     from lrtorch.decomposition import decompose
     from lrtorch.embedding import embed
+    from lrtorch.estimator import RobustPCA as RobustPCA
     from lrtorch.factory import create_model
 
 __version__ = "0.2.0"
@@ -17,6 +18,7 @@ __all__ = ["ConvergenceWarning", "InputError", "create_model", "decompose", "emb
 
 # Loaded on first use, so that the command line can answer without importing torch.
 _HOMES = {
+    "RobustPCA": "estimator",  # not in __all__, since it needs an extra
     "create_model": "factory",
     "decompose": "decomposition",
     "embed": "embedding",

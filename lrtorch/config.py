@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -11,6 +12,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import OmegaConf
@@ -19,13 +21,18 @@ from omegaconf.errors import OmegaConfBaseException
 from lrtorch.errors import InputError, suggestion
 
 Config = dict[str, Any]
+Folders = tuple[str, ...]  # of the user's own options
 PACKAGE = "lrtorch.conf"
 
 
-def options(group: str) -> list[str]:
+def _roots(folders: Folders) -> list[Any]:
+    return [files(PACKAGE), *map(Path, folders)]
+
+
+def options(group: str, folders: Folders = ()) -> list[str]:
     """The choices in a config group such as "model/sparse"; none if it is not a group."""
-    folder = files(PACKAGE).joinpath(group)
-    names = [entry.name for entry in folder.iterdir()] if folder.is_dir() else []
+    places = [root.joinpath(group) for root in _roots(folders)]
+    names = {entry.name for place in places if place.is_dir() for entry in place.iterdir()}
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 
 
@@ -34,10 +41,10 @@ def list_models() -> list[str]:
     return options("model")
 
 
-def check_option(group: str, name: Any) -> None:
-    if name not in options(group):
+def check_option(group: str, name: Any, folders: Folders = ()) -> None:
+    if name not in (known := options(group, folders)):
         kind = "model" if group == "model" else f"{group} option"
-        raise InputError(f"unknown {kind} '{name}'; {suggestion(str(name), options(group))}")
+        raise InputError(f"unknown {kind} '{name}'; {suggestion(str(name), known)}")
 
 
 def option_text(group: str, name: str) -> str:
@@ -45,8 +52,12 @@ def option_text(group: str, name: str) -> str:
     return files(PACKAGE).joinpath(group).joinpath(f"{name}.yaml").read_text("utf-8")
 
 
-def read_option(group: str, name: str) -> Config:
-    return copy.deepcopy(_read_option(group, name))
+def read_option(group: str, name: str, folders: Folders = ()) -> Config:
+    if not folders or name in options(group):
+        return copy.deepcopy(_read_option(group, name))
+    config = _load(f"{group}/{name}", (), folders)  # the user's own may have a defaults list
+    section, last = locate(config, group.replace("/", "."))
+    return dict(section[last])
 
 
 @cache
@@ -56,29 +67,42 @@ def _read_option(group: str, name: str) -> Config:
 
 def compose(choices: Sequence[str]) -> Config:
     """The whole config under Hydra overrides such as "model=smd" and "model/sparse=l1"."""
-    return copy.deepcopy(_compose(tuple(choices)))
+    return {key: value for key, value in compose_whole(choices).items() if key != "hydra"}
 
 
-@cache
-def _compose(choices: tuple[str, ...]) -> Config:
+def compose_whole(choices: Sequence[str], folders: Folders = ()) -> Config:
+    """With Hydra's own section, the user's folders of options, and ${...} left as it is."""
+    load = _load if folders else _load_once
+    return copy.deepcopy(load("config", tuple(choices), folders))
+
+
+def loader(folders: Folders = ()) -> ConfigLoaderImpl:
     # hydra.compose needs the one global Hydra, which may belong to the caller's own app.
-    Plugins.instance()  # registers the sources that the search path names
-    search_path = ConfigSearchPathImpl()
+    plugins, search_path = Plugins.instance(), ConfigSearchPathImpl()
     search_path.append("hydra", "pkg://hydra.conf")
     search_path.append("main", f"pkg://{PACKAGE}")
+    for plugin in plugins.discover(SearchPathPlugin):
+        plugin().manipulate_search_path(search_path)  # type: ignore[attr-defined]
+    for folder in folders:
+        search_path.append("command-line", f"file://{folder}")
     search_path.append("schema", "structured://")
+    return ConfigLoaderImpl(search_path)
+
+
+def _load(name: str, choices: tuple[str, ...], folders: Folders) -> Config:
     version = VersionBase.instance()
     callers_version = version.version_base
     try:
-        composed = ConfigLoaderImpl(search_path).load_configuration(
-            "config", list(choices), RunMode.RUN, from_shell=False
-        )
-        return plain(OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"]))
-    except (HydraException, OmegaConfBaseException) as error:
-        cause = str(error).strip().splitlines()[0]
-        raise InputError(f"cannot apply {' '.join(choices)}: {cause}") from error
+        composed = loader(folders).load_configuration(name, list(choices), RunMode.RUN, False)
+        return plain(composed, resolve=False)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+        cause = " ".join(str(error).strip().split("\n\n")[0].split())
+        raise InputError(f"cannot apply {' '.join(choices) or name}: {cause}") from error
     finally:
         version.version_base = callers_version
+
+
+_load_once = cache(_load)
 
 
 def paper_settings(model: str, chosen: Iterable[str]) -> Config:
@@ -89,8 +113,8 @@ def paper_settings(model: str, chosen: Iterable[str]) -> Config:
     return {key: value for key, value in table[model].items() if key.split(".")[0] not in chosen}
 
 
-def plain(config: Any) -> Config:
-    container: Any = OmegaConf.to_container(config, resolve=True)
+def plain(config: Any, resolve: bool = True) -> Config:
+    container: Any = OmegaConf.to_container(config, resolve=resolve, enum_to_str=True)
     return dict(container)
 
 

@@ -2,8 +2,8 @@
 
 import hashlib
 import os
-import uuid
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchvision.transforms import v2
 
 from lrtorch import __version__
 from lrtorch.errors import InputError
+from lrtorch.files import write_atomically
 from lrtorch.imaging.model import ImageModel
 
 __all__ = ["PseudoLabel", "PseudoLabelDataset"]
@@ -91,14 +92,11 @@ class PseudoLabelDataset(Dataset[Any]):
             return stored["label"], stored["confidence"]
         except (OSError, KeyError, safetensors.SafetensorError):
             label, confidence = (x.cpu().contiguous() for x in _label(self.model, image))
-        # Workers may race for one entry, so each writes aside and renames.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            partial.write_bytes(safetensors.torch.save({"label": label, "confidence": confidence}))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        # Processes may race for one entry. Windows then refuses the second, which is as good.
+        with suppress(PermissionError) if path.exists() else nullcontext():
+            write_atomically(
+                path, safetensors.torch.save({"label": label, "confidence": confidence})
+            )
         return label, confidence
 
 
@@ -115,5 +113,14 @@ def _fingerprint(model: nn.Module) -> str:
     for name, module in model.named_modules():
         if name.count(".") == 0:
             settings = {k: v for k, v in vars(module).items() if k[0] != "_" and k != "training"}
-            parts.append(f"{type(module).__qualname__} {sorted(settings.items())}")
+            parts.append(f"{type(module).__qualname__} {_described(settings)}")
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
+
+
+def _described(value: Any) -> str:
+    """The same in every process, which the repr of a plain object, being its address, is not."""
+    if isinstance(value, dict):
+        return str(sorted((key, _described(each)) for key, each in value.items()))
+    if type(value).__repr__ is object.__repr__:
+        return f"{type(value).__qualname__} {_described(getattr(value, '__dict__', {}))}"
+    return repr(value)

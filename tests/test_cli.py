@@ -85,7 +85,7 @@ def test_a_head_is_fitted_saved_and_used_again(cli, photos, tiny_dino):
         ("input=in device=cuda:99", "use device=cpu"),
         ("input=in fit=h", "model=dino"),
         ("input=in head=in/p0.png", "cannot be read"),
-        ("input=in truth=in/p0.png model=pfe cutouts=true", "cutouts is for"),
+        ("input=in truth=in/p0.png model=pfe cutouts=true", "cutouts is for other models"),
         ("in", "did you mean input=in"),
         ("--input in", "write input=VALUE"),
         ("config=in/p0.png", "is not YAML"),

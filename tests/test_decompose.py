@@ -7,8 +7,8 @@ from pyrpca import rpca_pcp_ialm
 from samples import planted
 
 import lrtorch
-from lrtorch import decomposition
 from lrtorch.config import options
+from lrtorch.decomposition import terms
 from lrtorch.ops.spectral import shrink_by_svd
 from lrtorch.penalties import Schatten
 
@@ -168,6 +168,6 @@ def test_l21_takes_or_leaves_whole_groups():
 
 
 def test_the_models_options_do_not_reach_decompose(monkeypatch):
-    data, read = sum(planted(1, 30, 40, 2)), decomposition.read_option
-    monkeypatch.setattr(decomposition, "read_option", lambda g, n: {} if g else read(g, n))
+    data, read = sum(planted(1, 30, 40, 2)), terms.read_option
+    monkeypatch.setattr(terms, "read_option", lambda g, n: {} if g else read(g, n))
     assert lrtorch.decompose(data, graph="laplacian", affinity=torch.ones(40, 40)).converged

@@ -9,16 +9,16 @@ import numpy as np
 import pillow_heif
 import pytest
 import tifffile
-from PIL import Image, ImageOps
+from PIL import Image, ImageCms, ImageOps
 from samples import object_photo, picture, rows, sky
 from scipy import ndimage
 
 from lrtorch import InputError
-from lrtorch.app.decoding import Source
-from lrtorch.app.discovery import find_sources
-from lrtorch.app.encoding import encode_png
-from lrtorch.app.meaning import read_frame, read_mask, read_photo
-from lrtorch.app.pairing import pair
+from lrtorch.app.inputs.discovery import find_sources
+from lrtorch.app.inputs.pairing import pair
+from lrtorch.app.inputs.pixels import read_frame, read_mask, read_photo
+from lrtorch.app.inputs.source import Source
+from lrtorch.app.outputs.png import encode_png
 
 PHOTO, MASK = object_photo()
 GREY = PHOTO[..., 1]
@@ -127,6 +127,7 @@ MASKS = {
     "jpeg": saved(BYTES, "JPEG", quality=40),
     "alpha": saved(np.dstack([0 * PHOTO, BYTES]), "PNG"),
     "16-bit": saved(deep(BYTES, 16), "PNG"),
+    "stray ones": saved(np.where(np.eye(*MASK.shape) > 0, np.maximum(BYTES, 1), BYTES), "PNG"),
 }
 
 
@@ -227,3 +228,75 @@ def test_a_huge_file_is_refused_from_its_header(tmp_path):
 @pytest.mark.parametrize("plane", [GREY, GREY[:1], GREY.T[:, :1], PHOTO, deep(GREY, 16)])
 def test_written_pictures_read_back_exactly(plane):
     np.testing.assert_array_equal(imagecodecs.png_decode(encode_png(plane)), plane)
+
+
+@pytest.mark.parametrize("palette", [False, True])
+def test_a_void_is_neither_object_nor_background(palette, cli):
+    rim = ndimage.binary_dilation(MASK, iterations=3) & ~MASK
+    truth = Image.fromarray(
+        (MASK * (1 + 7 * (np.indices(MASK.shape)[1] % 2)) + 255 * rim).astype("u1")
+    )
+    if palette:
+        truth.putpalette([0, 0, 0, 128, 0, 0, *[64, 0, 0] * 253, 224, 224, 192])
+    truth.save("truth.png")
+    Image.fromarray(MASK | rim).save("map.png")
+    assert cli("maps=map.png", "truth=truth.png", "output=out")[0] == 0
+    assert rows("out/results.csv")[0]["iou"] == "1"
+
+
+@pytest.mark.parametrize(
+    ("image", "truth"),
+    [
+        ("heron{}", "mask_heron{}"),
+        ("ISIC_000{}", "ISIC_000{}_Segmentation"),
+        ("{}", "0000{}_matte"),
+        ("in00047{}", "gt00047{}"),
+        ("img_{}", "label-{}"),
+        ("2{}_training", "2{}_manual1"),
+        ("road{}/input/in0001", "road{}/groundtruth/gt0001"),
+    ],
+)
+def test_truths_are_matched_as_data_sets_name_them(image, truth):
+    inputs, truths = (
+        [Source(name.format(n), Path("a.png")) for n in range(1, 4)] for name in (image, truth)
+    )
+    assert pair(inputs, truths[:0:-1], "truth") == ["no truth matches its name", *truths[1:]]
+
+
+@pytest.mark.parametrize(("model", "score"), [("bfmn", "iou"), ("pfe", "covering")])
+def test_another_tools_map_is_brought_to_the_truths_size(cli, model, score):
+    Image.fromarray(BYTES).save("truth.png")
+    Image.fromarray(BYTES).resize((64, 64), Image.Resampling.NEAREST).save("map.png")
+    assert cli(f"model={model}", "maps=map.png", "truth=truth.png", "output=out")[0] == 0
+    (row,) = rows("out/results.csv")
+    assert (float(row[score]) > 0.93, "resized" in row["note"]) == (True, True)
+
+
+def test_pictures_that_are_not_read_are_named(cli, photos):
+    (photos / "a.NEF").write_bytes(b"II*\0" + bytes(99))
+    (photos / "b").write_bytes(imagecodecs.jpegxl_encode(PHOTO))
+    status, printed = cli("input=in", "output=out")
+    assert (status, "a.NEF: camera RAW" in printed, "b: JPEG XL" in printed) == (0, True, True)
+    assert "does not read camera RAW" in cli("input=in/a.NEF", "output=raw")[1]
+
+
+def test_a_cut_out_keeps_its_inputs_alpha_and_profile(cli):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    glass = np.dstack([PHOTO, np.where(MASK, 200, 255).astype("u1")])
+    Image.fromarray(glass).save("a.png", icc_profile=profile)
+    assert cli("input=a.png", "output=cut.png", "cutouts=true")[0] == 0
+    with Image.open("cut.png") as cut:
+        assert cut.info["icc_profile"] == profile
+        np.testing.assert_array_equal(np.array(cut)[48, 64], glass[48, 64])
+        assert cut.getpixel((2, 2))[3] == 0
+
+
+def test_one_input_can_go_to_one_picture(cli, photos):
+    cli("input=in/p1.png", "output=out")
+    assert cli("input=in/p1.png", "output=new/mask.png")[0] == 0
+    assert Path("new/mask.png").read_bytes() == Path("out/masks/p1.png").read_bytes()
+    assert "overwrite=true" in cli("input=in/p2.png", "output=new/mask.png")[1]
+    assert "which it reads" in cli("input=in/p2.png", "output=in/p2.png", "overwrite=true")[1]
+    assert cli("input=in/p1.png", "output=cut.jpg", "cutouts=true")[0] == 0
+    assert picture("cut.jpg")[:8, :8].min() > 250
+    assert Path("out/results.csv").read_bytes().startswith(b"\xef\xbb\xbfname,")

@@ -137,6 +137,53 @@ def test_strips_and_pieces_of_a_large_frame_change_nothing(monkeypatch):
     frame[0, 6:9, 20] = torch.tensor([80, 900, 80])
     expected = model.predict(frame)
     monkeypatch.setattr("lrtorch.imaging.model._STRIP", 1000)
-    monkeypatch.setattr("lrtorch.infrared.candidates._PIECE", 1000)
+    monkeypatch.setattr("lrtorch.infrared.candidates._TOPK_PIECE", 1000)
     assert torch.equal(model.predict(frame).map, expected.map)
     assert torch.equal(model.predict(frame).mask, expected.mask)
+
+
+def spoilt(kind):
+    frame, rng = (sky() * 3 + 7600).astype(np.uint16), np.random.default_rng(0)
+    place, value = {
+        "dead pair": (np.s_[60, 20:22], 0),
+        "dead patch": (np.s_[60:66, 20:27], 0),
+        "dead column": (np.s_[:, 90], 0),
+        "hot square": (np.s_[60:62, 20:22], 12000),
+        "uneven hot pair": (np.s_[60, 20:22], (16383, 11000)),
+        "saturated patch": (np.s_[60:64, 20:24], 16383),
+        "hot row": (np.s_[70], 65535),
+        "telemetry": (np.s_[-2:], rng.integers(0, 65536, (2, 128))),
+        "sparse telemetry": (np.s_[0], rng.integers(0, 65536, 128) * (rng.random(128) < 0.2)),
+        "black border": (np.s_[:, 100:], 0),
+        "white border": (np.s_[70:], 65535),
+    }[kind]
+    frame[place] = value
+    return frame, frame[place].size
+
+
+@pytest.mark.parametrize("dark", [False, True])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("dead pair", "dead patch", "dead column", "hot square", "uneven hot pair"),
+        *("saturated patch", "hot row", "telemetry", "sparse telemetry"),
+        *("black border", "white border"),
+    ],
+)
+def test_defects_neither_hide_the_target_nor_pass_for_one(kind, dark):
+    frame, count = spoilt(kind)
+    result = lrtorch.create_model("rs12nipi_fast", dark=dark).predict(
+        tensor(~frame if dark else frame)
+    )
+    assert result.detections.centroid.round().tolist() == [[50, 30]]
+    assert count <= result.repaired <= count + 3
+
+
+@pytest.mark.parametrize("width", [1, 4, 12])
+@pytest.mark.parametrize("peak", [3000, 50_000])
+def test_a_very_bright_target_is_no_defect(width, peak):
+    y, x = np.indices((96, 128))
+    frame = sky([]) + 7600 + peak * np.exp(-((y - 30) ** 2 + (x - 50) ** 2) / width)
+    result = lrtorch.create_model("rs12nipi_fast").predict(tensor(frame.astype(np.uint16)))
+    assert result.detections.centroid.round().tolist() == [[50, 30]]
+    assert result.repaired == 0

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from samples import rows
 
-from lrtorch.app import report
+from lrtorch.app.report import run_page
 
 HOSTILE = '=1+1 <img src=x onerror=alert(1)> & "it\'s"'
 PROBE = """<script>onload = () => document.body.textContent = JSON.stringify({
@@ -50,6 +50,6 @@ def test_the_report_stands_alone_with_the_worst_case_first(cli, photos, tmp_path
 
 
 def test_the_gallery_is_bounded(cli, photos, monkeypatch):
-    monkeypatch.setattr(report, "_CASES", 2)
+    monkeypatch.setattr(run_page, "_CASES", 2)
     cli("input=in", "output=out")
     assert Path("out/report.html").read_text("utf-8").count("<article>") == 2

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import shutil
 import socket
 import subprocess
@@ -13,7 +14,9 @@ import torch
 from PIL import Image
 from samples import picture, results, rows
 
-from lrtorch.app.storage import OutputFolder
+from lrtorch.app.execution.devices import least_used_gpu
+from lrtorch.app.outputs import results as outputs
+from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.saliency import SaliencyModel
 
 RUN = "input=in", "truth=truth", "batch_size=2"
@@ -148,13 +151,14 @@ def test_more_processes_than_images(like_one_process):
 
 KILLED_AFTER_ONE_RESULT = """
 import os, signal, sys
-from lrtorch.app import cli, pipeline
-write = pipeline.write_record
+from lrtorch.app import cli
+from lrtorch.app.outputs import results
+write = results.write_records
 def write_and_die(*arguments):
     write(*arguments)
     if os.environ["RANK"] == "1":
         os.kill(os.getpid(), signal.SIGKILL)
-pipeline.write_record = write_and_die
+results.write_records = write_and_die
 sys.exit(cli.main())
 """
 
@@ -165,3 +169,75 @@ def test_a_killed_process_is_made_good_by_resuming(like_one_process):
     assert not Path("out/results.csv").exists()
     assert torchrun(2, *RUN, "output=out", "resume=true") == 0
     assert results("out") == like_one_process(*RUN)
+
+
+@pytest.mark.parametrize("kept", [0, 40, -1, "zeros"])
+def test_resume_redoes_a_result_that_a_power_cut_spoilt(cli, photos, solved, kept):
+    cli(*RUN, "output=out")
+    before, path = results("out"), Path("out/masks/p4.png")
+    whole = path.read_bytes()
+    path.write_bytes(bytes(len(whole)) if kept == "zeros" else whole[:kept])
+    solved.clear()
+    assert cli(*RUN, "output=out", "resume=true")[0] == 0
+    assert (solved, results("out")) == ([1], before)
+
+
+def test_results_reach_the_disk_before_their_record(cli, photos, monkeypatch):
+    synced, write = set(), outputs.write_records
+    monkeypatch.setattr("os.fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+
+    def checking(folder, records):
+        assert {(folder.root / name).stat().st_ino for r in records for name in r.files} <= synced
+        write(folder, records)
+
+    monkeypatch.setattr(outputs, "write_records", checking)
+    assert cli(*RUN, "output=out")[0] == 0
+    assert Path("out/maps").stat().st_ino in synced
+
+
+@pytest.mark.parametrize("damage", [b"", b'{"format_ver', bytes(64), b"[1]"])
+def test_a_damaged_manifest_yields_to_overwrite_alone(cli, photos, damage):
+    cli(*RUN, "output=out")
+    Path("out/lrtorch.json").write_bytes(damage)
+    assert "overwrite=true" in cli(*RUN, "output=out", "resume=true")[1]
+    assert cli(*RUN, "output=out", "overwrite=true")[0] == 0
+
+
+def test_a_sweep_outlives_a_failed_job_and_resumes(cli, photos, monkeypatch, solved):
+    words, write = (
+        ("-m", *RUN, "model.sparse.weight=0.04,0.05,0.06", "output=s"),
+        OutputFolder.write,
+    )
+
+    def failing(folder, name, *rest, **more):
+        if folder.root.name == "1" and name == "maps/p4.png":
+            raise ZeroDivisionError
+        write(folder, name, *rest, **more)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(OutputFolder, "write", failing)
+        assert cli(*words)[0] == 1
+    assert [bool(row["wf"]) for row in rows("s/sweep.csv")] == [True, False, True]
+    solved.clear()
+    assert cli(*words, "resume=true")[0] == 0
+    assert (solved, [row["status"] for row in rows("s/sweep.csv")]) == ([1], ["ok"] * 3)
+    assert cli(*words, "model.sparse.weight=0.1,0.2", "overwrite=true")[0] == 0
+    assert not list(Path("s/2").rglob("*.png"))
+
+
+def test_parallel_jobs_spread_over_the_gpus(monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    with contextlib.ExitStack() as running:
+        taken = [running.enter_context(least_used_gpu("auto", n, tmp_path)) for n in (0, 3, 4, 5)]
+        assert running.enter_context(least_used_gpu("cuda:0", 1, tmp_path)) == "cuda:0"
+    assert taken == ["cuda:0", "cuda:1", "cuda:2", "cuda:2"]
+
+
+def test_a_device_that_lacks_an_operator_gets_a_message(cli, photos, monkeypatch):
+    def lacking(*_):
+        raise NotImplementedError("aten::_linalg_svd is not implemented for MPS")
+
+    monkeypatch.setattr("lrtorch.app.execution.model.pick_device", torch.device)
+    monkeypatch.setattr(SaliencyModel, "to", lacking)
+    status, printed = cli(*RUN, "output=out", "device=mps")
+    assert (status, "cannot run on device=mps" in printed) == (2, True)

@@ -1,3 +1,5 @@
+import pickle
+import shutil
 import sys
 
 import numpy as np
@@ -5,13 +7,16 @@ import py_sod_metrics as peer
 import pytest
 import torch
 import torch.nn.functional as F
+from safetensors.torch import load_file, save_file
 from samples import iou, object_photo, tensor
 from skimage import data as bundled
 from sklearn.metrics import roc_auc_score
+from torchvision.transforms.v2.functional import normalize
 
 import lrtorch
 from benchmarks.common import load
 from lrtorch.app.tasks.base import as_bytes
+from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD
 from lrtorch.saliency import Head, SaliencyMetrics
 
 PHOTO, MASK = object_photo()
@@ -176,3 +181,30 @@ def test_a_perfect_map_scores_as_the_definitions_say():
     scores = metrics.compute()
     assert scores["auc"] == pytest.approx(1 - MASK.mean() / 2)
     assert [scores[key] for key in ("wf", "or", "iou", "roc_auc")] == pytest.approx([1] * 4)
+
+
+def test_dino_pickles_after_a_call_and_matches_the_networks_own_forward(tiny_dino):
+    model = lrtorch.create_model(
+        "dino", features={"weights": str(tiny_dino), "precision": "float32"}
+    )
+    expected = model(IMAGE)
+    assert torch.equal(pickle.loads(pickle.dumps(model))(IMAGE), expected)
+    rgb = torch.rand(1, 3, 392, 392, generator=torch.Generator().manual_seed(0))
+    own = model.features.network(normalize(rgb, IMAGENET_MEAN, IMAGENET_STD)).last_hidden_state
+    torch.testing.assert_close(model.features.maps(rgb)[2].flatten(2).mT, own[:, 1:])
+
+
+@pytest.mark.parametrize("fault", ["foreign", "partial", "shape", "nan", "cut"])
+def test_bad_weights_are_refused(fault, tiny_dino, tmp_path):
+    path = shutil.copytree(tiny_dino, tmp_path / "w") / "model.safetensors"
+    good = {name: x.clone() for name, x in load_file(path).items()}
+    bad = {
+        "foreign": {"other": torch.ones(2)},
+        "partial": {name: x for name, x in good.items() if "layer.1" not in name},
+        "shape": good | {"layernorm.bias": torch.ones(3)},
+        "nan": good | {"layernorm.bias": good["layernorm.bias"] * torch.nan},
+    }
+    save_file(bad.get(fault, good), path, {"format": "pt"})
+    path.write_bytes(path.read_bytes()[: 5000 if fault == "cut" else None])
+    with pytest.raises(lrtorch.InputError, match="weights"):
+        lrtorch.create_model("dino", features={"weights": str(path.parent)})

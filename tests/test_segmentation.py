@@ -13,8 +13,8 @@ import lrtorch
 from benchmarks.common import load
 from lrtorch.config import options
 from lrtorch.segmentation import SegmentationMetrics
+from lrtorch.segmentation.agglomeration import merge
 from lrtorch.segmentation.matching import boundary_of
-from lrtorch.segmentation.merging import merge
 
 PHOTO, LABELS = quadrants()
 IMAGE = tensor(PHOTO)

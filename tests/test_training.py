@@ -49,3 +49,12 @@ def test_the_cache_is_keyed_by_content_and_config(tmp_path):
         PseudoLabelDataset(ITEMS, lrtorch.create_model(**change), tmp_path)[2]
     PseudoLabelDataset(ITEMS, lrtorch.create_model(), tmp_path)[3]
     assert len(entries()) == 5
+
+
+def test_two_processes_fill_one_cache_at_once(tmp_path):
+    dataset = PseudoLabelDataset(
+        [item for item in ITEMS for _ in "ab"], lrtorch.create_model(), tmp_path
+    )
+    masks = [mask for _, mask, _ in DataLoader(dataset, num_workers=2, timeout=120)]
+    assert all(iou(mask, MASKS[n // 2]) > 0.9 for n, mask in enumerate(masks))
+    assert [path.suffix for path in tmp_path.rglob("*.*")] == [".safetensors"] * 4

@@ -30,9 +30,11 @@ def complain(text: str) -> None:
     print(f"lrtorch: {printable(text)}", file=sys.stderr, flush=True)
 
 
-def complain_of(heading: str, problems: Sequence[str]) -> None:
+def complain_of(
+    heading: str, problems: Sequence[str], rest: str = "and more: see results.csv"
+) -> None:
     if problems:
-        more = ["and more: see results.csv"] if len(problems) > _LISTED else []
+        more = [rest] if len(problems) > _LISTED else []
         complain("\n  ".join([f"{len(problems)} {heading}:", *problems[:_LISTED], *more]))
 
 

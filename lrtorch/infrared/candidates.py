@@ -13,11 +13,16 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 REACH = 15  # a window's radius, and so the largest target's
-_BLOCK = 8
+_BLOCK = 8  # pixels, for local means
 _CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
 _NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
-_QUIET = 0.015
-_PIECE = 2**21
+_QUIET_SKY = 0.015  # the least local strength that a peak is ranked against
+_TOPK_PIECE = 2**21  # values at a time
+_RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
+_RING_GAP, _RING_WIDTH = 1, 3  # pixels
+_LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
+_ISOLATION_POWER, _LEAST_ISOLATION = 0.1, 0.02
+_EDGE_MARGIN = 3  # a peak this near the frame's edge scores half
 
 
 @dataclass(frozen=True)
@@ -69,10 +74,12 @@ class Windows:
 
 def _largest(values: Tensor, count: int) -> Tensor:
     """topk's indices. It holds 16 bytes for every value, so long rows go piece by piece."""
-    if values.shape[1] <= _PIECE:
+    if values.shape[1] <= _TOPK_PIECE:
         return values.topk(count).indices
-    pieces = enumerate(values.split(_PIECE, 1))
-    best = torch.cat([x.topk(min(count, x.shape[1])).indices + n * _PIECE for n, x in pieces], 1)
+    pieces = enumerate(values.split(_TOPK_PIECE, 1))
+    best = torch.cat(
+        [x.topk(min(count, x.shape[1])).indices + n * _TOPK_PIECE for n, x in pieces], 1
+    )
     return take(best, take(values, best).topk(count).indices)
 
 
@@ -112,7 +119,7 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
 
 def prominence(strength: Tensor) -> Tensor:
     """Ranks a faint point in a quiet sky above a bright one among rooftops."""
-    return strength / local_mean(strength, 5).add_(_QUIET)
+    return strength / local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY)
 
 
 def score(
@@ -129,14 +136,18 @@ def score(
     They are the ring round the blob, the `fine` detail of its neighbourhood, the frame's crowd of
     peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
     """
-    ring = windows.ring(blob, 1, 3)
+    ring = windows.ring(blob, _RING_GAP, _RING_WIDTH)
     tops = F.max_pool2d(strength[:, None], 2 * _BLOCK, ceil_mode=True).flatten(1)
     tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
     lesser = (mean_and_spread(values, ring)[1] + _NOISE_FLOOR) * (tops[:, :1] + _NOISE_FLOOR)
-    greater = (windows.at(local_mean(fine, 9)) + _NOISE_FLOOR) * (tops[:, -1:] + _NOISE_FLOOR)
-    clutter = lesser**0.15 * greater**0.35
+    greater = (windows.at(local_mean(fine, _CLUTTER_BLOCKS)) + _NOISE_FLOOR) * (
+        tops[:, -1:] + _NOISE_FLOOR
+    )
+    clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
     # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
     clearance = ground + contrast - (values * ring).amax((2, 3))
-    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(0.02, 1) ** 0.1
-    near = slice(REACH - 3, REACH + 4)
+    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(
+        _LEAST_ISOLATION, 1
+    ) ** _ISOLATION_POWER
+    near = slice(REACH - _EDGE_MARGIN, REACH + _EDGE_MARGIN + 1)
     return contrast / clutter * isolation * (1 + windows.inside[..., near, near].amin((2, 3))) / 2

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from lrtorch.imaging.tally import Sums, Tally, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size
 
 Mask = NDArray[np.bool_]
 _MATCH_DISTANCE = 3
@@ -16,7 +16,7 @@ _STEP = 1 / 255
 _GAINS = ("scr_gain", "bsf", "lsnr_gain")
 
 
-class InfraredMetrics(Tally):
+class InfraredMetrics(Metric):
     """IoU, nIoU, Pd, false alarms, the ROC, and the paper's three gains.
 
     A target is found when a blob's centroid is within 3 pixels of its own. `fa` counts unmatched

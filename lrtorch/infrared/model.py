@@ -10,7 +10,7 @@ from lrtorch.errors import InputError, check_flag, check_part
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.infrared.detection import Detector
-from lrtorch.infrared.frames import prepare
+from lrtorch.infrared.sensor import prepare
 from lrtorch.infrared.separation import PatchImage, top_hat
 from lrtorch.ops.batches import join
 from lrtorch.penalties import Term
@@ -29,6 +29,7 @@ class Targets(Prediction):
     background: Any
     target: Any
     detections: Any  # a Detections for each frame
+    repaired: Any = None  # (B,), the pixels that were taken for defects
 
 
 class InfraredModel(ImageModel):
@@ -36,7 +37,7 @@ class InfraredModel(ImageModel):
 
     With no solver, the target image is the frame's top-hat.
     dark: look for targets darker than their surroundings.
-    repair: clip dead and hot pixels to their neighbours first.
+    repair: first mend dead and hot pixels, telemetry rows and borders that hold no data.
     """
 
     task = "infrared"
@@ -66,10 +67,11 @@ class InfraredModel(ImageModel):
     def predict(self, images: Images) -> Targets:
         with self._working_on(images) as (batch, home):
             results = [self._detect(stack, home) for stack in batch.stacks]
-            soft, mask, background, target, found, statuses = zip(*results, strict=True)
-            status = batch.restore_rows(join(statuses), home)
-            planes = (batch.restore(x) for x in (mask, background, target, found))
-            return Targets(batch.restore(soft), *status, *planes)
+            soft, mask, background, target, found, rows = zip(*results, strict=True)
+            status, repaired = batch.restore_rows(join(rows), home)
+            planes = {"map": soft, "mask": mask, "background": background, "target": target}
+            each = {name: batch.restore(x) for name, x in (planes | {"detections": found}).items()}
+            return Targets(**each, **status._asdict(), repaired=repaired)
 
     def _detect(self, stack: Tensor, home: torch.device) -> list[Any]:
         height, width = stack.shape[-2:]
@@ -88,4 +90,4 @@ class InfraredModel(ImageModel):
         mask, found = self.detector(frames.values, soft, home)
         background = torch.addcmul(frames.low, frames.values - soft, frames.span)
         planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
-        return [*planes, found, status]
+        return [*planes, found, (status, frames.repaired)]

@@ -47,3 +47,13 @@ def in_chunks(work: Callable[..., Tree], size: int, batch: Tensor, *beside: Any)
         return work(batch, *beside)
     pieces = (slice(start, start + size) for start in range(0, len(batch), size))
     return join([work(*map_tensors(itemgetter(piece), (batch, *beside))) for piece in pieces])
+
+
+def redo(work: Callable[..., Tree], chosen: Tensor, results: Tree, *given: Any) -> Tree:
+    """The tuple `results`, with work(*given, *results) in place of the `chosen` samples'."""
+    everything = (*given, *results)  # type: ignore[misc]
+    if chosen.all():
+        return work(*everything)
+    index = chosen.nonzero()[:, 0]
+    redone = work(*pick(everything, index))
+    return map_tensors(lambda old, new: old.index_copy(0, index, new), results, redone)

@@ -18,7 +18,9 @@ def conjugate_gradient(
     floor = rhs.new_full((1, 1, 1), torch.finfo(rhs.dtype).tiny ** 0.5)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return floor.baddbmm(a.mT, b) if a.shape[-1] == 1 else (a * b).sum(-2, True).add_(floor)
+        return (
+            floor.baddbmm(a.mH, b) if a.shape[-1] == 1 else (a.conj() * b).sum(-2, True).add_(floor)
+        )
 
     x, residual = start, rhs if start is None else rhs - apply(start)
     direction = precondition(residual)

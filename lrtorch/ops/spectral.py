@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
 from lrtorch.ops.memory import room_for
 from lrtorch.ops.precision import widest
 
+_NEGLIGIBLE = 2e-5  # of the largest singular value
 Shrink = Callable[[Tensor], Tensor]  # falling singular values (B, 1, k) -> the same shape
 Eigen = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
@@ -122,9 +124,9 @@ class Subspace(NamedTuple):
         """At a cost that is linear in the entries."""
         return cls.within(x, leading_basis(x, width, steps), None, eigen)
 
-    def follow(self, x: Tensor, eigen: Eigen = eigenpairs) -> "Subspace":
-        """That of a matrix nearby, by one power step."""
-        basis = _turned(x, self.basis, self.rows)
+    def follow(self, x: Tensor, eigen: Eigen = eigenpairs, near: bool = False) -> "Subspace":
+        """That of another matrix, by a power step. If it is `near`, the old rows save a product."""
+        basis = _turned(x, self.basis, self.rows if near else self.basis.mH @ x)
         start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
         return self.within(x, basis, start, eigen)
 
@@ -142,3 +144,12 @@ def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
         norm = vector.norm(dim=-1, keepdim=True)
         vector = vector / norm.clamp_min(tiny)
     return norm
+
+
+def numerical_rank(x: Tensor, width: int = 12) -> Tensor:
+    """(B,), at a cost that follows the rank. What the solvers' tolerance leaves does not count."""
+    width = min(width, *x.shape[1:])
+    values = Subspace.of(x, width, 1).values[:, 0]
+    rank = (values > _NEGLIGIBLE * values[:, :1]).sum(-1)
+    crowded = width < min(x.shape[1:]) and has_values(rank) and bool((rank > width - 2).any())
+    return numerical_rank(x, 4 * width) if crowded else rank

@@ -50,6 +50,7 @@ class Term:
 
     weight: float | Tensor
     needs: ClassVar[tuple[str, ...]] = ()  # "graph" or "groups", which a model then works out
+    takes: ClassVar[tuple[str, ...]] = ()  # those that it uses only if they are given
 
     def __post_init__(self) -> None:
         if not isinstance(self.weight, Tensor):

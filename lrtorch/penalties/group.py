@@ -9,10 +9,14 @@ from torch import Tensor
 from lrtorch.errors import check_choice
 from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.ops.segments import segment_max, segment_min, segment_sum
-from lrtorch.penalties.base import Penalty, Problem, Update
+from lrtorch.penalties.base import Penalty, Problem, Term, Update
 
 _MAX_LEVEL_STEPS = 24
-_COLUMN_WEIGHT = 0.5  # from one upwards, the nuclear norm always takes a column more cheaply
+
+
+def _column_weight(rows: int, columns: int) -> float:
+    """What the nuclear norm asks for an outlying column: under one, and less the more there are."""
+    return float(0.8 * (1 + columns / (2 * rows)) ** -0.5)
 
 
 def _kept_share(size: Tensor, cut: Tensor) -> Tensor:
@@ -28,11 +32,17 @@ def _column_norms(x: Tensor) -> Tensor:
 class GroupPenalty(Penalty):
     """A penalty whose step takes the problem's groups of columns, if it has any."""
 
+    takes = ("groups",)
+
     @abstractmethod
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor: ...
 
     def block(self, problem: Problem) -> "_Grouped":
         return _Grouped(self)
+
+
+def is_grouped(term: Term) -> bool:
+    return "groups" in term.takes + term.needs
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class L21(GroupPenalty):
         return x * _kept_share(_column_norms(x), self.weight * step)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
-        return _COLUMN_WEIGHT
+        return _column_weight(rows, columns)
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,8 @@ class TreeNorm(GroupPenalty):
         return _tree_prox(x, self.weight * step, groups, self.norm)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
-        return _COLUMN_WEIGHT * (1.0 if self.norm == "l2" else float(rows**0.5))
+        # The other two measure the cut by a column's l1 norm.
+        return _column_weight(rows, columns) * float(1 if self.norm == "l2" else 0.8 * rows**0.5)
 
 
 def _tree_value(x: Tensor, groups: Tensor | None, norm: str) -> Tensor:

@@ -95,9 +95,13 @@ class _CarriedSubspace:
     def step(
         self, state: Subspace | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Subspace]:
-        """U = orth(target V);  L = U prox(U^T target), where V spans the last U^T target."""
+        """U = orth(target target^T U);  L = U prox(U^T target)."""
         term, eigen = self.penalty, self.penalty._eigen
-        space = state.follow(target, eigen) if state else Subspace.of(target, self.width, 2, eigen)
+        space = (
+            state.follow(target, eigen, term.method == "auto")
+            if state
+            else Subspace.of(target, self.width, 2, eigen)
+        )
         gain = space.gain(term.shrinker(step))
         low_rank = torch.bmm(space.basis * gain, space.rows, out=room_for(target))
         if term.method != "auto":

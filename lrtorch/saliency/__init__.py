@@ -5,8 +5,8 @@ from lrtorch.saliency.features import ColourTexture
 from lrtorch.saliency.head import Head
 from lrtorch.saliency.metrics import SaliencyMetrics
 from lrtorch.saliency.model import Saliency, SaliencyModel
-from lrtorch.saliency.prior import BoundaryPrior, SemanticPrior
-from lrtorch.saliency.refinement import MeanField, Smoothing
+from lrtorch.saliency.prior import BoundaryPrior, Prior, SemanticPrior
+from lrtorch.saliency.refinement import MeanField, Refinement, Smoothing
 from lrtorch.saliency.scene import Superpixels
 
 __all__ = [
@@ -15,6 +15,8 @@ __all__ = [
     "Dino",
     "Head",
     "MeanField",
+    "Prior",
+    "Refinement",
     "Saliency",
     "SaliencyMetrics",
     "SaliencyModel",

@@ -60,16 +60,19 @@ class Dino(nn.Module):
         if self.network.device != rgb.device:
             with torch.inference_mode(False):
                 self.network.to(rgb.device)
-        last = self.network.encoder.layer[-1]
+        *earlier, last = self.network.encoder.layer
         with torch.autocast(rgb.device.type, torch.bfloat16, enabled=self._halves(rgb.device)):
-            output = self.network(pixels.to(self.network.dtype), output_hidden_states=True)
-            normed = last.norm1(output.hidden_states[-2])
+            # Asking the network for its hidden states would leave hooks on it that do not pickle.
+            hidden = self.network.embeddings(pixels.to(self.network.dtype))
+            for layer in earlier:
+                hidden = _through(layer, hidden)
+            normed, output = last.norm1(hidden), self.network.layernorm(_through(last, hidden))
             keys = _projection(last, "key", "k_proj")(normed)[:, -(grid**2) :].float()
             query = _projection(last, "query", "q_proj")(normed[:, :1]).float()
         heads = (keys * query).unflatten(-1, (config.num_attention_heads, -1))
         attention = (heads.sum(-1) / heads.shape[-1] ** 0.5).softmax(1)
         share = torch.sigmoid(4 * torch.log(attention * grid**2 + 1e-6)).mean(-1, keepdim=True)
-        tokens = output.last_hidden_state[:, -(grid**2) :].float()
+        tokens = output[:, -(grid**2) :].float()
         keys, share, tokens = (x.mT.unflatten(2, (grid, grid)) for x in (keys, share, tokens))
         return keys, share, tokens
 
@@ -79,6 +82,11 @@ class Dino(nn.Module):
         if device.type == "cuda":
             return torch.cuda.is_bf16_supported(including_emulation=False)
         return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def _through(layer: nn.Module, hidden: Tensor) -> Tensor:
+    output = layer(hidden)
+    return output[0] if isinstance(output, tuple) else output
 
 
 def _projection(layer: nn.Module, *names: str) -> nn.Module:
@@ -96,10 +104,18 @@ def _load(weights: str) -> Any:
     # Building the network draws random numbers, and must not move the caller's generator.
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         try:
-            network = transformers.AutoModel.from_pretrained(source if source.is_dir() else weights)
-        except (OSError, ValueError) as error:
-            cause = str(error).strip().splitlines()[0]
+            network, loaded = transformers.AutoModel.from_pretrained(
+                source if source.is_dir() else weights,
+                output_loading_info=True,
+                trust_remote_code=False,
+            )
+        except Exception as error:  # a damaged file fails in its own format's way
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             raise InputError(f"weights '{weights}' cannot be loaded: {cause} {advice}") from error
     if not network.config.model_type.startswith("dinov2"):
         raise InputError(f"weights '{weights}' hold a {network.config.model_type}, not a DINOv2")
+    if missing := sorted(key for key in loaded["missing_keys"] if "mask_token" not in key):
+        raise InputError(f"weights '{weights}' lack {len(missing)} tensors, such as {missing[0]}")
+    if not all(tensor.isfinite().all() for tensor in network.parameters()):
+        raise InputError(f"weights '{weights}' are damaged: they hold NaN or infinite values")
     return network

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.frames import crop, picture_box, uncrop
 from lrtorch.imaging.guided import fit_guided
+from lrtorch.imaging.letterbox import crop, picture_box, uncrop
 from lrtorch.imaging.superpixels import paint
 from lrtorch.saliency.scene import Scene, Superpixels
 

@@ -15,6 +15,10 @@ from lrtorch.imaging.statistics import min_max
 from lrtorch.saliency.scene import Scene
 
 _TEXTURE_SIDE = 64
+# The scalings that the papers inherit from SMD.
+_RGB_GAIN, _RGB_CENTRE = 1.5, 1.2  # the latter is a multiple of the median
+_BAND_SPREAD, _BAND_MEAN = 63 / 6 / 255, 33 / 255  # six deviations span 63 of 255 levels
+_FLAT_RESPONSE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,14 @@ class ColourTexture(nn.Module):
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
         channels = min_max(scene.mean_rgb)
-        channels = 1.5 * (channels - 1.2 * channels.sort(-1).values[..., [channels.shape[-1] // 2]])
+        median = channels.sort(-1).values[..., [channels.shape[-1] // 2]]
+        channels = _RGB_GAIN * (channels - _RGB_CENTRE * median)
         hue, saturation, _ = rgb_to_hsv(scene.mean_rgb[..., None])[..., 0].split(1, 1)
         colour = torch.cat([channels, hue / (2 * torch.pi) - 0.5, saturation], 1)
         grey = resize(rgb_to_grayscale(scene.rgb), (_TEXTURE_SIDE, _TEXTURE_SIDE))
         bands, waves = texture_responses(grey)
-        spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(1e-4)
-        bands = (bands * (63 / 6 / spread) + 33) / 255
-        waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(1e-4)
+        spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(_FLAT_RESPONSE)
+        bands = bands * (_BAND_SPREAD / spread) + _BAND_MEAN
+        waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(_FLAT_RESPONSE)
         texture = sample_at(F.avg_pool2d(torch.cat([bands, waves], 1), 2), scene)
         return Features(torch.cat([self.colour * colour, self.texture * texture], 1))

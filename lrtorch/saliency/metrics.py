@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from lrtorch.imaging.tally import Sums, Tally, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -13,7 +13,7 @@ _BETA_SQUARED = 0.3
 _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
 
-class SaliencyMetrics(Tally):
+class SaliencyMetrics(Metric):
     """Streaming WF, OR, both AUCs, MAE, IoU at 0.5, and the F, S and E measures."""
 
     def update(self, prediction: ArrayLike, truth: ArrayLike) -> None:

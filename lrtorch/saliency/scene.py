@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.colour import to_lab
-from lrtorch.imaging.merging import merge_tree
+from lrtorch.imaging.nested_groups import merge_tree
 from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
 from lrtorch.ops.graph import Graph

@@ -17,7 +17,16 @@ ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
 _RADIUS = 3
 _TEXTONS = 24
 _STEEP = 30.0  # a step of lightness that counts as much as unlike histograms
-_USUAL_STRENGTH = 0.22
+_USUAL_STRENGTH = 0.22  # the mean along all borders of a typical photograph
+_DISC_MARGIN = 0.7  # pixels past the radius, over which a disc fades
+_ALONG_VARIANCE = 3  # of a texton filter along its line; across it is one
+_TEXTON_ANGLES = 4
+_FAINT_RESPONSE, _COMPRESSION = 3, 0.7  # texton responses are over their length to this power
+_TEXTON_SAMPLES, _TEXTON_STEPS = 4096, 3  # for k-means, which takes about half as many samples
+_EMPTY_BIN = 0.02  # keeps chi-squared quiet where a bin is nearly empty
+_FAR_SHARE = 0.5  # of the wider half discs
+_STRONG_BOUNDARY = 7  # the sum of the cues that counts as one
+_CHROMA_WEIGHT = 4  # on squared steps of a and b, beside those of lightness
 _BINS = ((0.0, 100.0, 12), (-36.0, 48.0, 12), (-42.0, 63.0, 12))  # first, last and count in Lab
 GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]
 
@@ -37,7 +46,7 @@ def _axes(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 def _half_discs() -> NDArray[np.float64]:
     """The halves' difference at each angle, and then their sum."""
     across, along = _axes(ORIENTATIONS)
-    disc = np.clip(_RADIUS + 0.7 - np.hypot(across, along), 0, 1)
+    disc = np.clip(_RADIUS + _DISC_MARGIN - np.hypot(across, along), 0, 1)
     signed = disc * np.clip(2 * across, -1, 1)
     kernels = np.concatenate([signed, disc[:1]])
     return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
@@ -46,7 +55,7 @@ def _half_discs() -> NDArray[np.float64]:
 @lru_cache
 def _edges_and_bars(count: int) -> NDArray[np.float64]:
     across, along = _axes(count)
-    bell = np.exp(-(across**2) / 2 - along**2 / 6)
+    bell = np.exp(-(across**2) / 2 - along**2 / (2 * _ALONG_VARIANCE))
     kernels = np.concatenate([across * bell, (across**2 - 1) * bell])
     kernels -= kernels.mean((1, 2), keepdims=True)
     return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
@@ -65,12 +74,14 @@ def oriented_gradients(images: Tensor) -> Tensor:
 
 
 def _textons(lightness: Tensor) -> Tensor:
-    responses = _filter(lightness, _edges_and_bars(4))[:, 0].flatten(2)
+    responses = _filter(lightness, _edges_and_bars(_TEXTON_ANGLES))[:, 0].flatten(2)
     # Compressing the contrast keeps strong edges from claiming every texton.
-    responses = responses * (responses.square().sum(1, keepdim=True) + 9).pow(-0.35)
-    sample = responses[:, :, :: 1 + 2 * (responses.shape[-1] // 4096)]
+    squares = responses.square().sum(1, keepdim=True) + _FAINT_RESPONSE**2
+    responses = responses * squares.pow(-_COMPRESSION / 2)
+    sample = responses[:, :, :: 1 + 2 * (responses.shape[-1] // _TEXTON_SAMPLES)]
     ones = torch.ones_like(sample[:, 0])
-    centres, _ = weighted_means(sample, one_hot(kmeans(sample, ones, _TEXTONS, 3), _TEXTONS, ones))
+    clusters = kmeans(sample, ones, _TEXTONS, _TEXTON_STEPS)
+    centres, _ = weighted_means(sample, one_hot(clusters, _TEXTONS, ones))
     nearness = torch.baddbmm(centres.square().sum(1)[..., None] / -2, centres.mT, responses)
     members = nearness.eq_(nearness.amax(1, keepdim=True))
     return members.div_(members.sum(1, keepdim=True)).unflatten(2, lightness.shape[2:])
@@ -89,7 +100,7 @@ def histograms(lab: Tensor) -> Tensor:
 def _chi_squared(bins: Tensor) -> Tensor:
     """Between the halves of a disc round each pixel: (B, 8, h, w)."""
     sums = _filter(bins, _half_discs())
-    return (sums[:, :, :-1] * sums[:, :, :-1]).div_(sums[:, :, -1:] + 0.02).sum(1) / 2
+    return (sums[:, :, :-1] * sums[:, :, :-1]).div_(sums[:, :, -1:] + _EMPTY_BIN).sum(1) / 2
 
 
 def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
@@ -99,8 +110,8 @@ def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
     """
     quarter = F.avg_pool2d(bins, 2, ceil_mode=True)
     near, far = (_chi_squared(x) for x in (quarter, F.avg_pool2d(quarter, 2, ceil_mode=True)))
-    halves = resize(near.add_(resize(far, near.shape[2:]), alpha=0.5), lab.shape[2:])
-    return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(7)
+    halves = resize(near.add_(resize(far, near.shape[2:]), alpha=_FAR_SHARE), lab.shape[2:])
+    return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(_STRONG_BOUNDARY)
 
 
 @dataclass(frozen=True)
@@ -117,7 +128,7 @@ class Borders:
         if not with_colour:
             return cls(local, local, regions.length)
         light, green_red, blue_yellow = regions.gap(regions.lab).square_().unbind(1)
-        colour = (light + 4 * (green_red + blue_yellow) + 1e-12).sqrt_() / _STEEP
+        colour = (light + _CHROMA_WEIGHT * (green_red + blue_yellow) + 1e-12).sqrt_() / _STEEP
         return cls(local, colour, regions.length)
 
     def mixed(self, colour_share: float, levelling: float) -> Tensor:

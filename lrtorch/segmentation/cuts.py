@@ -12,7 +12,7 @@ from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
-from lrtorch.segmentation.merging import Merges
+from lrtorch.segmentation.agglomeration import Merges
 
 _KMEANS_STEPS = 8
 _ROWS = 512

@@ -9,9 +9,9 @@ from torch import Tensor
 from lrtorch.errors import check_number
 from lrtorch.imaging.superpixels import pool
 from lrtorch.ops.segments import take
+from lrtorch.segmentation.agglomeration import Cost, Merges, merge
 from lrtorch.segmentation.boundaries import GROUPS, Borders
 from lrtorch.segmentation.cuts import CONTOUR_POWER
-from lrtorch.segmentation.merging import Cost, Merges, merge
 from lrtorch.segmentation.regions import SLOTS, Regions
 
 _EDGES_A_REGION = 4  # a planar graph has fewer than three

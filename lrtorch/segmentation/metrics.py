@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
 from lrtorch.errors import InputError
-from lrtorch.imaging.tally import Sums, Tally, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size
 from lrtorch.segmentation.cuts import Cuts
 from lrtorch.segmentation.matching import boundary_of, match, thinned
 
@@ -19,7 +19,7 @@ _DYNAMIC_SEGMENTS = range(5, 26, 2)
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
 
 
-class SegmentationMetrics(Tally):
+class SegmentationMetrics(Metric):
     """Covering, pooled over all truths; PRI and VI (bits), by the image; and the boundary F.
 
     Given cuts by k-means, it adds `_fixed` (each truth against a cut with its own number of

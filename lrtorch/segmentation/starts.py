@@ -12,7 +12,7 @@ from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
 from lrtorch.ops.spectral import fixed_noise
 from lrtorch.segmentation.affinity import ImageGraph
-from lrtorch.segmentation.merging import merge
+from lrtorch.segmentation.agglomeration import merge
 
 _KMEANS_STEPS = 6
 _EM_STEPS = 10

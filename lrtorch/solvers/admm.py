@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
-from lrtorch.ops.batches import map_tensors, pick
+from lrtorch.ops.batches import map_tensors, redo
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
@@ -23,7 +23,10 @@ Array = TypeVar("Array")
 
 @dataclass(frozen=True)
 class Decomposition(Solved, Generic[Array]):
-    """X = low_rank + sparse, and how each matrix's solve ended."""
+    """X = low_rank + sparse + noise, and how each matrix's solve ended.
+
+    `decompose` gives `noise`, `rank` and `filled`, and `Admm.solve` gives `state`.
+    """
 
     low_rank: Array  # (..., m, n)
     sparse: Array  # (..., m, n)
@@ -31,6 +34,9 @@ class Decomposition(Solved, Generic[Array]):
     iterations: Array  # (...)
     residual: Array  # (...), the violation of the constraints over |X|_F
     _: KW_ONLY
+    noise: Array | None = None  # (..., m, n), X less the other two, and zero in its gaps
+    rank: Array | None = None  # (...), of low_rank
+    filled: Array | None = None  # (..., m, n), X with the best estimate in its gaps
     state: AdmmState | None = field(default=None, repr=False, compare=False)  # to start from
 
 
@@ -129,17 +135,15 @@ class Admm:
         gave_up = status.residual.isposinf()
         if wider is None or not has_values(gave_up) or not gave_up.any():
             return state, status
-        index, state = gave_up.nonzero()[:, 0], state._replace(of_low_rank=None)
-        whole = len(index) == len(gave_up)
-        some = problem, state, status.iterations
-        problem, begun, spent = some if whole else pick(some, index)
-        rest = replace(self, max_iter=max(1, self.max_iter - int(spent.max())))
-        later, ended = rest.run(problem, wider, sparse, smooth, begun)
-        later = later._replace(of_low_rank=None)  # its width may now differ between samples
-        redone = later, ended._replace(iterations=ended.iterations + spent)
-        if whole:
-            return redone
-        return map_tensors(lambda old, new: old.index_copy(0, index, new), (state, status), redone)
+
+        def go_on(problem: Problem, state: AdmmState, status: Status) -> tuple[AdmmState, Status]:
+            rest = replace(self, max_iter=max(1, self.max_iter - int(status.iterations.max())))
+            state, later = rest.run(problem, wider, sparse, smooth, state)
+            later = later._replace(iterations=later.iterations + status.iterations)
+            return state._replace(of_low_rank=None), later
+
+        # The block's state is dropped, as its width may come to differ between samples.
+        return redo(go_on, gave_up, (state._replace(of_low_rank=None), status), problem)
 
 
 def _warm(problem: Problem, start: Any, mu: float) -> AdmmState:

@@ -111,14 +111,14 @@ def _largest(state: object) -> int:
     return state.numel() if isinstance(state, Tensor) else 0
 
 
-def warn_if_unconverged(status: Status, tol: float, max_iter: int) -> None:
+def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool = True) -> None:
     """tol=0 asks for a fixed number of iterations, so it never warns."""
     if tol == 0 or not has_values(status.converged) or status.converged.all():
         return
     residuals = status.residual[~status.converged]
     if residuals.isfinite().all():
         cause = f"reached max_iter={max_iter} with a residual of up to {residuals.max():.2g}"
-        advice = f"raise max_iter or growth, or loosen tol={tol:g}"
+        advice = f"raise max_iter{' or growth' * grows}, or loosen tol={tol:g}"
     else:
         cause, advice = "broke down or ran out of iterations", "rescale the data or lower growth"
     message = f"{len(residuals)} of {len(status.converged)} solves {cause}; {advice}"

@@ -35,9 +35,12 @@ def sparse_update(
     S is free where nothing was observed, so those entries put no pull on L.
     """
     step = step if problem.column_weights is None else step * problem.column_weights
+    seen = target if problem.observed is None else target * problem.observed
+    update = block.step(state, seen.abs() if seen.is_complex() else seen, step, problem)
+    if seen.is_complex():  # a sparse term weighs sizes, and leaves phases alone
+        update = update._replace(value=update.value * seen.sgn())
     if problem.observed is None:
-        return block.step(state, target, step, problem)
-    update = block.step(state, target * problem.observed, step, problem)
+        return update
     return update._replace(value=torch.where(problem.observed, update.value, target))
 
 

@@ -1,22 +1,26 @@
-"""What a task tells the application."""
+"""What a task tells the rest of the application."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
-from lrtorch.app.decoding import Array, Source
-from lrtorch.app.meaning import read_map, read_mask, read_photo
-from lrtorch.app.tables import Row
+from lrtorch.app.inputs.pixels import as_photo, read_map, read_mask
+from lrtorch.app.inputs.source import Array, Picture, Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks.drawing import Panels, resized
+from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction, by_strips
-from lrtorch.imaging.tally import Sums, Tally
 
-Panels = list[tuple[str, Image.Image]]
-_THUMBNAIL = 270
+Row = dict[str, Any]
+OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries")
+_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")
 
 
 @dataclass(frozen=True)
@@ -26,31 +30,58 @@ class Outcome:
     planes: dict[str, Array]  # pictures, under the names of their folders
     row: Row = field(default_factory=dict)
     detections: list[Row] = field(default_factory=list)
-    cuts: Any = None
+    notes: tuple[str, ...] = ()
+    for_scoring: Any = None  # whatever else the task's `measure` needs
 
 
 class Task(ABC):
     title: ClassVar[str]
-    metrics: ClassVar[type[Tally]]
-    headline: ClassVar[tuple[str, ...]]  # the first ranks images and jobs; higher is better
+    metrics: ClassVar[type[Metric]]
+    headline: ClassVar[tuple[str, ...]]  # the first ranks images and jobs
+    lower_is_better: ClassVar[tuple[str, ...]] = ()  # the beginnings of those metrics' names
+    facts: ClassVar[tuple[str, ...]] = ()  # of a row, shown with its case
+    trust: ClassVar[tuple[str, ...]] = ()  # the fact that ranks cases with no truth
     folders: ClassVar[tuple[str, ...]] = ("maps", "masks")
+    main_folder: ClassVar[str] = "masks"  # what output=NAME.png writes
+    keys: ClassVar[tuple[str, ...]] = ()  # those of OPTIONAL_KEYS that it takes
     truth_suffixes: ClassVar[tuple[str, ...]] = ()
     detection_columns: ClassVar[tuple[str, ...]] = ()
 
-    def read_image(self, source: Source, max_pixels: float) -> Array:
-        return read_photo(source, max_pixels)
+    def prepare(self, model: Any, settings: Settings) -> None:
+        """Some settings clash only once there is a matrix, such as a rank past its size."""
+        model.predict(trial_image())
+
+    def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
+        raise NotImplementedError
+
+    def read_fitted(self, path: Path) -> Any:
+        raise NotImplementedError
+
+    def write_demo(self, images: Path, truths: Path) -> None:
+        """Inputs for a run with none, and their truths if there are any."""
+        from skimage import data
+
+        for name in _PHOTOGRAPHS:
+            Image.fromarray(getattr(data, name)()).save(images / f"{name}.png", compress_level=1)
+
+    def interpret(self, picture: Picture) -> Picture:
+        return as_photo(picture)
 
     def read_truth(self, source: Source, max_pixels: float) -> Any:
         return read_mask(source, max_pixels)
 
     def read_result(self, source: Source, max_pixels: float) -> Outcome:
         """Another tool's."""
-        soft = read_map(source, max_pixels)
-        return Outcome({"maps": soft, "masks": (soft > 127) * np.uint8(255)})
+        return _from_map(read_map(source, max_pixels))
+
+    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
+        """Another tool's result, at the size of its truth."""
+        soft = outcome.planes["maps"]
+        return outcome if soft.shape == truth.shape else _from_map(resized(soft, truth.shape))
 
     @abstractmethod
     def predict(
-        self, model: Any, images: list[Tensor], boundaries: list[Tensor] | None
+        self, model: Any, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]: ...
 
     @abstractmethod
@@ -62,30 +93,37 @@ class Task(ABC):
     ) -> Panels: ...
 
 
-def endings(result: Prediction) -> list[Row]:
-    names = ("converged", "iterations", "residual")
-    columns = (getattr(result, name).tolist() for name in names)
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+def _from_map(soft: Array) -> Outcome:
+    return Outcome({"maps": soft, "masks": (soft > 127) * np.uint8(255)})
+
+
+def trial_image() -> Tensor:
+    return torch.rand(3, 128, 128, generator=torch.Generator().manual_seed(0))
+
+
+def without_void(plane: Array, truth: Array) -> Array:
+    """Where the truth is void, nothing counts as found and nothing as missed."""
+    void = np.ma.getmask(truth)
+    return plane * ~void if np.shape(void) == plane.shape else plane
+
+
+def status_rows(result: Prediction) -> list[Row]:
+    columns = (column.tolist() for column in result.status)
+    return [
+        dict(zip(result.status._fields, row, strict=True)) for row in zip(*columns, strict=True)
+    ]
+
+
+def as_tensor(image: Any) -> Tensor:
+    """(H, W) or (H, W, C) -> (C, H, W)."""
+    return torch.from_numpy(np.require(np.atleast_3d(image), None, ["C", "W"])).permute(2, 0, 1)
 
 
 def as_bytes(plane: Tensor) -> Array:
     """(1, H, W) in [0, 1], or booleans, as 8-bit grey."""
+    if plane.dtype == torch.bool:
+        return np.asarray(plane[0].numpy().view(np.uint8) * np.uint8(255))
     scaled = by_strips(
         lambda top, end: plane[0, top:end].mul(255.0).round_().byte(), *plane.shape[1:]
     )
     return scaled.numpy()
-
-
-def thumbnail_size(plane: Array) -> tuple[int, int]:
-    height, width = plane.shape[:2]
-    scale = _THUMBNAIL / max(height, width)
-    return max(1, round(width * scale)), max(1, round(height * scale))
-
-
-def thumbnail(plane: Array) -> Image.Image:
-    """Of 8-bit values, booleans, or floats in [0, 1]."""
-    size, stride = thumbnail_size(plane), max(1, max(plane.shape[:2]) // (4 * _THUMBNAIL))
-    plane = plane[::stride, ::stride]
-    plane = plane if plane.dtype == np.uint8 else (plane * 255.0).round().astype(np.uint8)
-    plane = plane[..., 0] if plane.ndim == 3 and plane.shape[2] == 1 else plane
-    return Image.fromarray(plane).resize(size, Image.Resampling.BILINEAR)

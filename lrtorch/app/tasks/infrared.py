@@ -1,6 +1,7 @@
 """The infrared task's files and pictures."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,23 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.decoding import Array, Source
-from lrtorch.app.meaning import read_frame
-from lrtorch.app.tables import Row
-from lrtorch.app.tasks.base import Outcome, Panels, Task, as_bytes, endings, thumbnail
-from lrtorch.imaging.tally import Sums
+from lrtorch.app.inputs.pixels import as_frame
+from lrtorch.app.inputs.source import Array, Picture
+from lrtorch.app.tasks.base import (
+    Outcome,
+    Row,
+    Task,
+    as_bytes,
+    status_rows,
+    without_void,
+)
+from lrtorch.app.tasks.drawing import Panels, thumbnail
+from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import InfraredMetrics
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
+_BOX = ("left", "top", "right", "bottom")
+_DEMO_TARGETS = ([(40, 60)], [(28, 225), (75, 290)], [(55, 30), (22, 120), (90, 255)])
 _CLOSE_UPS = 4
 _CLOSE_UP_RADIUS, _ZOOM = 14, 4
 
@@ -24,38 +34,42 @@ class InfraredTask(Task):
     title = "infrared small targets"
     metrics = InfraredMetrics
     headline = ("niou", "iou", "pd", "fa")
-    detection_columns = (
-        "frame",
-        "x",
-        "y",
-        "left",
-        "top",
-        "right",
-        "bottom",
-        "area",
-        "score",
-        "scr",
-    )
+    lower_is_better = ("fa",)
+    facts = ("detections",)
+    detection_columns = ("frame", "x", "y", *_BOX, "area", "score", "scr")
 
-    def read_image(self, source: Source, max_pixels: float) -> Array:
-        return read_frame(source, max_pixels)
+    def write_demo(self, images: Path, truths: Path) -> None:
+        for number, targets in enumerate(_DEMO_TARGETS, 1):
+            for parent, plane in zip((images, truths), synthetic_frame(targets), strict=True):
+                Image.fromarray(plane).save(parent / f"synthetic_{number}.png")
+
+    def interpret(self, picture: Picture) -> Picture:
+        return as_frame(picture)
 
     def predict(
-        self, model: Any, images: list[Tensor], boundaries: list[Tensor] | None
+        self, model: Any, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]:
         result = model.predict(images)
-        each = result.map, result.mask, endings(result), result.detections
-        for soft, mask, row, found in zip(*each, strict=True):
+        each = (
+            result.map,
+            result.mask,
+            status_rows(result),
+            result.detections,
+            result.repaired.tolist(),
+        )
+        for soft, mask, row, found, repaired in zip(*each, strict=True):
             columns = (*found.centroid.T, *found.box.T, found.area, found.score, found.scr)
             values = zip(*(column.tolist() for column in columns), strict=True)
             rows = [dict(zip(self.detection_columns[1:], v, strict=True)) for v in values]
             planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
-            yield Outcome(planes, row | {"detections": len(rows)}, rows)
+            notes = (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
+            yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         soft = outcome.planes["maps"]
         frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
-        return InfraredMetrics.measure(outcome.planes["masks"], truth, soft, frame)
+        mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
+        return InfraredMetrics.measure(mask, truth, soft, frame)
 
     def panels(
         self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
@@ -84,8 +98,8 @@ class InfraredTask(Task):
 def _stretched(values: Array) -> Array:
     values = values.astype(np.float32)
     present = values[np.isfinite(values)]
-    low, high = (present.min(), present.max()) if present.size else (0, 1)
-    return np.nan_to_num((values - low) / ((high - low) or 1), posinf=0, neginf=0)
+    low, high = np.quantile(present, (0.001, 0.9999)) if present.size else (0, 1)
+    return np.nan_to_num((values - low) / ((high - low) or 1), posinf=0, neginf=0).clip(0, 1)
 
 
 def _close_up(grey: Array, found: Row) -> Image.Image:
@@ -93,8 +107,21 @@ def _close_up(grey: Array, found: Row) -> Image.Image:
     side = 2 * _CLOSE_UP_RADIUS + 1
     crop = (_stretched(grey[top : top + side, left : left + side]) * 255).astype(np.uint8)
     picture = Image.fromarray(crop.repeat(_ZOOM, 0).repeat(_ZOOM, 1)).convert("RGB")
-    edges = zip(
-        ("left", "top", "right", "bottom"), (left + 1, top + 1, left - 1, top - 1), strict=True
-    )
+    edges = zip(_BOX, (left + 1, top + 1, left - 1, top - 1), strict=True)
     ImageDraw.Draw(picture).rectangle([(found[k] - at) * _ZOOM for k, at in edges], outline=_FOUND)
     return picture
+
+
+def synthetic_frame(targets: list[tuple[int, int]]) -> tuple[Array, Array]:
+    """A blurred sample photograph with small spots drawn into its sky, and their mask."""
+    from skimage import data
+
+    scene = np.asarray(Image.fromarray(data.camera()).resize((320, 320)), dtype=np.float64)
+    noise = np.random.default_rng(len(targets)).normal(0, 1, scene.shape)
+    rows, columns = np.indices(scene.shape)
+    spots = sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 4.5) for y, x in targets)
+    frame = 0.6 * ndimage.gaussian_filter(scene, 2.5) + 70 * spots + noise
+    return frame.clip(0, 255).round().astype(np.uint8), np.asarray(spots > 0.3)
+
+
+TASK = InfraredTask()

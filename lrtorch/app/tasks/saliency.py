@@ -1,36 +1,63 @@
 """Saliency's files and pictures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from lrtorch.app.decoding import Array
-from lrtorch.app.tables import Row
-from lrtorch.app.tasks.base import Outcome, Panels, Task, as_bytes, endings, thumbnail
-from lrtorch.imaging.tally import Sums
-from lrtorch.saliency import SaliencyMetrics
+from lrtorch.app.inputs.source import Array
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks.base import (
+    Outcome,
+    Row,
+    Task,
+    as_bytes,
+    status_rows,
+    trial_image,
+    without_void,
+)
+from lrtorch.app.tasks.drawing import Panels, thumbnail
+from lrtorch.imaging.metric import Sums
+from lrtorch.saliency import Head, SaliencyMetrics
 
 
 class SaliencyTask(Task):
     title = "salient objects"
     metrics = SaliencyMetrics
     headline = ("wf", "or", "auc", "mae", "iou")
+    lower_is_better = ("mae",)
+    facts = trust = ("confidence",)
+    keys = ("head", "fit", "cutouts")
+
+    def prepare(self, model: Any, settings: Settings) -> None:
+        if settings.head is not None:
+            model.head = self.read_fitted(settings.head)
+        (model.pseudo_labels if settings.fit else model.predict)(trial_image())
+
+    def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
+        return Head.fit(map(model.pseudo_labels, batches)).to_bytes()
+
+    def read_fitted(self, path: Path) -> Head:
+        return Head.load(path)
 
     def predict(
-        self, model: Any, images: list[Tensor], boundaries: list[Tensor] | None
+        self, model: Any, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]:
         result = model.predict(images)
-        each = result.map, result.mask, endings(result), result.confidence.tolist()
+        each = result.map, result.mask, status_rows(result), result.confidence.tolist()
         for soft, mask, row, confidence in zip(*each, strict=True):
             planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
             yield Outcome(planes, row | {"confidence": confidence})
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
-        return SaliencyMetrics.measure(outcome.planes["maps"], truth)
+        return SaliencyMetrics.measure(without_void(outcome.planes["maps"], truth), truth)
 
     def panels(
         self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
     ) -> Panels:
         shown = {"input": image, "map": planes["maps"], "mask": planes["masks"], "truth": truth}
         return [(name, thumbnail(plane)) for name, plane in shown.items() if plane is not None]
+
+
+TASK = SaliencyTask()

@@ -1,6 +1,7 @@
 """Segmentation's files and pictures."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,18 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from lrtorch.app.decoding import Array, Source
-from lrtorch.app.meaning import read_regions
-from lrtorch.app.tables import Row
+from lrtorch.app.inputs.pixels import read_regions
+from lrtorch.app.inputs.source import Array, Source
 from lrtorch.app.tasks.base import (
     Outcome,
-    Panels,
+    Row,
     Task,
     as_bytes,
-    endings,
-    thumbnail,
-    thumbnail_size,
+    status_rows,
 )
+from lrtorch.app.tasks.drawing import Panels, nearest, thumbnail, thumbnail_shape
 from lrtorch.errors import InputError
-from lrtorch.imaging.tally import Sums
+from lrtorch.imaging.metric import Sums
 from lrtorch.segmentation import Cuts, SegmentationMetrics
 from lrtorch.segmentation.matching import boundary_of
 
@@ -33,6 +32,10 @@ class SegmentationTask(Task):
     metrics = SegmentationMetrics
     headline = ("covering", "pri", "vi", "boundary_f")
     folders = ("maps", "labels", "embeddings")
+    main_folder = "labels"
+    lower_is_better = ("vi",)
+    facts = ("segments",)
+    keys = ("boundaries",)
     truth_suffixes = (".mat",)
 
     def read_truth(self, source: Source, max_pixels: float) -> list[Array]:
@@ -49,24 +52,33 @@ class SegmentationTask(Task):
             "maps": boundary_of(labels) * np.uint8(255),
         }
         return Outcome(
-            planes, {"segments": int(labels.max()) + 1}, cuts=levels if len(levels) > 1 else None
+            planes,
+            {"segments": int(labels.max()) + 1},
+            for_scoring=levels if len(levels) > 1 else None,
         )
 
+    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
+        labels, shape = outcome.planes["labels"], truth[0].shape
+        if labels.shape == shape:
+            return outcome
+        levels = outcome.for_scoring and [nearest(level, shape) for level in outcome.for_scoring]
+        return replace(outcome, planes={"labels": nearest(labels, shape)}, for_scoring=levels)
+
     def predict(
-        self, model: Any, images: list[Tensor], boundaries: list[Tensor] | None
+        self, model: Any, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]:
-        result = model.predict(images, boundaries)
-        each = result.map, result.labels, result.cuts, endings(result)
+        result = model.predict(images, given)
+        each = result.map, result.labels, result.cuts, status_rows(result)
         for contours, labels, cuts, row in zip(*each, strict=True):
             planes = {
                 "maps": as_bytes(contours),
                 "labels": labels[0].numpy().astype(np.uint16),
                 "embeddings": _in_colour(cuts),
             }
-            yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, cuts=cuts)
+            yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, for_scoring=cuts)
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
-        return SegmentationMetrics.measure(outcome.planes["labels"], truth, outcome.cuts)
+        return SegmentationMetrics.measure(outcome.planes["labels"], truth, outcome.for_scoring)
 
     def panels(
         self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
@@ -92,10 +104,10 @@ def _in_colour(cuts: Cuts) -> Array:
 
 
 def _outlined(photo: Image.Image, labels: Array) -> Image.Image:
-    size = thumbnail_size(labels)
-    rows, columns = (
-        np.arange(new) * old // new for new, old in zip(size[::-1], labels.shape, strict=True)
-    )
-    picture = np.array(photo.resize(size))
-    picture[boundary_of(labels[np.ix_(rows, columns)])] = _OUTLINE
+    shape = thumbnail_shape(labels)
+    picture = np.array(photo.resize(shape[::-1]))
+    picture[boundary_of(nearest(labels, shape))] = _OUTLINE
     return Image.fromarray(picture)
+
+
+TASK = SegmentationTask()

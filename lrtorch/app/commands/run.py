@@ -1,0 +1,103 @@
+"""One run, from checked settings to a finished output folder."""
+
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tqdm import tqdm
+
+from lrtorch.app.commands.demo import with_demo
+from lrtorch.app.commands.fit import check_fit_path, fit
+from lrtorch.app.console import say
+from lrtorch.app.execution.model import prepare_model
+from lrtorch.app.execution.pipeline import Pipeline
+from lrtorch.app.execution.ranks import assemble
+from lrtorch.app.inputs.decoding import take_over_decoders
+from lrtorch.app.inputs.items import Item, plan
+from lrtorch.app.options.config_file import dump_config
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs import single_picture
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.results import ResultWriter
+from lrtorch.app.outputs.resuming import differences, open_run, unfinished
+from lrtorch.app.outputs.summary import SUMMARY_FILES, summarise
+from lrtorch.app.outputs.tables import brief
+from lrtorch.app.report.run_page import run_report
+from lrtorch.app.tasks import Task
+from lrtorch.errors import ConvergenceWarning
+
+
+def run(settings: Settings, shown: bool = True) -> int:
+    take_over_decoders()
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the summary counts them once
+        team = stack.enter_context(assemble())
+        model, task = prepare_model(settings)
+        saved, demo = settings.to_save(), settings.input is None and settings.maps is None
+
+        def scratch() -> Path:
+            return Path(stack.enter_context(TemporaryDirectory()))
+
+        if demo:
+            settings = team.lead(lambda: with_demo(settings, task, scratch()))
+        pipeline = stack.enter_context(closing(Pipeline(task, settings)))
+        items = team.lead(lambda: plan(settings, task.truth_suffixes))
+        picture = team.lead(lambda: single_picture.wanted(settings, items))
+        if picture is not None:
+            settings = replace(settings, output=team.lead(scratch))
+        folder = OutputFolder(settings.output)
+
+        def begin() -> list[list[Item]]:
+            _check(folder, settings, task, items, demo)
+            stack.enter_context(folder.locked())
+            size = settings.batch_size
+            groups = [items[start : start + size] for start in range(0, len(items), size)]
+            if settings.fit is not None and not (settings.resume and settings.fit.exists()):
+                fit(task, model, pipeline.batches(groups), settings.fit)
+            open_run(folder, settings, demo)
+            for name in SUMMARY_FILES:  # they would describe a mixture until this run ends
+                (folder.root / name).unlink(missing_ok=True)
+            folder.write("config.yaml", dump_config(saved).encode())
+            return list(unfinished(groups, folder))
+
+        def end() -> int:
+            summary = summarise(folder, task, items, settings)
+            done = sum(row["status"] == "ok" for row in summary.rows)
+            if picture is None:
+                page = run_report(folder, task, items, summary, settings, saved)
+                folder.write("report.html", page.encode("utf-8", "backslashreplace"))
+            elif done:
+                kind = "cutouts" if settings.cutouts else task.main_folder
+                single_picture.deliver(folder.root / kind / f"{items[0].source.name}.png", picture)
+            if shown and (done or picture is None):
+                say(
+                    f"{done} of {len(items)} written; open {picture or folder.root / 'report.html'}"
+                )
+            if shown and summary.scores:
+                say("  ".join(f"{name} {brief(summary.scores[name])}" for name in task.headline))
+            return summary.status
+
+        mine = team.lead(begin)[team.rank :: team.size]
+        if settings.fit is not None:
+            model.head = task.read_fitted(settings.fit)
+        quiet = None if team.rank == 0 else True  # None draws only on a terminal
+        with tqdm(total=sum(map(len, mine)), unit="image", disable=quiet, leave=False) as bar:
+            for count in pipeline.run(model, mine, ResultWriter(folder, task, settings)):
+                bar.update(count)
+        return team.lead(end)
+
+
+def _check(
+    folder: OutputFolder, settings: Settings, task: Task, items: list[Item], demo: bool
+) -> None:
+    kinds = (*task.folders, *(["cutouts"] if settings.cutouts else []))
+    planned = [f"{kind}/{item.source.name}.png" for kind in kinds for item in items]
+    read = {path for item in items for path in item.files}
+    again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
+    names = [*planned, *SUMMARY_FILES, "config.yaml"]
+    folder.check(names, read, settings.resume or again, settings.overwrite)
+    if settings.fit is not None:
+        check_fit_path(task, settings.fit, settings.resume or settings.overwrite)

@@ -1,0 +1,143 @@
+"""Multirun: a job in each numbered folder, and one table that compares them."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lrtorch.app.commands.run import run
+from lrtorch.app.console import Exit, complain, reporting_errors, say
+from lrtorch.app.execution.devices import least_used_gpu
+from lrtorch.app.execution.launching import check_plugins, launch
+from lrtorch.app.execution.model import prepare_model
+from lrtorch.app.execution.ranks import launched_in_parallel
+from lrtorch.app.inputs.items import plan
+from lrtorch.app.ledger import MANIFEST
+from lrtorch.app.options.arguments import Call
+from lrtorch.app.options.composition import job_config
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.tables import Row, as_csv, columns_of
+from lrtorch.app.report.sweep_page import sweep_report
+from lrtorch.errors import InputError
+from lrtorch.files import write_atomically
+
+_FILES = ("sweep.csv", "report.html")
+
+
+def sweep(call: Call, jobs: list[Settings]) -> int:
+    first, folder = jobs[0], OutputFolder(jobs[0].output)
+    if first.fit is not None or launched_in_parallel():
+        raise InputError("a sweep runs neither with fit nor under torchrun; use hydra/launcher")
+    if call.searches and not (first.truth and call.spaces):
+        raise InputError("a search needs truth= to score its jobs, and a key to vary")
+    check_plugins(call.for_hydra)
+    # A cluster's GPUs are not on the machine that submits to it.
+    task, *_ = [prepare_model(replace(job, device="cpu"))[1] for job in jobs]
+    if first.input or first.maps:
+        plan(first, task.truth_suffixes)
+    metric = first.metric or task.headline[0]
+    lower = metric.startswith(task.lower_is_better)
+    folder.check(_FILES, [], first.resume, first.overwrite)
+    if "jobs" not in (folder.manifest(first.overwrite) or {"jobs": 0}):
+        raise InputError(f"output '{folder.root}' holds a single run; choose another for a sweep")
+    with folder.locked():
+        _clear(folder, first, keep_rows=call.searches and first.resume)
+        varied = [] if call.searches else call.varied()
+        folder.begin({"jobs": varied})
+        job = _Job(call, first, [] if call.searches else jobs, _rows(folder), metric, lower)
+        spaces = call.spaces if call.searches else {"job": f"range({len(jobs)})"}
+        held_up = launch(job, spaces, _directed(call, lower), folder.private / "launcher")
+        rows = _rows(folder)
+        rows = {n: _row(n, keys, Exit.SOME_FAILED) for n, keys in enumerate(varied)} | rows
+        table = [rows[number] for number in sorted(rows)]
+        if not table:
+            raise InputError("the sweeper failed before any job had run")
+        folder.write("sweep.csv", as_csv(table, columns_of(table)))
+        keys = list(call.spaces if call.searches else varied[0])
+        page, text = sweep_report(table, keys, metric, lower, task)
+        folder.write("report.html", page.encode())
+        say(f"{text}\nOpen {folder.root / 'report.html'}")
+    return Exit.OK if held_up and all(row["status"] == "ok" for row in table) else Exit.SOME_FAILED
+
+
+def _directed(call: Call, lower: bool) -> list[str]:
+    if "hydra/sweeper=optuna" not in call.for_hydra:
+        return call.for_hydra
+    return [f"hydra.sweeper.direction={'minimize' if lower else 'maximize'}", *call.for_hydra]
+
+
+def _clear(folder: OutputFolder, settings: Settings, keep_rows: bool) -> None:
+    """Once, here. Jobs then always resume, so one that a cluster requeues loses nothing."""
+    for path in folder.root.iterdir():
+        if path.name.isdigit() and not settings.resume and (path / MANIFEST).exists():
+            earlier = OutputFolder(path)
+            earlier.check([], [], False, settings.overwrite)
+            with earlier.locked():
+                earlier.clear()
+                (path / MANIFEST).unlink()
+    folder.clear()
+    for path in () if keep_rows else folder.private.glob("row-*.json"):
+        path.unlink()
+
+
+def _row(number: int, varied: Row, status: int) -> Row:
+    return {"job": number, **varied, "status": Exit(status).name.lower()}
+
+
+def _rows(folder: OutputFolder) -> dict[int, Row]:
+    rows = (json.loads(path.read_bytes()) for path in folder.private.glob("row-*.json"))
+    return {row["job"]: row for row in rows}
+
+
+@dataclass(frozen=True)
+class _Job:
+    call: Call
+    sweep: Settings
+    grid: list[Settings]  # empty in a search
+    earlier: dict[int, Row]  # a resumed search's trials
+    metric: str
+    lower: bool
+
+    def __call__(self, number: int, picked: dict[str, Any]) -> float:
+        """Its metric, for the sweeper. One that fails scores worst, and stops no other."""
+        folder = OutputFolder(self.sweep.output)
+        if self.grid:
+            picked = self.call.varied()[number]
+        tried = (row for row in self.earlier.values() if picked.items() <= row.items())
+        row = next((row for row in tried if row["status"] == "ok"), None)
+        if row is None:
+            number += max(self.earlier, default=-1) + 1
+            row = self._run(number, picked, folder)
+            write_atomically(folder.private / f"row-{number}.json", json.dumps(row).encode())
+        if self.sweep.truth and row["status"] == "ok" and self.metric not in row:
+            complain(f"job {number} has no metric '{self.metric}'; see its metrics.json")
+        return float(row.get(self.metric, math.inf if self.lower else -math.inf))
+
+    def _run(self, number: int, picked: Row, folder: OutputFolder) -> Row:
+        say(f"Job {number + 1}" + (f" of {len(self.grid)}" if self.grid else ""))
+        output, call = folder.root / str(number), self.call
+
+        def work() -> int:
+            job = (
+                self.grid[number]
+                if self.grid
+                else Settings.of(job_config(call, picked), call.imports)
+            )
+            if not self.grid and OutputFolder(output).manifest(True) is not None:
+                job = replace(job, resume=False, overwrite=True)  # another trial was cut short here
+            else:
+                job = replace(job, resume=True, overwrite=False)
+            with least_used_gpu(job.device, number, folder.private) as device:
+                return run(replace(job, output=output, device=device), shown=False)
+
+        try:
+            status = reporting_errors(work)
+        except Exception as error:
+            complain(f"job {number} failed: {type(error).__name__} {error}")
+            return _row(number, picked, Exit.SOME_FAILED)
+        if status == Exit.INTERRUPTED:
+            raise KeyboardInterrupt
+        path = output / "metrics.json"
+        scored = status != Exit.WRONG_CALL and path.exists()
+        return _row(number, picked, status) | (json.loads(path.read_bytes()) if scored else {})

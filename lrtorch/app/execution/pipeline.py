@@ -1,0 +1,162 @@
+"""Decode, solve and finish, each overlapping the others, within a bound on memory."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+
+from lrtorch.app.inputs.decoding import close_stacks, decode, pixel_count, reading
+from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs.pixels import read_map
+from lrtorch.app.inputs.source import Array, Picture
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks import Outcome, Task
+from lrtorch.app.tasks.base import as_tensor
+from lrtorch.errors import InputError
+
+_BATCH_PIXELS = 12_000_000
+
+
+@dataclass
+class Work:
+    """One input, on its way."""
+
+    item: Item
+    stamp: str
+    error: str = ""
+    notes: list[str] = field(default_factory=list)
+    image: Array | None = None
+    picture: Picture | None = None  # as the file had it, for a cut-out
+    given: Any = None
+    outcome: Outcome | None = None
+
+
+class Sink(Protocol):
+    def finish(self, batch: list[Work]) -> None: ...
+
+
+class Pipeline:
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self.task, self.settings = task, settings
+        threads = settings.workers
+        self._pool = ThreadPoolExecutor(threads) if threads else None
+        # Going back in an animation or a video means decoding it again, so frames go in order.
+        self._in_order = ThreadPoolExecutor(1) if threads else None
+
+    def close(self) -> None:
+        for pool in filter(None, (self._pool, self._in_order)):
+            pool.shutdown(cancel_futures=True)
+        close_stacks()
+
+    def batches(self, groups: Iterable[list[Item]]) -> Iterator[list[Work]]:
+        """Each group's images, in pieces of bounded size. The next piece is read meanwhile."""
+        ahead: list[Future[Work]] = []
+        for group in groups:
+            for items in _within_budget(group):
+                ready, ahead = ahead, [self._begin_loading(item) for item in items]
+                if ready:
+                    yield _results(ready)
+        if ahead:
+            yield _results(ahead)
+
+    def run(self, model: Any, groups: Iterable[list[Item]], sink: Sink) -> Iterator[int]:
+        """Yields the number of inputs just solved."""
+        finishing: list[Future[None]] = []
+        for batch in self.batches(groups):
+            self._solve(model, [work for work in batch if not work.error])
+            _results(finishing)
+            shares = max(1, min(self.settings.workers, len(batch)))
+            finishing = [_submit(self._pool, sink.finish, batch[n::shares]) for n in range(shares)]
+            count, large = len(batch), any(_pixels(work) > _BATCH_PIXELS for work in batch)
+            del batch
+            if large:
+                _results(finishing)
+            yield count
+        _results(finishing)
+
+    def _begin_loading(self, item: Item) -> Future[Work]:
+        return _submit(
+            self._pool if item.source.frame is None else self._in_order, self._load, item
+        )
+
+    def _load(self, item: Item) -> Work:
+        work, limit = Work(item, item.stamp()), self.settings.max_pixels
+        try:
+            if isinstance(item.given, str):
+                raise InputError(f"{item.source}: {item.given}")
+            if item.given is not None:
+                read = read_map if self.settings.maps is None else self.task.read_result
+                work.given = read(item.given, limit)
+            if self.settings.input is not None:
+                picture = decode(item.source, limit)
+                with reading(item.source):
+                    meant = self.task.interpret(picture)
+                work.image, work.notes = meant.colour, list(meant.notes)
+                work.picture = picture if self.settings.cutouts else None
+        except InputError as error:
+            work.error = str(error)
+        return work
+
+    def _solve(self, model: Any, batch: list[Work]) -> None:
+        """A batch that runs out of memory, or holds a bad image, is halved until it works."""
+        try:
+            for work, outcome in zip(batch, self._outcomes(model, batch), strict=True):
+                if math.isfinite(outcome.row.get("residual", 0)):
+                    work.outcome = outcome
+                else:
+                    work.error = f"{work.item.source}: the solve broke down"
+            return
+        except (InputError, MemoryError, RuntimeError) as error:
+            cause = "out of memory" if _out_of_memory(error) else str(error).splitlines()[0]
+        if len(batch) == 1:
+            batch[0].error = f"{batch[0].item.source}: {cause}"
+            return
+        torch.cuda.empty_cache()
+        self._solve(model, batch[: len(batch) // 2])
+        self._solve(model, batch[len(batch) // 2 :])
+
+    def _outcomes(self, model: Any, batch: list[Work]) -> list[Outcome]:
+        if self.settings.maps is not None or not batch:
+            return [work.given for work in batch]
+        given = None if batch[0].given is None else [as_tensor(work.given) for work in batch]
+        return list(self.task.predict(model, [as_tensor(work.image) for work in batch], given))
+
+
+def _submit(pool: ThreadPoolExecutor | None, work: Callable[..., Any], given: Any) -> Future[Any]:
+    if pool is not None:
+        return pool.submit(work, given)
+    done: Future[Any] = Future()
+    done.set_result(work(given))
+    return done
+
+
+def _results(futures: list[Future[Any]]) -> list[Any]:
+    return [future.result() for future in futures]
+
+
+def _pixels(work: Work) -> int:
+    return 0 if work.image is None else work.image[..., 0].size
+
+
+def _within_budget(group: list[Item]) -> Iterator[list[Item]]:
+    piece: list[Item] = []
+    total = 0
+    for item in group:
+        try:
+            pixels = pixel_count(item.source)
+        except InputError:  # reported when it is loaded
+            pixels = 0
+        if piece and total + pixels > _BATCH_PIXELS:
+            yield piece
+            piece, total = [], 0
+        piece.append(item)
+        total += pixels
+    yield piece
+
+
+def _out_of_memory(error: Exception) -> bool:
+    # The CPU's allocator raises a plain RuntimeError.
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate" in str(error)

@@ -1,0 +1,115 @@
+"""Choosing a file's reader by its contents, and naming the file in whatever goes wrong."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from PIL import Image, UnidentifiedImageError
+
+from lrtorch.app.inputs.readers import READERS, UNREAD, unread_kind
+from lrtorch.app.inputs.source import CUT_SHORT, Picture, Reader, Source
+from lrtorch.errors import InputError, MissingExtraError
+
+_OPEN_STACKS = 8
+_stacks: dict[tuple[Path, int, int], tuple[Reader, threading.Lock]] = {}
+_stacks_lock = threading.Lock()
+
+
+def reader_for(path: Path) -> type[Reader] | None:
+    with path.open("rb") as file:
+        head = file.read(512)
+    return next((reader for reader in READERS if reader.recognises(head)), None)
+
+
+def take_over_decoders() -> None:
+    """max_pixels replaces Pillow's limit, and a bad file is reported once, by us."""
+    Image.MAX_IMAGE_PIXELS = None
+    warnings.filterwarnings("ignore", module=r"(PIL|astropy|skimage\.color)\b")
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+
+
+@contextmanager
+def reading(source: Source) -> Iterator[None]:
+    """Decoders raise all manner of errors on a damaged file; name the file in one kind."""
+    try:
+        yield
+    except (InputError, MissingExtraError) as error:
+        raise InputError(f"{source}: {error}") from None
+    except (UnidentifiedImageError, EOFError):
+        raise InputError(f"{source}: {CUT_SHORT}") from None
+    except MemoryError:
+        raise InputError(f"{source}: there is not enough memory to read it") from None
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise InputError(f"{source}: it cannot be read: {cause}") from None
+
+
+def _open(path: Path) -> Reader:
+    if not path.stat().st_size:
+        raise InputError("the file is empty")
+    reader, suffix = reader_for(path), path.suffix.lower()
+    # Camera RAW begins like TIFF, which would give its small preview.
+    if (reader is None or suffix in UNREAD["camera RAW"]) and (kind := unread_kind(path)):
+        raise InputError(f"lrtorch does not read {kind}; convert it to PNG or TIFF")
+    reader = reader or next((each for each in READERS if suffix in each.unmarked), None)
+    if reader is None:
+        raise InputError("it is not an image")
+    return reader(path)
+
+
+@contextmanager
+def opened(source: Source) -> Iterator[Reader]:
+    """A stack stays open between its frames, since finding frame n afresh costs n steps."""
+    with reading(source):
+        if source.frame is None:
+            with closing(_open(source.path)) as reader:
+                yield reader
+            return
+        status = source.path.stat()
+        key = source.path, status.st_size, status.st_mtime_ns
+        with _stacks_lock:
+            entry = _stacks.pop(key, None) or (_open(source.path), threading.Lock())
+            _stacks[key] = entry
+            _close_all_but(_OPEN_STACKS)
+            entry[1].acquire()
+        try:
+            yield entry[0]
+        finally:
+            entry[1].release()
+
+
+def _close_all_but(count: int) -> None:
+    while len(_stacks) > count:
+        reader, lock = _stacks.pop(next(iter(_stacks)))
+        with lock:
+            reader.close()
+
+
+def close_stacks() -> None:
+    with _stacks_lock:
+        _close_all_but(0)
+
+
+def frame_count(path: Path) -> int | None:
+    """None for a single image, and for a damaged file, which is reported when it is read."""
+    try:
+        with opened(Source("", path)) as reader:
+            return reader.frames
+    except InputError:
+        return None
+
+
+def pixel_count(source: Source) -> int:
+    with opened(source) as reader:
+        return reader.pixels(source.frame or 0)
+
+
+def decode(source: Source, max_pixels: float) -> Picture:
+    with opened(source) as reader:
+        pixels = reader.pixels(source.frame or 0)
+        if pixels > max_pixels:
+            raise InputError(f"its {pixels:,} pixels are past max_pixels={max_pixels:.0f}")
+        return reader.read(source.frame or 0)

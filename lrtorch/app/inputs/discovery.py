@@ -1,0 +1,119 @@
+"""Finding the images under a path, and naming them."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from lrtorch.app.console import complain_of
+from lrtorch.app.inputs.decoding import frame_count, reader_for
+from lrtorch.app.inputs.readers import SUFFIXES, UNREAD, unread_kind
+from lrtorch.app.inputs.source import Source
+from lrtorch.app.ledger import MANIFEST, written_files
+from lrtorch.errors import InputError
+
+_SIDE_CARS = {".thm", ".lrv"}  # a camera's previews, which lie beside the real picture
+_SYSTEM_FOLDERS = {"__MACOSX", "@eaDir", "$RECYCLE.BIN"}
+
+
+def find_sources(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Source]:
+    """Every image and frame under a file, folder or glob. `also` admits more suffixes."""
+    if os.path.isfile(path):
+        root, files = path.parent, [path]
+    else:
+        root, found = (path, _walk(path, set())) if os.path.isdir(path) else _glob(key, path)
+        ours = written_files(root)
+        kinds = {file: _kind(file, also) for file in found if file not in ours}
+        files = [file for file, kind in kinds.items() if kind == "image"]
+        unread = [f"{f}: {kind}" for f, kind in kinds.items() if kind not in ("image", None)]
+        complain_of("passed over, in formats that lrtorch does not read", unread, "and more")
+    if not files:
+        raise InputError(f"{key} '{path}' holds no images")
+    sources = []
+    for file, name in zip(files, _names([f.relative_to(root) for f in files]), strict=True):
+        frames = frame_count(file)
+        if frames is None:
+            sources.append(Source(name, file))
+        else:
+            sources += [Source(f"{name}/{frame:04}", file, frame) for frame in range(frames)]
+    return sources
+
+
+def _passed_over(path: Path) -> bool:
+    hidden = path.name.startswith(".") or path.name in _SYSTEM_FOLDERS
+    return hidden or os.path.isfile(path / MANIFEST)
+
+
+def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Links to folders come last, so that each real folder is met under its own name."""
+    waiting = [folder]
+    while waiting:
+        top = waiting.pop(0)
+        if top.resolve() in seen:
+            continue
+        for parent, folders, files in os.walk(top, onerror=_unreadable):
+            here = Path(parent)
+            seen.add(here.resolve())
+            below = [here / name for name in sorted(folders) if not _passed_over(here / name)]
+            # A link to a folder above the input is a loop too.
+            waiting += [
+                link
+                for link in below
+                if link.is_symlink() and not folder.resolve().is_relative_to(link.resolve())
+            ]
+            folders[:] = [f.name for f in below if not f.is_symlink() and f.resolve() not in seen]
+            yield from (here / name for name in sorted(files) if not name.startswith("."))
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"the folder '{error.filename}' cannot be read: {error.strerror}")
+
+
+def _glob(key: str, path: Path) -> tuple[Path, Iterator[Path]]:
+    root = next(parent for parent in path.parents if os.path.isdir(parent))
+    pattern = str(path.relative_to(root))
+    try:
+        matches = sorted(root.glob(pattern)) if any(mark in pattern for mark in "*?[") else []
+    except ValueError as error:
+        raise InputError(f"{key} '{path}' is not a valid glob: {error}") from None
+    if not matches:
+        raise InputError(f"{key} '{path}' does not exist, and matches no file")
+
+    def wanted(match: Path) -> bool:
+        steps = match.relative_to(root)
+        return not any(_passed_over(root / step) for step in (steps, *steps.parents[:-1]))
+
+    seen: set[Path] = set()
+    each = (_walk(match, seen) if match.is_dir() else [match] for match in filter(wanted, matches))
+    return root, iter(dict.fromkeys(file for files in each for file in files))
+
+
+def _kind(path: Path, also: tuple[str, ...]) -> str | None:
+    """A file with an image's suffix counts even when it is damaged, so that it gets reported."""
+    suffix = path.suffix.lower()
+    named = "image" if suffix in SUFFIXES or suffix in also else None
+    try:
+        path.stat()
+        if not path.is_file() or suffix in _SIDE_CARS:
+            return None
+        if named or (suffix not in UNREAD["camera RAW"] and reader_for(path)):
+            return "image"
+        return unread_kind(path)
+    except FileNotFoundError:
+        return named
+    except OSError:  # a link to itself, or a stranger that we may not read
+        return None
+
+
+def _names(files: list[Path]) -> list[str]:
+    """Paths less their suffix. Those that would clash, even by case alone, keep it."""
+    names = [(f.with_suffix("") if f.suffix.lower() in SUFFIXES | {".mat"} else f) for f in files]
+    while True:
+        counts = Counter(name.as_posix().casefold() for name in names)
+        longer = [
+            file if counts[name.as_posix().casefold()] > 1 else name
+            for name, file in zip(names, files, strict=True)
+        ]
+        if longer == names:
+            return [name.as_posix() for name in names]
+        names = longer

@@ -1,0 +1,87 @@
+"""The inputs of a run, each with the files that belong to it."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from lrtorch.app.inputs.discovery import find_sources
+from lrtorch.app.inputs.pairing import Match, is_marked_as_truth, pair
+from lrtorch.app.inputs.source import Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Item:
+    source: Source
+    truth: Match | None
+    given: Match | None  # another tool's map, or the user's boundaries
+
+    @property
+    def files(self) -> list[Path]:
+        return [x.path for x in (self.source, self.truth, self.given) if isinstance(x, Source)]
+
+    def stamp(self) -> str:
+        """Changes whenever the contents of any of its files do."""
+        return "-".join(map(digest, self.files))
+
+
+def digest(path: Path) -> str:
+    try:
+        status = path.stat()
+        return _digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    except OSError:
+        return "unreadable"
+
+
+@lru_cache(maxsize=16)  # the frames of a stack share one file
+def _digest(path: Path, *version: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:24]
+
+
+def plan(settings: Settings, truth_suffixes: tuple[str, ...]) -> list[Item]:
+    given_key = "maps" if settings.maps else "boundaries"
+    beside = {
+        key: find_sources(key, path, truth_suffixes)
+        for key, path in (
+            ("truth", settings.truth),
+            (given_key, settings.maps or settings.boundaries),
+        )
+        if path is not None
+    }
+    inputs = beside["maps"] if settings.input is None else find_sources("input", settings.input)
+    if settings.input is not None:
+        inputs = _set_apart(inputs, beside)
+    matches: dict[str, list[Match]] = {}
+    for key, others in beside.items():
+        alone = len(inputs) == len(others) == 1 and os.path.isfile(getattr(settings, key))
+        matches[key] = (
+            [others[0]]
+            if alone
+            else pair(inputs, others, key.removesuffix("s") if key == "maps" else key)
+        )
+        if not any(isinstance(match, Source) for match in matches[key]):
+            raise InputError(
+                f"no file in {key} '{getattr(settings, key)}' matches an input by name; "
+                f"for '{inputs[0].name}': {matches[key][0]}"
+            )
+    nothing = [None] * len(inputs)
+    columns = inputs, matches.get("truth", nothing), matches.get(given_key, nothing)
+    return [Item(*row) for row in zip(*columns, strict=True)]
+
+
+def _set_apart(inputs: list[Source], beside: dict[str, list[Source]]) -> list[Source]:
+    """Truths that lie inside the input's folder are not inputs, nor inputs truths."""
+    for key, others in beside.items():
+        paths = {other.path for other in others}
+        if all(source.path in paths for source in inputs):  # side by side in one folder
+            rest = [source for source in inputs if not is_marked_as_truth(source)]
+            paths -= {source.path for source in rest}
+            if not paths or not rest:
+                raise InputError(f"{key} holds the inputs themselves, and no names like a_mask")
+        beside[key] = [other for other in others if other.path in paths]
+        inputs = [source for source in inputs if source.path not in paths]
+    return inputs

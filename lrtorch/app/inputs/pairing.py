@@ -1,0 +1,82 @@
+"""Matching each input to its truth, or to any other file that belongs to it, by name."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from pathlib import PurePosixPath
+
+from lrtorch.app.inputs.source import Source
+
+Match = Source | str  # the file, or why there is none
+_TRUTH = (
+    r"masks?|gt|pixels0|labels?|seg|segmentations?|truths?|ground[_\- ]?truths?|sal|saliency|maps?"
+    r"|mattes?|alpha|anno|ann|annotations?|pred|predictions?|bin|binary|1st_?ho|manual1"
+)
+_INPUT = r"in|inputs?|im|img|imgs|images?|frames?|photos?|rgb|orig|original|raw|sat|training|test"
+_ENDING = re.compile(rf"[_\-. ]({_TRUTH})(?=/|$)")
+_MARK = re.compile(rf"(?<![^\W\d_])({_TRUTH})(?![^\W\d_])")
+_ROLE = re.compile(rf"(?<![^\W\d_])({_TRUTH}|{_INPUT})(?![^\W\d_])")
+
+
+def _stem(source: Source) -> str:
+    """The name, without the suffix that it may have kept."""
+    folded = unicodedata.normalize("NFC", source.name).casefold()
+    return folded.removesuffix(source.path.suffix.lower())
+
+
+def is_marked_as_truth(source: Source) -> bool:
+    """By a word in its own name or a folder's, such as a_mask, gt0001 or masks/a."""
+    return bool(_MARK.search(_stem(source)))
+
+
+def _leaf(source: Source, name: str) -> str:
+    """The name without its folders. A frame keeps its stack's."""
+    return "_".join(PurePosixPath(name).parts[-1 if source.frame is None else -2 :])
+
+
+def _gist(name: str) -> str:
+    """Less the words for a file's role, and its punctuation and leading zeros: in007 is 7."""
+    words = re.findall(r"\d+|[^\W\d_]+", _ROLE.sub(" ", name))
+    return " ".join(word.lstrip("0") or "0" for word in words)
+
+
+def _unmarked(name: str) -> str:
+    return re.sub(rf"(?<![^/])({_TRUTH})[_\-. ]", "", name)
+
+
+def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
+    """The same path first, then with a word such as _mask, then in any folder, and last loosely."""
+    keys: list[Callable[[Source], str]] = [
+        _stem,
+        lambda other: _ENDING.sub("", _stem(other)),
+        lambda other: _unmarked(_stem(other)),
+        lambda other: _leaf(other, _stem(other)),
+        lambda other: _leaf(other, _ENDING.sub("", _stem(other))),
+        lambda other: _gist(_stem(other)),
+        lambda other: _gist(_leaf(other, _stem(other))),
+    ]
+    tables: list[dict[str, list[Source]]] = [defaultdict(list) for _ in keys]
+    for other in others:
+        for table, key in zip(tables, keys, strict=True):
+            table[key(other)].append(other)
+    distinct = {_stem(source): source for source in inputs}.values()
+    loose = [(keys[n], tables[n]) for n in (3, 5, 6)]
+    loose.insert(1, (keys[3], tables[4]))
+    shared = [Counter(map(key, distinct)) for key, _ in loose]
+    matches: list[Match] = []
+    for source in inputs:
+        stem = _stem(source)
+        names = stem + source.path.suffix.lower(), stem
+        tries = [(table, name) for table in tables[:3] for name in names]
+        # A loose name that several inputs share could belong to any of them.
+        for (key, table), counts in zip(loose, shared, strict=True):
+            tries += [(table, name)] if (name := key(source)) and counts[name] == 1 else []
+        found = next((table[name] for table, name in tries if name in table), [])
+        if len(found) == 1:
+            matches.append(found[0])
+        elif found:
+            matches.append(f"ambiguous {what}: {', '.join(str(each) for each in found)}")
+        else:
+            matches.append(f"no {what} matches its name")
+    return matches

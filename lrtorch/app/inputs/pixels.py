@@ -1,0 +1,171 @@
+"""What a picture's numbers mean: a photograph, a sensor's frame, a mask or regions."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.io
+
+from lrtorch.app.inputs.decoding import decode, reading
+from lrtorch.app.inputs.source import Array, Picture, Source
+from lrtorch.errors import InputError
+
+_DEPTHS = (8, 10, 12, 14, 16, 32)
+_FEW_LABELS = 32  # a mask whose values stay below this numbers its objects
+_VOID = 255  # beside such numbers, the pixels that nobody labelled
+_OVERSHOOT = 1.5
+_SAMPLES = 2**16
+
+
+def _full_scale(values: Array) -> float:
+    """White, judged from the data: cameras store 10 to 14 bits in 16, and floats pass one."""
+    if values.dtype == np.uint8:
+        return 255
+    peak = float(values.max())
+    if values.dtype.kind in "fb" and peak <= _OVERSHOOT:
+        return 1
+    if values.dtype.kind == "f":
+        some = values.ravel()[:: 2 * (values.size // _SAMPLES) + 1]
+        lit = some[some > 0]
+        if (lit % 1).any():  # whole numbers are counts, however dark the picture
+            most, nearly_all = np.quantile(lit, (0.8, 0.995))
+            if most <= _OVERSHOOT:
+                return 1
+            peak = float(nearly_all)
+    return next((2**bits - 1 for bits in _DEPTHS if peak < 2**bits), peak)
+
+
+def opacity(picture: Picture) -> Array | None:
+    """(H, W, 1) in [0, 1], or None if all is opaque."""
+    alpha, present = picture.alpha, picture.present
+    if alpha is not None:
+        alpha = (alpha.astype(np.float32) / np.float32(_full_scale(alpha))).clip(0, 1)
+    if present is None or present.all():
+        return alpha
+    return present * (np.float32(1) if alpha is None else alpha)
+
+
+def display_colour(picture: Picture) -> Array:
+    """(H, W, C) as uint8, or float32 in [0, 1]."""
+    colour = picture.colour
+    if colour.dtype == np.uint8:
+        return colour
+    if picture.present is not None and not picture.present.all():
+        there = picture.present[..., 0]
+        colour = np.where(picture.present, colour, colour[there].min() if there.any() else 0)
+    _check_finite(colour)
+    low = float(colour.min())
+    if low < 0 and low < -0.1 * float(np.quantile(colour, 0.99)):  # signed data has no agreed black
+        colour = colour.astype(np.float32) - np.float32(low)
+        colour /= max(colour.max(), 1e-30)
+    white, colour = _full_scale(colour), colour.astype(np.float32)
+    colour /= white
+    return colour.clip(0, 1, out=colour)
+
+
+def as_photo(picture: Picture) -> Picture:
+    """In `display_colour`, over white."""
+    colour, shown = display_colour(picture), opacity(picture)
+    if shown is not None:
+        white = 255 if colour.dtype == np.uint8 else 1
+        colour = white - (white - colour) * shown
+        colour = colour.round().astype(np.uint8) if white == 255 else colour
+    return Picture(colour, notes=picture.notes)
+
+
+def as_frame(picture: Picture) -> Picture:
+    """In the sensor's own units. What is transparent or has no data is missing, as NaN."""
+    if isinstance(picture.thermal, np.ndarray):
+        height, width, _ = picture.thermal.shape
+        return Picture(
+            picture.thermal, notes=(f"its raw {width} x {height} thermal picture was used",)
+        )
+    colour, shown = picture.colour, opacity(picture)
+    if shown is not None and not shown.all():
+        exact = np.promote_types(colour.dtype, np.float32)
+        colour = np.where(shown > 0, colour.astype(exact), exact.type("nan"))
+    if colour.dtype.kind == "f" and not np.isfinite(colour).any():
+        raise InputError("every pixel is missing, NaN or infinite")
+    return Picture(colour, notes=(*picture.notes, *filter(None, [picture.thermal])))
+
+
+def as_map(picture: Picture) -> Picture:
+    """Another tool's soft result, as (H, W) uint8."""
+    values = _brightness(picture)
+    white = 1 if values.max() <= 1 else _full_scale(values)
+    return Picture((values / white * 255).clip(0, 255).round().astype(np.uint8))
+
+
+def as_mask(picture: Picture) -> Picture:
+    """(H, W) booleans, masked where the truth is void. Soft edges are cut half way."""
+    values, colour = _brightness(picture), picture.colour
+    if picture.indices is not None and _is_palette_of_classes(picture.indices[..., 0], colour):
+        values = picture.indices[..., 0]
+    peak, void = values.max(), values == _VOID
+    numbered = values[~void] if peak == _VOID else values
+    if picture.lossy or not _are_few_labels(numbered):
+        return Picture(values > peak / 2)
+    if peak != _VOID:
+        return Picture(values > 0)
+    # A few stray ones in a mask of 0 and 255 are noise, not objects.
+    if np.count_nonzero(numbered) < 0.1 * np.count_nonzero(void):
+        return Picture(void)
+    return Picture(np.ma.masked_array((values > 0) & ~void, void))
+
+
+def _are_few_labels(values: Array) -> bool:
+    whole = values.dtype.kind != "f" or not (values % 1).any()
+    return whole and values.max(initial=0) < _FEW_LABELS
+
+
+def _is_palette_of_classes(indices: Array, colour: Array) -> bool:
+    """As in Pascal VOC: a black first entry, and colours that mean nothing."""
+    classes = (indices > 0) & (indices != _VOID)
+    coloured = bool(np.ptp(colour[classes], axis=-1).any())
+    return coloured and _are_few_labels(indices[classes]) and not colour[indices == 0].any()
+
+
+def _check_finite(values: Array) -> None:
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise InputError("it holds NaN or infinite pixels")
+
+
+def _brightness(picture: Picture) -> Array:
+    """(H, W). A map drawn in its alpha channel alone counts too."""
+    values = picture.colour[..., 0] if picture.colour.shape[2] == 1 else picture.colour.max(2)
+    values = values if picture.present is None else np.where(picture.present[..., 0], values, 0)
+    _check_finite(values)
+    if picture.alpha is None or picture.alpha.min() == picture.alpha.max():
+        return values
+    shown = (values * (picture.alpha[..., 0] / _full_scale(picture.alpha))).astype(values.dtype)
+    return shown if shown.any() else picture.alpha[..., 0]
+
+
+def _read(meaning: Callable[[Picture], Picture]) -> Callable[[Source, float], Array]:
+    def read(source: Source, max_pixels: float) -> Array:
+        picture = decode(source, max_pixels)
+        with reading(source):
+            return meaning(picture).colour
+
+    return read
+
+
+read_photo, read_frame, read_map, read_mask = map(_read, (as_photo, as_frame, as_map, as_mask))
+
+
+def read_regions(source: Source, max_pixels: float) -> list[Array]:
+    """The (H, W) segmentations in a BSDS .mat file, or the one in a label image."""
+    if source.path.suffix.lower() == ".mat":
+        with reading(source):
+            stored = scipy.io.loadmat(source.path)
+            if "groundTruth" in stored:
+                return [each["Segmentation"][0, 0] for each in stored["groundTruth"].ravel()]
+            if "segs" in stored:
+                return list(stored["segs"].ravel())
+            raise InputError("it holds neither 'groundTruth' nor 'segs'")
+    picture = decode(source, max_pixels)
+    if picture.lossy:
+        raise InputError(f"{source}: JPEG blurs region numbers; save labels as PNG")
+    colour = picture.colour if picture.indices is None else picture.indices
+    if colour.shape[2] == 1:
+        return [colour[..., 0]]
+    return [colour.astype(np.int64) @ np.array([2**32, 2**16, 1])]

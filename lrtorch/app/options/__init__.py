@@ -1,0 +1,1 @@
+"""From arguments and config files to checked settings, without importing torch."""

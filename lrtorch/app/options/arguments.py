@@ -1,0 +1,136 @@
+"""From the words of a command to a Call. Paths never meet Hydra's grammar."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob, Override, QuotedString
+from hydra.errors import HydraException
+
+from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal
+from lrtorch.config import compose, options
+from lrtorch.errors import InputError, suggestion
+
+_SWITCHES = {"-m": "--multirun", "--multirun": "--multirun", "--resolve": "--resolve"}
+_FLAGS = {
+    "-cp": "--config-path",
+    "-cd": "--config-dir",
+    "-cn": "--config-name",
+    "-c": "--cfg",
+    "-p": "--package",
+    "-i": "--import",
+}
+
+
+@dataclass
+class Call:
+    multirun: bool = False
+    show: str | None = None  # "job", "hydra" or "all"
+    package: str | None = None  # the part of it to show
+    file: ConfigFile = field(default_factory=ConfigFile)
+    folders: tuple[str, ...] = ()  # of the user's own options and experiments
+    imports: tuple[str, ...] = ()  # modules whose classes a config may build
+    values: dict[str, list[Any]] = field(default_factory=dict)  # more than one makes a grid
+    spaces: dict[str, str] = field(default_factory=dict)  # the same as typed, for other sweepers
+    added: set[str] = field(default_factory=set)  # keys given with a plus
+    for_hydra: list[str] = field(default_factory=list)  # the launcher's and sweeper's settings
+
+    @classmethod
+    def parse(cls, words: Sequence[str]) -> "Call":
+        flags, settings = _split(words)
+        call = cls(multirun="--multirun" in flags, imports=tuple(flags.get("--import", ())))
+        call.show, call.package = (flags.get(name, [None])[-1] for name in ("--cfg", "--package"))
+        if call.show not in (None, "job", "hydra", "all"):
+            raise InputError(f"--cfg takes job, hydra or all, got '{call.show}'")
+        call.file, call.folders = ConfigFile.named_by(flags)
+        for word in settings:
+            call.add(word)
+        return call
+
+    def add(self, word: str) -> None:
+        key, _, text = word.partition("=")
+        name = key.lstrip("+")
+        if name.startswith(("hydra.", "hydra/")):
+            self.for_hydra.append(word)
+        elif name in AS_TYPED:
+            self.values[name] = [None if text == "null" else Literal(text)]
+        else:
+            override = _parse(word)
+            name = override.key_or_group.replace("/", ".")
+            self.values[name] = _values(override, self.folders)
+            if override.is_delete() or not self.values[name]:
+                raise InputError(f"'{word}' gives no value; a group is turned off with 'none'")
+            self.spaces.pop(name, None)
+            if override.is_sweep_override():
+                self.spaces[name] = text
+            if word.startswith("+"):
+                self.added.add(name)
+            if name.endswith("._target_"):  # typing a class names its module
+                self.imports += tuple(str(x).rpartition(".")[0] for x in self.values[name])
+
+    @property
+    def searches(self) -> bool:
+        """Whether a sweeper other than the grid picks the jobs."""
+        chosen = [w.partition("=")[2] for w in self.for_hydra if w.startswith("hydra/sweeper=")]
+        return bool(chosen) and chosen[-1] != "basic"
+
+    def check(self) -> None:
+        swept = [key for key, values in self.values.items() if len(values) > 1]
+        if not self.multirun and swept:
+            raise InputError(f"{swept[0]} has several values; add -m to sweep over them")
+        if not self.multirun and self.for_hydra and not self.show:
+            raise InputError(f"{self.for_hydra[0]} sets up a sweep's launcher; add -m")
+        ranges = [key for key, text in self.spaces.items() if "interval(" in text]
+        if ranges and not self.searches:
+            raise InputError(
+                f"a grid cannot sweep {ranges[0]}'s interval; add hydra/sweeper=optuna"
+            )
+
+    def varied(self) -> list[dict[str, Any]]:
+        """For each job of the grid, the settings in which it differs from the others."""
+        swept = {key: values for key, values in self.values.items() if len(values) > 1}
+        if self.searches:  # enough to try each choice and each end of a range once
+            return [{key: value} for key, values in swept.items() for value in values[:8]] or [{}]
+        return [dict(zip(swept, job, strict=True)) for job in itertools.product(*swept.values())]
+
+
+def _split(words: Sequence[str]) -> tuple[dict[str, list[str]], list[str]]:
+    flags: dict[str, list[str]] = {}
+    settings, rest = [], iter(words)
+    for word in rest:
+        key, equals, value = word.partition("=")
+        if word in _SWITCHES:
+            flags[_SWITCHES[word]] = []
+        elif key in (*_FLAGS, *_FLAGS.values(), "config") and (equals or key != "config"):
+            if not (value := value if equals else next(rest, "")):
+                raise InputError(f"{key} needs a value")
+            flags.setdefault(_FLAGS.get(key, key), []).append(value)
+        elif word.startswith("-"):
+            known = ("--multirun", "--help", "--version", *_FLAGS.values())
+            plain = key.lstrip("-").replace("-", "_")
+            advice = f"write {plain}=VALUE" if plain in compose([]) else suggestion(key, known)
+            raise InputError(f"unknown flag '{key}'; {advice}")
+        elif not equals:
+            raise InputError(f"'{word}' is not key=value; did you mean input={word}?")
+        else:
+            settings.append(word)
+    return flags, settings
+
+
+def _parse(word: str) -> Override:
+    try:
+        return OverridesParser.create().parse_override(word)
+    except HydraException as error:
+        raise InputError(f"cannot read '{word}': {str(error).splitlines()[0]}") from None
+
+
+def _values(override: Override, folders: tuple[str, ...]) -> list[Any]:
+    value: Any = override.value()
+    if isinstance(value, Glob):
+        return list(value.filter(options(override.key_or_group.replace(".", "/"), folders)))
+    if override.is_interval_sweep():
+        return [value.start, value.end]
+    values = override.sweep_iterator() if override.is_sweep_override() else [value]
+    return [item.text if isinstance(item, QuotedString) else item for item in values]

@@ -1,0 +1,164 @@
+"""Config files: written whole, and read back however short they are or an editor saved them."""
+
+import codecs
+import locale
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lrtorch.app.console import complain
+from lrtorch.config import Config
+from lrtorch.errors import InputError
+
+PATH_KEYS = ("input", "output", "truth", "maps", "boundaries", "head", "fit")
+AS_TYPED = (*PATH_KEYS, "model.head", "model.features.weights")
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 cp950 mac_roman cp850"
+
+
+class Literal(str):
+    """A path in which ${...} is not an interpolation."""
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as Hydra does and YAML 1.1 does not."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def dump_config(config: Config) -> str:
+    return yaml.safe_dump(config, sort_keys=False, allow_unicode=True, width=1000)
+
+
+@dataclass
+class ConfigFile:
+    """A file and those in its defaults list, as (dotted key, value) in the order they apply."""
+
+    path: str = ""
+    settings: list[tuple[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def named_by(cls, flags: dict[str, list[str]]) -> tuple["ConfigFile", tuple[str, ...]]:
+        """The file that the flags name, if any, and the folders that hold further options."""
+        folders = [*flags.get("--config-path", []), *flags.get("--config-dir", [])]
+        folders = [os.path.abspath(os.path.expanduser(folder)) for folder in folders]
+        if absent := [folder for folder in folders if not os.path.isdir(folder)]:
+            raise InputError(f"the config folder '{absent[0]}' does not exist")
+        name = flags.get("--config-name", ["config"])[-1]
+        found = [_sibling(Path(folder), name) for folder in folders or ["."]]
+        path = next((each for each in found if each.is_file()), found[0])
+        wanted = (
+            "--config-name" in flags or "--config-path" in flags or (folders and path.is_file())
+        )
+        if "config" in flags and "--config-name" not in flags:
+            path, wanted = Path(os.path.expanduser(flags["config"][-1])), True
+        if not wanted:
+            return cls(), tuple(folders)
+        body = _read(path)
+        folders += [str(path.parent.absolute())] if "defaults" in body else []
+        return cls(str(path), list(_settings(path, body, ()))), tuple(dict.fromkeys(folders))
+
+
+def _sibling(folder: Path, name: str) -> Path:
+    return folder / (name if name.endswith((".yaml", ".yml")) else f"{name}.yaml")
+
+
+def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tuple[str, Any]]:
+    listed = body.pop("defaults", None) or []
+    if not isinstance(listed, list):
+        raise InputError(f"config '{path}': defaults must be a list, such as [model: bfmn]")
+    within = (*within, path.resolve())
+    for entry in listed if "_self_" in listed else [*listed, "_self_"]:
+        if isinstance(entry, dict):
+            for words, option in entry.items():
+                group = str(words).split()[-1].lstrip("/")
+                yield group if group.startswith("hydra/") else group.replace("/", "."), option
+        elif entry == "_self_":
+            yield from leaves(body)
+        else:
+            other = _sibling(path.parent, str(entry).lstrip("/"))
+            if other.stem == "config" and (not other.is_file() or other.resolve() in within):
+                continue  # lrtorch's own, which always comes first
+            if other.resolve() in within:
+                raise InputError(f"config '{path}' and '{other}' list each other in defaults")
+            yield from _settings(other, _read(other), within)
+
+
+def leaves(body: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted key. A part that has a _target_ stays whole."""
+    for key, value in body.items():
+        name = prefix + (str(key) if prefix.startswith("hydra") else str(key).replace("/", "."))
+        if isinstance(value, dict) and ("_target_" not in value or name.startswith("hydra")):
+            yield from leaves(value, f"{name}.")
+        else:
+            yield name, value
+
+
+def _read(path: Path) -> Config:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"config '{path}' cannot be read: {error.strerror}") from None
+    try:
+        try:
+            return _parse(path, data.decode(_unicode_form(data)))
+        except UnicodeError:
+            return _from_code_page(path, data)
+    except (ValueError, yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"config '{path}' is not YAML: {' '.join(str(error).split())}") from None
+
+
+def _unicode_form(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in data[:2]:  # UTF-16 with no mark: the first letter is ASCII
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _from_code_page(path: Path, data: bytes) -> Config:
+    """A file does not say which code page it is in, but its paths exist only in the right one."""
+    readings: dict[str, Config] = {}
+    for page in (locale.getpreferredencoding(False), *_CODE_PAGES.split()):
+        with suppress(UnicodeError, yaml.YAMLError):
+            readings[page] = _parse(path, data.decode(page))
+    if not readings:
+        raise yaml.YAMLError("it is not text in Unicode or a common code page")
+
+    def accented(page: str) -> list[str]:
+        paths = (str(readings[page].get(key) or "") for key in PATH_KEYS)
+        return [text for text in paths if not text.isascii()]
+
+    page = max(readings, key=lambda each: sum(map(os.path.exists, accented(each))))
+    if accented(page) and not any(map(os.path.exists, accented(page))):
+        complain(f"config '{path}' is not UTF-8; as {page}, it names '{accented(page)[0]}'")
+    return readings[page]
+
+
+def _parse(path: Path, text: str) -> Config:
+    text = text.rstrip("\x1a\0")  # DOS's end of file, or padding
+    body, as_typed = yaml.load(text, _Loader), yaml.load(text, yaml.BaseLoader)
+    if not isinstance(body, dict):
+        raise InputError(f"config '{path}' must hold keys and values, as a saved config.yaml does")
+    for key in PATH_KEYS:  # so that a folder named 2024_01 or `no` keeps its name
+        if body.get(key) is not None and isinstance(text := as_typed.get(key), str):
+            body[key] = Literal(text) if "${" in text and _is_saved_path(text, body) else text
+    return body
+
+
+def _is_saved_path(text: str, body: Config) -> bool:
+    """lrtorch saves paths as they are, so ${ in one is a name unless a key follows it."""
+    saved = isinstance(body.get("model"), dict) and "_target_" in body["model"]
+    named = re.match(r"[^$]*\$\{([\w.]*)", text)
+    key = named[1].split(".")[0] if named else ""
+    return os.path.exists(text) or (saved and key not in (*body, "oc", "now"))

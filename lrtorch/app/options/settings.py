@@ -1,0 +1,73 @@
+"""A run's config, checked."""
+
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from lrtorch.app.options.config_file import PATH_KEYS
+from lrtorch.config import Config
+from lrtorch.errors import InputError, check_flag, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """conf/config.yaml says what each key means."""
+
+    input: Path | None
+    output: Path
+    truth: Path | None
+    maps: Path | None
+    boundaries: Path | None
+    head: Path | None
+    fit: Path | None
+    cutouts: bool
+    device: str
+    compile: bool
+    batch_size: int
+    workers: int
+    resume: bool
+    overwrite: bool
+    max_pixels: int
+    metric: str | None
+    model: Config
+    imports: tuple[str, ...] = ()  # from the command line alone, and never saved
+
+    @classmethod
+    def of(cls, config: Config, imports: tuple[str, ...] = ()) -> "Settings":
+        for key in ("cutouts", "compile", "resume", "overwrite"):
+            check_flag(key, config[key])
+        for key, least in (("batch_size", 1), ("workers", 0)):
+            check_number(key, config[key], least=least, whole=True)
+        check_number("max_pixels", config["max_pixels"], least=1)
+        for first, second in (
+            ("resume", "overwrite"),
+            ("fit", "head"),
+            ("fit", "maps"),
+            ("maps", "boundaries"),
+        ):
+            if config[first] and config[second]:
+                raise InputError(f"give {first} or {second}, not both")
+        if config["output"] is None:
+            raise InputError("output must name a folder")
+        if config["input"] is None and config["maps"] is None:
+            for key in ("truth", "boundaries"):
+                if config[key] is not None:
+                    raise InputError(f"{key} needs input, the images that it belongs to")
+        typed: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
+        typed["device"] = str(config["device"])
+        return cls(**(config | typed), imports=imports)
+
+    def to_save(self) -> Config:
+        """A config that gives the same maps again, and by itself replaces nothing."""
+        config = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+        config |= {"head": self.head or self.fit, "fit": None, "resume": False, "overwrite": False}
+        return {key: str(v) if isinstance(v, Path) else v for key, v in config.items()}
+
+
+def _path(key: str, text: object) -> Path | None:
+    if text is None:
+        return None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"{key} must be a path, got {text!r}")
+    home = text == "~" or text.startswith(("~/", "~" + os.sep))
+    return Path(os.path.expanduser(text) if home and not os.path.exists(text) else text).absolute()

@@ -1,0 +1,1 @@
+"""The output folder: its files, journal and tables, and resuming it."""

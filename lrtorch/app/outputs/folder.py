@@ -1,0 +1,137 @@
+"""The output folder: atomic writes, and a list of what is ours to replace."""
+
+import json
+import os
+import threading
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from lrtorch import __version__
+from lrtorch.app.ledger import MANIFEST, PRIVATE, written_files
+from lrtorch.errors import InputError
+from lrtorch.files import sync, write_atomically
+
+FORMAT_VERSION = 1
+
+
+class OutputFolder:
+    def __init__(self, root: Path) -> None:
+        self.root, self.private = root, root / PRIVATE
+        self._lock = threading.Lock()
+        self._suffix = ""
+
+    def manifest(self, replacing: bool = False) -> dict[str, Any] | None:
+        """With `replacing`, a damaged one counts as none, if the folder is ours by its lists."""
+        path = self.root / MANIFEST
+        if not os.path.lexists(path):
+            return None
+        try:
+            manifest = dict(json.loads(path.read_bytes()))
+            version = int(manifest["format_version"])
+        except (OSError, ValueError, TypeError, KeyError):
+            if not self.private.is_dir():
+                raise InputError(f"'{path}' is not ours; choose another output") from None
+            if replacing:
+                return None
+            raise InputError(f"'{path}' is damaged; overwrite=true replaces the run") from None
+        if version > FORMAT_VERSION:
+            raise InputError(f"output '{self.root}' has format version {version}: upgrade lrtorch")
+        return manifest
+
+    def check(
+        self, planned: Iterable[str], read: Iterable[Path], resume: bool, overwrite: bool
+    ) -> None:
+        """Refuse to go on if the run would replace anything that it has no right to."""
+        if os.path.lexists(self.root) and not self.root.is_dir():
+            raise InputError(f"output '{self.root}' is a file, not a folder")
+        if self.manifest(overwrite) is not None and not (resume or overwrite):
+            raise InputError(
+                f"output '{self.root}' holds another run; add resume=true to finish it, "
+                "or overwrite=true to replace it"
+            )
+        ours = written_files(self.root)
+        targets = (self.root / name for name in planned)
+        there = [path for path in targets if os.path.lexists(path)]
+        at_risk = {os.path.realpath(path) for path in (*there, *ours)}
+        if at_risk and (clash := next((p for p in read if os.path.realpath(p) in at_risk), None)):
+            raise InputError(
+                f"the run would overwrite '{clash}', which it reads; choose another output"
+            )
+        if stranger := next((path for path in there if path not in ours), None):
+            raise InputError(
+                f"'{stranger}' was not written by lrtorch; move it, or choose another output"
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        try:
+            self.private.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.private / "lock", timeout=0)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"output '{self.root}' is in use by another run") from None
+        except OSError as error:
+            raise InputError(f"output '{self.root}' cannot be written: {error.strerror}") from None
+        try:
+            for leftover in self.private.glob(".*.partial"):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def begin(self, manifest: dict[str, Any]) -> None:
+        stamped = {"format_version": FORMAT_VERSION, "lrtorch": __version__} | manifest
+        write_atomically(self.root / MANIFEST, json.dumps(stamped, indent=1).encode(), self.private)
+
+    def append(self, kind: str, values: Iterable[Any]) -> None:
+        """Add lines to one of this process's own lists. Later processes' sort after earlier."""
+        with self._lock:
+            if not self._suffix:
+                earlier = [
+                    int(path.name.split("-")[1]) for path in self.private.glob("*-*-*.jsonl")
+                ]
+                self._suffix = f"{max(earlier, default=0) + 1:06}-{uuid.uuid4().hex[:8]}"
+            with (self.private / f"{kind}-{self._suffix}.jsonl").open("a") as file:
+                file.writelines(json.dumps(value) + "\n" for value in values)
+                file.flush()
+                os.fsync(file.fileno())
+
+    def claim(self, names: Iterable[str]) -> None:
+        """List files as ours before they are written, so that none is ever left unlisted."""
+        self.append("written", names)
+
+    def write(self, name: str, data: bytes, claimed: bool = False) -> None:
+        if not claimed:
+            self.claim([name])
+        write_atomically(self.root / name, data, self.private)
+
+    def sync_names(self, names: Iterable[str]) -> None:
+        for parent in {(self.root / name).parent for name in names}:
+            sync(parent)
+
+    def remove_all_but(self, names: Iterable[str]) -> None:
+        """Delete what lrtorch wrote here, and nothing else."""
+        kept = {self.root / name for name in names}
+        written, lists = written_files(self.root), list(self.private.glob("written-*.jsonl"))
+        for path in written - kept:
+            with suppress(OSError):
+                path.unlink()
+                for parent in path.relative_to(self.root).parents[:-1]:
+                    (self.root / parent).rmdir()
+        # A name that is given up may be the user's from now on.
+        left = (path.relative_to(self.root).as_posix() for path in written if os.path.lexists(path))
+        current = self.private / "written-000000-kept.jsonl"
+        lines = "".join(json.dumps(name) + "\n" for name in left)
+        write_atomically(current, lines.encode(), self.private)
+        for path in set(lists) - {current}:
+            path.unlink()
+
+    def clear(self) -> None:
+        for journal in self.private.glob("records-*.jsonl"):
+            journal.unlink()
+        self.remove_all_but([])

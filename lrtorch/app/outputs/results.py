@@ -1,0 +1,86 @@
+"""From solved inputs to their files, their scores and their records."""
+
+import errno
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrtorch.app.execution.pipeline import Work
+from lrtorch.app.inputs.pixels import display_colour, opacity
+from lrtorch.app.inputs.source import Array, Picture, Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Record, write_records
+from lrtorch.app.outputs.png import encode_png
+from lrtorch.app.tasks import Outcome, Task
+from lrtorch.errors import InputError
+
+_BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ, errno.EISDIR, errno.EEXIST)
+
+
+@dataclass(frozen=True)
+class ResultWriter:
+    folder: OutputFolder
+    task: Task
+    settings: Settings
+
+    def finish(self, batch: list[Work]) -> None:
+        encoded = [_files(work) for work in batch]
+        self.folder.claim(name for files in encoded for name in files)
+        records = [self._record(*pair) for pair in zip(batch, encoded, strict=True)]
+        write_records(self.folder, records)
+
+    def _record(self, work: Work, files: dict[str, bytes]) -> Record:
+        item, outcome = work.item, work.outcome
+        record = Record(item.source.name, work.stamp, work.error)
+        if outcome is None:
+            return record
+        try:
+            for name, data in files.items():
+                self.folder.write(name, data, claimed=True)
+        except OSError as error:
+            if error.errno not in _BAD_NAME:
+                raise
+            record.error = f"{item.source}: cannot write its result: {error}"
+            return record
+        record.files, record.notes = list(files), [*work.notes, *outcome.notes]
+        record.row, record.detections = outcome.row, outcome.detections
+        if isinstance(item.truth, Source):
+            try:
+                self._score(record, outcome, work.image, item.truth)
+            except InputError as error:
+                record.unscored, record.bad_truth = str(error), True
+        return record
+
+    def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> None:
+        truth = self.task.read_truth(source, self.settings.max_pixels)
+        try:
+            scored = outcome if self.settings.maps is None else self.task.at_size_of(outcome, truth)
+            record.notes += [] if scored is outcome else ["it was resized to its truth for scoring"]
+            record.sums = self.task.measure(scored, image, truth)
+        except (InputError, MemoryError) as error:
+            raise InputError(f"{source}: {str(error) or 'out of memory'}") from None
+
+
+def _files(work: Work) -> dict[str, bytes]:
+    planes = {} if work.outcome is None else work.outcome.planes
+    files = {kind: encode_png(plane) for kind, plane in planes.items()}
+    if (
+        planes
+        and work.picture is not None
+        and work.picture.colour.shape[:2] == planes["masks"].shape
+    ):
+        files["cutouts"] = _cut_out(work.picture, planes["masks"])
+    return {f"{kind}/{work.item.source.name}.png": data for kind, data in files.items()}
+
+
+def _cut_out(picture: Picture, mask: Array) -> bytes:
+    """The input's own colours, profile and transparency, within the mask."""
+    colour, shown = display_colour(picture), opacity(picture)
+    colour = colour if colour.dtype == np.uint8 else (colour * 255).round().astype(np.uint8)
+    alpha = mask if shown is None else (mask * shown[..., 0]).round().astype(np.uint8)
+    space = (picture.profile or b"")[16:20]
+    if space != b"GRAY" or colour.shape[2] != 1:
+        colour = np.broadcast_to(colour, (*mask.shape, 3))
+    fits = space == (b"GRAY" if colour.shape[2] == 1 else b"RGB ")
+    return encode_png(np.dstack([colour, alpha]), picture.profile if fits else None)

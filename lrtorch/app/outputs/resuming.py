@@ -1,0 +1,83 @@
+"""Whether a folder holds this very run, and what of it is left to do."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from lrtorch.app.inputs.items import Item, digest
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Journal
+from lrtorch.config import flatten, locate
+from lrtorch.errors import InputError
+from lrtorch.factory import with_defaults
+
+_PNG_END = b"IEND\xaeB`\x82"
+# (release, key, its default then, its default now), where the two give the same results.
+_EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
+
+
+def identity(settings: Settings, demo: bool) -> dict[str, Any]:
+    """What decides a result, besides the input's own files."""
+    head = settings.head or settings.fit or settings.model.get("head")
+    facts = dict(flatten(with_defaults(settings.model), "model.")) | {
+        "head": head and digest(Path(os.path.expanduser(head))),
+        "cutouts": settings.cutouts,
+        "maps": settings.maps is not None,
+        "boundaries": settings.boundaries is not None,
+        "demo": demo,
+    }
+    facts.pop("model.solver.compile", None)
+    return dict(json.loads(json.dumps(facts, default=repr)))
+
+
+def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> list[str]:
+    """The keys in which a folder's run is not this one. A key newer than it had its default."""
+    then, now = dict(manifest.get("identity", {})), identity(settings, demo)
+    for key in now.keys() - then.keys():
+        section, last = (
+            locate({"model": with_defaults(settings.model)}, key) if "." in key else ({}, "")
+        )
+        then[key] = with_defaults({"_target_": section.get("_target_")}).get(last)
+    changed = (key for key in then | now if then.get(key) != now.get(key))
+    release = manifest.get("lrtorch")
+    return sorted(
+        k for k in changed if (release, k, str(then[k]), str(now.get(k))) not in _EQUIVALENT
+    )
+
+
+def open_run(folder: OutputFolder, settings: Settings, demo: bool) -> None:
+    manifest = folder.manifest(settings.overwrite)
+    if manifest is None or settings.overwrite:
+        folder.clear()
+    elif changed := differences(manifest, settings, demo):
+        raise InputError(
+            f"output '{folder.root}' was begun under another config, which differs in "
+            f"{', '.join(changed[:5])}; use overwrite=true, or another output"
+        )
+    folder.begin({"identity": identity(settings, demo)})
+
+
+def unfinished(groups: list[list[Item]], folder: OutputFolder) -> Iterator[list[Item]]:
+    """Batches are redone whole, so that a resumed run rounds as an unbroken one does."""
+    journal = Journal(folder)
+
+    def finished(item: Item) -> bool:
+        record = journal.get(item.source.name)
+        if record is None or record.error or record.bad_truth or record.stamp != item.stamp():
+            return False
+        return all(_is_whole(folder.root / name) for name in record.files)
+
+    return (group for group in groups if not all(map(finished, group)))
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            begins = file.read(4) == b"\x89PNG"
+            file.seek(-len(_PNG_END), os.SEEK_END)
+            return begins and file.read() == _PNG_END
+    except OSError:
+        return False

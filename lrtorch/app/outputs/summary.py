@@ -1,0 +1,79 @@
+"""The end of a run: every process's records merged into tables and metrics."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from lrtorch.app.console import Exit, complain, complain_of
+from lrtorch.app.inputs.items import Item
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.outputs.tables import Row, as_csv, columns_of
+from lrtorch.app.tasks import Task
+from lrtorch.config import Config
+from lrtorch.imaging.metric import Metric
+
+SUMMARY_FILES = ("results.csv", "metrics.json", "detections.csv", "report.html")
+_LEADING = ("name", "status", "converged", "iterations", "residual")
+_NOT_SHARED = "no process left a result; every node must see the same output folder"
+
+
+@dataclass(frozen=True)
+class Summary:
+    rows: list[Row]
+    total: Metric
+    scores: dict[str, Any]
+    status: Exit
+
+
+def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Settings) -> Summary:
+    journal, total = Journal(folder), task.metrics()
+    rows: list[Row] = []
+    detections: list[Row] = []
+    files, unscored, noted, bad_truth = ["config.yaml"], [], [], False
+    for item in items:
+        record = journal.get(item.source.name) or Record(item.source.name, "", _NOT_SHARED)
+        why = item.truth if isinstance(item.truth, str) else record.unscored
+        total.add(record.sums)
+        rows.append(_row(record, why, task))
+        detections += [{"frame": record.name} | found for found in record.detections]
+        unscored += [f"{record.name}: {why}"] if why and not record.error else []
+        noted += [f"{record.name}: {note}" for note in record.notes]
+        files += record.files
+        bad_truth |= record.bad_truth
+    folder.remove_all_but(files)
+    columns = [*_LEADING, *(c for c in columns_of(rows) if c not in (*_LEADING, "note")), "note"]
+    folder.write("results.csv", as_csv(rows, columns))
+    if task.detection_columns:
+        folder.write("detections.csv", as_csv(detections, task.detection_columns))
+    failed = [row["note"] for row in rows if row["status"] == "failed"]
+    scores: dict[str, Any] = total.compute() if total.sums else {}
+    if settings.truth is not None:
+        scored = int(total.sums.get("images", 0))
+        counts = {"scored": scored, "unscored": len(unscored), "failed": len(failed)}
+        folder.write("metrics.json", json.dumps(scores | counts, indent=1).encode())
+    complain_of("noted", noted)
+    complain_of("failed", failed)
+    complain_of("not scored", unscored)
+    _warn_of_limits(rows, settings.model)
+    return Summary(rows, total, scores, Exit.SOME_FAILED if failed or bad_truth else Exit.OK)
+
+
+def _row(record: Record, unscored: str, task: Task) -> Row:
+    if record.error:
+        return {"name": record.name, "status": "failed", "note": record.error}
+    own = task.metrics()
+    own.add(record.sums)
+    scores = own.compute() if record.sums else {}
+    note = "; ".join(filter(None, [*record.notes, unscored]))
+    return {"name": record.name, "status": "ok", **record.row, **scores, "note": note}
+
+
+def _warn_of_limits(rows: list[Row], model: Config) -> None:
+    short = sum(row.get("converged") is False for row in rows)
+    if short and model.get("solver", {}).get("tol"):
+        complain(
+            f"{short} solves reached the iteration limit; raise model.solver.max_iter, "
+            "or loosen model.solver.tol"
+        )

@@ -1,0 +1,45 @@
+"""A sweep's jobs, side by side."""
+
+from typing import Any
+
+from lrtorch.app.outputs.tables import Row, as_text
+from lrtorch.app.report import html
+from lrtorch.app.report.plots import bar_chart, line_chart
+from lrtorch.app.tasks import Task
+
+
+def sweep_report(
+    rows: list[Row], keys: list[str], metric: str, lower: bool, task: Task
+) -> tuple[str, str]:
+    """The page, and the same table as text."""
+    scored = [row for row in rows if metric in row]
+    best = (min if lower else max)(scored, key=lambda row: row[metric], default=None)
+    columns = ["job", *keys, "status", *(dict.fromkeys((metric, *task.headline)) if scored else ())]
+    shown = [row | {key: str(row.get(key, "")) for key in keys} for row in rows]
+    verdict = (
+        "No job has that metric."
+        if any("scored" in r for r in rows)
+        else "Give truth= to rank the jobs."
+    )
+    if best is not None:
+        verdict = f"Best {metric}: job {best['job']}. " + " ".join(
+            f"{k}={best.get(k)}" for k in keys
+        )
+    parts = [
+        html.paragraph(verdict),
+        html.table(shown, columns, rows.index(best) if best else None),
+        html.section("Comparison", _plot(scored, keys, metric) if scored else ""),
+        html.paragraph("Each job's folder has its own report; sweep.csv has every metric."),
+    ]
+    return html.document("lrtorch: a sweep", parts), f"{as_text(shown, columns)}\n{verdict}"
+
+
+def _plot(rows: list[Row], keys: list[str], metric: str) -> str:
+    def is_number(value: Any) -> bool:
+        return isinstance(value, int | float) and not isinstance(value, bool)
+
+    if len(keys) == 1 and all(is_number(row.get(keys[0])) for row in rows):
+        x, y = zip(*sorted((row[keys[0]], row[metric]) for row in rows), strict=True)
+        return line_chart(keys[0], metric, x, y)
+    labels = [f"{row['job']}: " + ", ".join(str(row.get(key)) for key in keys) for row in rows]
+    return bar_chart(f"{metric} by {', '.join(keys)}", labels, [row[metric] for row in rows])

@@ -1,0 +1,80 @@
+"""X = L + S, with no noise."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lrtorch.decomposition.parts import Parts, piece_by_piece
+from lrtorch.ops.spectral import Subspace, numerical_rank, spectral_norm
+from lrtorch.penalties import L1, FactoredSchatten, Problem, Schatten, Term, Update
+from lrtorch.solvers import Admm
+
+FIRST_MU = 1.25  # over the spectral norm (Lin, Chen and Ma, 2010)
+_WARM_MU = 15.0
+_ROUGH_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Exact:
+    solver: Admm
+    low_rank: Term
+    sparse: Term
+    smooth: Term | None
+
+    def __call__(self, problem: Problem) -> Parts:
+        data, scale = _normalised(problem)
+        problem, solver = problem._replace(data=data), self.solver
+        if isinstance(self.low_rank, FactoredSchatten) and not torch.is_grad_enabled():
+            problem = problem._replace(guess=_rough_fit(problem, self.low_rank.rank))
+            solver = replace(solver, mu=_WARM_MU)
+        state, status = solver.run(problem, self.low_rank, self.sparse, self.smooth)
+        sparse = state.sparse if problem.observed is None else state.sparse * problem.observed
+        low_rank = state.low_rank * scale
+        return Parts(
+            low_rank, sparse * scale, low_rank, numerical_rank(state.low_rank.detach()), status
+        )
+
+    def from_sample(self, sample: Problem, problem: Problem, rank: int) -> Parts:
+        """The directions of a sample of the rows, and then each row's best fit by them in l1."""
+        found = self(sample)
+        space = Subspace.of(found.low_rank, rank)
+        used = torch.arange(rank, device=found.rank.device)[:, None] < found.rank[:, None, None]
+        span = _Span(1.0, space.rows / space.values.mT.clamp_min(1e-30) * used)
+        rows = replace(self, low_rank=span, sparse=L1(sample.data.shape[1] ** -0.5))
+        return piece_by_piece(rows, problem)._replace(rank=found.rank)
+
+
+@dataclass(frozen=True)
+class _Span(Term):
+    """Zero on rows that these orthonormal directions span, and infinite on others."""
+
+    directions: Tensor  # (1, k, n)
+
+    def block(self, problem: Problem) -> "_Span":
+        return self
+
+    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
+        return Update(target @ self.directions.mH @ self.directions, None)
+
+
+def _normalised(problem: Problem) -> tuple[Tensor, Tensor]:
+    data = (
+        problem.data if problem.observed is None else torch.where(problem.observed, problem.data, 0)
+    )
+    # Dividing by the peak first keeps the norm's squares within range.
+    peak = torch.linalg.vector_norm(data.detach(), torch.inf, dim=(1, 2), keepdim=True)
+    peak = torch.where(peak > 0, peak, 1)
+    data = (data / peak).contiguous()
+    norm = spectral_norm(data)
+    norm = torch.where(norm > 0, norm, 1)
+    return data / norm if torch.is_grad_enabled() else data.div_(norm), peak * norm
+
+
+def _rough_fit(problem: Problem, rank: int | str) -> Tensor:
+    """A few convex steps. From a cold start, factors lose directions that they cannot regrow."""
+    shorter, longer = sorted(problem.data.shape[1:])
+    nuclear = Schatten(1.0, 1, "gram")
+    if isinstance(rank, int) and 4 * (rank + 4) < shorter:
+        nuclear = Schatten(1.0, 1, "subspace", rank + 4)
+    return Admm(FIRST_MU, 1.5, 0, _ROUGH_STEPS).run(problem, nuclear, L1(longer**-0.5))[0].low_rank

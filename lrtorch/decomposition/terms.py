@@ -1,0 +1,76 @@
+"""From `decompose`'s names and arrays to terms, graphs and groups."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lrtorch.config import read_option
+from lrtorch.decomposition.containers import as_tensor, beside
+from lrtorch.errors import InputError
+from lrtorch.factory import build
+from lrtorch.ops.graph import Graph
+from lrtorch.penalties import FactoredSchatten, Term
+from lrtorch.penalties.spectral import SpectralPenalty
+
+
+def named(group: str, term: Any) -> Any:
+    if not isinstance(term, str):
+        return term
+    own = read_option("", "decompose")[group]
+    config = {"weight": 1.0} | own[term] if term in own else read_option(f"model/{group}", term)
+    return build(config, group)
+
+
+def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most: int) -> Term:
+    term: Any = named("low_rank", name)
+    if not isinstance(term, Term):
+        raise InputError(f"low_rank must be a name or a term, got {type(term).__name__}")
+    term = term.within_rank(most) if isinstance(name, str) else term
+    changes: dict[str, Any] = {}
+    if isinstance(term, FactoredSchatten):
+        changes = {} if rank is None else {"rank": rank}
+    elif rank not in (None, "auto"):
+        if differentiable or not isinstance(term, SpectralPenalty):
+            raise InputError("rank needs a factored term here, such as low_rank='factored_nuclear'")
+        changes = {"rank": rank, "method": "matmul" if term.method == "matmul" else "subspace"}
+    if differentiable and isinstance(term, FactoredSchatten | SpectralPenalty):
+        changes["method"] = "svd"
+    return replace(term, **changes) if changes else term
+
+
+def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: int) -> Term:
+    term = named("sparse", name)
+    if isinstance(name, str) and weight is None:
+        weight = term.balanced_weight(rows, columns)
+    if not isinstance(term, Term):
+        raise InputError(f"sparse must be a name or a term, got {type(term).__name__}")
+    return term if weight is None else replace(term, weight=weight)
+
+
+def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
+    if (term is None) != (affinity is None):
+        raise InputError("graph and affinity go together: graph='laplacian', affinity=(..., n, n)")
+    weights = beside(data, affinity, "affinity", (data.shape[-1],) * 2)
+    if weights is None:
+        return None
+    weights = weights.to(data.real.dtype)
+    if not (weights.isfinite().all() and weights.min() >= 0 and weights.allclose(weights.mT)):
+        raise InputError("affinity must be finite, symmetric and not negative")
+    return Graph.from_dense(weights, max(1, int(weights.count_nonzero(-1).max())))
+
+
+def groups_of(data: Tensor, groups: Any) -> Tensor | None:
+    if groups is None:
+        return None
+    labels, columns = torch.atleast_2d(as_tensor(groups, "groups")), data.shape[-1]
+    if labels.is_floating_point() or labels.min() < 0 or labels.max() >= columns:
+        raise InputError(f"groups must be whole numbers from 0 to {columns - 1}")
+    return beside(data, labels.long(), "groups", (labels.shape[-2], columns))
+
+
+def for_groups(term: Term, groups: Tensor) -> Term:
+    """A group's norm grows with the root of its size. From a weight of one, L takes everything."""
+    size = groups.shape[-1] / len(groups[0, 0].unique())
+    return replace(term, weight=min(float(term.weight) * size**0.5, 0.8) / groups.shape[1])

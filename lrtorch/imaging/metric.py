@@ -1,0 +1,55 @@
+"""The base of all metrics: sums over images, which stream and merge in any order."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lrtorch.errors import InputError
+
+Sums = dict[str, Any]  # numbers and arrays; "images" counts what was added
+
+
+class Metric:
+    def __init__(self) -> None:
+        self.sums: Sums = {}
+
+    def add(self, sums: Sums) -> None:
+        """Add one image's sums, or another metric's."""
+        for name, value in sums.items():
+            self.sums[name] = self.sums.get(name, 0) + np.asarray(value, dtype=np.float64)
+
+    def merge(self, other: "Metric") -> None:
+        self.add(other.sums)
+
+    def mean(self, name: str) -> Any:
+        if not self.sums:
+            raise InputError("no image has been scored: call update first")
+        return self.sums[name] / self.sums["images"]
+
+    def compute(self) -> dict[str, float]:
+        raise NotImplementedError
+
+    def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
+        """Points to plot, under the names of their x and y axes."""
+        return {}
+
+
+Tally = Metric  # its released name
+
+
+def plane(image: Any, name: str) -> NDArray[Any]:
+    """An (H, W) or (1, H, W) array or tensor, as an (H, W) array."""
+    array = image.detach().cpu().numpy() if isinstance(image, Tensor) else np.asarray(image)
+    if array.ndim == 3 and len(array) == 1:
+        array = array[0]
+    if array.ndim != 2:
+        raise InputError(f"{name} must have shape (H, W) or (1, H, W), got {array.shape}")
+    return array
+
+
+def same_size(prediction: NDArray[Any], truth: NDArray[Any]) -> None:
+    if prediction.shape != truth.shape:
+        sizes = ["{1} x {0}".format(*array.shape) for array in (truth, prediction)]
+        raise InputError(f"the truth is {sizes[0]} pixels, but the image is {sizes[1]}")

@@ -1,0 +1,78 @@
+"""Pixels that are no part of the scene, and would set the frame's range in its place."""
+
+import torch
+from torch import Tensor
+
+from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.ops.device_reads import has_values, on_host
+
+_SAMPLES = 2048
+_TAIL = 0.04  # of the samples lie beyond each end of the usual range
+_COLD, _HOT = 3, 8  # usual ranges beyond its ends, from which a pixel is wild
+_SKIRT = 0.04, 0.5  # the shares of a real target's peak that its optics leave round it
+_WILD_LINE = 0.3  # the share of wild pixels that makes a row or column telemetry
+_FEW = 0.02  # of a frame; in 8 bits, more cold pixels than this are sky
+
+
+def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
+    """(B, H, W) booleans, or None if there are none. `grey` may hold NaN, and targets are bright.
+
+    Whatever is far colder than the scene is no target. What is far hotter may be one, and counts
+    only if it is a line, or rises as a cliff where optics would leave a slope.
+    `shallow` frames have 8 bits, in which a real target may saturate a few pixels just so.
+    """
+    low, high, least, most = _usual_range(grey)
+    span = high - low
+    floor, ceiling = low - _COLD * span, high + _COLD * span
+    looking = on_host(grey) and has_values(grey)
+    if looking and not ((least < floor) | (most > ceiling)).any():
+        return None
+    cold, beyond = grey < floor, (grey < floor) | (grey > ceiling)
+    wild = cold & (_share(cold, (1, 2)) < _FEW) if shallow else cold | _hot_cliffs(grey, high, span)
+    for along in (1, 2):
+        lines = _share(beyond, (along,)) > _WILD_LINE
+        # A wide band is a horizon or a warm wall, and a line of the sensor is thin.
+        wild = wild | (lines & _is_thin(lines))
+    return None if looking and not wild.any() else wild
+
+
+def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Two quantiles, and the extremes; each (B, 1, 1). NaN where a frame has no usual range.
+
+    A border that holds no data is all at one extreme, so the extremes are left out.
+    """
+    flat = grey.flatten(1)
+    least, most = flat.amin(1, True), flat.amax(1, True)
+    if not (has_values(flat) and on_host(flat) and (least + most).isfinite().all()):
+        least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
+        most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
+    # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.
+    turns = torch.arange(min(_SAMPLES, flat.shape[1]), device=grey.device)
+    some = flat[:, turns * (int(0.618034 * flat.shape[1]) | 1) % flat.shape[1]]
+    usual = (some > least) & (some < most)
+    ordered, count = torch.where(usual, some, torch.nan).sort(1).values, usual.sum(1, True)
+    tail = (count * _TAIL).long()
+    low, high = ordered.gather(1, tail), ordered.gather(1, (count - 1 - tail).clamp_min(0))
+    low = torch.where((high > low) & (count > len(turns) // 8), low, torch.nan)
+    return low[..., None], high[..., None], least[..., None], most[..., None]
+
+
+def _share(marked: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return marked.mean(axes, keepdim=True, dtype=torch.float32)
+
+
+def _is_thin(marked: Tensor) -> Tensor:
+    """Where no square of five fits."""
+    return dilate(erode(marked.to(torch.int8), 2), 2) == 0
+
+
+def _hot_cliffs(grey: Tensor, high: Tensor, span: Tensor) -> Tensor:
+    """Hot pixels with no slope near them, if they are a pair or a square of two, or saturated."""
+    excess = (grey - high).nan_to_num(0, 0, 0)
+    hot, peak = excess > _HOT * span, dilate(excess, 2)
+    slope = (excess > _SKIRT[0] * peak) & (excess < _SKIRT[1] * peak) & ~hot & (excess > span)
+    slope |= hot & (excess < peak) & (dilate(erode(hot.to(torch.int8), 1), 1) > 0)
+    cliff = hot & (dilate(slope.to(torch.int8), 2) == 0)
+    small = dilate(erode(hot.to(torch.int8), 1), 1) == 0
+    saturated = (grey.abs() >= 1023) & (torch.frexp(grey.abs() + 1).mantissa == 0.5)  # 2^k - 1
+    return cliff & (small | saturated | (excess > 4 * _HOT * span))

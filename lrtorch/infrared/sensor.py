@@ -1,0 +1,89 @@
+"""From what a sensor gives to frames that are free of gain, offset and defects."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.imaging.batch import resize, working_dtype
+from lrtorch.imaging.model import by_strips
+from lrtorch.infrared.defects import wild_pixels
+from lrtorch.ops.device_reads import has_values
+
+_SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
+_NOTABLE = 0.1  # of the frame's range
+
+
+@dataclass(frozen=True)
+class Frames:
+    """raw = low + span * values, except at defects and missing pixels."""
+
+    values: Tensor  # (B, H, W) in [0, 1], with targets bright
+    low: Tensor  # (B, 1, 1)
+    span: Tensor  # (B, 1, 1), negative when dark targets are sought
+    present: Tensor | None  # (B, H, W), where any pixel is missing
+    repaired: Tensor  # (B,), the pixels that were taken for defects
+
+
+def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
+    wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
+    dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
+    grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
+    grey = -grey if dark else grey
+    present = change = None
+    if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
+        present = grey.isfinite()
+    repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
+    if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
+        present, repaired = ~wild if present is None else present & ~wild, wild.sum((1, 2))
+    if present is not None:
+        grey = _fill(grey, present)
+    if repair and min(grey.shape[1:]) > 2:
+        padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
+        grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)
+        change = padded[:, 1:-1, 1:-1].sub_(grey).abs_()
+    low, high = grey.amin((1, 2), keepdim=True), grey.amax((1, 2), keepdim=True)
+    # What varies by rounding alone is flat.
+    varies = high - low > 8 * torch.finfo(grey.dtype).eps * high.abs()
+    span = torch.where(varies, high - low, 1)
+    if change is not None:  # noise too has a few lone pixels, which are not worth a word
+        repaired = repaired + change.gt_(_NOTABLE * span).sum((1, 2)).long()
+        del change, padded
+    values = (grey - low).div_(span).mul_(varies).to(working_dtype(stack))
+    sign = -1 if dark else 1
+    return Frames(values, (sign * low).to(values), (sign * span).to(values), present, repaired)
+
+
+def _grey(stack: Tensor, dtype: torch.dtype) -> Tensor:
+    first, *others = stack.contiguous().to(dtype).unbind(1)
+    # Written so, equal channels give back exactly their value.
+    return first + ((others[0] - first) + (others[1] - first)) / 3 if others else first
+
+
+def _fill(grey: Tensor, present: Tensor) -> Tensor:
+    """Give missing pixels the mean of what is present nearby, from coarse to fine."""
+    levels = [torch.stack([torch.where(present, grey, 0), present.to(grey.dtype)], 1)]
+    while max(levels[-1].shape[-2:]) > 1:
+        height, width = ((side + 1) // 2 for side in levels[-1].shape[-2:])
+        levels.append(F.adaptive_avg_pool2d(levels[-1], (height, width)))
+    filled = torch.zeros_like(levels[-1][:, :1])
+    for level in reversed(levels):
+        total, weight = level.split(1, 1)
+        filled = torch.where(weight > 0, total / weight, resize(filled, level.shape[-2:]))
+    return filled[:, 0]
+
+
+def _repair(padded: Tensor) -> Tensor:
+    """Clip lone pixels that jump from their neighbours without touching them: dead or hot."""
+    grey = padded[:, 1:-1, 1:-1]
+    above, level, below = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
+    bounds = []
+    for pick in (torch.minimum, torch.maximum):
+        pair = pick(above, below)
+        column = pick(pair, level)
+        bounds.append(pick(pick(column[..., :-2], column[..., 2:]), pair[..., 1:-1]))
+    least, most = bounds
+    clipped = grey.clamp(least, most)
+    lone = ((grey - clipped).abs_() * _SPILL - (most - least)).sign_().relu_()
+    return torch.lerp(grey, clipped, lone)

@@ -1,0 +1,326 @@
+"""decompose and RobustPCA on noisy data, in the containers that people have."""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import lrtorch
+from benchmarks.counting import counted
+from benchmarks.measured import noisy
+from lrtorch.config import read_option
+
+TRUTH, NOISE, WRONG = noisy((300, 40), 3, 0.05, 0.03, 1)
+X = TRUTH + NOISE + WRONG
+GAPS = np.random.default_rng(0).random(X.shape) < 0.2
+EXACT = (TRUTH + WRONG)[:80]
+
+
+def error(found, truth):
+    return np.linalg.norm(np.asarray(found) - truth) / np.linalg.norm(truth)
+
+
+def f1(sparse, wrong):
+    found, true = np.asarray(sparse) != 0, wrong != 0
+    return 2 * (found & true).sum() / (found.sum() + true.sum())
+
+
+def auto(matrix, **settings):
+    return lrtorch.decompose(matrix, noise="auto", **settings)
+
+
+@pytest.mark.parametrize("shape", [(500, 40), (120, 700)])
+@pytest.mark.parametrize(("rank", "level", "seed"), [(2, 0.3, 0), (10, 0.01, 1), (5, 0.1, 2)])
+@pytest.mark.parametrize("known", [False, True])
+def test_rank_outliers_and_error_match_a_clean_svd(shape, rank, level, seed, known):
+    truth, noise, wrong = noisy(shape, rank, level, 0.05, seed)
+    parts = lrtorch.decompose(truth + noise + wrong, noise=noise.std() if known else "auto")
+    u, s, vt = np.linalg.svd(truth + noise, full_matrices=False)
+    assert parts.rank == rank == np.linalg.matrix_rank(parts.low_rank, tol=1e-6 * s[0])
+    assert f1(parts.sparse, wrong) > 0.95
+    assert error(parts.low_rank, truth) < 1.2 * error(u[:, :rank] * s[:rank] @ vt[:rank], truth)
+    np.testing.assert_allclose(parts.low_rank + parts.sparse + parts.noise, truth + noise + wrong)
+
+
+def test_a_narrow_table_and_pure_noise():
+    truth, noise, wrong = noisy((1000, 6), 2, 0.02, 0.02, 1)
+    assert error(auto(truth + noise + wrong).low_rank, truth) < 0.1
+    assert auto(NOISE).rank == 0
+    assert error(auto(EXACT).low_rank, TRUTH[:80]) < 1e-3
+
+
+def test_units_offsets_and_uneven_noise_change_no_outlier():
+    plain, units = auto(X), np.logspace(-4, 5, 40)
+    moved = auto(X * units + 1e4 * units * (np.arange(40) % 3 == 0))
+    assert f1(moved.sparse, plain.sparse) > 0.999
+    assert (plain.rank, moved.rank) == (3, 4)
+    uneven = auto(TRUTH + NOISE * np.logspace(-1, 0.6, 40) + WRONG)
+    assert (uneven.rank, f1(uneven.sparse, WRONG) > 0.95) == (3, True)
+
+
+def test_constant_and_empty_columns_and_rows():
+    table = pd.DataFrame(X).mask(GAPS)
+    table[5], table[6], table.loc[7] = 4.25, np.nan, np.nan
+    parts = auto(table)
+    assert np.isfinite(parts.filled.to_numpy()).all()
+    np.testing.assert_allclose(parts.filled[5], 4.25, atol=1e-4)
+    assert not parts.sparse[[5, 6]].any(axis=None)
+    assert error(parts.filled.to_numpy()[8:, 7:][GAPS[8:, 7:]], TRUTH[8:, 7:][GAPS[8:, 7:]]) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("low", "sparse"),
+    [("schatten12", "l12"), ("mcp", "mcp"), ("bilinear", "l23"), ("nuclear", "reweighted_l1")],
+)
+def test_noise_goes_with_other_terms_and_a_mask(low, sparse):
+    parts = auto(X, low_rank=low, sparse=sparse, mask=~GAPS)
+    assert (parts.rank, f1(parts.sparse, WRONG * ~GAPS) > 0.95) == (3, True)
+    np.testing.assert_array_equal(parts.filled[~GAPS], X[~GAPS])
+
+
+def test_noise_goes_with_outlying_columns_and_a_rank_bound():
+    data = (TRUTH + NOISE).T.copy()
+    data[:, [9, 70]] += np.random.default_rng(0).normal(size=(40, 2))
+    assert auto(data, sparse="l21").sparse.any(0).nonzero()[0].tolist() == [9, 70]
+    assert auto(X, rank=2).rank == 2
+
+
+def test_each_matrix_of_a_batch_gets_its_own_answer():
+    batch = np.stack([sum(noisy((150, 120), rank, 0.05, 0.03, 1)) for rank in (1, 25, 4)])
+    together = auto(batch)
+    assert together.rank.tolist() == [1, 25, 4]
+    np.testing.assert_allclose(together.low_rank[2], auto(batch[2]).low_rank, atol=1e-6)
+
+
+def test_the_gradient_agrees_with_a_difference():
+    data, rng = torch.tensor(X[:60, :20]), np.random.default_rng(0)
+    weights, direction = (torch.tensor(rng.normal(size=data.shape)) for _ in "ab")
+
+    def loss(x):
+        return (auto(x, differentiable=True).low_rank * weights).sum()
+
+    (gradient,) = torch.autograd.grad(loss(data.requires_grad_()), data)
+    difference = (loss(data + 1e-6 * direction) - loss(data - 1e-6 * direction)).item() / 2e-6
+    assert (gradient * direction).sum().item() == pytest.approx(difference, rel=0.05, abs=0.3)
+
+
+def test_noise_suits_an_accelerator():
+    with FakeTensorMode():
+        data = torch.empty(2, 30, 20, device="cuda")
+        assert auto(data, mask=data > 0, ordered=True, tol=0, max_iter=2).filled.is_cuda
+    with counted() as count:
+        assert f1(auto(X).sparse, WRONG) > 0.95
+    assert count["factorisations"] == 0
+
+
+def test_order_fills_what_low_rank_cannot():
+    rng, time = np.random.default_rng(0), np.linspace(0, 40, 300)[:, None]
+    truth = np.sin(time * rng.uniform(0.2, 3, 40) + rng.uniform(0, 6, 40))
+    gaps = GAPS.copy()
+    gaps[100] = True
+    table = pd.DataFrame(truth + 0.02 * rng.normal(size=truth.shape)).mask(gaps)
+    plain, ordered = (auto(table, ordered=flag).filled.to_numpy() for flag in (False, True))
+    assert error(ordered[gaps], truth[gaps]) < 0.8 * error(plain[gaps], truth[gaps])
+    assert error(ordered[100], truth[100]) < 0.2
+
+
+def test_traffic_gaps_are_filled_better_than_by_interpolation(data):
+    speeds = pd.read_csv(data / "tables/los_speed.csv")
+    gaps = np.random.default_rng(2).random(speeds.shape) < 0.2
+
+    def rmse(filled):
+        return np.sqrt(np.mean((filled - speeds).to_numpy()[gaps] ** 2))
+
+    table = speeds.mask(gaps)
+    parts = auto(table)
+    assert rmse(parts.filled) <= 5
+    assert (parts.sparse != 0).to_numpy()[~gaps].mean() <= 0.08
+    assert rmse(auto(table, ordered=True).filled) < 0.96 * rmse(
+        table.interpolate(limit_direction="both")
+    )
+
+
+@pytest.mark.parametrize("shape", [(60, 900), (400, 80)])
+@pytest.mark.parametrize("name", read_option("", "decompose")["sparse"])
+def test_every_sparse_default_suits_its_own_kind_of_outlier(name, shape):
+    truth, _, wrong = noisy(shape, 2, 0.01, 0.03, 1)
+    if name in ("l21", "tree"):
+        wrong = np.random.default_rng(0).normal(0, 2, shape) * (np.arange(shape[1]) % 20 == 3)
+    wrong = np.abs(wrong) if name.startswith("positive") else wrong
+    sparse = lrtorch.decompose(truth + wrong, sparse=name).sparse
+    assert f1(np.abs(sparse) > 0.01, wrong) > 0.95
+
+
+@pytest.mark.parametrize("shape", [(60, 900), (400, 80)])
+@pytest.mark.parametrize("name", read_option("", "decompose")["low_rank"])
+def test_every_low_rank_default_recovers_a_planted_matrix(name, shape):
+    truth, _, wrong = noisy(shape, 2, 0.01, 0.03, 1)
+    parts = lrtorch.decompose(truth + wrong, low_rank=name)
+    assert (error(parts.low_rank, truth) < 0.01, parts.rank) == (True, 2)
+
+
+def test_l21_finds_columns_in_a_very_wide_noisy_matrix():
+    truth, noise, _ = noisy((30, 4000), 3, 0.02, 0, 0)
+    noise[:, ::400] *= 30
+    sizes = np.linalg.norm(lrtorch.decompose(truth + noise, sparse="l21").sparse, axis=0)
+    assert sizes[::400].min() > 3 * np.delete(sizes, np.s_[::400]).max()
+
+
+def test_the_default_says_when_it_needs_the_noise_term():
+    with pytest.warns(UserWarning, match='noise="auto"'):
+        lrtorch.decompose(X)
+    with warnings.catch_warnings(action="error"):
+        parts = lrtorch.decompose(EXACT)
+    assert (parts.rank, np.abs(parts.noise).max() < 1e-3) == (3, True)
+
+
+@pytest.mark.parametrize("noise", [None, "auto"])
+def test_containers_come_back_in_their_own_kind(noise):
+    gaps = GAPS[:80]
+    expected = lrtorch.decompose(EXACT, mask=~gaps, noise=noise).low_rank
+    frame = pd.DataFrame(
+        EXACT, pd.date_range("2024", periods=80), [f"c{n}" for n in range(40)]
+    ).mask(gaps)
+    for matrix in (
+        np.ma.masked_array(np.where(gaps, -999, EXACT), gaps),
+        frame,
+        frame.convert_dtypes(),
+        frame.astype(object).where(~gaps, None),
+    ):
+        parts = lrtorch.decompose(matrix, noise=noise)
+        assert type(parts.low_rank) is type(parts.filled) is type(matrix)
+        np.testing.assert_allclose(parts.low_rank, expected, atol=1e-5)
+    assert parts.sparse.index.equals(frame.index)
+    assert parts.sparse.columns.equals(frame.columns)
+    expected = lrtorch.decompose(EXACT, noise=noise).sparse
+    for kind in (scipy.sparse.csc_array, scipy.sparse.coo_matrix):
+        sparse = lrtorch.decompose(kind(EXACT), noise=noise).sparse
+        assert type(sparse) is kind
+        np.testing.assert_allclose(sparse.toarray(), expected)
+    sparse = lrtorch.decompose(torch.tensor(EXACT).to_sparse(), noise=noise).sparse
+    np.testing.assert_allclose(sparse.coalesce().to_dense(), expected)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"sparse": "l23", "low_rank": "schatten23"},
+        {"low_rank": "bilinear"},
+        {"noise": "auto", "mask": ~GAPS},
+    ],
+    ids=lambda settings: " ".join(settings),
+)
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_complex_matrices(settings, dtype):
+    rows, columns = np.indices(X.shape)
+    phases = np.exp(1j * (0.7 * rows + 1.9 * columns))
+    data = (X if "noise" in settings else TRUTH + WRONG) * phases
+    parts = lrtorch.decompose(data.astype(dtype), **settings)
+    assert (parts.low_rank.dtype, parts.rank) == (dtype, 3)
+    assert error(parts.low_rank, TRUTH * phases) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("matrix", "settings", "message"),
+    [
+        (pd.DataFrame({"a": [1, 2], "site": ["x", "y"]}), {}, "column 'site' holds string"),
+        (pd.DataFrame({"day": pd.date_range("2024", periods=2)}), {}, "column 'day'"),
+        (X, {"noise": "some"}, "noise must be"),
+        (X, {"noise": -1}, "noise must be"),
+        (X, {"noise": np.ones(3)}, "noise must broadcast"),
+        (X, {"noise": "auto", "weight": 0.1}, "weight"),
+        (X * 1j, {"differentiable": True}, "complex"),
+    ],
+)
+def test_bad_tables_and_settings_are_named(matrix, settings, message):
+    with pytest.raises(lrtorch.InputError, match=message):
+        lrtorch.decompose(matrix, **settings)
+
+
+@pytest.mark.filterwarnings("ignore::lrtorch.ConvergenceWarning")
+@given(
+    shape=st.tuples(st.integers(1, 30), st.integers(1, 12)),
+    hidden=st.sampled_from([0, 0.3, 1]),
+    power=st.integers(-12, 12),
+    ordered=st.booleans(),
+)
+def test_any_small_table_gives_finite_parts_that_add_up(shape, hidden, power, ordered):
+    rng = np.random.default_rng(0)
+    data = (rng.integers(0, 4, shape) * 10.0**power).astype("f4")
+    seen = rng.random(shape) >= hidden
+    parts = auto(np.where(seen, data, np.nan), mask=seen, ordered=ordered, max_iter=40)
+    assert np.isfinite([parts.low_rank, parts.filled]).all()
+    total = parts.low_rank + parts.sparse + parts.noise
+    np.testing.assert_allclose(total[seen], data[seen], atol=10.0 ** (power - 4))
+
+
+@pytest.mark.parametrize("noise", [None, "auto"])
+def test_a_large_matrix_goes_by_a_sample_and_pieces(noise, monkeypatch):
+    monkeypatch.setattr("lrtorch.decomposition.parts.LARGE", 2**16)
+    monkeypatch.setattr("lrtorch.decomposition.parts._PIECE", 2**16)
+    truth, rest, wrong = noisy((4000, 60), 3, 0.05 if noise else 0, 0.03, 1)
+    seen = np.random.default_rng(0).random(truth.shape) > 0.05
+    parts = lrtorch.decompose(truth + rest + wrong, rank=5, noise=noise, mask=seen)
+    assert (parts.rank, parts.converged) == (3, True)
+    assert error(parts.low_rank, truth) < (0.015 if noise else 1e-4)
+    assert error(parts.filled[~seen], truth[~seen]) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_estimator_passes_scikit_learns_checks():
+    check_estimator(lrtorch.RobustPCA())
+
+
+def test_the_estimator_gives_the_components_of_the_clean_data():
+    pca, clean = lrtorch.RobustPCA().fit(np.where(GAPS, np.nan, X + 7)), PCA(3).fit(TRUTH + 7)
+    np.testing.assert_allclose(np.abs(pca.components_ @ clean.components_.T), np.eye(3), atol=0.03)
+    np.testing.assert_allclose(pca.explained_variance_, clean.explained_variance_, rtol=0.03)
+    np.testing.assert_allclose(pca.mean_, clean.mean_, atol=0.03)
+    np.testing.assert_allclose(pca.noise_level_, NOISE.std(), rtol=0.25)
+
+
+def test_new_rows_may_have_outliers_and_gaps_of_their_own():
+    pca, new = lrtorch.RobustPCA().fit(X[:200]), np.where(GAPS, np.nan, X)[200:]
+    scores = pca.transform(new)
+    assert error(pca.inverse_transform(scores), TRUTH[200:]) < 0.03
+    np.testing.assert_allclose(pca.transform(new[:1]), scores[:1], atol=0.01)
+    usual = (TRUTH + NOISE)[200:]
+    odd = np.stack([8 * usual[0], usual[1][::-1]])
+    assert pca.score_samples(odd).max() < np.quantile(pca.score_samples(usual), 0.05)
+
+
+def test_the_estimator_works_in_a_pipeline_with_labels():
+    frame = pd.DataFrame(X, index=np.arange(300) + 5).add_prefix("c")
+    steps = make_pipeline(lrtorch.RobustPCA(3).set_output(transform="pandas"), LinearRegression())
+    assert steps.fit(frame, TRUTH[:, 0]).score(frame, TRUTH[:, 0]) > 0.999
+    scores = steps[0].transform(frame)
+    assert (scores.columns[0], scores.index[0]) == ("robustpca0", 5)
+
+
+def test_partial_fit_holds_a_bounded_sample_and_ends_as_fit_does(monkeypatch):
+    monkeypatch.setattr("lrtorch.estimator._HELD_ENTRIES", 2**14)
+    data, pca = sum(noisy((4000, 20), 2, 0.05, 0.03, 1)), lrtorch.RobustPCA()
+    for chunk in np.split(data, 20):
+        pca.partial_fit(chunk)
+    assert (pca.n_samples_seen_, pca._held.size <= 2**14) == (4000, True)
+    whole = lrtorch.RobustPCA().fit(data).components_
+    np.testing.assert_allclose(np.linalg.svd(pca.components_ @ whole.T)[1], [1, 1], atol=1e-3)
+
+
+def test_the_estimator_names_its_extra(monkeypatch):
+    monkeypatch.delitem(sys.modules, "lrtorch.estimator", raising=False)
+    monkeypatch.setitem(sys.modules, "sklearn.base", None)
+    with pytest.raises(ImportError, match="'sklearn' extra"):
+        lrtorch.RobustPCA  # noqa: B018
