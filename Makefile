@@ -8,6 +8,7 @@ demo: .venv/installed
 	$(BIN)/lrtorch output=lrtorch-demo/saliency overwrite=true
 	$(BIN)/lrtorch model=rs12nipi_fast output=lrtorch-demo/infrared overwrite=true
 	$(BIN)/lrtorch model=pfe_ucm output=lrtorch-demo/segmentation overwrite=true
+	$(BIN)/lrtorch model=foreground output=lrtorch-demo/clip overwrite=true
 
 test: lint
 	$(BIN)/pytest
@@ -25,7 +26,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable '.[video]'
 	touch $@
 
 # The two reference metrics pin an old NumPy, and work with the new one.

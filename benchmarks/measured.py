@@ -93,7 +93,9 @@ def traffic() -> None:
             taken, filled = now() - start, np.asarray(getattr(result, "filled", result))
             row[f"RMSE, {kind}"] = np.sqrt(np.mean((filled - speeds.to_numpy())[gaps] ** 2))
             if kind == "random":
-                wrong = hasattr(result, "rank") and (result.sparse != 0).to_numpy()[~gaps].mean()
+                wrong = (
+                    hasattr(result, "low_rank") and (result.sparse != 0).to_numpy()[~gaps].mean()
+                )
                 row |= {"outliers": f"{wrong:.1%}" if wrong else "", "seconds": f"{taken:.1f}"}
         rows.append(row)
     show("los_speed.csv, with a fifth hidden", rows)

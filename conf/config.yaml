@@ -9,6 +9,7 @@ maps: null         # another tool's maps, to score in place of the model's
 boundaries: null   # your own boundary maps, for pfe and pfe_ucm
 head: null         # a fitted head to use
 fit: null          # fit a head on the input's pseudo-labels, and save it here
+frames: null       # START:STOP:STEP, the part of each clip to take
 cutouts: false     # also write each photograph with its mask as alpha
 device: auto
 compile: false     # run the solver through torch.compile; meant for a GPU

@@ -6,9 +6,9 @@ low_rank:
   schatten23: {_target_: lrtorch.penalties.Schatten, p: 0.667, method: auto}
   schatten12: {_target_: lrtorch.penalties.Schatten, p: 0.5, method: auto}
   schatten_p: {_target_: lrtorch.penalties.Schatten, p: 0.8, method: auto}
-  # The softened threshold goes on shrinking as mu grows, so it takes a small weight.
-  softened_schatten12: {_target_: lrtorch.penalties.Schatten, weight: 0.02, p: 0.5, method: auto, softened: true}
-  carried_schatten12: {_target_: lrtorch.penalties.Schatten, weight: 0.02, p: 0.5, method: subspace, rank: 8, softened: true}
+  # The softened threshold is no proximal step, and goes on shrinking L as mu grows: pair it with l12.
+  softened_schatten12: {_target_: lrtorch.penalties.Schatten, p: 0.5, method: auto, softened: true}
+  carried_schatten12: {_target_: lrtorch.penalties.Schatten, p: 0.5, method: subspace, rank: 8, softened: true}
   factored_nuclear: {_target_: lrtorch.penalties.FactoredSchatten, p: 1, rank: auto}
   factored_schatten23: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.667, rank: auto}
   factored_schatten12: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.5, rank: auto}

@@ -23,7 +23,7 @@ Array = NDArray[Any]
 _HELD_ENTRIES, _HELD_ROWS = 2**22, 20  # partial_fit holds so many entries, or rows for each column
 _REFIT_GROWTH = 1.25
 _REFERENCE_ROWS, _NEIGHBOURS = 2048, 8
-_REST_WEIGHT = 0.3
+_REST_MARGIN = 4  # times what the components leave of nearly every cleaned row
 _PIECE = 2**21  # entries at a time
 
 
@@ -91,7 +91,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Lower is more unusual: far from the nearest fitted rows, or off the components.
 
         It is -sqrt(d^2 + e^2). d is the mean distance to eight fitted rows, among scores of unit
-        variance. e grows as the log of how far what the components leave exceeds the noise.
+        variance. e is how far what the components leave exceeds four times the usual.
         """
         check_is_fitted(self)
         _, scores, rest, _ = self._explained(self._checked(X, reset=False))
@@ -102,12 +102,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 [torch.cdist(x, reference).topk(count, largest=False)[0] for x in pieces]
             )
         # The very nearest is left out, since for a fitted row it is the row itself.
-        return np.asarray(
-            -np.hypot(
-                nearest[:, min(1, count - 1) :].mean(1).cpu().numpy(),
-                _REST_WEIGHT * np.log((rest / self._usual_rest).clip(1)),
-            )
-        )
+        distance = nearest[:, min(1, count - 1) :].mean(1).cpu().numpy()
+        return np.asarray(-np.hypot(distance, (rest / self._usual_rest - 1).clip(0)))
 
     @property
     def _n_features_out(self) -> int:
@@ -180,7 +176,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """The model's directions are orthogonal over the noise; these are in the data's units."""
         self._spread = np.ones(1)
         explained, scores, _, rest = self._explained(rows)
-        self._usual_rest = max(float(np.quantile(rest, 0.99)), 1.0)
+        self._usual_rest = _REST_MARGIN * max(float(np.quantile(rest, 0.99)), 1.0)
         basis = np.linalg.qr((self._model.factors.components[0].numpy() * self.noise_level_).T).Q
         along = (explained - self.mean_) @ basis
         variance, rotation = np.linalg.eigh(along.T @ along / max(len(rows) - 1, 1))

@@ -41,7 +41,9 @@ def create_model(
     preset = paper_settings(name, replaced) if paper else {}
     choices, values = [f"model={name}"], list[tuple[str, Any]]()
     for key, value in (*preset.items(), *overrides.items()):
-        if options(f"model/{key}") and (value is None or isinstance(value, str)):
+        if options(f"model/{key}") and (
+            isinstance(value, str) or (value is None and key != "low_rank")
+        ):
             check_option(f"model/{key}", value or "none")
             choices.append(f"model/{key}={value or 'none'}")
         else:

@@ -166,7 +166,11 @@ def test_every_sparse_default_suits_its_own_kind_of_outlier(name, shape):
 @pytest.mark.parametrize("name", read_option("", "decompose")["low_rank"])
 def test_every_low_rank_default_recovers_a_planted_matrix(name, shape):
     truth, _, wrong = noisy(shape, 2, 0.01, 0.03, 1)
-    parts = lrtorch.decompose(truth + wrong, low_rank=name)
+    parts = lrtorch.decompose(
+        truth + wrong,
+        low_rank=name,
+        sparse="l12" if "ed_schatten12" in name and "factored" not in name else "l1",
+    )
     assert (error(parts.low_rank, truth) < 0.01, parts.rank) == (True, 2)
 
 

@@ -1,4 +1,4 @@
-"""What the models of all three tasks share: devices, precision and the shape of a result."""
+"""What the models of all tasks share: devices, precision and the shape of a result."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

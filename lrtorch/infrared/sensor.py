@@ -8,10 +8,12 @@ from torch import Tensor
 
 from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
+from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
 from lrtorch.ops.device_reads import has_values
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
+_SEAM = 3  # pixels
 _NOTABLE = 0.1  # of the frame's range
 
 
@@ -22,7 +24,7 @@ class Frames:
     values: Tensor  # (B, H, W) in [0, 1], with targets bright
     low: Tensor  # (B, 1, 1)
     span: Tensor  # (B, 1, 1), negative when dark targets are sought
-    present: Tensor | None  # (B, H, W), where any pixel is missing
+    present: Tensor | None  # (B, H, W), false at missing pixels, if there are any
     repaired: Tensor  # (B,), the pixels that were taken for defects
 
 
@@ -39,6 +41,9 @@ def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
         present, repaired = ~wild if present is None else present & ~wild, wild.sum((1, 2))
     if present is not None:
         grey = _fill(grey, present)
+        # The seam round a large hole is no target.
+        holes = erode((~present).to(torch.int8), 1)
+        present = present & (dilate(holes, 1 + _SEAM) == 0)
     if repair and min(grey.shape[1:]) > 2:
         padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
         grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)

@@ -13,6 +13,11 @@ from lrtorch.ops.simplex import project_simplex
 from lrtorch.penalties.base import Block, Problem, Term, Update
 
 
+def _first(target: Tensor, problem: Problem) -> Tensor:
+    """S begins at zero, unless it is the data itself that is being smoothed."""
+    return target if target is problem.data else torch.zeros_like(target)
+
+
 def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
     """Squared distances between neighbouring columns of (B, m, n): (B, n, K)."""
     squares = x.square().sum(-2)
@@ -65,7 +70,7 @@ class _Smoothed:
         self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Tensor]:
         assert problem.graph is not None
-        start = torch.zeros_like(target) if state is None else state
+        start = _first(target, problem) if state is None else state
         smooth = self.term.prox(target, step, problem.graph, start)
         return Update(smooth, smooth)
 
@@ -133,7 +138,7 @@ class _Ensemble:
         """
         graph = problem.graph
         assert graph is not None
-        last, candidates = state or (torch.zeros_like(target), self.term.candidates(graph))
+        last, candidates = state or (_first(target, problem), self.term.candidates(graph))
         mixture = self.term.mixture(last, graph.neighbours, candidates)
         smooth = self.term.prox(target, step, _mixed(graph, mixture, candidates), last)
         return Update(

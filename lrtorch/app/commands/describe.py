@@ -10,13 +10,14 @@ from lrtorch.config import Config, compose_whole, list_models, loader, locate, o
 from lrtorch.errors import InputError
 
 _HELP = """\
-lrtorch {version}: salient objects, infrared targets and segmentation, with no labels.
+lrtorch {version}: salient objects, infrared targets, segmentation and what moves, with no labels.
 
 Examples
   lrtorch                                   a demo, on bundled photographs
   lrtorch input=photos output=out
   lrtorch input=photo.jpg output=cutout.png cutouts=true
   lrtorch model=rs12nipi_fast input=frames truth=masks output=out
+  lrtorch model=foreground input=street.mp4 output=out
   lrtorch model=pfe model.segments=5 input=photos output=out
   lrtorch model/sparse=l1 model.sparse.weight=0.1 input=photos output=out
   lrtorch -m model=bfmn,dnn_emr input=photos truth=masks output=sweep

@@ -8,7 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from lrtorch.app.console import say
-from lrtorch.app.execution.pipeline import Work
+from lrtorch.app.execution.work import Work
 from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError

@@ -15,7 +15,7 @@ from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
 from lrtorch.app.inputs.decoding import take_over_decoders
-from lrtorch.app.inputs.items import Item, plan
+from lrtorch.app.inputs.items import Item, by_clip, plan
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
@@ -25,6 +25,7 @@ from lrtorch.app.outputs.resuming import differences, open_run, unfinished
 from lrtorch.app.outputs.summary import SUMMARY_FILES, summarise
 from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.run_page import run_report
+from lrtorch.app.report.videos import filmed, write_videos
 from lrtorch.app.tasks import Task
 from lrtorch.errors import ConvergenceWarning
 
@@ -44,7 +45,7 @@ def run(settings: Settings, shown: bool = True) -> int:
         if demo:
             settings = team.lead(lambda: with_demo(settings, task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings)))
-        items = team.lead(lambda: plan(settings, task.truth_suffixes))
+        items = team.lead(lambda: plan(settings, task.truth_suffixes, task.clips))
         picture = team.lead(lambda: single_picture.wanted(settings, items))
         if picture is not None:
             settings = replace(settings, output=team.lead(scratch))
@@ -55,19 +56,21 @@ def run(settings: Settings, shown: bool = True) -> int:
             stack.enter_context(folder.locked())
             size = settings.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
+            groups = list(by_clip(items).values()) if task.clips else groups
             if settings.fit is not None and not (settings.resume and settings.fit.exists()):
                 fit(task, model, pipeline.batches(groups), settings.fit)
             open_run(folder, settings, demo)
             for name in SUMMARY_FILES:  # they would describe a mixture until this run ends
                 (folder.root / name).unlink(missing_ok=True)
             folder.write("config.yaml", dump_config(saved).encode())
-            return list(unfinished(groups, folder))
+            return list(unfinished(groups, folder, task.clips))
 
         def end() -> int:
             summary = summarise(folder, task, items, settings)
             done = sum(row["status"] == "ok" for row in summary.rows)
             if picture is None:
-                page = run_report(folder, task, items, summary, settings, saved)
+                videos = write_videos(folder, task, items, settings)
+                page = run_report(folder, task, items, summary, videos, settings, saved)
                 folder.write("report.html", page.encode("utf-8", "backslashreplace"))
             elif done:
                 kind = "cutouts" if settings.cutouts else task.main_folder
@@ -84,7 +87,12 @@ def run(settings: Settings, shown: bool = True) -> int:
         if settings.fit is not None:
             model.head = task.read_fitted(settings.fit)
         quiet = None if team.rank == 0 else True  # None draws only on a terminal
-        with tqdm(total=sum(map(len, mine)), unit="image", disable=quiet, leave=False) as bar:
+        with tqdm(
+            total=sum(map(len, mine)),
+            unit="frame" if task.clips else "image",
+            disable=quiet,
+            leave=False,
+        ) as bar:
             for count in pipeline.run(model, mine, ResultWriter(folder, task, settings)):
                 bar.update(count)
         return team.lead(end)
@@ -95,6 +103,8 @@ def _check(
 ) -> None:
     kinds = (*task.folders, *(["cutouts"] if settings.cutouts else []))
     planned = [f"{kind}/{item.source.name}.png" for kind in kinds for item in items]
+    planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
+    planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
     read = {path for item in items for path in item.files}
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
     names = [*planned, *SUMMARY_FILES, "config.yaml"]

@@ -35,7 +35,7 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     # A cluster's GPUs are not on the machine that submits to it.
     task, *_ = [prepare_model(replace(job, device="cpu"))[1] for job in jobs]
     if first.input or first.maps:
-        plan(first, task.truth_suffixes)
+        plan(first, task.truth_suffixes, task.clips)
     metric = first.metric or task.headline[0]
     lower = metric.startswith(task.lower_is_better)
     folder.check(_FILES, [], first.resume, first.overwrite)

@@ -3,35 +3,22 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, Protocol
 
 import torch
 
+from lrtorch.app.execution.clips import lead_up, solve_clip
+from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.inputs.pixels import read_map
-from lrtorch.app.inputs.source import Array, Picture
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError
 
 _BATCH_PIXELS = 12_000_000
-
-
-@dataclass
-class Work:
-    """One input, on its way."""
-
-    item: Item
-    stamp: str
-    error: str = ""
-    notes: list[str] = field(default_factory=list)
-    image: Array | None = None
-    picture: Picture | None = None  # as the file had it, for a cut-out
-    given: Any = None
-    outcome: Outcome | None = None
 
 
 class Sink(Protocol):
@@ -65,8 +52,11 @@ class Pipeline:
     def run(self, model: Any, groups: Iterable[list[Item]], sink: Sink) -> Iterator[int]:
         """Yields the number of inputs just solved."""
         finishing: list[Future[None]] = []
-        for batch in self.batches(groups):
-            self._solve(model, [work for work in batch if not work.error])
+        for batch in (
+            self._clips(model, groups)
+            if self.task.clips and self.settings.maps is None
+            else self._images(model, groups)
+        ):
             _results(finishing)
             shares = max(1, min(self.settings.workers, len(batch)))
             finishing = [_submit(self._pool, sink.finish, batch[n::shares]) for n in range(shares)]
@@ -76,6 +66,24 @@ class Pipeline:
                 _results(finishing)
             yield count
         _results(finishing)
+
+    def _images(self, model: Any, groups: Iterable[list[Item]]) -> Iterator[list[Work]]:
+        def solved(batch: list[Work]) -> list[Work]:
+            self._solve(model, [work for work in batch if not work.error])
+            return batch
+
+        return map(solved, self.batches(groups))
+
+    def _clips(self, model: Any, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
+        size = self.settings.batch_size
+        for clip in clips:
+            held, items = lead_up(clip)
+            batches = self.batches(
+                items[start : start + size] for start in range(0, len(items), size)
+            )
+            works = solve_clip(self.task, model, batches, held)
+            while batch := list(islice(works, size)):
+                yield batch
 
     def _begin_loading(self, item: Item) -> Future[Work]:
         return _submit(
@@ -95,6 +103,7 @@ class Pipeline:
                 with reading(item.source):
                     meant = self.task.interpret(picture)
                 work.image, work.notes = meant.colour, list(meant.notes)
+                work.time = picture.time
                 work.picture = picture if self.settings.cutouts else None
         except InputError as error:
             work.error = str(error)

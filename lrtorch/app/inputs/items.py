@@ -2,12 +2,13 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
+from lrtorch.app.inputs.clips import clip_name, clips_of
 from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.inputs.pairing import Match, is_marked_as_truth, pair
+from lrtorch.app.inputs.pairing import Match, is_marked_as_truth, pair, pair_by_number
 from lrtorch.app.inputs.source import Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.errors import InputError
@@ -18,6 +19,8 @@ class Item:
     source: Source
     truth: Match | None
     given: Match | None  # another tool's map, or the user's boundaries
+    clip: str = ""  # the file of frames, or the folder, that it is in
+    wanted: bool = True  # false if it is finished, and only leads up to others
 
     @property
     def files(self) -> list[Path]:
@@ -42,7 +45,7 @@ def _digest(path: Path, *version: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:24]
 
 
-def plan(settings: Settings, truth_suffixes: tuple[str, ...]) -> list[Item]:
+def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = False) -> list[Item]:
     given_key = "maps" if settings.maps else "boundaries"
     beside = {
         key: find_sources(key, path, truth_suffixes)
@@ -55,6 +58,8 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...]) -> list[Item]:
     inputs = beside["maps"] if settings.input is None else find_sources("input", settings.input)
     if settings.input is not None:
         inputs = _set_apart(inputs, beside)
+    clips = clips_of(inputs, settings.part) if in_clips or settings.frames else None
+    inputs = inputs if clips is None else [source for clip in clips.values() for source in clip]
     matches: dict[str, list[Match]] = {}
     for key, others in beside.items():
         alone = len(inputs) == len(others) == 1 and os.path.isfile(getattr(settings, key))
@@ -64,13 +69,19 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...]) -> list[Item]:
             else pair(inputs, others, key.removesuffix("s") if key == "maps" else key)
         )
         if not any(isinstance(match, Source) for match in matches[key]):
+            matches[key] = pair_by_number(inputs, others) or matches[key]
+        if not any(isinstance(match, Source) for match in matches[key]):
             raise InputError(
                 f"no file in {key} '{getattr(settings, key)}' matches an input by name; "
                 f"for '{inputs[0].name}': {matches[key][0]}"
             )
     nothing = [None] * len(inputs)
     columns = inputs, matches.get("truth", nothing), matches.get(given_key, nothing)
-    return [Item(*row) for row in zip(*columns, strict=True)]
+    items = [Item(*row, clip=clip_name(row[0])) for row in zip(*columns, strict=True)]
+    # A clip seldom has a truth for every frame.
+    return [
+        replace(x, truth=None) if in_clips and str(x.truth).startswith("no ") else x for x in items
+    ]
 
 
 def _set_apart(inputs: list[Source], beside: dict[str, list[Source]]) -> list[Source]:
@@ -85,3 +96,10 @@ def _set_apart(inputs: list[Source], beside: dict[str, list[Source]]) -> list[So
         beside[key] = [other for other in others if other.path in paths]
         inputs = [source for source in inputs if source.path not in paths]
     return inputs
+
+
+def by_clip(items: list[Item]) -> dict[str, list[Item]]:
+    clips: dict[str, list[Item]] = {}
+    for item in items:
+        clips.setdefault(item.clip, []).append(item)
+    return clips

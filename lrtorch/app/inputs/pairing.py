@@ -80,3 +80,19 @@ def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
         else:
             matches.append(f"no {what} matches its name")
     return matches
+
+
+def pair_by_number(inputs: list[Source], others: list[Source]) -> list[Match] | None:
+    """The frames of one file, against files numbered from 1, or from 0 if there is such a one."""
+    numbers = [re.findall(r"\d+", other.name) for other in others]
+    numbered = {
+        int(found[-1]): other for found, other in zip(numbers, others, strict=True) if found
+    }
+    if (
+        len({source.path for source in inputs}) > 1
+        or inputs[0].frame is None
+        or len(numbered) < sum(map(bool, numbers))
+    ):
+        return None
+    first = int(0 not in numbered)
+    return [numbered.get((x.frame or 0) + first, "no file has its number") for x in inputs]

@@ -39,6 +39,7 @@ class Picture:
     lossy: bool = False
     thermal: Array | str | None = None  # the raw frame behind a preview, or why it is unread
     notes: tuple[str, ...] = ()
+    time: float | None = None  # seconds into a video
 
     @classmethod
     def of(cls, array: Array, **more: Any) -> "Picture":

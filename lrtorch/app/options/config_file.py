@@ -17,7 +17,7 @@ from lrtorch.config import Config
 from lrtorch.errors import InputError
 
 PATH_KEYS = ("input", "output", "truth", "maps", "boundaries", "head", "fit")
-AS_TYPED = (*PATH_KEYS, "model.head", "model.features.weights")
+AS_TYPED = (*PATH_KEYS, "frames", "model.head", "model.features.weights")
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 cp950 mac_roman cp850"
 
 
@@ -150,7 +150,7 @@ def _parse(path: Path, text: str) -> Config:
     body, as_typed = yaml.load(text, _Loader), yaml.load(text, yaml.BaseLoader)
     if not isinstance(body, dict):
         raise InputError(f"config '{path}' must hold keys and values, as a saved config.yaml does")
-    for key in PATH_KEYS:  # so that a folder named 2024_01 or `no` keeps its name
+    for key in (*PATH_KEYS, "frames"):  # so that a folder named 2024_01 or `no` keeps its name
         if body.get(key) is not None and isinstance(text := as_typed.get(key), str):
             body[key] = Literal(text) if "${" in text and _is_saved_path(text, body) else text
     return body

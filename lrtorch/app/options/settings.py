@@ -1,6 +1,7 @@
 """A run's config, checked."""
 
 import os
+import re
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -20,6 +21,7 @@ class Settings:
     boundaries: Path | None
     head: Path | None
     fit: Path | None
+    frames: str | None
     cutouts: bool
     device: str
     compile: bool
@@ -54,14 +56,30 @@ class Settings:
                 if config[key] is not None:
                     raise InputError(f"{key} needs input, the images that it belongs to")
         typed: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
+        _part(config["frames"])
         typed["device"] = str(config["device"])
         return cls(**(config | typed), imports=imports)
+
+    @property
+    def part(self) -> slice:
+        return _part(self.frames)
 
     def to_save(self) -> Config:
         """A config that gives the same maps again, and by itself replaces nothing."""
         config = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
         config |= {"head": self.head or self.fit, "fit": None, "resume": False, "overwrite": False}
         return {key: str(v) if isinstance(v, Path) else v for key, v in config.items()}
+
+
+def _part(text: object) -> slice:
+    if text is None:
+        return slice(None)
+    found = re.fullmatch(r"(-?\d+)?:(-?\d+)?(?::(0*[1-9]\d*)?)?", str(text).replace(" ", ""))
+    if found is None:
+        raise InputError(
+            f"frames must be START:STOP:STEP as in Python, such as 100:400:2; got {text!r}"
+        )
+    return slice(*(number and int(number) for number in found.groups()))
 
 
 def _path(key: str, text: object) -> Path | None:

@@ -110,6 +110,19 @@ class OutputFolder:
             self.claim([name])
         write_atomically(self.root / name, data, self.private)
 
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """For a file too large to hold: a place to write it, from which it is then moved in."""
+        partial = self.private / f".{uuid.uuid4().hex}.partial"
+        try:
+            yield partial
+            self.claim([name])
+            sync(partial)
+            (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+            partial.replace(self.root / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
     def sync_names(self, names: Iterable[str]) -> None:
         for parent in {(self.root / name).parent for name in names}:
             sync(parent)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrtorch.app.execution.pipeline import Work
+from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.pixels import display_colour, opacity
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
@@ -25,6 +25,7 @@ class ResultWriter:
     settings: Settings
 
     def finish(self, batch: list[Work]) -> None:
+        batch = [work for work in batch if work.item.wanted]
         encoded = [_files(work) for work in batch]
         self.folder.claim(name for files in encoded for name in files)
         records = [self._record(*pair) for pair in zip(batch, encoded, strict=True)]
@@ -45,9 +46,11 @@ class ResultWriter:
             return record
         record.files, record.notes = list(files), [*work.notes, *outcome.notes]
         record.row, record.detections = outcome.row, outcome.detections
+        record.row = record.row if work.time is None else {"time": f"{work.time:.4f}"} | record.row
         if isinstance(item.truth, Source):
             try:
                 self._score(record, outcome, work.image, item.truth)
+                record.sums = self.task.of_clip(record.sums, item.clip)
             except InputError as error:
                 record.unscored, record.bad_truth = str(error), True
         return record
@@ -71,7 +74,9 @@ def _files(work: Work) -> dict[str, bytes]:
         and work.picture.colour.shape[:2] == planes["masks"].shape
     ):
         files["cutouts"] = _cut_out(work.picture, planes["masks"])
-    return {f"{kind}/{work.item.source.name}.png": data for kind, data in files.items()}
+    files = {f"{kind}/{work.item.source.name}.png": data for kind, data in files.items()}
+    of_clip = {} if work.outcome is None else work.outcome.of_clip
+    return files | {f"{kind}/{work.item.clip}.png": encode_png(x) for kind, x in of_clip.items()}
 
 
 def _cut_out(picture: Picture, mask: Array) -> bytes:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
         "boundaries": settings.boundaries is not None,
         "demo": demo,
     }
+    facts |= {"frames": settings.frames} if settings.frames else {}
     facts.pop("model.solver.compile", None)
     return dict(json.loads(json.dumps(facts, default=repr)))
 
@@ -60,8 +62,11 @@ def open_run(folder: OutputFolder, settings: Settings, demo: bool) -> None:
     folder.begin({"identity": identity(settings, demo)})
 
 
-def unfinished(groups: list[list[Item]], folder: OutputFolder) -> Iterator[list[Item]]:
-    """Batches are redone whole, so that a resumed run rounds as an unbroken one does."""
+def unfinished(groups: list[list[Item]], folder: OutputFolder, clips: bool) -> Iterator[list[Item]]:
+    """Batches are redone whole, so that a resumed run rounds as an unbroken one does.
+
+    Of `clips`, the finished frames are marked instead.
+    """
     journal = Journal(folder)
 
     def finished(item: Item) -> bool:
@@ -70,7 +75,10 @@ def unfinished(groups: list[list[Item]], folder: OutputFolder) -> Iterator[list[
             return False
         return all(_is_whole(folder.root / name) for name in record.files)
 
-    return (group for group in groups if not all(map(finished, group)))
+    if not clips:
+        return (group for group in groups if not all(map(finished, group)))
+    marked = ([replace(item, wanted=not finished(item)) for item in clip] for clip in groups)
+    return (clip for clip in marked if any(item.wanted for item in clip))
 
 
 def _is_whole(path: Path) -> bool:

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import os
 from collections.abc import Sequence
 from html import escape
+from urllib.parse import quote
 
 from PIL import Image
 
@@ -20,13 +22,13 @@ th{white-space:nowrap}.best{background:#e5f3e8;font-weight:600}.wide{overflow-x:
 padding:.4em .9em;border-radius:6px}dt{font-size:.8em;color:#566070}dd{margin:0;font-size:1.2em}
 article{margin:1em 0}h3{font-size:1em;margin:0;overflow-wrap:anywhere}
 article p{margin:0 0 .3em;color:#566070}figure{display:inline-block;margin:0 .4em .2em 0;
-vertical-align:top}figcaption{font-size:.8em;color:#566070}img{display:block;max-width:100%}
+vertical-align:top}figcaption{font-size:.8em;color:#566070}img,video{display:block;max-width:100%}
 svg{max-width:100%;height:auto}svg text{font-size:12px;fill:#39424f}pre{overflow-x:auto}
 """
 
 
 def document(title: str, sections: Sequence[str]) -> str:
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    policy = "default-src 'none'; img-src data:; media-src 'self' file:; style-src 'unsafe-inline'"
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
@@ -63,6 +65,13 @@ def table(rows: Sequence[Row], columns: Sequence[str], best: int | None = None) 
     head = "".join(f"<th>{escape(key)}</th>" for key in columns)
     body = "".join(line(number, row) for number, row in enumerate(rows))
     return f'<div class="wide"><table><tr>{head}</tr>{body}</table></div>' if rows else ""
+
+
+def video(name: str) -> str:
+    player = (
+        f'<video controls muted loop preload="metadata" src="{quote(os.fsencode(name))}"></video>'
+    )
+    return f"<figure>{player}<figcaption>{escape(name)}</figcaption></figure>"
 
 
 def case(name: str, facts: str, panels: Sequence[tuple[str, Image.Image]]) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lrtorch.app.inputs.decoding import decode
 from lrtorch.app.inputs.items import Item
-from lrtorch.app.inputs.source import Array, Source
+from lrtorch.app.inputs.source import Source
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
@@ -13,6 +13,7 @@ from lrtorch.app.outputs.summary import Summary
 from lrtorch.app.outputs.tables import Row, brief
 from lrtorch.app.report import html
 from lrtorch.app.report.plots import line_chart
+from lrtorch.app.report.videos import stored_planes
 from lrtorch.app.tasks import Task
 from lrtorch.config import Config
 from lrtorch.errors import InputError
@@ -26,6 +27,7 @@ def run_report(
     task: Task,
     items: list[Item],
     summary: Summary,
+    videos: list[str],
     settings: Settings,
     saved: Config,
 ) -> str:
@@ -36,6 +38,7 @@ def run_report(
     counts = f"{len(good)} of {len(rows)} inputs gave a result. results.csv has a row for each."
     sections = [
         html.paragraph(counts),
+        html.section("Clips", *map(html.video, videos[:_CASES])),
         html.section(
             "Metrics",
             html.scores(summary.scores),
@@ -82,11 +85,7 @@ def _gallery(
                 if settings.input is None
                 else task.interpret(decode(item.source, limit)).colour
             )
-            planes = {
-                name.split("/")[0]: _stored(folder, name)
-                for name in record.files
-                if name.split("/")[0] in task.folders
-            }
+            planes = stored_planes(folder, task, record)
             truth = None
             if record.sums and isinstance(item.truth, Source):
                 truth = task.read_truth(item.truth, limit)
@@ -98,8 +97,3 @@ def _gallery(
             html.case(record.name, facts, task.panels(image, planes, truth, record.detections))
         )
     return html.section(f"Gallery: {len(cases)} of {len(good)}, {order}", *cases)
-
-
-def _stored(folder: OutputFolder, name: str) -> Array:
-    colour = decode(Source(name, folder.root / name), np.inf).colour
-    return colour[..., 0] if colour.shape[2] == 1 else colour

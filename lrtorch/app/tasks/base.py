@@ -14,7 +14,7 @@ from torch import Tensor
 from lrtorch.app.inputs.pixels import as_photo, read_map, read_mask
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.drawing import Panels, resized
+from lrtorch.app.tasks.drawing import Panels, resized, tinted
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction, by_strips
 
@@ -32,16 +32,19 @@ class Outcome:
     detections: list[Row] = field(default_factory=list)
     notes: tuple[str, ...] = ()
     for_scoring: Any = None  # whatever else the task's `measure` needs
+    of_clip: dict[str, Array] = field(default_factory=dict)  # pictures, with a clip's last frame
 
 
 class Task(ABC):
     title: ClassVar[str]
+    clips: ClassVar[bool] = False  # whether it takes whole clips, through `follow`
     metrics: ClassVar[type[Metric]]
     headline: ClassVar[tuple[str, ...]]  # the first ranks images and jobs
     lower_is_better: ClassVar[tuple[str, ...]] = ()  # the beginnings of those metrics' names
     facts: ClassVar[tuple[str, ...]] = ()  # of a row, shown with its case
     trust: ClassVar[tuple[str, ...]] = ()  # the fact that ranks cases with no truth
     folders: ClassVar[tuple[str, ...]] = ("maps", "masks")
+    clip_folders: ClassVar[tuple[str, ...]] = ()
     main_folder: ClassVar[str] = "masks"  # what output=NAME.png writes
     keys: ClassVar[tuple[str, ...]] = ()  # those of OPTIONAL_KEYS that it takes
     truth_suffixes: ClassVar[tuple[str, ...]] = ()
@@ -78,6 +81,17 @@ class Task(ABC):
         """Another tool's result, at the size of its truth."""
         soft = outcome.planes["maps"]
         return outcome if soft.shape == truth.shape else _from_map(resized(soft, truth.shape))
+
+    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
+        """One for each frame of a clip, in order. Only a `held` clip fits in memory."""
+        raise NotImplementedError
+
+    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
+        """A frame of the video: the result on an 8-bit RGB picture of the input."""
+        return tinted(image, planes["masks"])
+
+    def of_clip(self, sums: Sums, clip: str) -> Sums:
+        return sums
 
     @abstractmethod
     def predict(

@@ -19,7 +19,7 @@ from lrtorch.app.tasks.base import (
     status_rows,
     without_void,
 )
-from lrtorch.app.tasks.drawing import Panels, thumbnail
+from lrtorch.app.tasks.drawing import Panels, stretched, thumbnail
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import InfraredMetrics
 
@@ -71,10 +71,18 @@ class InfraredTask(Task):
         mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
         return InfraredMetrics.measure(mask, truth, soft, frame)
 
+    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
+        picture = Image.fromarray(image)
+        scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
+        for found in detections:
+            x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
+            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=_FOUND, width=2)
+        return np.asarray(picture)
+
     def panels(
         self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
     ) -> Panels:
-        grey = _stretched(planes["maps"] if image is None else image.mean(2, dtype=np.float32))
+        grey = stretched(planes["maps"] if image is None else image.mean(2, dtype=np.float32))
         marked = thumbnail(grey).convert("RGB")
         scale, draw = marked.width / grey.shape[1], ImageDraw.Draw(marked)
         true = (
@@ -87,7 +95,7 @@ class InfraredTask(Task):
             x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
             draw.rectangle((x - 7, y - 7, x + 7, y + 7), outline=_FOUND, width=2)
         caption = "red: found" + ("" if truth is None else "; green: truth")
-        panels = [(caption, marked), ("target image", thumbnail(_stretched(planes["maps"])))]
+        panels = [(caption, marked), ("target image", thumbnail(stretched(planes["maps"])))]
         for found in detections[:_CLOSE_UPS]:
             panels.append(
                 (f"score {found['score']:.1f}, {found['area']} px", _close_up(grey, found))
@@ -95,17 +103,10 @@ class InfraredTask(Task):
         return panels
 
 
-def _stretched(values: Array) -> Array:
-    values = values.astype(np.float32)
-    present = values[np.isfinite(values)]
-    low, high = np.quantile(present, (0.001, 0.9999)) if present.size else (0, 1)
-    return np.nan_to_num((values - low) / ((high - low) or 1), posinf=0, neginf=0).clip(0, 1)
-
-
 def _close_up(grey: Array, found: Row) -> Image.Image:
     left, top = (max(0, round(found[axis]) - _CLOSE_UP_RADIUS) for axis in "xy")
     side = 2 * _CLOSE_UP_RADIUS + 1
-    crop = (_stretched(grey[top : top + side, left : left + side]) * 255).astype(np.uint8)
+    crop = (stretched(grey[top : top + side, left : left + side]) * 255).astype(np.uint8)
     picture = Image.fromarray(crop.repeat(_ZOOM, 0).repeat(_ZOOM, 1)).convert("RGB")
     edges = zip(_BOX, (left + 1, top + 1, left - 1, top - 1), strict=True)
     ImageDraw.Draw(picture).rectangle([(found[k] - at) * _ZOOM for k, at in edges], outline=_FOUND)

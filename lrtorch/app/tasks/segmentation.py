@@ -80,6 +80,10 @@ class SegmentationTask(Task):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         return SegmentationMetrics.measure(outcome.planes["labels"], truth, outcome.for_scoring)
 
+    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
+        outline = boundary_of(nearest(planes["labels"], image.shape[:2]))
+        return np.where(outline[..., None], np.array(_OUTLINE, np.uint8), image)
+
     def panels(
         self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
     ) -> Panels:

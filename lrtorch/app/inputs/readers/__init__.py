@@ -5,6 +5,7 @@ from pathlib import Path
 from lrtorch.app.inputs.readers.arrays import FitsReader, NetpbmReader, NumpyReader
 from lrtorch.app.inputs.readers.pillow import HeifReader, PillowReader
 from lrtorch.app.inputs.readers.tiff import TiffReader
+from lrtorch.app.inputs.readers.video import VideoReader
 from lrtorch.app.inputs.source import Reader
 
 READERS: tuple[type[Reader], ...] = (
@@ -14,6 +15,7 @@ READERS: tuple[type[Reader], ...] = (
     NumpyReader,
     NetpbmReader,
     FitsReader,
+    VideoReader,
 )
 SUFFIXES = {suffix for reader in READERS for suffix in (*reader.suffixes, *reader.unmarked)}
 

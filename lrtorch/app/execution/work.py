@@ -1,0 +1,23 @@
+"""What passes from decoding to solving to writing."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs.source import Array, Picture
+from lrtorch.app.tasks import Outcome
+
+
+@dataclass
+class Work:
+    """One input, on its way."""
+
+    item: Item
+    stamp: str
+    error: str = ""
+    notes: list[str] = field(default_factory=list)
+    image: Array | None = None
+    picture: Picture | None = None  # as the file had it, for a cut-out
+    given: Any = None
+    outcome: Outcome | None = None
+    time: float | None = None

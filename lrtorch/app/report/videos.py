@@ -1,0 +1,105 @@
+"""Each clip with its result drawn on it, from the stored files, so a resumed run has it too."""
+
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from lrtorch.app.console import complain
+from lrtorch.app.inputs.decoding import decode
+from lrtorch.app.inputs.items import Item, by_clip
+from lrtorch.app.inputs.readers.video import VideoReader
+from lrtorch.app.inputs.source import Array, Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.tasks import Task
+from lrtorch.app.tasks.drawing import for_display, resized
+from lrtorch.errors import InputError, MissingExtraError, import_extra
+
+_RATE = 25  # frames a second, for pictures that have no times
+_TICK = Fraction(1, 90_000)
+_LONGEST_SIDE = 1920
+
+
+def filmed(task: Task, items: list[Item]) -> dict[str, list[Item]]:
+    def is_video(source: Source) -> bool:
+        return source.frame is not None and source.path.suffix.lower() in VideoReader.suffixes
+
+    return by_clip([item for item in items if task.clips or is_video(item.source)])
+
+
+def stored_planes(
+    folder: OutputFolder, task: Task, record: Record, kinds: Iterable[str] = ()
+) -> dict[str, Array]:
+    names = {name.split("/")[0]: name for name in record.files}
+    pictures = {
+        kind: decode(Source(kind, folder.root / names[kind]), np.inf).colour
+        for kind in kinds or task.folders
+        if kind in names
+    }
+    return {kind: x[..., 0] if x.shape[2] == 1 else x for kind, x in pictures.items()}
+
+
+def write_videos(
+    folder: OutputFolder, task: Task, items: list[Item], settings: Settings
+) -> list[str]:
+    clips, names = filmed(task, items) if settings.input else {}, []
+    journal = Journal(folder) if clips else None
+    for clip, frames in clips.items():
+        assert journal is not None
+        shown = tqdm(frames, clip, unit="frame", disable=None, leave=False)
+        try:
+            with folder.writing(name := f"videos/{clip}.mp4") as path:
+                _encode(path, _drawn(folder, task, journal, shown))
+            names.append(name)
+        except MissingExtraError as error:
+            complain(f"videos/ was not written: {error}")
+            break
+        except InputError as error:
+            complain(f"{name} was not written: {error}")
+    return names
+
+
+def _drawn(
+    folder: OutputFolder, task: Task, journal: Journal, items: Iterable[Item]
+) -> Iterator[tuple[float, Array]]:
+    shape = None
+    for number, item in enumerate(items):
+        record = journal.get(item.source.name)
+        if record is None or record.error:
+            continue
+        picture = decode(item.source, np.inf)
+        image = for_display(task.interpret(picture).colour)
+        scale = min(1, _LONGEST_SIDE / max(image.shape))
+        shape = shape or tuple(
+            max(2, 2 * round(side * scale / 2)) for side in image.shape[:2]
+        )  # browsers need even sides
+        image = image if image.shape[:2] == shape else resized(image, shape)
+        planes = stored_planes(folder, task, record, [task.main_folder])
+        yield (
+            number / _RATE if picture.time is None else picture.time,
+            task.drawn(image, planes, record.detections),
+        )
+
+
+def _encode(path: Path, frames: Iterator[tuple[float, Array]]) -> None:
+    av = import_extra("av", "video", "writing a video")
+    ahead = list(islice(frames, 2))
+    if not ahead:
+        raise InputError("no frame has a result")
+    begin, last = ahead[0][0], -1
+    rate = Fraction(1 / ((ahead[-1][0] - begin) or 1 / _RATE)).limit_denominator(1001)
+    with av.open(str(path), "w", format="mp4", options={"movflags": "+faststart"}) as container:
+        stream = container.add_stream("h264", rate, {"preset": "superfast", "crf": "21"})
+        stream.height, stream.width = ahead[0][1].shape[:2]
+        stream.pix_fmt, stream.time_base, stream.codec_context.time_base = "yuv420p", _TICK, _TICK
+        for time, picture in chain(ahead, frames):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture), format="rgb24")
+            last = max(last + 1, round((time - begin) / _TICK))
+            frame.pts, frame.time_base = last, _TICK
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())

@@ -1,0 +1,150 @@
+"""The foreground task's files and pictures."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from lrtorch.app.inputs.decoding import decode, reading
+from lrtorch.app.inputs.pixels import as_mask, read_mask
+from lrtorch.app.inputs.source import Array, Picture, Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks.base import Outcome, Row, Task, as_bytes, trial_image
+from lrtorch.app.tasks.drawing import Panels, for_display, nearest, thumbnail
+from lrtorch.errors import InputError
+from lrtorch.foreground import ForegroundMetrics
+from lrtorch.foreground.metrics import SHADOW, UNSCORED
+from lrtorch.imaging.metric import Sums
+
+_CODES = np.isin(np.arange(256), (0, SHADOW, *UNSCORED, 255))
+
+
+class ForegroundTask(Task):
+    title = "what moves"
+    clips = True
+    metrics = ForegroundMetrics
+    headline = ("f", "precision", "recall")
+    facts = ("moving",)
+    clip_folders = ("backgrounds",)
+
+    def prepare(self, model: Any, settings: Settings) -> None:
+        model.predict(trial_image()[:, :32, :32].expand(12, -1, -1, -1))
+
+    def write_demo(self, images: Path, truths: Path) -> None:
+        for number, planes in enumerate(zip(*demo_clip(), strict=True), 1):
+            for parent, plane in zip((images, truths), planes, strict=True):
+                (parent / "cat").mkdir(exist_ok=True)
+                Image.fromarray(plane).save(parent / f"cat/{number:03}.png", compress_level=1)
+
+    def interpret(self, picture: Picture) -> Picture:
+        """In the file's own units: a white that was judged for each frame would flicker."""
+        return Picture(picture.colour, notes=picture.notes)
+
+    def read_truth(self, source: Source, max_pixels: float) -> Array:
+        """In CDnet's codes, with what its temporalROI.txt and ROI.bmp leave out unscored."""
+        picture = decode(source, max_pixels)
+        truth = picture.colour[..., 0]
+        with reading(source):
+            if (
+                truth.dtype != np.uint8
+                or not _CODES[truth].all()
+                or np.ptp(picture.colour, axis=2).any()
+            ):
+                truth = np.ma.filled(as_mask(picture).colour * np.uint8(255), UNSCORED[0])
+        first, last, region = _scored_part(source.path.parent)
+        digits = "".join(filter(str.isdecimal, source.path.stem))
+        if source.frame is None and digits and not first <= int(digits) <= last:
+            return np.full_like(truth, UNSCORED[0])
+        return (
+            truth if region is None else np.where(nearest(region, truth.shape), truth, UNSCORED[0])
+        )
+
+    def predict(
+        self, model: Any, images: list[Tensor], given: list[Tensor] | None
+    ) -> Iterator[Outcome]:
+        return self.follow(model, iter([torch.stack(images)]), held=True)
+
+    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
+        last = None
+        for maps, background in _held(model, chunks) if held else _streamed(model, chunks):
+            for soft in maps:
+                yield from [last] if last else []
+                planes = {"maps": as_bytes(soft), "masks": as_bytes(soft > 0.5)}
+                last = Outcome(planes, {"moving": np.count_nonzero(planes["masks"]) / soft.numel()})
+            final = background
+        if last is not None:
+            picture = for_display(final().permute(1, 2, 0).numpy())
+            yield replace(last, of_clip={"backgrounds": picture})
+
+    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
+        return ForegroundMetrics.measure(outcome.planes["masks"], truth)
+
+    def of_clip(self, sums: Sums, clip: str) -> Sums:
+        return ForegroundMetrics.of_clip(sums, clip)
+
+    def panels(
+        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
+    ) -> Panels:
+        photo = None if image is None else self.drawn(for_display(image), planes, detections)
+        shown = {"found": photo, "map": planes["maps"], "truth": truth}
+        return [(name, thumbnail(plane)) for name, plane in shown.items() if plane is not None]
+
+
+def _held(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
+    if not (every := list(chunks)):
+        return
+    clip, main = torch.cat(every), (0, model)
+    every.clear()
+    for maps, scene, length in model.pieces(clip):
+        main = max(main, (length, scene), key=lambda pair: pair[0])
+        yield maps, lambda scene=main[1]: scene.picture(clip)
+
+
+def _streamed(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
+    stream = model.stream()
+    for chunk in chunks:
+        yield stream.push(chunk).map, None
+    result = stream.flush()
+    yield result.map, lambda: result.background
+
+
+@lru_cache(maxsize=8)
+def _scored_part(folder: Path) -> tuple[float, float, Array | None]:
+    def beside(name: str) -> Path | None:
+        return next(
+            (place / name for place in (folder, folder.parent) if (place / name).is_file()), None
+        )
+
+    first, last, span, region = 0.0, np.inf, beside("temporalROI.txt"), beside("ROI.bmp")
+    if span is not None:
+        try:
+            first, last = map(int, span.read_text("utf-8-sig").split())
+        except ValueError:
+            raise InputError(f"{span}: it must hold the first and last frame's numbers") from None
+    return first, last, None if region is None else read_mask(Source("ROI", region), np.inf)
+
+
+def demo_clip(frames: int = 72) -> tuple[Array, Array]:
+    """A disc cut from one sample photograph crosses another, under drifting light; and its masks."""
+    from skimage import data
+
+    scene = np.asarray(Image.fromarray(data.rocket()).resize((320, 240)), dtype=np.float32)
+    cat = np.asarray(Image.fromarray(data.chelsea()[40:290, 100:350]).resize((64, 64)))
+    disc, rng = np.hypot(*(np.indices((64, 64)) - 31.5)) < 32, np.random.default_rng(0)
+    clip, masks = np.empty((frames, *scene.shape), np.uint8), np.zeros((frames, 240, 320), bool)
+    for at, (frame, mask) in enumerate(zip(clip, masks, strict=True)):
+        top, left = round(90 + 50 * np.sin(at / 9)), at * 256 // frames
+        mask[top : top + 64, left : left + 64] = disc
+        lit = scene * (1 + 0.2 * np.sin(at / 15))
+        lit[mask] = cat[disc]
+        frame[:] = (lit + rng.normal(0, 2, scene.shape)).clip(0, 255)
+    return clip, masks
+
+
+TASK = ForegroundTask()

@@ -1,0 +1,191 @@
+"""X = L + S + N, where the columns of X are frames: fitting L and N to some, and S to any."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import check_number, check_part
+from lrtorch.foreground.evidence import Evidence, cues, smoothed
+from lrtorch.foreground.ghosts import first_background
+from lrtorch.imaging.alignment import in_view, shifted, shifts
+from lrtorch.imaging.morphology import dilate
+from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.linear import solve_dense
+from lrtorch.ops.spectral import Subspace
+from lrtorch.penalties import Problem, Term
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers.outliers import measured_level, step_that_cuts
+
+_SHAKE = 0.3  # working pixels, that a fifth of the frames must move by
+_MARGIN = 2  # working pixels round an object, which say nothing of the background
+_STRIDE = 11  # of the pixels that a frame's coefficients are fitted to
+_PROBES = 24  # frames, on which a shake is looked for
+_OVER_NOISE = 1.5  # the least singular value, over the largest of noise alone
+_FRAMES_A_DIRECTION = 6
+_CHROMA_FLOOR = 0.6  # of the luma's
+_REACHES = 9.0, 4.0, 3.0  # standard deviations, past which a pixel has little say in a fit
+
+
+class Background(NamedTuple):
+    mean: Tensor  # (C, h, w)
+    directions: Tensor  # (k, C, h, w), each as large as it usually comes
+    noise: Tensor  # (C + 2, h, w), of the cues
+    reference: Tensor | None  # (h, w), to align on if the camera shakes
+    space: Subspace | None = None
+    change: Tensor | None = None  # of the noise, in the last round
+
+
+@dataclass(frozen=True)
+class Separation:
+    """With no `low_rank` term, L is the median."""
+
+    low_rank: SpectralPenalty | None
+    sparse: Term
+    graph: Term | None
+    evidence: Evidence
+    rounds: int
+
+    def __post_init__(self) -> None:
+        check_part("low_rank", self.low_rank, SpectralPenalty | None)
+        check_part("sparse", self.sparse, Term)
+        check_part("graph", self.graph, Term | None)
+        check_part("evidence", self.evidence, Evidence)
+        check_number("rounds", self.rounds, least=1, whole=True)
+
+    def fit(self, frames: Tensor, start: Background | None = None) -> Background:
+        """Z = (X, with L in place of S, less its mean) / noise;  L = prox(Z)
+        S is where the sparse term keeps the smoothed residual, and the noise is measured off it.
+
+        From a `start`, one round follows the scene as it changes.
+        """
+        reference = _reference(frames) if start is None else start.reference
+        frames, _, seen = align(frames, reference)
+        background = start or self._first(frames, reference)
+        for _ in range(self.rounds if start is None else 1):
+            strength, fit = self.separate(background, frames, seen, in_time=False)
+            clear = clear_of(strength) if seen is None else clear_of(strength) * seen
+            background = self._refit(background, fit.lerp_(frames, clear), clear)
+        return background
+
+    def _floor(self, like: Tensor) -> Tensor:
+        shares = [1.0, *[_CHROMA_FLOOR] * (like.shape[1] - 1), 1.0, 1.0]
+        return like.new_tensor(shares)[:, None, None] * self.evidence.floor
+
+    def _first(self, frames: Tensor, reference: Tensor | None) -> Background:
+        mean = first_background(frames)
+        sizes = cues(frames[:: 1 + len(frames) // 16] - mean).abs_()
+        # Until the objects are known, no pixel may be much noisier than the usual one.
+        usual = sizes.transpose(0, 1).flatten(1)[:, ::37].sort(1).values
+        usual = usual[:, usual.shape[1] * 2 // 3, None, None]
+        noise = torch.hypot(sizes.mean(0).minimum(2 * usual).maximum(usual), self._floor(frames))
+        # Light that changes is the scene, more or less: a direction that no object can be in.
+        directions = torch.stack([mean, torch.ones_like(mean)]) * 0.2
+        directions[1, 1:] = 0
+        return Background(mean, directions[: 2 * (self.low_rank is not None)], noise, reference)
+
+    def _refit(self, old: Background, whole: Tensor, clear: Tensor) -> Background:
+        count, floor = len(whole), self._floor(whole)
+        mean, directions, space = whole.mean(0), old.directions[:0], None
+        rest, spent = whole.sub_(mean), 0.0
+        width = min(getattr(self.low_rank, "rank", None) or count, count // _FRAMES_A_DIRECTION)
+        if self.low_rank is not None and width:
+            unit = old.noise[:-2]
+            target = (rest / unit).view(1, count, -1)
+            same = old.space is not None and old.space.basis.shape[1:] == (count, width)
+            space = (
+                old.space.follow(target) if old.space and same else Subspace.of(target, width, 2)
+            )
+            edge = _OVER_NOISE * (count**0.5 + target.shape[2] ** 0.5)
+            shrinker, one = self.low_rank.shrinker, mean.new_ones(1, 1, 1)
+            gain = shrinker(step_that_cuts(lambda s: shrinker(s)(one), one))(space.values / edge)
+            gain = gain * edge / space.values.clamp_min(1e-10)
+            rank = int(gain.count_nonzero()) if has_values(gain) else width
+            rows = space.rows[0, :rank].view(rank, *mean.shape) * unit
+            directions = rows * (gain[0, 0, :rank] / count).sqrt()[:, None, None, None]
+            rest = (
+                rest.view(count, -1)
+                .addmm_(space.basis[0, :, :rank], rows.flatten(1), alpha=-1)
+                .view_as(whole)
+            )
+            spent = rank
+        if self.low_rank is None:
+            mean, rest = old.mean, rest.add_(mean - old.mean)
+        some = slice(None, None, 1 + count // 48)
+        sizes, kept = cues(rest[some]).div_(old.noise).abs_().flatten(1)[None], clear[some]
+        kept = kept.expand(-1, len(old.noise), -1, -1).flatten(1)[None]
+        level = measured_level(sizes, kept, old.noise.view(1, 1, -1), False, False, True)
+        # The frames that L was fitted to leave less than new ones will.
+        level = level.view_as(old.noise) * (count / max(count - 1 - spent, 1))
+        level = F.avg_pool2d(level[None], 3, 1, 1, count_include_pad=False)[0].maximum(level)
+        noise = torch.hypot(level, floor)
+        change = (noise / old.noise).log().abs().mean()
+        return Background(mean, directions, noise, old.reference, space, change)
+
+    def separate(
+        self, background: Background, frames: Tensor, seen: Tensor | None, in_time: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The strength of S (T, 1, h, w), whose threshold is one, and L. Of aligned frames.
+
+        `seen` is where they have data, if not everywhere.
+        """
+        centred = frames - background.mean
+        fit = _projected(background, centred, seen)
+        residual = centred.sub_(fit)
+        fit = fit.add_(background.mean)
+        if seen is not None:
+            residual.mul_(seen)
+        strength = self.evidence.strength(residual, fit, background.noise)
+        return self.evidence.closed(self._sparse(smoothed(strength, self.graph, in_time))), fit
+
+    def _sparse(self, strength: Tensor) -> Tensor:
+        """One more than what the sparse term keeps, at the step that cuts at one. Else under one."""
+        columns, one = strength.flatten(1).T[None], strength.new_ones(1, 1, 1)
+        block, alone = self.sparse.block(Problem(columns)), Problem(one)
+        step = step_that_cuts(lambda step: block.step(None, one, step, alone).value, one)
+        kept = block.step(None, columns, step, Problem(columns)).value[0].T.reshape(strength.shape)
+        return strength.clamp_max(1).add_(kept)
+
+
+def clear_of(strength: Tensor) -> Tensor:
+    """1 where the background is surely in view."""
+    return dilate(strength, _MARGIN).le_(1)
+
+
+def _projected(background: Background, centred: Tensor, seen: Tensor | None) -> Tensor:
+    """Each frame's robust fit by the directions, from a part of its pixels."""
+    directions = background.directions.flatten(1)
+    if not len(directions):
+        return torch.zeros_like(centred)
+    unit = background.noise[:-2].flatten()[::_STRIDE]
+    basis, data = (x[:, ::_STRIDE] / unit for x in (directions, centred.flatten(1)))
+    pairs = (basis[:, None] * basis).flatten(0, 1).T
+    identity = torch.eye(len(basis), device=basis.device)
+    there = 1 if seen is None else seen.expand_as(centred).flatten(1)[:, ::_STRIDE]
+    astray = data
+    for reach in _REACHES:
+        weights = astray.square().div_(reach**2).add_(1).square_().reciprocal_() * there
+        gram = (weights @ pairs).view(-1, *identity.shape) + identity
+        coefficients = solve_dense(gram, ((weights * data) @ basis.T)[..., None])[..., 0]
+        astray = torch.addmm(data, coefficients, basis, alpha=-1)
+    return (coefficients @ directions).view_as(centred)
+
+
+def _reference(frames: Tensor) -> Tensor | None:
+    """A sharp picture in the middle of the shake, if there is one."""
+    some = frames[:: 1 + len(frames) // _PROBES, :1]
+    moves = shifts(some[:, 0], some[len(some) // 2, 0])
+    moves = moves - moves.sort(0).values[len(moves) // 2]
+    if not has_values(moves) or (moves.norm(dim=1) > _SHAKE).float().mean() < 0.2:
+        return None
+    return shifted(some, moves)[:, 0].sort(0).values[len(some) // 2]
+
+
+def align(frames: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The frames, their shifts, and where they have data."""
+    if reference is None:
+        return frames, None, None
+    moves = shifts(frames[:, 0], reference)
+    return shifted(frames, moves), moves, in_view(moves, *frames.shape[2:])

@@ -1,0 +1,44 @@
+"""Scores of masks as CDnet counts them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+
+SHADOW, UNSCORED = 50, (85, 170)
+_COUNTS = "counts:"
+
+
+class ForegroundMetrics(Metric):
+    """F, precision and recall, from pixels pooled within each clip, and averaged over the clips.
+
+    A truth is booleans, or has 255 for moving, 0 for static, 50 for shadow, which is static, and
+    85 and 170 for pixels that are not scored.
+    """
+
+    def update(self, mask: ArrayLike, truth: ArrayLike, clip: str = "") -> None:
+        """Add one frame's (H, W) mask."""
+        self.add(self.of_clip(self.measure(mask, truth), clip))
+
+    @staticmethod
+    def measure(mask: ArrayLike, truth: ArrayLike) -> Sums:
+        found, true = plane(mask, "mask") > 0, plane(truth, "truth")
+        same_size(found, true)
+        moving, static = (
+            (true > 0, true == 0) if true.max() <= 1 else (true > UNSCORED[1], true <= SHADOW)
+        )
+        counts = found & moving, found & static, ~found & moving
+        return {"images": 1, _COUNTS: [np.count_nonzero(pixels) for pixels in counts]}
+
+    @staticmethod
+    def of_clip(sums: Sums, clip: str) -> Sums:
+        return {"images": 1, _COUNTS + clip: sums[_COUNTS]}
+
+    def compute(self) -> dict[str, float]:
+        self.mean("images")  # there must be some
+        hit, false, missed = np.array([x for key, x in self.sums.items() if key != "images"]).T
+        wholes = {"f": hit + (false + missed) / 2, "precision": hit + false, "recall": hit + missed}
+        # Where there was nothing to find, finding nothing is right.
+        return {
+            name: float(np.where(x > 0, hit / x.clip(0.5), 1).mean()) for name, x in wholes.items()
+        }

@@ -1,0 +1,76 @@
+"""From a clip's frames to the small ones that are decomposed, and its cuts."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import InputError
+from lrtorch.imaging.batch import FULL_SCALE
+from lrtorch.ops.device_reads import has_values
+
+_OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas
+_USUAL_PIXELS, _MOST_PIXELS = 160 * 120, 320 * 180
+_PIECE = 2**21  # pixels at a time
+_CUT = 0.07  # of white: the median change of the thumbnails, from which a scene is another
+_THUMBNAIL = 12, 16
+
+
+def reduction(height: int, width: int) -> int:
+    """Small frames are halved, and large ones brought to about 320 x 180."""
+    pixels = height * width
+    factor = max(
+        min(2, round((pixels / _USUAL_PIXELS) ** 0.5)), round((pixels / _MOST_PIXELS) ** 0.5)
+    )
+    return max(1, min(factor, height, width))
+
+
+def white_of(frames: Tensor) -> float:
+    """Cameras keep 10 to 14 bits in 16, and thermal ones use little of those."""
+    if frames.dtype in (torch.uint8, torch.bool) or not has_values(frames):
+        return FULL_SCALE.get(frames.dtype, 1)
+    low, high = (float(x) for x in frames[:: 1 + len(frames) // 8].float().aminmax())
+    if not high - low < torch.inf:
+        raise InputError("frames hold NaN or infinite pixels")
+    if frames.is_floating_point() and 0 <= low <= high <= 1.1:
+        return 1
+    return max(high - low, high / 64, 1)
+
+
+def working(frames: Tensor, white: float, device: torch.device) -> Tensor:
+    """(T, C, H, W) -> (T, C, h, w) of luma and chroma, over `white`."""
+    count, channels, height, width = frames.shape
+    factor = reduction(height, width)
+    small = torch.empty(count, channels, -(-height // factor), -(-width // factor), device=device)
+    mix = torch.tensor(_OPPONENT if channels == 3 else [[1.0]], device=device) / white
+    step = max(1, _PIECE // (height * width))
+    for piece, out in zip(frames.split(step), small.split(step), strict=True):
+        reduced = _reduced(piece.to(device), factor)
+        torch.matmul(mix, reduced.flatten(2), out=out.flatten(2))
+    if frames.is_floating_point() and has_values(small) and not small.sum().isfinite():
+        raise InputError("frames hold NaN or infinite pixels")
+    return small
+
+
+def _reduced(frames: Tensor, factor: int) -> Tensor:
+    height, width = frames.shape[2:]
+    if frames.dtype != torch.uint8 or factor != 2 or height % 2 or width % 2:
+        return F.avg_pool2d(frames.float(), factor, ceil_mode=True)
+    rows = frames[:, :, ::2].short().add_(frames[:, :, 1::2])  # several times as fast as pooling
+    return torch.add(rows[..., ::2], rows[..., 1::2]).float().mul_(0.25)
+
+
+def as_colour(small: Tensor) -> Tensor:
+    """The inverse of `working`'s mixing, for (C, h, w)."""
+    if len(small) == 1:
+        return small
+    unmix = torch.linalg.inv_ex(torch.tensor(_OPPONENT, device=small.device)).inverse
+    return (unmix @ small.flatten(1)).view_as(small)
+
+
+def cuts(small: Tensor) -> list[int]:
+    """The frames that begin another scene, or in which a light is switched."""
+    if len(small) < 2 or not has_values(small):
+        return []
+    change = F.adaptive_avg_pool2d(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1).diff(dim=0).abs()
+    middle = change.sort(1).values[:, change.shape[1] // 2]
+    return ((middle > _CUT).nonzero()[:, 0] + 1).tolist()
