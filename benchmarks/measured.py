@@ -83,7 +83,7 @@ def traffic() -> None:
         "no noise term": lrtorch.decompose,
         "linear interpolation": lambda x: x.interpolate(limit_direction="both"),
         "KNNImputer": KNNImputer().fit_transform,
-        "IterativeImputer": IterativeImputer(max_iter=3, random_state=0).fit_transform,
+        "IterativeImputer": IterativeImputer(max_iter=2, random_state=0).fit_transform,
     }
     rows = []
     for name, method in methods.items():
@@ -153,7 +153,7 @@ if {rows} > 1:
 def large() -> None:
     start_up, libraries, _ = command("-c", _LARGE.format(rows=1, noise=None))
     table = []
-    for noise, rows in itertools.product(("auto", None), (100_000, 200_000)):
+    for noise, rows in itertools.product(("auto", None), (200_000,)):
         taken, peak, status = command("-c", _LARGE.format(rows=rows, noise=noise))
         assert status == 0
         times = (peak - libraries) / (rows * 500 * 4 / 1e9)

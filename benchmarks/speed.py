@@ -57,7 +57,7 @@ def saliency(device: str) -> list[Row]:
 def released(device: str) -> list[Row]:
     """Each version in a process of its own, in turn: the median of five rounds."""
     code = "from benchmarks.speed import _each, load;"
-    code += f"print(_each('bfmn', load('ecssd', 48)[0], '{device}', 4))"
+    code += f"print(_each('bfmn', load('ecssd', 48)[0], '{device}', 3))"
     root, env = Path(__file__).parents[1], os.environ | {"LRTORCH_DATA": str(data_folder())}
     with TemporaryDirectory() as then:
         archive = subprocess.check_output(["git", "archive", _RELEASED], cwd=root)

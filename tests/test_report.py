@@ -15,6 +15,7 @@ HOSTILE = '=1+1 <img src=x onerror=alert(1)> & "it\'s"'
 PROBE = """<script>onload = () => document.body.textContent = JSON.stringify({
   names: [...document.querySelectorAll("h3")].map(h => h.textContent),
   widths: [...document.images].map(i => i.naturalWidth),
+  videos: [...document.querySelectorAll("video")].map(v => v.videoWidth),
   charts: document.querySelectorAll("svg polyline").length,
   requests: performance.getEntriesByType("resource").length,
   overflows: document.documentElement.scrollWidth > innerWidth,
@@ -53,3 +54,8 @@ def test_the_gallery_is_bounded(cli, photos, monkeypatch):
     monkeypatch.setattr(run_page, "_CASES", 2)
     cli("input=in", "output=out")
     assert Path("out/report.html").read_text("utf-8").count("<article>") == 2
+
+
+def test_the_browser_decodes_the_clip(cli, tmp_path):
+    assert cli("model=foreground", "output=out")[0] == 0
+    assert in_chromium(tmp_path / "out/report.html", tmp_path / "out")["videos"] == [320]

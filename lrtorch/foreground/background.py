@@ -141,7 +141,7 @@ class Separation:
         return self.evidence.closed(self._sparse(smoothed(strength, self.graph, in_time))), fit
 
     def _sparse(self, strength: Tensor) -> Tensor:
-        """One more than what the sparse term keeps, at the step that cuts at one. Else under one."""
+        """One more than what the sparse term keeps, at the step that cuts at one; else under."""
         columns, one = strength.flatten(1).T[None], strength.new_ones(1, 1, 1)
         block, alone = self.sparse.block(Problem(columns)), Problem(one)
         step = step_that_cuts(lambda step: block.step(None, one, step, alone).value, one)

@@ -1,7 +1,6 @@
 """From a frame's residual to where something stands before the background."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -90,13 +89,9 @@ def _step(term: Term, x: Tensor, graph: Graph, weight: float) -> Tensor:
     return term.block(problem).step(None, x, x.new_full((1, 1, 1), weight), problem).value
 
 
-@lru_cache(maxsize=8)
 def _grid(height: int, width: int, device: torch.device) -> Graph:
-    with torch.inference_mode(False):
-        own = torch.arange(height * width, device=device).view(height, width)
-        ends = [torch.cat([own[:, :1], own[:, :-1]], 1), torch.cat([own[:, 1:], own[:, -1:]], 1)]
-        ends += (
-            [torch.cat([own[:1], own[:-1]]), torch.cat([own[1:], own[-1:]])] if height > 1 else []
-        )
-        neighbours = torch.stack(ends, -1).view(1, height * width, -1)
-        return Graph(neighbours, (neighbours != own.view(1, -1, 1)).float())
+    own = torch.arange(height * width, device=device).view(height, width)
+    ends = [torch.cat([own[:, :1], own[:, :-1]], 1), torch.cat([own[:, 1:], own[:, -1:]], 1)]
+    ends += [torch.cat([own[:1], own[:-1]]), torch.cat([own[1:], own[-1:]])] if height > 1 else []
+    neighbours = torch.stack(ends, -1).view(1, height * width, -1)
+    return Graph(neighbours, (neighbours != own.view(1, -1, 1)).float())

@@ -14,6 +14,7 @@ _APART, _LEAST_APART = 4.0, 0.07  # median deviations of the whole scene, and sh
 _LEAST_SHARE = 0.1  # of the frames must agree on the other background
 _AGREEING = 0.5  # of those that differ from the median
 _MAJORITY = 0.7  # of a patch, for a frame to count as showing the other candidate
+_CONTAINED = 0.3  # of their difference within the patch
 _CLEARER = 0.25  # of the edge between the two, by which the other must be the smoother
 
 
@@ -48,9 +49,11 @@ def first_background(frames: Tensor) -> Tensor:
     )[0]
     chosen = (votes >= _MAJORITY * votes.amax(0)).to(frames.dtype)
     other = (some * (chosen / chosen.sum(0))[:, labels].view_as(some[:, :1])).sum(0)
-    edges = [
-        ((dilate(x, 1) - erode(x, 1)).sum(0) * rim).flatten()
-        for x in (median, other, median - other)
-    ]
-    ours, theirs, either = segment_sum(torch.stack(edges)[None], labels[None], count + 1)[0]
-    return torch.where((ours - theirs > _CLEARER * either)[labels].view_as(both), other, median)
+    edges = [(dilate(x, 1) - erode(x, 1)).sum(0) * rim for x in (median, other, median - other)]
+    apart, ring = (median - other).abs().sum(0), dilate(patches, 3) - dilate(patches, 2)
+    planes = torch.stack([*edges, apart * ring, ring, apart * patches, patches]).flatten(1)
+    ours, theirs, either, *sums = segment_sum(planes[None], labels[None], count + 1)[0]
+    # If the two differ beyond the patch too, it is only a part of something that passed.
+    contained = sums[0] / sums[1] < _CONTAINED * sums[2] / sums[3]
+    ghost = (ours - theirs > _CLEARER * either) & contained
+    return torch.where(ghost[labels].view_as(both), other, median)

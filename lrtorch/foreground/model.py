@@ -76,11 +76,10 @@ class ForegroundModel(ImageModel):
         shaped = torch.zeros((), device=clip.device).expand(len(clip), 1, *clip.shape[2:])
         with torch.no_grad():
             soft = room if (room := room_for(shaped)) is not None else shaped.contiguous()
-        done, longest = 0, (0, None)
+        done, scenes = 0, {}
         for maps, scene, length in self.pieces(clip):
-            soft[done : done + len(maps)], done = maps, done + len(maps)
-            longest = max(longest, (length, scene), key=lambda pair: pair[0])  # type: ignore[arg-type]
-        main: Any = longest[1]
+            soft[done : done + len(maps)], done, scenes[length] = maps, done + len(maps), scene
+        main = scenes[max(scenes)]
         return Foreground.of(
             soft, main.picture(clip), Status(*(x.to(clip.device) for x in main.status))
         )

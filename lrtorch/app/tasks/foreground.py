@@ -99,11 +99,11 @@ class ForegroundTask(Task):
 def _held(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
     if not (every := list(chunks)):
         return
-    clip, main = torch.cat(every), (0, model)
+    clip, scenes = torch.cat(every), {}
     every.clear()
     for maps, scene, length in model.pieces(clip):
-        main = max(main, (length, scene), key=lambda pair: pair[0])
-        yield maps, lambda scene=main[1]: scene.picture(clip)
+        scenes[length] = scene
+        yield maps, lambda: scenes[max(scenes)].picture(clip)
 
 
 def _streamed(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
@@ -131,7 +131,7 @@ def _scored_part(folder: Path) -> tuple[float, float, Array | None]:
 
 
 def demo_clip(frames: int = 72) -> tuple[Array, Array]:
-    """A disc cut from one sample photograph crosses another, under drifting light; and its masks."""
+    """A disc of one sample photograph crosses another under drifting light; and its masks."""
     from skimage import data
 
     scene = np.asarray(Image.fromarray(data.rocket()).resize((320, 240)), dtype=np.float32)
