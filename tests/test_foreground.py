@@ -44,10 +44,11 @@ def test_finds_what_moves_from_the_first_frame(settings):
     assert torch.equal(result.mask, result.map > 0.5)
 
 
-def test_the_low_rank_term_is_what_copes_with_light():
-    clip, truth = scene(WALK, light=0.25)
+def test_the_low_rank_term_is_what_copes_with_sun_and_cloud(data):
+    frames, truths = load_clip("sunshine")
+    clip = torch.from_numpy(frames).permute(0, 3, 1, 2)
     control = lrtorch.create_model("foreground", low_rank=None).predict(clip).mask
-    assert iou(control, truth) < iou(MODEL.predict(clip).mask, truth) - 0.1
+    assert f_measure(control, truths) + 0.2 < f_measure(MODEL.predict(clip).mask, truths) > 0.7
 
 
 def test_someone_who_stands_still_leaves_no_ghost():
@@ -127,12 +128,9 @@ def test_metrics_pool_within_a_clip_and_average_over_clips():
     assert metrics.compute() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("name", "least"), [("CaVignal", 0.9), ("sunshine", 0.7)])
-def test_real_clips(data, name, least):
-    frames, truths = load_clip(name)
-    assert (
-        f_measure(MODEL.predict(torch.from_numpy(frames).permute(0, 3, 1, 2)).mask, truths) > least
-    )
+def test_a_real_person_who_stands_still(data):
+    frames, truths = load_clip("CaVignal")
+    assert f_measure(MODEL.predict(torch.from_numpy(frames).permute(0, 3, 1, 2)).mask, truths) > 0.9
 
 
 def test_no_stray_cpu_tensor_on_a_fake_cuda_device():

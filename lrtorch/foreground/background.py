@@ -180,7 +180,10 @@ def _reference(frames: Tensor) -> Tensor | None:
     moves = moves - moves.sort(0).values[len(moves) // 2]
     if not has_values(moves) or (moves.norm(dim=1) > _SHAKE).float().mean() < 0.2:
         return None
-    return shifted(some, moves)[:, 0].sort(0).values[len(some) // 2]
+    steadied = shifted(some, moves)
+    # One sharp object before a soft scene can win the correlation, and then most pixels get worse.
+    before, after = (x.diff(dim=0).abs().flatten()[::7].quantile(0.75) for x in (some, steadied))
+    return steadied[:, 0].sort(0).values[len(some) // 2] if after < before else None
 
 
 def align(frames: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:

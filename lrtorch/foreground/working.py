@@ -12,6 +12,7 @@ _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # lum
 _USUAL_PIXELS, _MOST_PIXELS = 160 * 120, 320 * 180
 _PIECE = 2**21  # pixels at a time
 _CUT = 0.07  # of white: the median change of the thumbnails, from which a scene is another
+_SUDDEN = 5  # times the usual change
 _THUMBNAIL = 12, 16
 
 
@@ -71,6 +72,11 @@ def cuts(small: Tensor) -> list[int]:
     """The frames that begin another scene, or in which a light is switched."""
     if len(small) < 2 or not has_values(small):
         return []
-    change = F.adaptive_avg_pool2d(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1).diff(dim=0).abs()
-    middle = change.sort(1).values[:, change.shape[1] // 2]
-    return ((middle > _CUT).nonzero()[:, 0] + 1).tolist()
+    thumbnails = F.adaptive_avg_pool2d(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1)
+    change = thumbnails.diff(dim=0).abs().quantile(0.5, 1)
+    contrast = (thumbnails - thumbnails.mean(1, keepdim=True)).abs().quantile(0.5, 1)
+    # Between two dull scenes the change is small, but it is all of their contrast, and at once.
+    sudden = (change > contrast[1:].maximum(contrast[:-1])) & (
+        change > _SUDDEN * change.quantile(0.8).clamp_min(1e-3)
+    )
+    return (((change > _CUT) | sudden).nonzero()[:, 0] + 1).tolist()
