@@ -78,16 +78,7 @@ def _same_kind(matrix: Any) -> Callable[[Tensor, Tensor | None], Any]:
 
 def _numbers(frame: Any) -> Any:
     """NaN, NA and None all become NaN."""
-    pandas, frame = (
-        sys.modules["pandas"],
-        frame.convert_dtypes(
-            convert_integer=False,
-            convert_floating=False,
-            convert_boolean=False,
-            infer_objects=True,
-            convert_string=False,
-        ),
-    )
+    pandas, frame = sys.modules["pandas"], frame.infer_objects()
     for name, column in frame.items():
         kind = pandas.api.types.infer_dtype(column, skipna=True)
         if kind not in (

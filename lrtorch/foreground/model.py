@@ -10,9 +10,10 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_number
 from lrtorch.foreground.background import Separation
 from lrtorch.foreground.evidence import Evidence
-from lrtorch.foreground.scene import Foreground, Scene, check_frames
+from lrtorch.foreground.scene import Foreground, Scene
 from lrtorch.foreground.stream import Stream
 from lrtorch.foreground.working import cuts, white_of, working
+from lrtorch.imaging.clips import each_clip
 from lrtorch.imaging.model import ImageModel
 from lrtorch.ops.memory import room_for
 from lrtorch.ops.precision import full_precision
@@ -52,15 +53,7 @@ class ForegroundModel(ImageModel):
 
     def predict(self, clips: Tensor | Sequence[Tensor]) -> Foreground:
         """Of a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips."""
-        listed = isinstance(clips, list | tuple)
-        if not listed and getattr(clips, "ndim", 0) != 5:
-            return self._whole(clips, "clip")
-        if not len(clips):
-            raise InputError("clips is empty")
-        results = [vars(self._whole(clip, f"clips[{n}]")) for n, clip in enumerate(clips)]
-        columns = {name: [result[name] for result in results] for name in results[0]}
-        stacked = [name for name in columns if not listed or name in Status._fields]
-        return Foreground(**columns | {name: torch.stack(columns[name]) for name in stacked})  # type: ignore[arg-type]
+        return each_clip(self._whole, clips)
 
     def stream(self) -> Stream:
         """For a camera, or a clip too long to hold."""
@@ -71,8 +64,7 @@ class ForegroundModel(ImageModel):
     def _separation(self) -> Separation:
         return Separation(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)
 
-    def _whole(self, clip: Any, name: str) -> Foreground:
-        check_frames(clip, name)
+    def _whole(self, clip: Tensor) -> Foreground:
         shaped = torch.zeros((), device=clip.device).expand(len(clip), 1, *clip.shape[2:])
         with torch.no_grad():
             soft = room if (room := room_for(shaped)) is not None else shaped.contiguous()

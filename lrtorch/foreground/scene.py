@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError
 from lrtorch.foreground.background import Background, Separation, align, clear_of
 from lrtorch.foreground.working import as_colour, reduction
 from lrtorch.imaging.alignment import shifted
@@ -28,14 +27,6 @@ class Foreground(Prediction):
     @classmethod
     def of(cls, soft: Tensor, background: Any, status: Status) -> "Foreground":
         return cls(soft, **status._asdict(), mask=soft > 0.5, background=background)
-
-
-def check_frames(frames: Any, name: str) -> None:
-    if not isinstance(frames, Tensor) or frames.ndim != 4 or frames.shape[1] not in (1, 3):
-        found = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
-        raise InputError(f"{name} must be a (T, C, H, W) tensor with 1 or 3 channels, got {found}")
-    if min(frames.shape[2:]) < 8 or frames.is_complex():
-        raise InputError(f"{name} must be real, with sides of 8 pixels or more")
 
 
 class Scene:

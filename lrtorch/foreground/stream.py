@@ -5,10 +5,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError
 from lrtorch.foreground.background import Separation
-from lrtorch.foreground.scene import Foreground, Scene, check_frames
+from lrtorch.foreground.scene import Foreground, Scene
 from lrtorch.foreground.working import cuts, white_of, working
+from lrtorch.imaging.clips import Blocks
 from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Status
 
@@ -18,9 +18,8 @@ _AFRESH = 8  # blocks between fits from nothing, which undo any mistake
 
 
 class Stream:
-    """Frames go through in blocks of its own, so how they are pushed changes no result.
+    """Each block is judged by a background that follows it and a bounded bank of earlier frames.
 
-    Each block is judged by a background that follows it and a bounded bank of earlier frames.
     A cut, or a light that is switched, empties the bank.
     """
 
@@ -28,8 +27,7 @@ class Stream:
 
     def __init__(self, separation: Separation, samples: int, device: torch.device | None) -> None:
         self._separation, self._samples, self._device = separation, samples, device
-        self._waiting: list[Tensor] = []
-        self._none: Tensor | None = None  # no frames, of the stream's shape and type
+        self._input = Blocks(_BLOCK)
         self._scene: Scene | None = None
         self._last: Tensor | None = None
         self._bank: list[Tensor] = []
@@ -37,24 +35,14 @@ class Stream:
 
     def push(self, frames: Tensor) -> Foreground:
         """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
-        frames = frames[None] if getattr(frames, "ndim", 0) == 3 else frames
-        check_frames(frames, "frames")
-        none = frames.new_empty(0, *frames.shape[1:]) if self._none is None else self._none
-        if (frames.shape[1:], frames.dtype) != (none.shape[1:], none.dtype):
-            before, now = (f"{tuple(x.shape[1:])} of {x.dtype}" for x in (none, frames))
-            raise InputError(f"frames were {before}, and are now {now}; start another stream")
-        self._none, ready = none, []
-        for frame in frames:
-            self._waiting.append(frame.detach().clone())  # a camera may use its buffer again
-            ready += self._solve() if len(self._waiting) == _BLOCK else []
-        return self._result(ready)
+        return self._result([x for block in self._input.push(frames) for x in self._solve(block)])
 
     def flush(self) -> Foreground:
         """The results that were still waiting."""
-        return self._result(self._solve() if self._waiting else [])
+        return self._result([x for block in self._input.flush() for x in self._solve(block)])
 
     def _result(self, maps: list[Tensor]) -> Foreground:
-        none = torch.empty(0, 1, 0, 0) if self._none is None else self._none
+        none = self._input.none
         soft = maps[0] if len(maps) == 1 else torch.cat([none[:, :1].float(), *maps])
         if self._scene is None:
             return Foreground.of(
@@ -63,9 +51,8 @@ class Stream:
         self._picture = self._scene.picture(none) if maps else self._picture  # type: Tensor
         return Foreground.of(soft, self._picture, self._scene.status)
 
-    def _solve(self) -> list[Tensor]:
-        frames, self._waiting, maps = torch.stack(self._waiting), [], []
-        device = self._device or frames.device
+    def _solve(self, frames: Tensor) -> list[Tensor]:
+        device, maps = self._device or frames.device, []
         white = white_of(frames) if self._scene is None else self._scene.white
         with torch.no_grad(), full_precision(device):
             small = working(frames, white, device)

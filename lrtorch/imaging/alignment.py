@@ -1,19 +1,22 @@
-"""Undoing a camera's shake, as a shift of each frame."""
+"""How a camera moved between frames, as a shift or an affine map, and undoing that."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.ops.linear import solve_dense
+
 _WHITENING = 1e-3  # of the mean power, under which a frequency is noise
 _LEAST_PEAK = 0.04  # of a perfect match
+_REFINEMENTS = 2
 
 
 def shifts(frames: Tensor, reference: Tensor) -> Tensor:
-    """How far each of (T, h, w) lies right of and below an (h, w) reference: (T, 2) pixels.
+    """How far each of (T, h, w) lies right of and below its reference, or a shared one: (T, 2).
 
     By phase correlation. A frame that matches nowhere is taken not to have moved.
     """
-    height, width = reference.shape
+    height, width = frames.shape[1:]
     down, across = (
         torch.hann_window(n, dtype=frames.dtype, device=frames.device).sqrt()
         for n in (height, width)
@@ -66,3 +69,41 @@ def in_view(by: Tensor, height: int, width: int) -> Tensor:
     )
     across, down = ((at > -0.5) & (at < n - 0.5) for at, n in ((x, width), (y, height)))
     return (down.to(by.dtype)[:, :, None] * across.to(by.dtype)[:, None])[:, None]
+
+
+def warped(frames: Tensor, maps: Tensor) -> Tensor:
+    """(T, h, w), read where (T, 3, 3) affine maps send each pixel. They act on (x, y, 1) in [-1, 1]."""
+    count, height, width = frames.shape
+    x, y = _centres(width, maps), _centres(height, maps)
+    along = torch.addcmul(maps[:, None, :2, 2], maps[:, None, :2, 0], x[:, None])
+    lines = torch.stack([along, maps[:, None, :2, 1].expand_as(along)], 1).flatten(2)
+    # As one product this is ten times as fast as affine_grid.
+    grid = (torch.stack([torch.ones_like(y), y], 1) @ lines).view(count, height, width, 2)
+    return F.grid_sample(frames[:, None], grid, padding_mode="border", align_corners=False)[:, 0]
+
+
+def _centres(length: int, like: Tensor) -> Tensor:
+    return (torch.arange(length, dtype=like.dtype, device=like.device) + 0.5) * (2 / length) - 1
+
+
+def motions(frames: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
+    """The maps by which `warped` lays band-passed (T, h, w) on their references, and the correlation.
+
+    Phase correlation finds the shift, and Gauss-Newton steps the rest.
+    """
+    count, height, width = frames.shape
+    identity = torch.eye(6, dtype=frames.dtype, device=frames.device)
+    maps, by = identity[:3, :3].repeat(count, 1, 1), shifts(frames, references)
+    maps[:, 0, 2], maps[:, 1, 2] = by[:, 0] * (2 / width), by[:, 1] * (2 / height)
+    seen = F.pad(in_view(by, height, width)[:, 0, 1:-1, 1:-1], (1, 1, 1, 1))
+    x, y = _centres(width, frames), _centres(height, frames)[:, None]
+    down, across = torch.gradient(references, spacing=(2 / height, 2 / width), dim=(1, 2))
+    slopes = [s * at for s in (across * seen, down * seen) for at in (x, y, 1)]
+    jacobian = torch.stack(slopes, 1).flatten(2)
+    normal = jacobian @ jacobian.mT + 1e-6 * identity
+    for _ in range(_REFINEMENTS):
+        laid = warped(frames, maps)
+        pull = (references - laid).view(count, 1, -1) @ jacobian.mT
+        step = F.pad(solve_dense(normal, pull.mT).view(count, 2, 3), (0, 0, 0, 1))
+        maps = torch.baddbmm(maps, maps, step.nan_to_num())
+    return maps, F.cosine_similarity((laid * seen).flatten(1), (references * seen).flatten(1))

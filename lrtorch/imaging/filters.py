@@ -64,3 +64,12 @@ def box_mean(images: Tensor, radius: int) -> Tensor:
     """For small images two matrix products are far quicker than a pooling kernel."""
     height, width = images.shape[-2:]
     return box_matrix(height, radius, images) @ (images @ box_matrix(width, radius, images).T)
+
+
+def tapped(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
+    """A mean of (B, H, W) by three taps along each axis, `spacing` apart, which weigh 1, centre, 1."""
+    x = F.pad(images[:, None], (spacing,) * 4, mode="replicate")[:, 0]
+    for axis, length in enumerate(images.shape[1:], 1):
+        before, own, after = (x.narrow(axis, n * spacing, length) for n in range(3))
+        x = (before + after).add_(own, alpha=centre)
+    return x.div_((2 + centre) ** 2)

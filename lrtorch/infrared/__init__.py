@@ -4,5 +4,19 @@ from lrtorch.infrared.detection import Detections, Detector
 from lrtorch.infrared.metrics import InfraredMetrics
 from lrtorch.infrared.model import InfraredModel, Targets
 from lrtorch.infrared.separation import PatchImage
+from lrtorch.infrared.sequence import MovingTargets, MovingTargetsModel
+from lrtorch.infrared.temporal import Temporal
+from lrtorch.infrared.tracks import Tracker
 
-__all__ = ["Detections", "Detector", "InfraredMetrics", "InfraredModel", "PatchImage", "Targets"]
+__all__ = [
+    "Detections",
+    "Detector",
+    "InfraredMetrics",
+    "InfraredModel",
+    "MovingTargets",
+    "MovingTargetsModel",
+    "PatchImage",
+    "Targets",
+    "Temporal",
+    "Tracker",
+]

@@ -35,15 +35,16 @@ class Windows:
 
     @classmethod
     def at_peaks(cls, strength: Tensor, rank: Tensor, count: int) -> "Windows":
-        """The local maxima of (B, H, W) `strength` that come first by `rank`."""
-        height, width = strength.shape[1:]
-        ranked = dilate(strength, 2).le_(strength).mul_(rank)
-        peak = _largest(ranked.flatten(1), min(count, height * width))
+        return cls.around(peaks(strength, rank, count), rank)
+
+    @classmethod
+    def around(cls, peak: Tensor, like: Tensor) -> "Windows":
+        height, width = like.shape[1:]
         offsets = torch.arange(-REACH, REACH + 1, device=peak.device)
         rows, columns = (peak // width)[..., None] + offsets, (peak % width)[..., None] + offsets
         held_rows, held_columns = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
         index = (held_rows * width)[..., None] + held_columns[..., None, :]
-        inside = (rows == held_rows).to(rank)[..., None] * (columns == held_columns)[..., None, :]
+        inside = (rows == held_rows).to(like)[..., None] * (columns == held_columns)[..., None, :]
         return cls(peak, index, inside)
 
     def cut(self, frames: Tensor) -> Tensor:
@@ -51,6 +52,11 @@ class Windows:
 
     def at(self, frames: Tensor) -> Tensor:
         return take(frames.flatten(1), self.peak)
+
+    def paint(self, blob: Tensor, kept: Tensor, like: Tensor) -> Tensor:
+        """The mask (B, H, W) of the blobs that are `kept`."""
+        painted, mask = (blob * kept[..., None, None]).flatten(1), torch.zeros_like(like).flatten(1)
+        return mask.scatter_reduce_(1, self.index.flatten(1), painted, "amax").view_as(like) > 0
 
     def blob(self, values: Tensor, level: Tensor) -> Tensor:
         """1 on the pixels above (B, K) `level` that connect to the window's centre."""
@@ -70,6 +76,12 @@ class Windows:
         bands = _band(gap, blob), _band(gap + width, blob)
         inner, outer = ((band @ (blob @ band)).sign_() for band in bands)
         return (outer - inner) * self.inside
+
+
+def peaks(strength: Tensor, rank: Tensor, count: int) -> Tensor:
+    """The local maxima of (B, H, W) `strength` that come first by `rank`: (B, K) flat places."""
+    ranked = dilate(strength, 2).le_(strength).mul_(rank).flatten(1)
+    return _largest(ranked, min(count, ranked.shape[1]))
 
 
 def _largest(values: Tensor, count: int) -> Tensor:

@@ -87,15 +87,12 @@ class Detector:
         passed = (scores >= self.min_score) & (windows.at(rank) > 0)
         del fine, strength, rank  # each is as large as the frame
         kept = _unique(windows, blob, scores, passed, frames[0].numel())
-        painted = (blob * kept[..., None, None]).flatten(1)
-        mask = torch.zeros_like(frames).flatten(1)
-        mask.scatter_reduce_(1, windows.index.flatten(1), painted, "amax")
         order = torch.where(kept, scores, -1).argsort(dim=1, descending=True, stable=True)
-        columns = _describe(windows, values, blob, scores, frames.shape[2])
+        columns = describe(windows, values, blob, scores, frames.shape[2])
         rows = torch.arange(len(frames), device=order.device)[:, None]
         found = Detections(*(column[rows, order].to(home) for column in columns))
         counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(frames)
-        return mask.view_as(frames) > 0, [found.first(*pair) for pair in enumerate(counts)]
+        return windows.paint(blob, kept, frames), [found.first(*x) for x in enumerate(counts)]
 
     def _level(self, target: Tensor) -> Tensor:
         flat = target.flatten(1)
@@ -116,7 +113,7 @@ def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixe
     return passed & (best == place)
 
 
-def _describe(
+def describe(
     windows: Windows, values: Tensor, blob: Tensor, scores: Tensor, width: int
 ) -> list[Tensor]:
     offsets = torch.arange(-REACH, REACH + 1, device=blob.device)

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
 
 Mask = NDArray[np.bool_]
-_MATCH_DISTANCE = 3
+_MATCH_DISTANCE, _CENTRE_DISTANCE = 3, 4 + 1e-9
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
 _STEP = 1 / 255
@@ -36,7 +37,7 @@ class InfraredMetrics(Metric):
         true = true > true.max() / 2
         centres = _blobs(true)[0]
         both, either = np.count_nonzero(found & true), np.count_nonzero(found | true)
-        hits, false, false_pixels = _match(found, centres)
+        hits, false, false_pixels = _match(found, centres, _MATCH_DISTANCE)
         sums: Sums = {
             "images": 1,
             "pixels": true.size,
@@ -49,20 +50,28 @@ class InfraredMetrics(Metric):
             "false_pixels": false_pixels,
         }
         if soft is not None:
-            soft = plane(soft, "soft")
-            soft = soft / 255 if soft.dtype == np.uint8 else soft
-            matches = np.array([_match(soft > level, centres) for level in _ROC_THRESHOLDS])
-            sums |= {"roc_hits": matches[:, 0], "roc_false_pixels": matches[:, 2]}
+            soft = _unit(soft)
+            sums |= _roc(soft, centres, _MATCH_DISTANCE)
             if frame is not None:
                 sums |= _gains(plane(frame, "frame").astype(np.float64), soft, true)
         return sums
 
+    @staticmethod
+    def measure_centres(found: ArrayLike, centres: ArrayLike, soft: Any = None) -> Sums:
+        """Of (k, 2) detections against (n, 2) true centres, as x and y. A hit is within 4 pixels."""
+        ours, true = (np.reshape(np.asarray(x, float), (-1, 2))[:, ::-1] for x in (found, centres))
+        near = np.linalg.norm(ours - true[:, None], axis=2) < _CENTRE_DISTANCE
+        hits = int(near[linear_sum_assignment(near, maximize=True)].sum())
+        sums: Sums = {"images": 1, "targets": len(true), "hits": hits, "false": len(ours) - hits}
+        return sums if soft is None else sums | _roc(_unit(soft), true, _CENTRE_DISTANCE)
+
     def compute(self) -> dict[str, float]:
-        scores = {"niou": self.mean("niou"), "fa": self.mean("false")}
-        sums = self.sums
-        scores["iou"] = sums["intersection"] / sums["union"] if sums["union"] else 1.0
+        scores, sums = {"fa": self.mean("false")}, self.sums
         scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else 1.0
-        scores["fa_per_million"] = 1e6 * sums["false_pixels"] / sums["pixels"]
+        if "niou" in sums:
+            scores["niou"] = self.mean("niou")
+            scores["iou"] = sums["intersection"] / sums["union"] if sums["union"] else 1.0
+            scores["fa_per_million"] = 1e6 * sums["false_pixels"] / sums["pixels"]
         if sums.get("gained"):
             scores |= {name: np.exp(sums[f"log_{name}"] / sums["gained"]) for name in _GAINS}
         return {name: float(value) for name, value in scores.items()}
@@ -70,9 +79,21 @@ class InfraredMetrics(Metric):
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
         if "roc_hits" not in self.sums:
             return {}
-        false = 1e6 * self.sums["roc_false_pixels"] / self.sums["pixels"]
         found = self.sums["roc_hits"] / max(self.sums["targets"], 1)
+        if "pixels" not in self.sums:
+            return {("false objects a frame", "Pd"): (self.mean("roc_false"), found)}
+        false = 1e6 * self.sums["roc_false_pixels"] / self.sums["pixels"]
         return {("false pixels a million", "Pd"): (false, found)}
+
+
+def _unit(soft: Any) -> NDArray[Any]:
+    soft = plane(soft, "soft")
+    return soft / np.float32(255) if soft.dtype == np.uint8 else soft
+
+
+def _roc(soft: NDArray[Any], centres: NDArray[np.float64], reach: float) -> Sums:
+    matches = np.array([_match(soft > level, centres, reach) for level in _ROC_THRESHOLDS])
+    return dict(zip(("roc_hits", "roc_false", "roc_false_pixels"), matches.T, strict=True))
 
 
 def _label(mask: Mask) -> tuple[NDArray[np.int32], int]:
@@ -89,12 +110,12 @@ def _blobs(mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     return np.stack([np.bincount(owner, axis, count) / area for axis in where], 1), area
 
 
-def _match(mask: Mask, targets: NDArray[np.float64]) -> tuple[int, int, int]:
+def _match(mask: Mask, targets: NDArray[np.float64], reach: float) -> tuple[int, int, int]:
     """Targets found, blobs left over, and their pixels. A blob finds one target at most."""
     centres, area = _blobs(mask)
     free = np.ones(len(area), bool)
     for target in targets:
-        near = free & (np.hypot(*(centres - target).T) < _MATCH_DISTANCE)
+        near = free & (np.hypot(*(centres - target).T) < reach)
         free[np.flatnonzero(near)[:1]] = False
     return int((~free).sum()), int(free.sum()), int(area[free].sum())
 

@@ -29,21 +29,9 @@ class Frames:
 
 
 def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
-    wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
-    dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
-    grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
-    grey = -grey if dark else grey
-    present = change = None
-    if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
-        present = grey.isfinite()
-    repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
-    if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
-        present, repaired = ~wild if present is None else present & ~wild, wild.sum((1, 2))
-    if present is not None:
-        grey = _fill(grey, present)
-        # The seam round a large hole is no target.
-        holes = erode((~present).to(torch.int8), 1)
-        present = present & (dilate(holes, 1 + _SEAM) == 0)
+    """Each frame over its own range."""
+    grey, present, repaired = as_grey(stack, dark, repair)
+    (height, width), change = grey.shape[1:], None
     if repair and min(grey.shape[1:]) > 2:
         padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
         grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)
@@ -58,6 +46,26 @@ def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
     values = (grey - low).div_(span).mul_(varies).to(working_dtype(stack))
     sign = -1 if dark else 1
     return Frames(values, (sign * low).to(values), (sign * span).to(values), present, repaired)
+
+
+def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | None, Tensor]:
+    """(B, H, W) with targets bright and holes filled; where it has data; and the wild pixels' count."""
+    wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
+    dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
+    grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
+    grey = -grey if dark else grey
+    present = None
+    if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
+        present = grey.isfinite()
+    repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
+    if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
+        present, repaired = ~wild if present is None else present & ~wild, wild.sum((1, 2))
+    if present is not None:
+        grey = _fill(grey, present)
+        # The seam round a large hole is no target.
+        holes = erode((~present).to(torch.int8), 1)
+        present = present & (dilate(holes, 1 + _SEAM) == 0)
+    return grey, present, repaired
 
 
 def _grey(stack: Tensor, dtype: torch.dtype) -> Tensor:

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from lrtorch.errors import check_number
+from lrtorch.imaging.filters import tapped
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
+from lrtorch.imaging.statistics import min_max
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Term
@@ -21,23 +24,34 @@ def top_hat(frames: Tensor, size: int) -> Tensor:
     return frames - dilate(erode(frames, size // 2), size // 2)
 
 
+def _edges(frames: Tensor) -> Tensor:
+    """The gap between the structure tensor's eigenvalues, in [0, 1]. A round spot has none."""
+    down, across = torch.gradient(tapped(frames, 1), dim=(1, 2))
+    parts = across.square() - down.square(), 2 * across * down
+    gap = torch.hypot(*(tapped(tapped(part, 1), 3) for part in parts))
+    return min_max(gap.flatten(1)).view_as(gap)
+
+
 @dataclass(frozen=True)
 class PatchImage:
     """Patches of `size` pixels, every `step`, as the rows of a matrix of spectral norm `norm`.
 
     A frame larger than `tile` is solved in overlapping tiles, so cost follows its pixels.
+    edges: RIPT's h. The sparse term weighs exp(h) times as much on the frame's clearest edge.
     """
 
     size: int
     step: int
     tile: int
     norm: float
+    edges: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("size", self.size, least=2, whole=True)
         check_number("step", self.step, least=1, most=self.size, whole=True)
         check_number("tile", self.tile, least=2 * self.size, whole=True)
         check_number("norm", self.norm, above=0)
+        check_number("edges", self.edges, least=0, most=50)
 
     def separate(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
@@ -54,7 +68,12 @@ class PatchImage:
             matrix = patches.cut(some).flatten(2)
             scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
             term = low_rank.within_rank(max(1, min(matrix.shape[1:]) // 2))  # for a small frame
-            parts = solver.solve(matrix.div_(scale), term, sparse)
+            weights = (
+                patches.cut((self.edges * _edges(some)).exp()).flatten(2) if self.edges else None
+            )
+            parts = solver.solve(
+                matrix.div_(scale), term.on_patches(height), sparse, column_weights=weights
+            )
             return patches.average(parts.sparse) * scale, parts.status
 
         target, status = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)

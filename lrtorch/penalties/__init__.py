@@ -1,11 +1,12 @@
 """The terms of the objective, each with its value and its update."""
 
 from lrtorch.penalties.base import Block, Penalty, Problem, Term, Update
-from lrtorch.penalties.entrywise import L1, L12, L23, MCP, Lp, ReweightedL1
+from lrtorch.penalties.entrywise import L1, L12, L23, MCP, LogSum, Lp, ReweightedL1
 from lrtorch.penalties.factored import FactoredSchatten
 from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian
 from lrtorch.penalties.group import L21, TreeNorm
-from lrtorch.penalties.spectral import Lifted, Schatten
+from lrtorch.penalties.spectral import Lifted, PartialSum, Schatten
+from lrtorch.penalties.unfoldings import Unfoldings
 
 __all__ = [
     "L1",
@@ -18,12 +19,15 @@ __all__ = [
     "FactoredSchatten",
     "Laplacian",
     "Lifted",
+    "LogSum",
     "Lp",
+    "PartialSum",
     "Penalty",
     "Problem",
     "ReweightedL1",
     "Schatten",
     "Term",
     "TreeNorm",
+    "Unfoldings",
     "Update",
 ]

@@ -68,6 +68,10 @@ class Term:
         """The term, with any bound on the rank lowered to `most`."""
         return self
 
+    def on_patches(self, height: int) -> Self:
+        """The term, for a matrix whose rows are patches of so many lines."""
+        return self
+
     def widened(self, problem: Problem) -> Self | None:
         """The term to go on with, for samples in which its block gave up with an infinite gap."""
         return None

@@ -136,3 +136,25 @@ class MCP(Penalty):
         firm = soft_threshold(x, self.weight * step) / torch.where(convex, 1 - step / self.gamma, 1)
         whole = size > self.weight * (self.gamma * step.clamp_min(self.gamma)).sqrt()
         return torch.where(whole, x, firm * convex)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogSum(L1):
+    """weight * sum log(1 + |x| / epsilon), which reweighting l1 by 1 / (|x| + epsilon) minimises."""
+
+    epsilon: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("epsilon", self.epsilon, above=0)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * (x.abs() / self.epsilon).log1p().sum((-2, -1))
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """The reweighting's fixed point, where it is better than zero."""
+        size, cut = x.relu() if self.nonnegative else x.abs(), self.weight * step
+        root = ((size + self.epsilon).square() - 4 * cut).clamp_min(1e-30).sqrt()
+        kept = ((size - self.epsilon + root) / 2).relu()
+        better = kept * (size - kept / 2) > cut * (kept / self.epsilon).log1p()
+        return torch.where(better, kept * x.sign(), 0)

@@ -159,3 +159,29 @@ class Lifted(SpectralPenalty):
 
     def shrinker(self, step: Tensor) -> Shrink:
         return lambda values: self.penalty.prox(values, self.weight * step)
+
+
+@dataclass(frozen=True)
+class PartialSum(SpectralPenalty):
+    """weight * the sum of the singular values but the leading ones, as in NIPPS.
+
+    Those lead that are over `ratio` of the Frobenius norm. method, rank: see SpectralPenalty.
+    """
+
+    ratio: float
+    method: str = "svd"
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("ratio", self.ratio, above=0, most=1)
+
+    def _trailing(self, values: Tensor) -> Tensor:
+        return values <= self.ratio * values.norm(dim=-1, keepdim=True)
+
+    def value(self, x: Tensor) -> Tensor:
+        values = torch.linalg.svdvals(x)
+        return self.weight * (values * self._trailing(values)).sum(-1)
+
+    def shrinker(self, step: Tensor) -> Shrink:
+        return lambda values: (values - self.weight * step * self._trailing(values)).relu()

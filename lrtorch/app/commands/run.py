@@ -80,7 +80,13 @@ def run(settings: Settings, shown: bool = True) -> int:
                     f"{done} of {len(items)} written; open {picture or folder.root / 'report.html'}"
                 )
             if shown and summary.scores:
-                say("  ".join(f"{name} {brief(summary.scores[name])}" for name in task.headline))
+                say(
+                    "  ".join(
+                        f"{name} {brief(summary.scores[name])}"
+                        for name in task.headline
+                        if name in summary.scores
+                    )
+                )
             return summary.status
 
         mine = team.lead(begin)[team.rank :: team.size]
@@ -105,6 +111,7 @@ def _check(
     planned = [f"{kind}/{item.source.name}.png" for kind in kinds for item in items]
     planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
+    planned += [name for clip in by_clip(items) for name in task.clip_files(clip, [])]
     read = {path for item in items for path in item.files}
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
     names = [*planned, *SUMMARY_FILES, "config.yaml"]

@@ -16,10 +16,9 @@ from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError
 
 _HELD_PIXELS = 150_000_000
-_LEAD_UP = 480  # finished frames, from which a resumed stream learns its scene again
 
 
-def lead_up(clip: list[Item]) -> tuple[bool, list[Item]]:
+def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
     """Whether the clip is short enough to hold, and the frames that must be read."""
     pixels = 0
     for item in clip:
@@ -29,7 +28,7 @@ def lead_up(clip: list[Item]) -> tuple[bool, list[Item]]:
     if pixels * len(clip) <= _HELD_PIXELS:
         return True, clip
     first = next(at for at, item in enumerate(clip) if item.wanted)
-    return False, clip[max(0, first - _LEAD_UP) :]
+    return False, clip[max(0, first - (remembered or first)) :]
 
 
 def solve_clip(task: Task, model: Any, batches: Iterator[list[Work]], held: bool) -> Iterator[Work]:

@@ -77,7 +77,7 @@ class Pipeline:
     def _clips(self, model: Any, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
         size = self.settings.batch_size
         for clip in clips:
-            held, items = lead_up(clip)
+            held, items = lead_up(clip, self.task.remembers)
             batches = self.batches(
                 items[start : start + size] for start in range(0, len(items), size)
             )

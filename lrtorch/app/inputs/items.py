@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
+from lrtorch.app.inputs import centres
 from lrtorch.app.inputs.clips import clip_name, clips_of
 from lrtorch.app.inputs.discovery import find_sources
 from lrtorch.app.inputs.pairing import Match, is_marked_as_truth, pair, pair_by_number
@@ -58,18 +59,21 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = F
     inputs = beside["maps"] if settings.input is None else find_sources("input", settings.input)
     if settings.input is not None:
         inputs = _set_apart(inputs, beside)
+    kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
+    tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
+    in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
     clips = clips_of(inputs, settings.part) if in_clips or settings.frames else None
     inputs = inputs if clips is None else [source for clip in clips.values() for source in clip]
     matches: dict[str, list[Match]] = {}
     for key, others in beside.items():
         alone = len(inputs) == len(others) == 1 and os.path.isfile(getattr(settings, key))
-        matches[key] = (
-            [others[0]]
-            if alone
-            else pair(inputs, others, key.removesuffix("s") if key == "maps" else key)
-        )
-        if not any(isinstance(match, Source) for match in matches[key]):
-            matches[key] = pair_by_number(inputs, others) or matches[key]
+        what = key.removesuffix("s") if key == "maps" else key
+        if key == "truth" and in_tables:
+            matches[key] = [in_tables[source] for source in inputs]
+        else:
+            matches[key] = [others[0]] if alone else pair(inputs, others, what)
+            if not any(isinstance(match, Source) for match in matches[key]):
+                matches[key] = pair_by_number(inputs, others) or matches[key]
         if not any(isinstance(match, Source) for match in matches[key]):
             raise InputError(
                 f"no file in {key} '{getattr(settings, key)}' matches an input by name; "

@@ -1,6 +1,7 @@
 """The end of a run: every process's records merged into tables and metrics."""
 
 import json
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     journal, total = Journal(folder), task.metrics()
     rows: list[Row] = []
     detections: list[Row] = []
+    in_clips: dict[str, list[list[Row]]] = defaultdict(list)
     files, unscored, noted, bad_truth = ["config.yaml"], [], [], False
     for item in items:
         record = journal.get(item.source.name) or Record(item.source.name, "", _NOT_SHARED)
@@ -42,6 +44,11 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         noted += [f"{record.name}: {note}" for note in record.notes]
         files += record.files
         bad_truth |= record.bad_truth
+        in_clips[item.clip].append(record.detections)
+    for clip, frames in in_clips.items():
+        for name, data in task.clip_files(clip, frames).items():
+            folder.write(name, data)
+            files.append(name)
     folder.remove_all_but(files)
     columns = [*_LEADING, *(c for c in columns_of(rows) if c not in (*_LEADING, "note")), "note"]
     folder.write("results.csv", as_csv(rows, columns))

@@ -38,6 +38,7 @@ class Outcome:
 class Task(ABC):
     title: ClassVar[str]
     clips: ClassVar[bool] = False  # whether it takes whole clips, through `follow`
+    remembers: ClassVar[int | None] = None  # the frames that a resumed stream needs; None is all
     metrics: ClassVar[type[Metric]]
     headline: ClassVar[tuple[str, ...]]  # the first ranks images and jobs
     lower_is_better: ClassVar[tuple[str, ...]] = ()  # the beginnings of those metrics' names
@@ -89,6 +90,10 @@ class Task(ABC):
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         """A frame of the video: the result on an 8-bit RGB picture of the input."""
         return tinted(image, planes["masks"])
+
+    def clip_files(self, clip: str, detections: list[list[Row]]) -> dict[str, bytes]:
+        """Files of a whole clip, from each frame's detections."""
+        return {}
 
     def of_clip(self, sums: Sums, clip: str) -> Sums:
         return sums

@@ -28,6 +28,7 @@ _CODES = np.isin(np.arange(256), (0, SHADOW, *UNSCORED, 255))
 class ForegroundTask(Task):
     title = "what moves"
     clips = True
+    remembers = 480
     metrics = ForegroundMetrics
     headline = ("f", "precision", "recall")
     facts = ("moving",)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -21,9 +21,10 @@ from lrtorch.app.tasks.base import (
 )
 from lrtorch.app.tasks.drawing import Panels, stretched, thumbnail
 from lrtorch.imaging.metric import Sums
-from lrtorch.infrared import InfraredMetrics
+from lrtorch.infrared import Detections, InfraredMetrics
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
+_TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
 _BOX = ("left", "top", "right", "bottom")
 _DEMO_TARGETS = ([(40, 60)], [(28, 225), (75, 290)], [(55, 30), (22, 120), (90, 255)])
 _CLOSE_UPS = 4
@@ -33,10 +34,18 @@ _CLOSE_UP_RADIUS, _ZOOM = 14, 4
 class InfraredTask(Task):
     title = "infrared small targets"
     metrics = InfraredMetrics
-    headline = ("niou", "iou", "pd", "fa")
+    headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
     lower_is_better = ("fa",)
     facts = ("detections",)
-    detection_columns = ("frame", "x", "y", *_BOX, "area", "score", "scr")
+    detection_columns: ClassVar[tuple[str, ...]] = (
+        "frame",
+        "x",
+        "y",
+        *_BOX,
+        "area",
+        "score",
+        "scr",
+    )
 
     def write_demo(self, images: Path, truths: Path) -> None:
         for number, targets in enumerate(_DEMO_TARGETS, 1):
@@ -58,10 +67,7 @@ class InfraredTask(Task):
             result.repaired.tolist(),
         )
         for soft, mask, row, found, repaired in zip(*each, strict=True):
-            columns = (*found.centroid.T, *found.box.T, found.area, found.score, found.scr)
-            values = zip(*(column.tolist() for column in columns), strict=True)
-            rows = [dict(zip(self.detection_columns[1:], v, strict=True)) for v in values]
-            planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
+            rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
             notes = (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
             yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
 
@@ -71,12 +77,24 @@ class InfraredTask(Task):
         mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
         return InfraredMetrics.measure(mask, truth, soft, frame)
 
+    def centres_of(self, truth: Any) -> list[tuple[float, float]]:
+        """Of a mask's blobs, as x and y, unless they are given."""
+        if truth is None or isinstance(truth, list):
+            return truth or []
+        labels, count = ndimage.label(truth, np.ones((3, 3)))
+        return [(x, y) for y, x in ndimage.center_of_mass(labels > 0, labels, range(1, count + 1))]
+
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         picture = Image.fromarray(image)
         scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
         for found in detections:
             x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
-            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=_FOUND, width=2)
+            colour = _TRACKS[found.get("track", 1) % len(_TRACKS) - 1]
+            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=colour, width=2)
+            if "track" in found:
+                trail = (np.array(found["trail"]) + 0.5) * scale
+                draw.line(trail[np.hypot(*(trail - (x, y)).T) > 4 * scale].ravel().tolist(), colour)
+                draw.text((x + 13, y - 16), str(found["track"]), colour)
         return np.asarray(picture)
 
     def panels(
@@ -85,11 +103,7 @@ class InfraredTask(Task):
         grey = stretched(planes["maps"] if image is None else image.mean(2, dtype=np.float32))
         marked = thumbnail(grey).convert("RGB")
         scale, draw = marked.width / grey.shape[1], ImageDraw.Draw(marked)
-        true = (
-            [] if truth is None else ndimage.find_objects(ndimage.label(truth, np.ones((3, 3)))[0])
-        )
-        for rows, columns in true:
-            x, y = ((axis.start + axis.stop) / 2 * scale for axis in (columns, rows))
+        for x, y in (np.reshape(self.centres_of(truth), (-1, 2)) + 0.5) * scale:
             draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=_TRUE)
         for found in detections:
             x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
@@ -101,6 +115,12 @@ class InfraredTask(Task):
                 (f"score {found['score']:.1f}, {found['area']} px", _close_up(grey, found))
             )
         return panels
+
+
+def as_rows(found: Detections) -> list[Row]:
+    columns = (*found.centroid.T, *found.box.T, found.area, found.score, found.scr)
+    values = zip(*(column.tolist() for column in columns), strict=True)
+    return [dict(zip(InfraredTask.detection_columns[1:], v, strict=True)) for v in values]
 
 
 def _close_up(grey: Array, found: Row) -> Image.Image:

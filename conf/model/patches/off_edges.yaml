@@ -1,0 +1,6 @@
+_target_: lrtorch.infrared.PatchImage
+size: 30
+step: 10
+tile: 448
+norm: 0.5
+edges: 10.0

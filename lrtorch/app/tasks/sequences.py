@@ -1,0 +1,123 @@
+"""The files and pictures of moving targets in infrared sequences."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import ndimage
+from torch import Tensor
+
+from lrtorch.app.inputs import centres
+from lrtorch.app.inputs.source import Array, Source
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks.base import Outcome, Row, as_bytes, trial_image
+from lrtorch.app.tasks.infrared import InfraredTask, as_rows
+from lrtorch.errors import InputError
+from lrtorch.imaging.metric import Sums
+from lrtorch.infrared import InfraredMetrics, MovingTargets
+
+_UNALIGNED = "it could not be aligned with its neighbours, so the single-frame detector was used"
+
+
+class SequencesTask(InfraredTask):
+    title = "moving infrared targets"
+    clips = True
+    headline = ("pd", "fa")
+    clip_folders = ("sensor",)
+    truth_suffixes = centres.SUFFIXES
+    detection_columns = (*InfraredTask.detection_columns, "track")
+
+    def prepare(self, model: Any, settings: Settings) -> None:
+        model.predict(trial_image()[None, :1, :64, :64])
+
+    def write_demo(self, images: Path, truths: Path) -> None:
+        frames, places = demo_sequence()
+        (images / "synthetic").mkdir()
+        for number, frame in enumerate(frames, 1):
+            Image.fromarray(frame).save(images / f"synthetic/{number:03}.png", compress_level=1)
+        lines = [f"{n},{x:.1f},{y:.1f}" for n, some in enumerate(places, 1) for x, y in some]
+        (truths / "synthetic.csv").write_text("\n".join(["frame,x,y", *lines]))
+
+    def read_truth(self, source: Source, max_pixels: float) -> Any:
+        """A mask, or a list of centres. A frame that its table leaves out has no target."""
+        if source.path.suffix.lower() not in centres.SUFFIXES:
+            return super().read_truth(source, max_pixels)
+        return centres.read_centres(source.path).get(source.frame or 0, [])
+
+    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
+        return outcome if isinstance(truth, list) else super().at_size_of(outcome, truth)
+
+    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
+        stream = model.stream()
+        for chunk in chunks:
+            yield from _outcomes(stream.push(chunk))
+        result = stream.flush()
+        if outcomes := list(_outcomes(result)):
+            count = int(result.defects.sum())
+            notes = (f"{count} stuck or blinking pixels were found in its clip",) if count else ()
+            last = outcomes.pop()
+            yield from outcomes
+            yield replace(last, notes=last.notes + notes, of_clip={"sensor": _pattern(result)})
+
+    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
+        if not isinstance(truth, list):
+            return super().measure(outcome, image, truth)
+        soft, mask = outcome.planes["maps"], outcome.planes["masks"]
+        for x, y in truth:
+            if not (-1 <= x <= soft.shape[1] and -1 <= y <= soft.shape[0]):
+                raise InputError(
+                    f"({x:g}, {y:g}) is outside a frame of {soft.shape[1]} x {soft.shape[0]}"
+                )
+        found = [(row["x"], row["y"]) for row in outcome.detections]
+        return InfraredMetrics.measure_centres(found or self.centres_of(mask), truth, soft)
+
+    def clip_files(self, clip: str, detections: list[list[Row]]) -> dict[str, bytes]:
+        """MOTChallenge's text, which counts frames and pixels from 1."""
+        lines = (
+            f"{number},{x['track']},{x['left'] + 1},{x['top'] + 1},{x['right'] - x['left']},"
+            f"{x['bottom'] - x['top']},{x['score']:.2f},-1,-1,-1\n"
+            for number, frame in enumerate(detections, 1)
+            for x in frame
+        )
+        return {f"tracks/{clip}.txt": "".join(lines).encode()}
+
+
+def _outcomes(result: MovingTargets) -> Iterator[Outcome]:
+    each = result.map, result.mask, result.detections, result.aligned.tolist()
+    for soft, mask, found, aligned in zip(*each, strict=True):
+        tracks = zip(as_rows(found), found.track.tolist(), found.trails, strict=True)
+        rows = [row | {"track": n, "trail": path.round(1).tolist()} for row, n, path in tracks]
+        planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
+        facts = {"detections": len(rows), "aligned": aligned}
+        yield Outcome(planes, facts, rows, () if aligned else (_UNALIGNED,))
+
+
+def _pattern(result: MovingTargets) -> Array:
+    """Defects are white, and the columns' offsets are greys about 64."""
+    stripes = 64 + 63 * result.stripes / result.stripes.abs().max().clamp_min(1e-20)
+    return torch.where(result.defects, 255, stripes).byte().numpy()
+
+
+def demo_sequence(count: int = 60) -> tuple[Array, Array]:
+    """A pan over a sample photograph, with two spots that cross it; and their places (T, 2, 2)."""
+    from skimage import data
+
+    ground, rng = ndimage.gaussian_filter(data.gravel() * 0.5 + 40, 0.8), np.random.default_rng(0)
+    time = np.arange(count)
+    paths = [(40 + 2.5 * time, 60 + 1.5 * time), (200 - 2 * time, 90 + 30 * np.sin(time / 15))]
+    places, (y, x) = np.transpose(paths, (2, 0, 1)), np.indices((192, 256))
+    frames = np.stack(
+        [ndimage.map_coordinates(ground, (y + 0.4 * t, x + 1.3 * t), order=1) for t in time]
+    )
+    for frame, some in zip(frames, places, strict=True):
+        frame += sum(50 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 2.5) for a, b in some)
+    frames += rng.normal(0, 1.5, frames.shape) + rng.normal(0, 1, 256)
+    frames[:, 150, 30] = 255
+    return frames.clip(0, 255).round().astype(np.uint8), places
+
+
+TASK = SequencesTask()

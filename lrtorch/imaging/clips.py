@@ -1,0 +1,69 @@
+"""What the models of clips share: checking frames, and gathering a camera's into blocks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import InputError
+
+Result = TypeVar("Result")
+
+
+def check_frames(frames: Any, name: str) -> None:
+    if not isinstance(frames, Tensor) or frames.ndim != 4 or frames.shape[1] not in (1, 3):
+        found = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
+        raise InputError(f"{name} must be a (T, C, H, W) tensor with 1 or 3 channels, got {found}")
+    if min(frames.shape[2:]) < 8 or frames.is_complex():
+        raise InputError(f"{name} must be real, with sides of 8 pixels or more")
+
+
+def each_clip(solve: Callable[[Tensor], Result], clips: Any) -> Result:
+    """The result of a clip (T, C, H, W), of a batch (B, T, C, H, W), or of a list of clips."""
+    listed = isinstance(clips, list | tuple)
+    if not listed and getattr(clips, "ndim", 0) != 5:
+        check_frames(clips, "clip")
+        return solve(clips)
+    if not len(clips):
+        raise InputError("clips is empty")
+    for number, clip in enumerate(clips):
+        check_frames(clip, f"clips[{number}]")
+    results, fields = [solve(clip) for clip in clips], {}
+    for name, first in vars(results[0]).items():
+        column = [getattr(result, name) for result in results]
+        stacks = isinstance(first, Tensor) and (not listed or first.ndim == 0)
+        fields[name] = torch.stack(column) if stacks else column
+    return type(results[0])(**fields)
+
+
+class Blocks:
+    """Frames go on in blocks of one size, so how they were pushed changes no result."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._waiting: list[Tensor] = []
+        self._none: Tensor | None = None
+
+    @property
+    def none(self) -> Tensor:
+        """No frames, of the stream's shape and type."""
+        return torch.empty(0, 1, 0, 0) if self._none is None else self._none
+
+    def push(self, frames: Tensor) -> Iterator[Tensor]:
+        frames = frames[None] if getattr(frames, "ndim", 0) == 3 else frames
+        check_frames(frames, "frames")
+        none = frames.new_empty(0, *frames.shape[1:]) if self._none is None else self._none
+        if (frames.shape[1:], frames.dtype) != (none.shape[1:], none.dtype):
+            before, now = (f"{tuple(x.shape[1:])} of {x.dtype}" for x in (none, frames))
+            raise InputError(f"frames were {before}, and are now {now}; start another stream")
+        self._none = none
+        for frame in frames:
+            self._waiting.append(frame.detach().clone())  # a camera may use its buffer again
+            if len(self._waiting) == self._size:
+                yield from self.flush()
+
+    def flush(self) -> Iterator[Tensor]:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            yield torch.stack(waiting)

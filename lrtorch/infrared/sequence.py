@@ -1,0 +1,241 @@
+"""Small moving targets in a sequence: the aligned frames are of low rank, and targets are sparse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import check_part
+from lrtorch.imaging.clips import Blocks, each_clip
+from lrtorch.imaging.model import Prediction
+from lrtorch.infrared.candidates import REACH, Windows, peaks
+from lrtorch.infrared.detection import Detections, describe
+from lrtorch.infrared.model import InfraredModel
+from lrtorch.infrared.pattern import band_passed, mended
+from lrtorch.infrared.sensor import as_grey
+from lrtorch.infrared.temporal import Temporal
+from lrtorch.infrared.tracks import LAG, Array, Sighting, Tracker, Tracks
+from lrtorch.infrared.window import AHEAD, BEHIND, Window
+from lrtorch.ops.device_reads import on_host
+from lrtorch.ops.precision import full_precision
+from lrtorch.penalties import Problem
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers import Status
+from lrtorch.solvers.outliers import step_that_cuts
+
+_BLOCK = 8
+_CPU_PIXELS = 2**17  # of frames at a time
+_PIXELS_A_CANDIDATE = 2048
+_HALF_MAP = 2  # thresholds over the threshold, at which the map is one half
+_OUTLINE = 0.35  # of a target's peak
+
+
+@dataclass(frozen=True)
+class TrackedDetections(Detections):
+    """`score` is in standard deviations, and 0 where a gap was bridged or the target hovers."""
+
+    track: Tensor  # (k,), from 1
+    trails: list[Array]  # each (n, 2): where the target has been on the ground, in this frame
+
+
+@dataclass(frozen=True)
+class MovingTargets(Prediction):
+    """`map` is (T, 1, H, W) in [0, 1]: what moves, before tracking. The status is by frame."""
+
+    mask: Any
+    detections: Any  # a TrackedDetections for each frame
+    aligned: Any  # (T,), false where the single-frame detector stood in
+    defects: Any  # (H, W) booleans, the stuck and blinking pixels found so far
+    stripes: Any  # (W,), the columns' offsets at a small target's scale, in the frames' units
+
+
+class MovingTargetsModel(InfraredModel):
+    """X = L + S + N + the sensor's pattern, over time; see `Temporal`. Then S is tracked.
+
+    The other parts are the single-frame detector's, which stands in where alignment fails.
+    """
+
+    task = "sequences"
+
+    def __init__(self, temporal: Temporal, tracker: Tracker, **single_frame: Any) -> None:
+        super().__init__(**single_frame)
+        check_part("low_rank", self.low_rank, SpectralPenalty)
+        check_part("temporal", temporal, Temporal)
+        check_part("tracker", tracker, Tracker)
+        self.temporal, self.tracker = temporal, tracker
+
+    def predict(self, clips: Any) -> MovingTargets:  # type: ignore[override]
+        """Of a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips."""
+        return each_clip(lambda clip: self.stream().push(clip, last=True), clips)
+
+    def stream(self) -> "TargetStream":
+        """For a camera. It gives just what `predict` does."""
+        return TargetStream(self)
+
+
+class _Judged(NamedTuple):
+    band: Tensor  # (H, W)
+    soft: Tensor
+    aligned: bool
+    status: Status
+
+
+class TargetStream:
+    delay = _BLOCK - 1 + AHEAD + LAG  # the most frames that a result waits for
+
+    def __init__(self, model: MovingTargetsModel) -> None:
+        self._model, self._input, self._window = model, Blocks(_BLOCK), Window()
+        self._tracks = Tracks(model.tracker)
+        self._judged: dict[int, _Judged] = {}
+        self._faint: Any = 0
+        self._next = 0  # to be judged
+        self._defects, self._stripes = torch.zeros((), dtype=torch.bool), torch.zeros(())
+        one = torch.ones(1, 1, 1, device=model._place.device)
+        shrinker, alone = model.low_rank.shrinker, Problem(one)  # type: ignore[attr-defined]
+        sparse = model.sparse.block(alone)
+        self._low_rank_step = step_that_cuts(lambda step: shrinker(step)(one), one)
+        self._sparse_step = step_that_cuts(lambda s: sparse.step(None, one, s, alone).value, one)
+
+    def push(self, frames: Tensor, last: bool = False) -> MovingTargets:
+        """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
+        ready = [each for block in self._input.push(frames) for each in self._advance(block)]
+        return self._result(ready + self._rest() if last else ready)
+
+    def flush(self) -> MovingTargets:
+        """The results that were still waiting."""
+        return self._result(self._rest())
+
+    def _rest(self) -> list[tuple]:
+        return [
+            *(x for block in self._input.flush() for x in self._advance(block)),
+            *self._advance(None),
+        ]
+
+    def _advance(self, block: Tensor | None) -> list[tuple]:
+        model, window, home = self._model, self._window, self._input.none.device
+        device = home if model._place.is_cpu else model._place.device
+        with torch.no_grad(), full_precision(device):
+            if block is not None:
+                grey, present, _ = as_grey(block.to(device), model.dark, repair=False)
+                window.add((grey - grey.mean((1, 2), keepdim=True)).float(), present)
+                self._defects = window.broken | self._defects
+                self._stripes = self._stripes + window.stripes.sum((0, 1))
+            ahead, lag = (0, 0) if block is None else (AHEAD, LAG)
+            if due := range(self._next, window.count - ahead):
+                self._judge(due)
+            times = [time for time in self._judged if time < self._next - lag]
+            ready = list(self._outlined(times, home)) if times else []
+        window.forget(self._next - BEHIND)
+        return ready
+
+    def _judge(self, times: range) -> None:
+        window, model = self._window, self._model
+        grey = mended(torch.stack([window.frames[time].grey for time in times]), window.broken)
+        band, _ = band_passed(grey)
+        near = [window.neighbours(time, model.temporal.neighbours) for time in times]
+        scores = self._less_pattern(self._scores(band, near))
+        for plane, time in zip(scores, times, strict=True):
+            plane *= 1 if (present := window.frames[time].present) is None else present
+        strength = scores / model.tracker.threshold
+        problem = Problem(strength)
+        kept = (
+            model.sparse.block(problem)
+            .step(None, strength, self._sparse_step.to(band), problem)
+            .value.relu()
+        )
+        soft, width = kept / (kept + _HALF_MAP), band.shape[2]
+        at = peaks(scores, kept, max(16, band[0].numel() // _PIXELS_A_CANDIDATE))
+        columns = (
+            at % width,
+            at // width,
+            scores.flatten(1).gather(1, at),
+            kept.flatten(1).gather(1, at),
+        )
+        found = [x[x[:, 3] > 0, :3] for x in torch.stack(columns, -1).cpu().double().numpy()]
+        statuses = [Status.at_once(band[:1])] * len(times)
+        if lost := [at for at, some in enumerate(near) if some is None]:
+            single = InfraredModel.predict(model, grey[lost, None] * (-1 if model.dark else 1))
+            soft[lost] = single.map[:, 0]
+            for row, (place, each) in enumerate(zip(lost, single.detections, strict=True)):
+                found[place] = (
+                    torch.cat([each.centroid, each.score[:, None]], 1).cpu().double().numpy()
+                )
+                statuses[place] = Status(*(x[row, None] for x in single.status))
+        for place, (time, plane) in enumerate(zip(times, band.cpu().numpy(), strict=True)):
+            aligned = near[place] is not None
+            self._tracks.step(time, found[place], window.motion(time), plane, aligned)
+            self._judged[time] = _Judged(band[place], soft[place], aligned, statuses[place])
+        self._next = times.stop
+
+    def _less_pattern(self, scores: Tensor) -> Tensor:
+        """Faint defects recur in one place. The bound keeps a followed target from going with them."""
+        most = self._model.tracker.threshold
+        recurring = scores.clamp(-most, most).mean(0)
+        self._faint += (recurring - self._faint) * min(1, len(scores) / BEHIND)
+        return scores.sub_(self._faint)
+
+    def _scores(self, band: Tensor, near: list[tuple[list[int], Array] | None]) -> Tensor:
+        model, scores = self._model, torch.zeros_like(band)
+        every = [(at, *some) for at, some in enumerate(near) if some is not None]
+        size = max(1, _CPU_PIXELS // band[0].numel()) if on_host(band) else len(band)
+        for first in range(0, len(every), size):
+            places, times, maps = zip(*every[first : first + size], strict=True)
+            others = torch.stack([self._window.frames[t].band for some in times for t in some])
+            scores[[*places]] = model.temporal(
+                band[[*places]],
+                others.unflatten(0, (len(places), -1)),
+                torch.as_tensor(np.stack(maps)).to(band),
+                model.low_rank.shrinker(self._low_rank_step.to(band)),  # type: ignore[attr-defined]
+            )
+        return scores
+
+    def _outlined(self, times: list[int], home: torch.device) -> Iterator[tuple]:
+        judged = [self._judged.pop(time) for time in times]
+        grey = torch.stack([self._window.frames[time].grey for time in times])
+        band, soft = torch.stack([x.band for x in judged]), torch.stack([x.soft for x in judged])
+        settled = [self._tracks.settle(time, band.shape[1:]) for time in times]
+        table = np.full((len(times), max(1, *map(len, settled)), len(Sighting._fields)), -1.0)
+        for rows, some in zip(table, settled, strict=True):
+            rows[: len(some)] = np.reshape([seen for _, seen, _ in some], (-1, 3))
+        x, y, scores = torch.as_tensor(table).to(band).unbind(-1)
+        windows = Windows.around(
+            (y.round().long() * band.shape[2] + x.round().long()).clamp_min(0), band
+        )
+        own, moving = (
+            windows.cut(v) / windows.at(v).clamp_min(1e-20)[..., None, None] for v in (band, soft)
+        )
+        core = F.pad(band.new_ones(3, 3), (REACH - 1,) * 4)  # what hovers does not move
+        blob = windows.blob(
+            own.minimum(core.maximum(moving * (scores > 0)[..., None, None])),
+            torch.full_like(x, _OUTLINE),
+        )
+        columns = [
+            c.to(home) for c in describe(windows, windows.cut(grey), blob, scores, band.shape[2])
+        ]
+        masks = windows.paint(blob, scores >= 0, band).to(home)
+        for at, (each, some) in enumerate(zip(judged, settled, strict=True)):
+            numbers = torch.tensor([number for number, *_ in some], dtype=torch.long, device=home)
+            own_columns = vars(Detections(*columns).first(at, len(some)))
+            found = TrackedDetections(**own_columns, track=numbers, trails=[x[2] for x in some])
+            yield each.soft[None, None].to(home), masks[at, None, None], found, each
+
+    def _result(self, ready: list[tuple]) -> MovingTargets:
+        none = self._input.none[:, :1]
+        maps, masks, found, judged = zip(*ready, strict=True) if ready else ((),) * 4
+        statuses = [Status.at_once(none.float()), *(each.status for each in judged)]
+        status = (torch.cat([x.to(none.device) for x in xs]) for xs in zip(*statuses, strict=True))
+        return MovingTargets(
+            torch.cat([none.float(), *maps]),
+            **dict(zip(Status._fields, status, strict=True)),
+            mask=torch.cat([none.bool(), *masks]),
+            detections=list(found),
+            aligned=torch.tensor([x.aligned for x in judged], dtype=torch.bool, device=none.device),
+            defects=self._defects.to(none.device),
+            stripes=self._stripes.to(none.device)
+            / max(self._window.count, 1)
+            * (-1 if self._model.dark else 1),
+        )

@@ -1,0 +1,90 @@
+"""X = L + S + N for each tile, where the columns of X are a frame and its aligned neighbours."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import check_choice, check_number
+from lrtorch.imaging.alignment import warped
+from lrtorch.infrared.candidates import local_mean
+from lrtorch.ops.eigen import eigenpairs
+from lrtorch.ops.robust import masked_median
+from lrtorch.ops.spectral import Shrink
+
+_OUTLYING = 4.0  # mean residuals, past which an entry is S and has no more say in L
+_OVER_NOISE = 1.0
+_NEARBY = 3  # blocks, over which the noise is measured
+_GLITTER = 0.15  # of the background, by which a sharp point flickers as it crosses pixels
+_LEAST_SEEN = 3
+_RIM = 2  # pixels, in which the band-pass sees one side only
+
+
+@dataclass(frozen=True)
+class Temporal:
+    """A frame's background, from so many `neighbours`, in tiles of `tile` pixels.
+
+    background: "low_rank", or "median" for the same pipeline with no decomposition.
+    """
+
+    neighbours: int
+    tile: int
+    background: str
+
+    def __post_init__(self) -> None:
+        check_number("neighbours", self.neighbours, least=4, most=16, whole=True)
+        check_number("tile", self.tile, least=8, whole=True)
+        check_choice("background", self.background, ("low_rank", "median"))
+
+    def __call__(self, frames: Tensor, others: Tensor, maps: Tensor, shrink: Shrink) -> Tensor:
+        """The residual of (T, H, W) in standard deviations of its noise.
+
+        `others` (T, K, H, W) have a rim of NaN, and `maps` (T, K, 3, 3) lay them on the frames.
+        `shrink` is the low-rank term's step that cuts singular values at one.
+        """
+        laid = warped(others.flatten(0, 1), maps.flatten(0, 1)).view_as(others)
+        seen = (laid * 0).add_(1).nan_to_num_(0)
+        count = seen.sum(1)
+        if self.background == "median":
+            fit = masked_median(laid.movedim(1, -1), seen.movedim(1, -1) > 0)[..., 0].nan_to_num(0)
+        else:
+            laid = laid.nan_to_num_(0)
+            extremes = laid.amax(1).add_(laid.amin(1))
+            usual = laid.sum(1).sub_(extremes).div_((count - 2).clamp_min_(1))
+            fit = self._low_rank(frames, laid.sub_(usual[:, None]).mul_(seen), usual, shrink)
+        judged = F.pad(count.ge_(_LEAST_SEEN)[:, _RIM:-_RIM, _RIM:-_RIM], (_RIM,) * 4)
+        residual = (frames - fit).mul_(judged)
+        size = residual.abs()
+        overall = size.mean((1, 2), keepdim=True) + 1e-4 * frames.amax((1, 2), keepdim=True) + 1e-20
+        near = local_mean(size.clamp_max_(2 * _OUTLYING * overall), _NEARBY) / local_mean(
+            judged, _NEARBY
+        ).clamp_min_(0.1)
+        noise = torch.hypot(near.clamp_min_(overall / 2).mul_(1.25), fit.mul_(_GLITTER))
+        return residual.div_(noise)
+
+    def _low_rank(self, frames: Tensor, apart: Tensor, usual: Tensor, shrink: Shrink) -> Tensor:
+        """Z = the neighbours, less S;  Z Z^T = U s^2 U^T;  L = x Z^T U shrink(s) / s^3 U^T Z
+
+        L is the frame's tile x within the directions that the low-rank term finds above the noise.
+        """
+        own = frames - usual
+        level = local_mean(own.abs(), _NEARBY)
+        limit = _OUTLYING * level
+        rows = self._tiles(apart.clamp_(-limit[:, None], limit[:, None]).add_(usual[:, None]))
+        tile = self._tiles(own.clamp_(-limit, limit).add_(usual)[:, None])
+        squares, vectors = eigenpairs(rows @ rows.mT)
+        values = squares.clamp_min(0).sqrt_()[:, None]
+        edge = _OVER_NOISE * values[..., -1:].maximum(1e-2 * values[..., :1]) + 1e-10
+        gain = shrink(values / edge) * edge / values.clamp_min(1e-10) ** 3
+        weights = (tile @ rows.mT @ vectors * gain) @ vectors.mT
+        (count, height, width), side = frames.shape, self.tile
+        fit = (weights @ rows).view(count, -(-height // side), -1, side, side).transpose(2, 3)
+        return fit.flatten(3).flatten(1, 2)[:, :height, :width]
+
+    def _tiles(self, x: Tensor) -> Tensor:
+        """(T, K, H, W) -> (T * tiles, K, pixels)."""
+        side, (below, right) = self.tile, (-length % self.tile for length in x.shape[2:])
+        x = F.pad(x, (0, right, 0, below)) if below or right else x
+        tiles = x.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
+        return tiles.reshape(-1, x.shape[1], side * side)
