@@ -110,9 +110,10 @@ def dino(count: int | None, device: str) -> None:
 
 def infrared(count: int | None, device: str) -> None:
     (frames, truths), (empty, _) = load("sirst", count), load("empty", count)
-    specs = ["rs12nipi_fast", "tophat detector=verified", "rs12nipi", "rs12nipi detector=paper"]
+    specs = ["rs12nipi_fast", "tophat detector=verified", "rs12nipi detector=paper"]
+    rivals = ("rs12nipi", "s12nipi", "rewipi", "nipps", "ript", "ipi", "tophat")
     rows = []
-    for spec in [*specs, "s12nipi", "ipi", "tophat"]:
+    for spec in [*specs, *(f"{name} detector=threshold" for name in rivals)]:
         model, metrics = _create(spec, device), InfraredMetrics()
         for frame, truth in zip(frames, truths, strict=True):
             result = model.predict(frame)

@@ -13,6 +13,11 @@ low_rank:
   factored_schatten23: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.667, rank: auto}
   factored_schatten12: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.5, rank: auto}
   bilinear: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.667, rank: auto, split_product: true}
+  partial_sum: {_target_: lrtorch.penalties.PartialSum, ratio: 0.1, method: gram}
+  log_sum:
+    _target_: lrtorch.penalties.Lifted
+    penalty: {_target_: lrtorch.penalties.LogSum, weight: 1.0, epsilon: 1.0}
+    method: auto
   mcp:
     _target_: lrtorch.penalties.Lifted
     penalty: {_target_: lrtorch.penalties.MCP, weight: 1.0, gamma: 1.0}
@@ -23,6 +28,9 @@ sparse:
   l12: {_target_: lrtorch.penalties.L12}
   lp: {_target_: lrtorch.penalties.Lp, p: 0.8}
   mcp: {_target_: lrtorch.penalties.MCP, gamma: 1.0}
+  log_sum: {_target_: lrtorch.penalties.LogSum, epsilon: 1.0}
+  positive_log_sum: {_target_: lrtorch.penalties.LogSum, epsilon: 1.0, nonnegative: true}
+  positive_l1: {_target_: lrtorch.penalties.L1, nonnegative: true}
   l21: {_target_: lrtorch.penalties.L21}
   tree: {_target_: lrtorch.penalties.TreeNorm, norm: l1_scaling}
   # With epsilon = q a zero entry weighs one, as in plain l1.

@@ -17,7 +17,9 @@ def found_at(frame, name="rs12nipi_fast", **settings):
     return sorted((round(y), round(x)) for x, y in found.centroid.tolist())
 
 
-@pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast", "s12nipi", "ipi", "tophat"])
+@pytest.mark.parametrize(
+    "name", ["rs12nipi", "rs12nipi_fast", "s12nipi", "ipi", "rewipi", "nipps", "ript", "tophat"]
+)
 def test_every_model_finds_planted_targets(name):
     assert found_at(sky(TARGETS), name) == TARGETS
 
@@ -92,10 +94,10 @@ def test_the_fast_model_reaches_its_figures_on_sirst(data):
     for frame, truth in zip(*load("sirst"), strict=True):
         metrics.update(model.predict(frame).mask, truth)
     scores = metrics.compute()
-    assert scores["niou"] >= 0.71
-    assert scores["pd"] >= 0.95
+    assert scores["niou"] >= 0.74
+    assert scores["pd"] >= 0.96
     assert scores["fa"] <= 0.2
-    assert np.mean([len(model.predict(f).detections.area) for f in load("empty")[0]]) <= 1
+    assert np.mean([len(model.predict(f).detections.area) for f in load("empty")[0]]) <= 0.4
 
 
 def test_metrics_agree_with_pyirstdmetrics(data):

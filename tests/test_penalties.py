@@ -15,10 +15,14 @@ from lrtorch.penalties import (
     FactoredSchatten,
     Laplacian,
     Lifted,
+    LogSum,
     Lp,
+    PartialSum,
+    Problem,
     ReweightedL1,
     Schatten,
     TreeNorm,
+    Unfoldings,
 )
 
 X = torch.tensor(np.random.default_rng(0).normal(0, 1.5, (1, 2, 4)))
@@ -49,6 +53,7 @@ def assert_minimises(value, found):
         *(Lp(0.8, p) for p in (0.2, 0.9)),
         *(MCP(0.8, gamma) for gamma in (0.3, 0.6, 3)),
         *(Lifted(2.0, term) for term in (MCP(1.0, 3), Lp(1.0, 0.3))),
+        *(LogSum(0.8, epsilon=epsilon) for epsilon in (0.05, 1.0)),
         FactoredSchatten(1.0, 1, 2).factors[0],
     ],
     ids=repr,
@@ -124,3 +129,24 @@ def test_nonnegative_l1_drops_what_is_negative():
 def test_bad_settings_are_refused(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_a_partial_sum_leaves_the_leading_values_alone():
+    x = torch.diag(torch.tensor([9.0, 4.0, 1.0, 0.3])).double()[None]
+    assert PartialSum(1.0, 0.2).prox(x, STEP)[0].diagonal().tolist() == pytest.approx(
+        [9, 4, 0.4, 0]
+    )
+
+
+def test_the_unfoldings_steps_end_at_the_proximal_point_of_their_sum():
+    def value(y):
+        tensor = y.view(2, 2, 2)
+        return 0.4 * sum(
+            torch.linalg.svdvals(tensor.movedim(n, 0).flatten(1)).sum() for n in range(3)
+        )
+
+    block, state = Unfoldings(0.4, Schatten(1.0, 1), 2).block(Problem(X)), None
+    for _ in range(300):
+        found, state, gaps, _ = block.step(state, X, STEP, Problem(X))
+    assert gaps[0] < 1e-6
+    assert_minimises(value, found)

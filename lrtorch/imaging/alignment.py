@@ -72,7 +72,7 @@ def in_view(by: Tensor, height: int, width: int) -> Tensor:
 
 
 def warped(frames: Tensor, maps: Tensor) -> Tensor:
-    """(T, h, w), read where (T, 3, 3) affine maps send each pixel. They act on (x, y, 1) in [-1, 1]."""
+    """(T, h, w), read where (T, 3, 3) affine maps send each pixel, as (x, y, 1) in [-1, 1]."""
     count, height, width = frames.shape
     x, y = _centres(width, maps), _centres(height, maps)
     along = torch.addcmul(maps[:, None, :2, 2], maps[:, None, :2, 0], x[:, None])
@@ -87,7 +87,7 @@ def _centres(length: int, like: Tensor) -> Tensor:
 
 
 def motions(frames: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
-    """The maps by which `warped` lays band-passed (T, h, w) on their references, and the correlation.
+    """The maps by which `warped` lays band-passed (T, h, w) on their references, and their fit.
 
     Phase correlation finds the shift, and Gauss-Newton steps the rest.
     """

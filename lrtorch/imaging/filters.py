@@ -67,7 +67,7 @@ def box_mean(images: Tensor, radius: int) -> Tensor:
 
 
 def tapped(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
-    """A mean of (B, H, W) by three taps along each axis, `spacing` apart, which weigh 1, centre, 1."""
+    """A mean of (B, H, W) by three taps on each axis, `spacing` apart, that weigh 1, centre, 1."""
     x = F.pad(images[:, None], (spacing,) * 4, mode="replicate")[:, 0]
     for axis, length in enumerate(images.shape[1:], 1):
         before, own, after = (x.narrow(axis, n * spacing, length) for n in range(3))

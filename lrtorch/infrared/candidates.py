@@ -22,6 +22,9 @@ _RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, 
 _RING_GAP, _RING_WIDTH = 1, 3  # pixels
 _LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
 _ISOLATION_POWER, _LEAST_ISOLATION = 0.1, 0.02
+_RIVAL, _RIVAL_RANGE = 4, (0.5, 3.0)  # the rank of the score that stands for rivals, and its bounds
+_OUTSHONE = 0.6  # the power of the best score over a blob's own
+_SCALE = 58  # so that one min_score serves with and without distinctness
 _EDGE_MARGIN = 3  # a peak this near the frame's edge scores half
 
 
@@ -134,14 +137,38 @@ def prominence(strength: Tensor) -> Tensor:
     return strength / local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY)
 
 
+def crowd_of(strength: Tensor) -> Tensor:
+    """The frame's highest peaks, falling: (B, n)."""
+    tops = F.max_pool2d(strength[:, None], 2 * _BLOCK, ceil_mode=True).flatten(1)
+    return tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
+
+
+def distinctness(mass: Tensor, scores: Tensor, crowd: Tensor, target: Tensor) -> Tensor:
+    """A factor on the scores, (B, K). It falls for a blob whose `mass` is not round, beside
+    rivals, and where the target image's own noise has a heavy tail.
+    """
+    offsets = torch.arange(-REACH, REACH + 1, dtype=mass.dtype, device=mass.device)
+    powers = torch.stack([torch.ones_like(offsets), offsets, offsets.square()])
+    moments = powers @ mass @ powers.T
+    _, x, xx, y, xy, _, yy, *_ = (moments / moments[..., :1, :1]).flatten(2).unbind(2)
+    wide, tall = xx - x * x + 0.25, yy - y * y + 0.25
+    gap = torch.hypot(wide - tall, 2 * (xy - x * y))
+    best = scores.topk(min(_RIVAL, scores.shape[1])).values
+    rival = (
+        best[:, -1:].clamp(*_RIVAL_RANGE) * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
+    )
+    tail = (crowd[:, -1:] + _NOISE_FLOOR) / (target.mean((1, 2))[:, None] + _NOISE_FLOOR)
+    return (wide + tall - gap) / (wide + tall + gap) * _SCALE / (rival * tail.clamp_min(1))
+
+
 def score(
     windows: Windows,
     values: Tensor,
     blob: Tensor,
     ground: Tensor,
     contrast: Tensor,
-    strength: Tensor,
     fine: Tensor,
+    crowd: Tensor,
 ) -> Tensor:
     """Contrast over a weighted geometric mean of the clutter at four ranges: (B, K).
 
@@ -149,11 +176,9 @@ def score(
     peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
     """
     ring = windows.ring(blob, _RING_GAP, _RING_WIDTH)
-    tops = F.max_pool2d(strength[:, None], 2 * _BLOCK, ceil_mode=True).flatten(1)
-    tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
-    lesser = (mean_and_spread(values, ring)[1] + _NOISE_FLOOR) * (tops[:, :1] + _NOISE_FLOOR)
+    lesser = (mean_and_spread(values, ring)[1] + _NOISE_FLOOR) * (crowd[:, :1] + _NOISE_FLOOR)
     greater = (windows.at(local_mean(fine, _CLUTTER_BLOCKS)) + _NOISE_FLOOR) * (
-        tops[:, -1:] + _NOISE_FLOOR
+        crowd[:, -1:] + _NOISE_FLOOR
     )
     clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
     # A bright stretch of the ring means a line or a corner, and so may the frame's edge.

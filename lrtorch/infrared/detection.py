@@ -9,6 +9,8 @@ from lrtorch.errors import check_choice, check_number
 from lrtorch.infrared.candidates import (
     REACH,
     Windows,
+    crowd_of,
+    distinctness,
     leaks,
     mean_and_spread,
     median,
@@ -21,6 +23,8 @@ from lrtorch.ops.segments import segment_min, take
 
 _FINE_DETAIL = 13  # pixels
 _PIXELS_A_CANDIDATE = 8192
+_OUTLINE_FLOOR = 0.03  # of the frame's range
+_MOST_LIFT, _SMALL = 1.4, 70  # over so many pixels it is less, or a quiet sky's clouds would pass
 _SEED_SHARE = 0.35
 _LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
 
@@ -47,6 +51,8 @@ class Detector:
     outline="threshold": the target image's pixels above the paper's adaptive threshold,
     max(floor, share * the frame's peak, mean + deviations * std).
     candidates: the peaks to look at in a frame; large frames get more.
+    noise: a grown outline's level rises by so many standard deviations of the surroundings.
+    distinct: the power of `distinctness` in the score.
     """
 
     outline: str
@@ -55,6 +61,8 @@ class Detector:
     deviations: float
     min_score: float
     candidates: int
+    noise: float = 0.0
+    distinct: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("outline", self.outline, ("grown", "threshold"))
@@ -63,6 +71,8 @@ class Detector:
         check_number("deviations", self.deviations, least=0)
         check_number("min_score", self.min_score, least=0)
         check_number("candidates", self.candidates, least=1, whole=True)
+        check_number("noise", self.noise, least=0)
+        check_number("distinct", self.distinct, least=0)
 
     def __call__(
         self, frames: Tensor, target: Tensor, home: torch.device
@@ -79,9 +89,17 @@ class Detector:
         ground = median(values, windows.ring(seed, 0, 2))
         core = slice(REACH - 1, REACH + 2)
         contrast = (values[..., core, core].amax((2, 3)) - ground).clamp_min(0)
-        blob = windows.blob(values, ground + self.share * contrast)
+        rise = self.share * contrast
+        if self.noise:
+            spread = mean_and_spread(values, windows.ring(seed, 2, 3))[1] + _OUTLINE_FLOOR
+            rise = torch.minimum(rise + self.noise * spread, (1 + self.share) / 2 * contrast)
+        blob, crowd = windows.blob(values, ground + rise), crowd_of(strength)
         blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
-        scores = score(windows, values, blob, ground, contrast, strength, fine) * (1 - leaks(blob))
+        scores = score(windows, values, blob, ground, contrast, fine, crowd) * (1 - leaks(blob))
+        if self.distinct:
+            mass = (values - ground[..., None, None]).clamp_min_(1e-4).mul_(blob)
+            most = _MOST_LIFT * (_SMALL / blob.sum((2, 3))).clamp_max(1).sqrt()
+            scores *= (distinctness(mass, scores, crowd, target) ** self.distinct).minimum(most)
         if self.outline == "threshold":
             blob = windows.blob(raised, level)
         passed = (scores >= self.min_score) & (windows.at(rank) > 0)

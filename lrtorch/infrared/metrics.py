@@ -58,7 +58,7 @@ class InfraredMetrics(Metric):
 
     @staticmethod
     def measure_centres(found: ArrayLike, centres: ArrayLike, soft: Any = None) -> Sums:
-        """Of (k, 2) detections against (n, 2) true centres, as x and y. A hit is within 4 pixels."""
+        """Of (k, 2) detections against (n, 2) true centres (x, y). A hit is within 4 pixels."""
         ours, true = (np.reshape(np.asarray(x, float), (-1, 2))[:, ::-1] for x in (found, centres))
         near = np.linalg.norm(ours - true[:, None], axis=2) < _CENTRE_DISTANCE
         hits = int(near[linear_sum_assignment(near, maximize=True)].sum())

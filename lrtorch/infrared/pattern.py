@@ -40,7 +40,7 @@ def lone_jumps(frames: Tensor) -> Tensor:
 
 
 def defects(frames: Tensor, jumps: Tensor) -> Tensor:
-    """(H, W) booleans: the stuck and blinking pixels of (T, H, W), given each one's count of `jumps`.
+    """(H, W) booleans: the stuck and blinking pixels of (T, H, W), given their counts of `jumps`.
 
     A target that the camera follows stays in place too, but its light spills to its neighbours.
     """

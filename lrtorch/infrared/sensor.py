@@ -49,7 +49,7 @@ def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
 
 
 def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | None, Tensor]:
-    """(B, H, W) with targets bright and holes filled; where it has data; and the wild pixels' count."""
+    """(B, H, W) with targets bright and holes filled; where it has data; and how many were wild."""
     wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
     dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
     grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)

@@ -1,4 +1,4 @@
-"""Small moving targets in a sequence: the aligned frames are of low rank, and targets are sparse."""
+"""Small moving targets: the aligned frames are of low rank, and targets are sparse."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -121,7 +121,7 @@ class TargetStream:
         with torch.no_grad(), full_precision(device):
             if block is not None:
                 grey, present, _ = as_grey(block.to(device), model.dark, repair=False)
-                window.add((grey - grey.mean((1, 2), keepdim=True)).float(), present)
+                window.add(grey.float(), present)
                 self._defects = window.broken | self._defects
                 self._stripes = self._stripes + window.stripes.sum((0, 1))
             ahead, lag = (0, 0) if block is None else (AHEAD, LAG)
@@ -172,7 +172,7 @@ class TargetStream:
         self._next = times.stop
 
     def _less_pattern(self, scores: Tensor) -> Tensor:
-        """Faint defects recur in one place. The bound keeps a followed target from going with them."""
+        """Faint defects recur in one place. So does a followed target, hence the bound."""
         most = self._model.tracker.threshold
         recurring = scores.clamp(-most, most).mean(0)
         self._faint += (recurring - self._faint) * min(1, len(scores) / BEHIND)

@@ -19,7 +19,8 @@ _MOST_SCORE = 3  # times the threshold: a frame's say is bounded, so that no fla
 _MISS = 2.0  # evidence lost in a frame unseen
 _LEAST_TRAVEL = 1.5  # pixels over the ground; what glitters does not move
 _FAINT_SPEED = 0.15  # pixels a frame more, for a faint track: glints creep
-_HOVER_TRAVEL, _HOVER_SHARE = 5.0, 0.6
+_HOVER_TRAVEL, _HOVER_SPEED = 5.0, 0.5  # pixels, and pixels a frame
+_HOVER_SHARE = 0.6  # of its brightness
 _LEAST_HITS = 4
 _LONGEST_LEAP = 60  # frames
 _LEAST_SHARE = 0.4  # of its usual score, for a track that was lost to take a sighting
@@ -81,7 +82,7 @@ class Tracks:
     def step(
         self, time: int, found: Array, motion: Array | None, band: Array, aligned: bool
     ) -> None:
-        """Take a frame's (k, 3) sightings. `motion` (3, 3) carries the last frame's pixels to it."""
+        """Take a frame's (k, 3) sightings. `motion` (3, 3) carries the last one's pixels to it."""
         self._trusted |= set() if aligned else {time}
         free = np.ones(len(found), bool)
         for track in self._tracks:
@@ -106,7 +107,7 @@ class Tracks:
             )
 
     def settle(self, time: int, shape: tuple[int, ...]) -> list[tuple[int, Sighting, Array]]:
-        """A frame's targets, best first, with their numbers and trails. Call it for each in turn."""
+        """A frame's targets, best first, with their numbers and trails. Call it in order."""
         targets = []
         for track in self._tracks:
             seen = track.sightings.pop(time, None)
@@ -191,11 +192,12 @@ def _at(band: Array, seen: Sighting) -> float:
 
 def _hovering(track: Track, band: Array) -> Sighting | None:
     """A target that stops becomes background, but is still there in the frame itself."""
-    if not track.confirmed or track.travel < _HOVER_TRAVEL or track.unseen > 2:
+    stopped = track.travel > _HOVER_TRAVEL and np.hypot(*track.velocity) < _HOVER_SPEED
+    if not (track.confirmed and stopped) or track.unseen > 2:
         return None
     left, top = (round(value) - 2 for value in track.path[-1])
     near = band[max(top, 0) : max(top + 5, 0), max(left, 0) : max(left + 5, 0)]
-    if near.shape != (5, 5) or not _HOVER_SHARE < near.max() / track.brightness < 1 / _HOVER_SHARE:
+    if near.shape != (5, 5) or not near.max() > _HOVER_SHARE * track.brightness > 0:
         return None
     row, column = divmod(int(near.argmax()), 5)
     return Sighting(left + column, top + row, 0.0)

@@ -140,7 +140,7 @@ class MCP(Penalty):
 
 @dataclass(frozen=True, kw_only=True)
 class LogSum(L1):
-    """weight * sum log(1 + |x| / epsilon), which reweighting l1 by 1 / (|x| + epsilon) minimises."""
+    """weight * sum log(1 + |x| / epsilon), the limit of reweighting l1 by 1 / (|x| + epsilon)."""
 
     epsilon: float
 

@@ -2,5 +2,5 @@ _target_: lrtorch.penalties.Schatten
 weight: 1.0
 p: 0.5
 method: subspace
-rank: 8
+rank: 4
 softened: true

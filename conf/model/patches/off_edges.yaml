@@ -3,4 +3,4 @@ size: 30
 step: 10
 tile: 448
 norm: 0.5
-edges: 10.0
+edges: 1.0

@@ -1,4 +1,4 @@
 _target_: lrtorch.penalties.LogSum
-weight: 3.0e-5
+weight: 5.0e-6
 nonnegative: true
 epsilon: 5.0e-4

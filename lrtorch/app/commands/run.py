@@ -21,7 +21,7 @@ from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.results import ResultWriter
-from lrtorch.app.outputs.resuming import differences, open_run, unfinished
+from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
 from lrtorch.app.outputs.summary import SUMMARY_FILES, summarise
 from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.run_page import run_report
@@ -36,6 +36,7 @@ def run(settings: Settings, shown: bool = True) -> int:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary counts them once
         team = stack.enter_context(assemble())
+        settings = team.lead(lambda: as_begun(settings))
         model, task = prepare_model(settings)
         saved, demo = settings.to_save(), settings.input is None and settings.maps is None
 

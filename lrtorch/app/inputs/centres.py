@@ -1,4 +1,4 @@
-"""Targets' centres in a CSV, as people and spreadsheets save it, and the frames that they are of."""
+"""Targets' centres in a CSV, as people save it, and the frames that they are of."""
 
 import csv
 import math

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,28 @@ from lrtorch.factory import with_defaults
 _PNG_END = b"IEND\xaeB`\x82"
 # (release, key, its default then, its default now), where the two give the same results.
 _EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
+# Options whose defaults have changed their results since a release: each key's value then, and now.
+_RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
+    {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
+    {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
+)
+
+
+def as_begun(settings: Settings) -> Settings:
+    """A run that was begun under earlier defaults is finished under them."""
+    manifest = OutputFolder(settings.output).manifest(True) if settings.resume else None
+    if manifest is None or settings.overwrite:
+        return settings
+    begun, model = manifest.get("identity", {}), deepcopy(settings.model)
+    asked = dict(flatten(model))
+    for option in _RETUNED:
+        pairs = {
+            key: (begun.get(f"model.{key}", x[0]), asked.get(key)) for key, x in option.items()
+        }
+        for key, (then, _) in option.items() if pairs == option else ():
+            section, last = locate(model, key)
+            section[last] = then
+    return replace(settings, model=model)
 
 
 def identity(settings: Settings, demo: bool) -> dict[str, Any]:

@@ -1,0 +1,226 @@
+import csv
+import json
+import pickle
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage
+
+import lrtorch
+from benchmarks.sequences import load_sequence, numbers_along, planted
+from lrtorch.app.cli import main
+from lrtorch.app.inputs.centres import read_centres
+from lrtorch.imaging.alignment import motions, warped
+from lrtorch.infrared import InfraredMetrics
+
+MODEL = lrtorch.create_model("moving_targets")
+TIME = np.arange(64)
+ACROSS = np.stack([15 + 1.5 * TIME, 30 + 0.4 * TIME], 1)
+
+
+def ground(pan=(0.8, 0.3), seed=0, turn=0.0, count=64):
+    """(T, 1, 96, 128) of a moving camera over clutter, with spots that look like targets."""
+    rng = np.random.default_rng(seed)
+    world = ndimage.gaussian_filter(rng.normal(0, 60, (400, 400)), 1.3) + 100
+    world += ndimage.gaussian_filter((rng.random(world.shape) < 0.001) * 250.0, 0.9)
+    y, x = np.indices((96, 128))
+    frames = [
+        ndimage.map_coordinates(
+            world, (150 + y + t * (pan[1] + turn * x), 150 + x + t * (pan[0] - turn * y)), order=1
+        )
+        for t in range(count)
+    ]
+    return torch.tensor(frames + rng.normal(0, 1.5, (count, 96, 128)))[:, None].float()
+
+
+def assert_tracked(result, *paths, share=0.95):
+    """Each path keeps a number of its own, and little else is reported."""
+    numbers, hits = [], 0
+    for path in paths:
+        along = numbers_along(result.detections, path)
+        ((number, count),) = Counter(filter(None, along)).most_common(1)
+        assert count >= share * np.isfinite(path[:, 0]).sum()
+        numbers, hits = [*numbers, number], hits + np.count_nonzero(along)
+    assert len(set(numbers)) == len(paths)
+    assert sum(len(found.track) for found in result.detections) - hits <= 3
+
+
+def test_alignment_recovers_a_planted_affine_map():
+    picture = ground(count=1)[:, 0] - 100
+    true = torch.tensor([[[1.01, 0.015, 0.2], [-0.02, 0.995, -0.1], [0, 0, 1]]])
+    maps, match = motions(picture, warped(picture, true))
+    assert (maps - true).abs().max() < 0.003
+    assert match > 0.9 > 0.2 > motions(picture, ground(seed=1, count=1)[:, 0] - 100)[1]
+
+
+@pytest.mark.parametrize(
+    "camera", [{}, {"pan": (0, 0)}, {"pan": (-1, 1), "turn": 0.003}], ids=["pan", "still", "turn"]
+)
+def test_finds_a_target_among_look_alikes(camera):
+    result = MODEL.predict(planted(ground(**camera), [ACROSS], 40))
+    assert_tracked(result, ACROSS)
+    assert result.aligned.all()
+    assert result.mask[20, 0, 38, 45]
+
+
+def test_nothing_is_found_where_nothing_moves():
+    for clip in (ground(), torch.zeros(20, 1, 40, 40), ground(count=1)[..., :9, :9]):
+        assert not MODEL.predict(clip).mask.any()
+
+
+def test_crossing_paths_keep_their_numbers():
+    other = np.stack([15 + 1.5 * TIME, 74 - TIME], 1)
+    assert_tracked(
+        MODEL.predict(planted(ground((0, 0)), [ACROSS, other], 50)), ACROSS, other, share=0.85
+    )
+
+
+def test_targets_enter_and_leave():
+    entering, leaving = (
+        np.stack([x, y + 0 * TIME], 1) for x, y in ((2.0 * TIME - 30, 20), (70 + 2.0 * TIME, 70))
+    )
+    result = MODEL.predict(planted(ground(), [entering, leaving], 50))
+    for path in (entering, leaving):
+        path[(path[:, 0] < 0) | (path[:, 0] > 127)] = np.nan
+    assert_tracked(result, entering, leaving, share=0.85)
+
+
+def test_a_target_that_hovers_is_held():
+    path = ACROSS[np.clip(TIME, 0, 15) + np.clip(TIME - 52, 0, None)]
+    assert_tracked(MODEL.predict(planted(ground((0, 0)), [path], 70)), path)
+
+
+def test_a_gap_is_bridged_and_a_flash_dropped():
+    hidden, flash = ACROSS.copy(), np.full_like(ACROSS, np.nan)
+    hidden[30:34], flash[40:42] = np.nan, (100, 80)
+    result = MODEL.predict(planted(ground(), [hidden, flash], 60))
+    assert_tracked(result, ACROSS, share=1)
+    assert [len(found.track) for found in result.detections[39:43]] == [1] * 4
+    assert result.detections[31].score.tolist() == [0]
+
+
+def test_a_track_survives_dropped_frames():
+    path = np.stack([10 + TIME + 25.0 * (TIME > 30), 40 + 0 * TIME], 1)
+    assert_tracked(MODEL.predict(planted(ground((0, 0)), [path], 50)), path)
+
+
+def test_the_sensors_pattern_is_mapped_and_a_followed_target_is_no_part_of_it():
+    followed, rng = np.tile([60.0, 40.0], (64, 1)), np.random.default_rng(1)
+    stripes = torch.tensor(rng.normal(0, 3, 128)).float()
+    clip = planted(ground(), [followed], 60) + stripes
+    clip[..., 20, 20], clip[..., 70, 30], clip[..., 80:82, 90:92] = 255, 0, 230
+    clip[rng.random(64) < 0.4, 0, 15, 100] += 90
+    result = MODEL.predict(clip)
+    assert_tracked(result, followed)
+    found = {tuple(place) for place in result.defects.nonzero().tolist()}
+    assert found == {(20, 20), (70, 30), (15, 100), (80, 90), (80, 91), (81, 90), (81, 91)}
+    assert np.corrcoef(result.stripes, stripes)[0, 1] > 0.6
+
+
+def test_the_single_frame_detector_stands_in_on_a_blank_sky_and_at_a_cut():
+    sky = 50 + torch.randn(64, 1, 96, 128, generator=torch.Generator().manual_seed(0))
+    result = MODEL.predict(planted(sky, [ACROSS], 40))
+    assert_tracked(result, ACROSS)
+    assert not result.aligned.any()
+    cut = MODEL.predict(planted(torch.cat([ground()[:30], ground(seed=1)[30:]]), [ACROSS], 50))
+    assert (~cut.aligned).nonzero().tolist() == [[30]]
+    assert np.count_nonzero(numbers_along(cut.detections, ACROSS)) >= 62
+
+
+@pytest.mark.parametrize("kind", ["16-bit", "colour", "dark", "gaps", "norms", "median"])
+def test_other_frames_and_terms(kind):
+    clip = planted(ground(), [ACROSS], 50)
+    given = {
+        "16-bit": (clip * 4 + 7000).to(torch.uint16),
+        "colour": clip.byte().expand(-1, 3, -1, -1),
+        "dark": -clip,
+        "gaps": clip.index_fill(2, torch.arange(80, 96), torch.nan),
+    }
+    settings = {
+        "dark": {"dark": True},
+        "norms": {"low_rank": "nuclear", "sparse": "l1"},
+        "median": {"temporal": {"background": "median"}},
+    }
+    model = pickle.loads(
+        pickle.dumps(lrtorch.create_model("moving_targets", **settings.get(kind, {})))
+    )
+    assert_tracked(model.predict(given.get(kind, clip)), ACROSS)
+
+
+def test_a_stream_gives_what_predict_does_within_its_delay():
+    clip = planted(ground(), [ACROSS], 50).repeat(2, 1, 1, 1)
+    stream, parts = MODEL.stream(), []
+    for number, frames in enumerate(clip[:125].split(5), 1):
+        parts.append(stream.push(frames))
+        assert 5 * number - sum(len(part.map) for part in parts) <= stream.delay <= 30
+        assert len(stream._window.frames) <= 50
+    parts.append(stream.flush())
+    whole = MODEL.predict([clip[:125]])
+    assert torch.equal(torch.cat([part.mask for part in parts]), whole.mask[0])
+    assert [x.track.tolist() for p in parts for x in p.detections] == [
+        x.track.tolist() for x in whole.detections[0]
+    ]
+
+
+@pytest.mark.parametrize("name", ["sequence3", "sequence5"])
+def test_real_sequences(data, name):
+    clip, truths = load_sequence(name)
+    assert_tracked(MODEL.predict(clip), np.array(truths)[:, 0], share=0.98)
+
+
+def test_a_hit_is_within_four_pixels_and_counts_once():
+    sums = InfraredMetrics.measure_centres([(14, 10), (10, 11), (50, 54.1)], [(10, 10), (50, 50)])
+    assert (sums["hits"], sums["false"], sums["targets"]) == (1, 2, 2)
+    assert InfraredMetrics.measure_centres([(14, 10)], [(10, 10)])["hits"] == 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frame,x,y\n1,2.5,3\n2,4,5\n2,6,7\n",
+        "Targets of run 7\r\n\r\nY (px);Frame No.;X (px)\r\n3;1;2,5\r\n5;2;4\r\n;;\r\n7;2.0;6\r\n",
+        "file\tid\tcx\tcy\nimg_001.png\t1\t2.5\t3\nimg_002.png\t1\t4\t5\nimg_002.png\t2\t6\t7",
+        "1 2.5 3\n2 4 5\n2 6 7",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_centres_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert read_centres(tmp_path / "a.csv") == {1: [(2.5, 3)], 2: [(4, 5), (6, 7)]}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("a,b\n1,2", "header"), ("frame,x,y\n1,two,3", "line 2")]
+)
+def test_a_bad_table_is_named(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(lrtorch.InputError, match=f"a.csv.*{cause}"):
+        read_centres(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("truth", ["centres.csv", "masks"])
+def test_the_command_writes_tracks_and_scores_them(tmp_path, truth):
+    clip = (planted(ground(), [ACROSS], 50)[:40, 0].numpy() * 40).astype(np.uint16)
+    clip[:, 70, 70] = 16383
+    pages = list(map(Image.fromarray, clip))
+    pages[0].save(tmp_path / "run.tif", save_all=True, append_images=pages[1:])
+    lines = [f"{n},{x},{y}" for n, (x, y) in enumerate(ACROSS[:40], 1)]
+    (tmp_path / "centres.csv").write_text("\n".join(["frame,x,y", *lines]))
+    (tmp_path / "masks").mkdir()
+    for n, spot in enumerate(planted(torch.zeros(64, 1, 96, 128), [ACROSS], 1)[:40, 0], 1):
+        Image.fromarray(spot.numpy() > 0.3).save(tmp_path / f"masks/{n}.png")
+    out = tmp_path / "out"
+    words = ["model=moving_targets", f"input={tmp_path}/run.tif", f"truth={tmp_path / truth}"]
+    assert main([*words, f"output={out}", "frames=4:"]) == 0
+    scores = json.loads((out / "metrics.json").read_text())
+    assert (scores["pd"], scores["fa"], scores["scored"]) == (1, 0, 36)
+    with (out / "detections.csv").open(encoding="utf-8-sig") as file:
+        assert {row["track"] for row in csv.DictReader(file)} == {"1"}
+    tracks = np.loadtxt(out / "tracks/run.txt", delimiter=",")
+    assert tracks[:, 0].tolist() == list(range(1, 37))
+    assert np.abs(tracks[:, 2:4] - 1 + (tracks[:, 4:6] - 1) / 2 - ACROSS[4:40]).max() < 1.1
+    assert np.array(Image.open(out / "sensor/run.png"))[70, 70] == 255
+    assert (out / "videos/run.mp4").stat().st_size > 1000
