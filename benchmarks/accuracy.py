@@ -1,6 +1,6 @@
 """Rebuilds the accuracy tables of docs/results.md.
 
-python -m benchmarks.accuracy [only=saliency,dino,infrared,segmentation] [count=N] [device=cuda]
+python -m benchmarks.accuracy [only=saliency,dino,infrared,segmentation,...] [count=N] [device=cuda]
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from lrtorch.app.tasks.base import as_bytes
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.saliency import Head, SaliencyMetrics
 from lrtorch.segmentation import SegmentationMetrics
+from lrtorch.segmentation.overlaps import Overlaps, region_scores
 
 # WF / OR / AUC / MAE on all 1,000 images of ECSSD, as each model's paper prints them.
 _PAPERS = {
@@ -27,6 +28,7 @@ _PAPERS = {
     "group_s12": ".540 / .554 / .820 / .179",
     "smd": ".539 / .561 / .812 / .173",
 }
+_LEVEL_WITHOUT = 0.48  # where a hierarchy with no embedding does best on the training images
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
@@ -76,19 +78,23 @@ def saliency(count: int | None, device: str) -> None:
     show(f"Saliency on {len(images)} images", rows)
 
 
-def dino(count: int | None, device: str) -> None:
-    images, truths = load("ecssd", count)
-    model, seen = _create("dino", device), {}
-    backbone = model.features.maps
+def _remember(backbone: Any, seen: dict[int, Any]) -> None:
+    """The backbone takes most of the time, and every variant would repeat it."""
+    maps = backbone.maps
 
-    def remembered(rgb: torch.Tensor) -> Any:
-        """The backbone takes most of the time, and every variant would repeat it."""
+    def remembered(rgb: torch.Tensor, *options: Any) -> Any:
         key = hash(rgb.cpu().numpy().tobytes())
         if key not in seen:
-            seen[key] = backbone(rgb)
+            seen[key] = maps(rgb, *options)
         return seen[key]
 
-    model.features.maps = remembered  # type: ignore[method-assign]
+    backbone.maps = remembered
+
+
+def dino(count: int | None, device: str) -> None:
+    images, truths = load("ecssd", count)
+    model = _create("dino", device)
+    _remember(model.features, {})
 
     def run(some: Any, places: range) -> list[Any]:
         return [s for i in places for s in _measure(some.predict([images[i]]), [truths[i]])]
@@ -124,14 +130,61 @@ def infrared(count: int | None, device: str) -> None:
     show(f"Infrared on {len(frames)} frames, and {len(empty)} with no target", rows)
 
 
+def _segmenters() -> Iterator[tuple[str, Any]]:
+    """Each model, and then its control: the same, with the embedding left out."""
+    create = lrtorch.create_model
+    for name in (
+        "pfe",
+        "pfe solver=none",
+        "wsc",
+        "pfe features=dino",
+        "pfe features=dino solver=none",
+    ):
+        yield name, _create(name, "cpu")
+    for name in ("pfe_ucm", "pfe_dino"):
+        yield name, create(name)
+        plain = {"solver": None, "hierarchy.embedding": 0.0, "level": _LEVEL_WITHOUT}
+        yield f"{name}, no embedding", create(name, **plain)
+    yield "Felzenszwalb", None
+
+
+def _contours_alone() -> Iterator[tuple[str, Any]]:
+    """The paper's merging, by contours alone, under each thing that differs from the paper."""
+    alone = {f"hierarchy.{cue}": 0.0 for cue in ("colour", "texture", "palette", "size")}
+    alone |= {"start": "spectral", "solver": "flat", "hierarchy.embedding": 0.5}
+    variants: dict[str, dict[str, Any]] = {
+        "local boundaries": {"solver": None, "hierarchy.embedding": 0.0},
+        "and eigenvectors": {"solver": None, "start": "eigenmaps"},
+        "and the flat embedding": {},
+        "with 6 channels": {"start.channels": 6},
+        "solved briefly": {"solver": "flat_quick"},
+        "on twice the superpixels": {"regions.count": 3072, "regions.cell": 7},
+        "on pixels, radius 5": {"affinity": "pixels", "affinity.radius": 5, "affinity.shrink": 5},
+    }
+    for name, changes in variants.items():
+        yield name, lrtorch.create_model("pfe_ucm", **alone | changes)
+
+
+def contours(count: int | None, device: str) -> None:
+    """The regions' measures alone, which are quick enough to take at many levels."""
+    (images, truths), rows = load("bsds train", count), []
+    for name, model in _contours_alone():
+        total: Any = 0
+        for image, true in zip(images, truths, strict=True):
+            cuts = model.to(device).predict(image).cuts
+            levels = (cuts.cut(level=x)[0].numpy() for x in np.arange(0.3, 0.76, 0.03))
+            scores = [region_scores([Overlaps.of(cut, x) for x in true]) for cut in levels]
+            total += np.array(scores)[:, 0]
+        rows.append({"merging by": name, "covering, ods": total.max() / sum(map(len, truths))})
+    show(f"Contours alone, on {len(images)} training images", rows)
+
+
 def segmentation(count: int | None, device: str) -> None:
-    images, truths = load("bsds", count)
-    plain = lrtorch.create_model("pfe_ucm", solver=None, hierarchy={"embedding": 0.0})
-    models = {name: _create(name, device) for name in ("pfe", "wsc", "pfe_ucm")}
-    models["pfe_ucm with no embedding"] = plain.to(device)
-    rows = []
-    for name, model in [*models.items(), ("Felzenszwalb", None)]:
+    (images, truths), rows, seen = load("bsds", count), [], dict[int, Any]()
+    for name, model in _segmenters():
         metrics = SegmentationMetrics()
+        if model is not None and model.to(device).features is not None:
+            _remember(model.features, seen)
         for image, truth in zip(images, truths, strict=True):
             if model is None:
                 metrics.update(felzenszwalb(image.permute(1, 2, 0).numpy(), 300, 1.5, 200), truth)
@@ -141,7 +194,9 @@ def segmentation(count: int | None, device: str) -> None:
         scores = metrics.compute()
         for scheme in ("", "_fixed", "_dynamic", "_ods", "_ois"):
             names = [
-                key for key in ("covering", "pri", "vi", "boundary_f") if key + scheme in scores
+                key
+                for key in ("covering", "pri", "vi", "boundary_f", "f_op")
+                if key + scheme in scores
             ]
             if names:
                 cut = {"model": name, "cut": scheme[1:] or "default"}
@@ -150,7 +205,7 @@ def segmentation(count: int | None, device: str) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(only="saliency,dino,infrared,segmentation", count=None, device="cpu")
-    tables = {table.__name__: table for table in (saliency, dino, infrared, segmentation)}
+    args = arguments(only="saliency,dino,infrared,segmentation,contours", count=None, device="cpu")
+    tables = {table.__name__: table for table in (saliency, dino, infrared, segmentation, contours)}
     for wanted in args.only.split(","):
         tables[wanted](args.count, args.device)

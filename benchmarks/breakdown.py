@@ -35,8 +35,8 @@ _STAGES = {
     },
     "pfe_ucm": {
         "superpixels": "lrtorch.segmentation.regions:Oversegmentation.__call__",
-        "histograms": "lrtorch.segmentation.model:histograms",
-        "boundaries": "lrtorch.segmentation.model:local_boundaries",
+        "histograms": "lrtorch.segmentation.survey:histograms",
+        "boundaries": "lrtorch.segmentation.survey:local_boundaries",
         "start": "lrtorch.segmentation.starts:Start.__call__",
         "solver": "lrtorch.solvers.flat_embedding:FlatEmbedding.solve",
         "merging": "lrtorch.segmentation.hierarchy:Hierarchy.__call__",

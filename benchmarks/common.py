@@ -20,6 +20,7 @@ _SETS: dict[str, tuple[str, str | None, Callable[..., Any], Callable[..., Any]]]
     "ecssd": ("ecssd/images", "ecssd/masks", read_photo, read_mask),
     "sirst": ("sirst/images", "sirst/masks", read_frame, read_mask),
     "empty": ("sirst/empty", None, read_frame, read_mask),
+    "bsds train": ("bsds500/train/images", "bsds500/train/truth", read_photo, read_regions),
     "bsds": ("bsds500/val/images", "bsds500/val/truth", read_photo, read_regions),
 }
 

@@ -19,4 +19,5 @@ workers: 2         # threads that decode, score and write
 resume: false      # finish the run that the output folder holds
 overwrite: false   # replace the run that the output folder holds
 max_pixels: 300000000
+levels: null       # how many levels of a hierarchy to score; the BSDS benchmark takes 99
 metric: null       # what a sweep ranks its jobs by; null is the task's first

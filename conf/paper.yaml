@@ -29,6 +29,7 @@ pfe: &clustering
   solver.cg_steps: 30
 pfe_ucm:
   <<: *clustering
+  start: spectral
   affinity.radius: 5
   solver.penalty: 4000.0
   solver.alpha: 50.0

@@ -11,8 +11,9 @@ from sklearn.metrics import rand_score
 
 import lrtorch
 from benchmarks.common import load
+from benchmarks.counting import counted
 from lrtorch.config import options
-from lrtorch.segmentation import SegmentationMetrics
+from lrtorch.segmentation import ContourMap, SegmentationMetrics
 from lrtorch.segmentation.agglomeration import merge
 from lrtorch.segmentation.matching import boundary_of
 
@@ -125,3 +126,86 @@ def test_the_hierarchy_beats_spectral_clustering_on_real_images(data):
         labels = lrtorch.create_model(name).predict(images).labels
         means[name] = np.mean([covering(*pair) for pair in zip(labels, truths, strict=True)])
     assert means["pfe_ucm"] > means["wsc"] + 0.08
+
+
+def stripes(*widths):
+    return np.repeat(np.arange(len(widths)), widths)[None].repeat(4, 0)
+
+
+@pytest.mark.parametrize(
+    ("found", "truths", "recall", "precision"),
+    [
+        ((50, 50), [(50, 50)], 1, 1),
+        ((52, 48), [(50, 50)], 1, 1),  # objects, to within a tenth
+        ((25, 25, 50), [(50, 50)], 1, (0.1 + 0.1 + 1) / 3),  # two parts fill one object
+        ((10, 40, 50), [(50, 50)], 1, (0 + 0.1 + 1) / 3),  # a fifth is too little to be a part
+        ((100,), [(50, 50)], 0.1, 1),
+        ((100,), [(50, 50), (100,)], (0.1 + 0.1 + 1) / 3, 1),
+        ((30, 70), [(70, 30)], (3 / 7 + 0.1) / 2, (0.1 + 3 / 7) / 2),
+        (
+            (30, 70),
+            [(70, 30), (30, 35, 35)],
+            (3 / 7 + 0.1 + 1 + 0.2) / 5,
+            (1 + (3 / 7 + 1) / 2) / 2,
+        ),
+        ((199, 1), [(200,)], 1, 1),  # the last hundredth does not count
+    ],
+)
+def test_objects_and_parts_follow_their_definition(found, truths, recall, precision):
+    metrics = SegmentationMetrics()
+    metrics.update(stripes(*found), [stripes(*truth) for truth in truths])
+    assert metrics.sums["parts"][:2] == pytest.approx([recall, precision])
+    assert metrics.compute()["f_op"] == pytest.approx(2 * recall * precision / (recall + precision))
+
+
+def test_contour_maps_match_the_official_benchmark(data, cli, tmp_path):
+    bench = data / "bsds500/bench"
+    words = f"maps={bench}/png", f"truth={bench}/truth", "output=out", "levels=5"
+    assert cli("model=pfe", *words)[0] == 0
+    scores = json.loads((tmp_path / "out/metrics.json").read_text())
+    expected = np.loadtxt(bench / "expected-png/eval_bdry.txt")[[3, 6]]
+    assert [scores["boundary_f_ods"], scores["boundary_f_ois"]] == pytest.approx(
+        expected, abs=0.005
+    )
+
+
+def test_a_blank_map_among_contour_maps_misses_its_truth():
+    contours, metrics = ContourMap(boundary_of(LABELS) * 0.7), SegmentationMetrics(levels=99)
+    metrics.update(contours.cut(0.5), LABELS, contours)
+    assert metrics.compute()["boundary_f_ods"] == 1
+    assert metrics.compute()["covering_ods"] > 0.96
+    metrics.update(np.zeros_like(LABELS), LABELS)
+    assert metrics.compute()["boundary_f_ods"] == pytest.approx(2 / 3)
+    np.testing.assert_allclose(metrics.curves()["level", "covering"][0], np.arange(1, 100) / 100)
+
+
+@pytest.mark.parametrize("name", ["pfe", "pfe_ucm"])
+@pytest.mark.parametrize("options", [{}, {"affinity.distant": 2}, {"affinity": "pixels"}])
+def test_coarse_features_choose_among_the_images_own_sharp_edges(name, options):
+    """Colour favours the horizontal edge. The features, 15 pixels a cell, favour the vertical."""
+    rows, columns = np.indices((90, 120))
+    image = tensor((0.3 + 0.3 * (rows >= 45) + 0.12 * (columns >= 64)).astype(np.float32))
+    features = torch.zeros(1, 2, 6, 8)
+    features[0, 0, :, :4] = features[0, 1, :, 4:] = 1
+    model = lrtorch.create_model(name, segments=2, **options)
+    assert covering(model.predict(image).labels, columns >= 64) < 0.7
+    assert covering(model.predict(image, features=features).labels, columns >= 64) > 0.95
+
+
+def test_regions_do_not_depend_on_the_batch_and_calls_are_few():
+    photos = bundled.coffee(), bundled.astronaut(), bundled.chelsea()
+    batch, model = (
+        torch.stack([tensor(x[:300, :450]) for x in photos]),
+        lrtorch.create_model("pfe_ucm"),
+    )
+    with counted() as count:  # the path that an accelerator takes
+        together = model.predict(batch).labels
+        assert count["calls"] <= 12_000
+        assert covering(together[2], model.predict(batch[2]).labels[0].numpy()) > 0.99
+    for labels, image in zip(model.predict(batch).labels, batch, strict=True):
+        assert covering(labels, model.predict(image).labels[0].numpy()) > 0.99
+
+
+def test_saliency_needs_features():
+    with pytest.raises(lrtorch.InputError, match="features must be"):
+        lrtorch.create_model("bfmn", features="none")

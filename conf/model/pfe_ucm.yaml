@@ -1,10 +1,11 @@
-# Segmentation: a hierarchy of local and embedding contours; the one to pick.
+# Segmentation: a hierarchy of local and embedding contours.
 defaults:
   - task@_here_: segmentation
   - regions: oversegmentation
+  - features: none
   - affinity: superpixels
-  - start: spectral
-  - solver: flat
+  - start: mixture
+  - solver: flat_quick
   - hierarchy: contours
   - _self_
 

@@ -2,6 +2,7 @@
 defaults:
   - task@_here_: segmentation
   - regions: oversegmentation
+  - features: none
   - affinity: superpixels
   - start: eigenmaps
   - solver: none

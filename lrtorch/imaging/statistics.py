@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from lrtorch.ops.spectral import leading_basis
+
+_POWER_STEPS = 4
 _FLAT = 2.0  # a range of Lab that the eye can barely tell
 
 
@@ -41,6 +44,18 @@ def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     return points @ members.mT / mass.clamp_min(1e-20), mass
 
 
+def principal_components(points: Tensor, weights: Tensor, count: int) -> Tensor:
+    """The (B, count, n) coordinates of (B, C, n) points along their widest weighted spread.
+
+    They span the leading components, and are not turned on to their axes.
+    """
+    centred = points - weighted_means(points, weights[:, None])[0]
+    if points.shape[1] <= count:
+        return centred
+    shares = weights / weights.sum(1, keepdim=True)
+    return leading_basis(centred * shares[:, None].sqrt(), count, _POWER_STEPS).mT @ centred
+
+
 def kmeans(
     points: Tensor, weights: Tensor, count: int, iterations: int, least_gain: float = 0.0
 ) -> Tensor:
@@ -57,18 +72,24 @@ def kmeans(
     nearest, picks = torch.full_like(distances[:, :1], torch.inf), []
     for number in range(count):
         cost, pick = (torch.minimum(distances, nearest) @ mass).min(1, keepdim=True)
-        pick = pick * stride
         if least_gain and number:
             farthest = (nearest * (mass.mT > 0)).argmax(2, keepdim=True)
-            pick = torch.where(nearest @ mass - cost < enough, farthest, pick)
-        picks.append(points.gather(2, pick.expand(-1, points.shape[1], -1)))
-        nearest = torch.minimum(nearest, squared_distances(picks[-1], points))
-    centres = torch.cat(picks, 2)
+            picks.append(torch.where(nearest @ mass - cost < enough, farthest, pick * stride))
+            from_pick = squared_distances(_columns(points, picks[-1]), points)
+        else:
+            picks.append(pick * stride)
+            from_pick = distances.gather(1, pick.expand_as(nearest))
+        nearest = torch.minimum(nearest, from_pick)
+    centres = _columns(points, torch.cat(picks, 2))
     for _ in range(iterations):
         labels = squared_distances(points, centres).argmin(-1)
         means, mass = weighted_means(points, one_hot(labels, count, weights))
         centres = torch.where(mass > 0, means, centres)
     return squared_distances(points, centres).argmin(-1)
+
+
+def _columns(points: Tensor, index: Tensor) -> Tensor:
+    return points.gather(2, index.expand(-1, points.shape[1], -1))
 
 
 def one_hot(labels: Tensor, count: int, weights: Tensor) -> Tensor:

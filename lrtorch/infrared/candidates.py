@@ -56,6 +56,10 @@ class Windows:
     def at(self, frames: Tensor) -> Tensor:
         return take(frames.flatten(1), self.peak)
 
+    def clear_of_edge(self, margin: int = 2 * _EDGE_MARGIN) -> Tensor:
+        near = slice(REACH - margin, REACH + margin + 1)
+        return self.inside[..., near, near].amin((2, 3))
+
     def paint(self, blob: Tensor, kept: Tensor, like: Tensor) -> Tensor:
         """The mask (B, H, W) of the blobs that are `kept`."""
         painted, mask = (blob * kept[..., None, None]).flatten(1), torch.zeros_like(like).flatten(1)
@@ -186,5 +190,4 @@ def score(
     isolation = (clearance / contrast.clamp_min(1e-6)).clamp(
         _LEAST_ISOLATION, 1
     ) ** _ISOLATION_POWER
-    near = slice(REACH - _EDGE_MARGIN, REACH + _EDGE_MARGIN + 1)
-    return contrast / clutter * isolation * (1 + windows.inside[..., near, near].amin((2, 3))) / 2
+    return contrast / clutter * isolation * (1 + windows.clear_of_edge(_EDGE_MARGIN)) / 2

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.ops.segments import flat_rows, take_rows
+
 
 class Graph(NamedTuple):
     """Node i is tied to `neighbours[b, i, k]` by `weights[b, i, k]`; both are (B, n, K).
@@ -33,19 +35,13 @@ class Graph(NamedTuple):
         """(B, n, 1)."""
         return self.weights.sum(-1, keepdim=True)
 
-    def _rows(self) -> Tensor:
-        batch, nodes, _ = self.neighbours.shape
-        first = torch.arange(batch, device=self.neighbours.device)[:, None, None]
-        return torch.add(self.neighbours, first, alpha=nodes).flatten(0, 1)
-
     def gather(self, x: Tensor) -> Tensor:
         """The neighbours' rows of x: (B, n, c) -> (B, n, K, c)."""
-        rows = x.flatten(0, 1).contiguous().index_select(0, self._rows().flatten())
-        return rows.view(*self.neighbours.shape, -1)
+        return take_rows(x, self.neighbours)
 
     def product(self) -> Callable[[Tensor], Tensor]:
         """x (B, n, c) -> W x. embedding_bag is torch's fastest sparse product with a backward."""
-        rows, weights = self._rows().flatten(), self.weights.flatten()
+        rows, weights = flat_rows(self.neighbours, self.weights.shape[1]), self.weights.flatten()
         firsts = torch.arange(0, len(rows), self.weights.shape[-1], device=rows.device)
 
         def times(x: Tensor) -> Tensor:

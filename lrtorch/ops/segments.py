@@ -5,12 +5,18 @@ from torch import Tensor
 
 from lrtorch.ops.device_reads import on_host
 
+_LONG_ROW = 16  # channels, from which moving whole rows is the quicker
+
 
 def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
     """Sum (B, P) or (B, C, P) values by their (B, P) labels, into `count` bins."""
     if values.ndim == 2:
         return segment_sum(values[:, None], labels, count)[:, 0]
     batch, channels, _ = values.shape
+    if on_host(values) and channels >= _LONG_ROW and values.stride(1) == 1:
+        sums = values.new_zeros(batch * count, channels)
+        sums.index_add_(0, flat_rows(labels, count), values.mT.flatten(0, 1))
+        return sums.view(batch, count, channels).mT
     if on_host(values):
         sums = values.new_zeros(batch, channels, count)
         return sums.scatter_add_(2, labels[:, None].expand_as(values), values)
@@ -33,6 +39,18 @@ def segment_max(values: Tensor, labels: Tensor, count: int, empty: float) -> Ten
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Look up a (B, ...) index in each sample's (B, n) values."""
     return values.gather(1, index.flatten(1)).view(index.shape)
+
+
+def take_rows(values: Tensor, index: Tensor) -> Tensor:
+    """The same for (B, n, C) values: (B, ..., C)."""
+    rows = values.flatten(0, 1).contiguous().index_select(0, flat_rows(index, values.shape[1]))
+    return rows.view(*index.shape, -1)
+
+
+def flat_rows(index: Tensor, count: int) -> Tensor:
+    """A (B, ...) index below `count`, as one into all the samples' rows laid end to end."""
+    first = torch.arange(len(index), device=index.device)[:, None]
+    return torch.add(index.flatten(1), first, alpha=count).flatten()
 
 
 def follow_to_roots(parent: Tensor, jumps: int) -> Tensor:

@@ -63,6 +63,7 @@ class SaliencyModel(ImageModel):
     ) -> None:
         super().__init__()
         check_part("regions", regions, Superpixels)
+        check_part("features", features, nn.Module)
         check_part("head", head, Head | str | Path | None)
         check_flag("normalized", normalized)
         self.regions, self.features, self.prior = regions, features, prior

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
+from lrtorch.imaging.statistics import squared_distances
+from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.graph import Graph
 from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
@@ -17,6 +19,8 @@ _TIES = 12  # more than a superpixel has neighbours
 _COLOUR_SHARE = 0.3
 _LEVELLING = 0.7  # so that one bandwidth suits faint and vivid images
 _LEAST_WEIGHT = 1e-4
+_DISTANT = 3  # superpixels
+_FAR_BANDWIDTH = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class ImageGraph:
     degree: Tensor  # (B, n, 1)
     area: Tensor  # (B, n), shares of the image
     lab: Tensor  # (B, 3, n)
+    features: Tensor | None = None  # (B, C, n)
 
 
 class Affinity(Protocol):
@@ -37,12 +42,21 @@ class Affinity(Protocol):
 
 @dataclass(frozen=True)
 class SuperpixelAffinity:
-    """The pixel graph, contracted. A pair of pixels weighs exp(-boundary / bandwidth)."""
+    """The pixel graph, contracted. A pair of pixels weighs exp(-boundary / bandwidth).
+
+    Learnt features multiply the boundary by their own change across it, over the usual change, to
+    the power `features`. They can also tie each superpixel to the `distant` others, anywhere in
+    the image, that are most like it.
+    """
 
     bandwidth: float
+    features: float = 0.6
+    distant: int = 0
 
     def __post_init__(self) -> None:
         check_number("bandwidth", self.bandwidth, above=0)
+        check_number("features", self.features, least=0)
+        check_number("distant", self.distant, least=0, most=32, whole=True)
 
     def __call__(
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
@@ -51,26 +65,47 @@ class SuperpixelAffinity:
         listed = torch.zeros_like(regions.length).scatter_(2, slots, 1)
         pairs = (regions.length * regions.reverse(listed)).gather(2, slots)
         between = borders.mixed(_COLOUR_SHARE, _LEVELLING).gather(2, slots)
-        weights = pairs * ((between / -self.bandwidth).exp() + _LEAST_WEIGHT)
-        graph = Graph(regions.neighbours.gather(2, slots), weights)
+        graph = Graph(regions.neighbours.gather(2, slots), between)
+        if regions.features is not None:
+            graph = _where_features_change(graph, regions.features, pairs, self.features)
+        graph = graph._replace(weights=(graph.weights / -self.bandwidth).exp())
         # Pairs inside a superpixel cross no boundary, and weigh one.
         inner = (4 * regions.area - pairs.sum(-1)).clamp_min(0)[..., None]
-        shares = regions.area / regions.labels[0].numel()
-        return ImageGraph(regions.labels, graph, pairs, graph.degree + inner, shares, regions.lab)
+        if regions.features is not None and self.distant:
+            far = self._most_alike(regions, regions.features)
+            pairs = torch.cat([pairs, far.weights], 2)
+            far = far._replace(weights=(_gaps(far, regions.features) / -_FAR_BANDWIDTH).exp())
+            graph = Graph(*(torch.cat(both, 2) for both in zip(graph, far, strict=True)))
+        graph = graph._replace(weights=pairs * (graph.weights + _LEAST_WEIGHT))
+        shares, degree = regions.area / regions.labels[0].numel(), graph.degree + inner
+        return ImageGraph(
+            regions.labels, graph, pairs, degree, shares, regions.lab, regions.features
+        )
+
+    def _most_alike(self, regions: Regions, features: Tensor) -> Graph:
+        """Edges that weigh one, between superpixels that are not near each other."""
+        apart = squared_distances(regions.position, regions.position)
+        far = apart > _DISTANT**2 * regions.labels[0].numel() / regions.count
+        real = (regions.area[:, None] * regions.area[..., None]) > 0
+        likeness = (far & real) / (1 + squared_distances(features, features))
+        graph = Graph.from_dense(likeness, self.distant)
+        return graph._replace(weights=graph.weights.sign())
 
 
 @dataclass(frozen=True)
 class PixelAffinity:
     """Each pixel is tied to those within `radius` by the strongest boundary between them.
 
-    The working image is first shrunk by the factor `shrink`.
+    The working image is first shrunk by the factor `shrink`. `features` is as above.
     """
 
     bandwidth: float
     radius: int
     shrink: int
+    features: float = 0.6
 
     def __post_init__(self) -> None:
+        check_number("features", self.features, least=0)
         check_number("bandwidth", self.bandwidth, above=0)
         check_number("radius", self.radius, least=1, most=5, whole=True)
         check_number("shrink", self.shrink, least=1, most=8, whole=True)
@@ -90,13 +125,31 @@ class PixelAffinity:
         offsets = [(y, x) for y in span for x in span if 0 < y * y + x * x <= reach * reach]
         crossed = [torch.stack([shifted(*at) for at in _line(*end)]).amax(0) for end in offsets]
         between = torch.stack(crossed, -1).flatten(1, 2)
-        weights = ((between / -self.bandwidth).exp() + _LEAST_WEIGHT) * between.isfinite()
+        inside = between.isfinite()
         own = torch.arange(count, device=lab.device)
         steps = torch.tensor([y * width + x for y, x in offsets], device=lab.device)
-        graph = Graph(((own[:, None] + steps) % count).expand(batch, -1, -1), weights)
-        labels, area = own.view(height, width).expand(batch, -1, -1), weights.new_ones(batch, count)
+        graph = Graph(((own[:, None] + steps) % count).expand(batch, -1, -1), between)
+        labels, area = own.view(height, width).expand(batch, -1, -1), between.new_ones(batch, count)
         colour = resize(lab, (height, width)).flatten(2)
-        return ImageGraph(labels, graph, None, graph.degree, area / count, colour)
+        features = regions.features
+        if features is not None:
+            nearest = regions.labels[:, :: self.shrink, :: self.shrink][:, :height, :width]
+            features = paint(features, nearest).flatten(2)
+            graph = _where_features_change(graph, features, inside, self.features)
+        weights = (graph.weights / -self.bandwidth).exp() + _LEAST_WEIGHT
+        graph = graph._replace(weights=torch.where(inside, weights, 0))
+        return ImageGraph(labels, graph, None, graph.degree, area / count, colour, features)
+
+
+def _gaps(graph: Graph, features: Tensor) -> Tensor:
+    return graph.gather(features.mT).sub_(features.mT[:, :, None]).square_().sum(-1).sqrt_()
+
+
+def _where_features_change(borders: Graph, features: Tensor, pairs: Tensor, power: float) -> Graph:
+    """Patches are coarse, so they say which boundaries count, and the image says where they lie."""
+    gaps = _gaps(borders, features)
+    usual = (gaps * pairs).sum((1, 2), True) / pairs.sum((1, 2), True)
+    return borders._replace(weights=borders.weights * ((gaps + 1e-6) / (usual + 1e-6)) ** power)
 
 
 def _line(down: int, right: int) -> set[tuple[int, int]]:

@@ -12,14 +12,18 @@ from lrtorch.ops.segments import (
     cheapest_edge,
     follow_to_roots,
     join,
+    renumber,
     segment_min,
     segment_sum,
     take,
+    take_rows,
 )
 
 # (edge sums (B, c, E), the two ends' node sums (B, C, E)) -> costs (B, E)
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
-_SHARE = 0.15  # of the regions that may merge in a round; the last rounds take one pair each
+# The share of the regions that may merge in a round. Order matters little among many small ones,
+# and the last rounds take one pair each.
+_LEAST_SHARE, _MOST_SHARE, _MANY = 0.24, 0.7, 600
 
 
 @dataclass(frozen=True)
@@ -69,27 +73,34 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
     own = torch.arange(count, device=nodes.device).expand(batch, -1)
     into, turn = own, torch.zeros_like(own)
     roots, levels = [own], [torch.zeros_like(nodes[:, 0, :1])]
+    # Regions are numbered anew in each round, so that the work shrinks with them.
+    region, founder, rows, size = own, own, nodes.mT.contiguous(), count
     pairs = torch.cat([first, second], 1)
     for round_ in range(1, _rounds(count) + 1):
-        pairs, edges = _fuse(pairs, edges, count)
+        pairs, edges = _fuse(pairs, edges, size)
         first, second = pairs.chunk(2, 1)
         live = first != second
         if time_to_check(round_, nodes):
-            used = int(live.sum(1).max())
+            used, size = torch.stack([live.sum(1).max(), region.max() + 1]).tolist()
             if not used:
                 break
             first, second, live = (x[:, :used] for x in (first, second, live))
-            pairs, edges = torch.cat([first, second], 1), edges[..., :used]
-        sums = nodes.gather(2, pairs[:, None].expand(-1, nodes.shape[1], -1))
-        costs = torch.where(live, cost(edges, *sums.chunk(2, 2)), torch.inf).repeat(1, 2)
-        least, target = cheapest_edge(pairs, torch.cat([second, first], 1), costs, count)
-        quota = (least.isfinite().sum(1, keepdim=True) * _SHARE).long()
+            pairs, edges = torch.cat([first, second], 1).clamp_max_(size - 1), edges[..., :used]
+            founder, rows = founder[:, :size], rows[:, :size]
+        ends = take_rows(rows, pairs).mT.chunk(2, 2)
+        costs = torch.where(live, cost(edges, *ends), torch.inf).repeat(1, 2)
+        least, target = cheapest_edge(pairs, pairs.roll(live.shape[1], 1), costs, size)
+        left = (least < torch.inf).sum(1, keepdim=True)
+        quota = (left * (left / _MANY).clamp_(_LEAST_SHARE, _MOST_SHARE)).long()
         limit = least.sort(1).values.gather(1, quota).nan_to_num(posinf=0)
-        root = join(torch.where(least <= limit, target, own))
-        moved = root != own
-        into, turn = torch.where(moved, target, into), turn.masked_fill(moved, round_)
-        nodes, pairs = segment_sum(nodes, root, count), take(root, pairs)
-        roots.append(take(root, roots[-1]))
+        root = join(torch.where(least <= limit, target, own[:, :size]))
+        roots.append(take(take(founder, root), region))
+        moved = (roots[-2] == own) & (roots[-1] != own)
+        into = torch.where(moved, take(take(founder, target), region), into)
+        turn, number = turn.masked_fill(moved, round_), renumber(root, size)
+        founder = founder.scatter(1, number, take(founder, root))
+        region, pairs = take(number, region), take(number, pairs)
+        rows = segment_sum(rows.mT, number, size).mT
         levels.append(torch.maximum(levels[-1], limit))
     return Merges(torch.stack(roots, 1), torch.cat(levels, 1), into, turn)
 
@@ -98,8 +109,9 @@ def _rounds(count: int) -> int:
     """Enough for the slowest case, in which all who may merge do so in pairs."""
     rounds = 0
     while count > 1:
-        count, rounds = count - math.ceil((int(count * _SHARE) + 1) / 2), rounds + 1
-    return rounds
+        share = min(max(count / _MANY, _LEAST_SHARE), _MOST_SHARE)
+        count, rounds = count - math.ceil((int(count * share) + 1) / 2), rounds + 1
+    return rounds + 1
 
 
 def _fuse(pairs: Tensor, edges: Tensor, count: int) -> tuple[Tensor, Tensor]:

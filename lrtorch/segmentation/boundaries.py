@@ -15,14 +15,14 @@ from lrtorch.segmentation.regions import Regions
 
 ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
 _RADIUS = 3
-_TEXTONS = 24
+_TEXTONS = PALETTE = 24
 _STEEP = 30.0  # a step of lightness that counts as much as unlike histograms
 _USUAL_STRENGTH = 0.22  # the mean along all borders of a typical photograph
 _DISC_MARGIN = 0.7  # pixels past the radius, over which a disc fades
 _ALONG_VARIANCE = 3  # of a texton filter along its line; across it is one
 _TEXTON_ANGLES = 4
 _FAINT_RESPONSE, _COMPRESSION = 3, 0.7  # texton responses are over their length to this power
-_TEXTON_SAMPLES, _TEXTON_STEPS = 4096, 3  # for k-means, which takes about half as many samples
+_SAMPLES, _KMEANS_STEPS = 4096, 3  # for k-means, which takes about half as many samples
 _EMPTY_BIN = 0.02  # keeps chi-squared quiet where a bin is nearly empty
 _FAR_SHARE = 0.5  # of the wider half discs
 _STRONG_BOUNDARY = 7  # the sum of the cues that counts as one
@@ -62,9 +62,25 @@ def _edges_and_bars(count: int) -> NDArray[np.float64]:
 
 
 def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
-    """(B, C, H, W) -> (B, C, kernels, H, W)."""
-    padded = F.pad(images, (_RADIUS,) * 4, mode="replicate").flatten(0, 1)[:, None]
-    return F.conv2d(padded, _constant(kernels, images)[:, None]).unflatten(0, images.shape[:2])
+    """(B, C, H, W) -> (B, C, kernels, H, W).
+
+    conv2d is slow with one channel. Here a row's shifts lie together, so that the neighbourhoods
+    of a whole row of the result are one matrix.
+    """
+    (batch, channels, height, width), side = images.shape, 2 * _RADIUS + 1
+    shifts = F.pad(images, (_RADIUS,) * 4, mode="replicate").unfold(3, width, 1)
+    rows = shifts.permute(2, 3, 0, 1, 4).reshape(-1, batch * channels * width)
+    weights = _constant(kernels, images).flatten(1).expand(height, -1, -1)
+    filtered = torch.bmm(weights, rows.unfold(0, side * side, side).mT)
+    return filtered.unflatten(2, (batch, channels, width)).permute(2, 3, 1, 0, 4)
+
+
+def _halved(images: Tensor, ceil_mode: bool = False) -> Tensor:
+    """avg_pool2d by two, which is several times slower."""
+    if images.shape[2] % 2 or images.shape[3] % 2:
+        return F.avg_pool2d(images, 2, ceil_mode=ceil_mode)
+    rows = images[:, :, ::2] + images[:, :, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
 def oriented_gradients(images: Tensor) -> Tensor:
@@ -78,29 +94,42 @@ def _textons(lightness: Tensor) -> Tensor:
     # Compressing the contrast keeps strong edges from claiming every texton.
     squares = responses.square().sum(1, keepdim=True) + _FAINT_RESPONSE**2
     responses = responses * squares.pow(-_COMPRESSION / 2)
-    sample = responses[:, :, :: 1 + 2 * (responses.shape[-1] // _TEXTON_SAMPLES)]
+    return _nearest_of(responses, _TEXTONS).unflatten(2, lightness.shape[2:])
+
+
+def _nearest_of(points: Tensor, count: int) -> Tensor:
+    """Which of so many k-means centres each of (B, C, P) points is nearest to: (B, count, P)."""
+    sample = points[:, :, :: 1 + 2 * (points.shape[-1] // _SAMPLES)]
     ones = torch.ones_like(sample[:, 0])
-    clusters = kmeans(sample, ones, _TEXTONS, _TEXTON_STEPS)
-    centres, _ = weighted_means(sample, one_hot(clusters, _TEXTONS, ones))
-    nearness = torch.baddbmm(centres.square().sum(1)[..., None] / -2, centres.mT, responses)
+    clusters = kmeans(sample, ones, count, _KMEANS_STEPS)
+    centres, _ = weighted_means(sample, one_hot(clusters, count, ones))
+    nearness = torch.baddbmm(centres.square().sum(1)[..., None] / -2, centres.mT, points)
     members = nearness.eq_(nearness.amax(1, keepdim=True))
-    return members.div_(members.sum(1, keepdim=True)).unflatten(2, lightness.shape[2:])
+    return members.div_(members.sum(1, keepdim=True))
+
+
+def palette(lab: Tensor) -> Tensor:
+    """Bins of the image's own commonest colours, at half size."""
+    half = _halved(lab)
+    light, chroma = half.flatten(2).split([1, 2], 1)
+    points = torch.cat([light, chroma * _CHROMA_WEIGHT**0.5], 1)
+    return _nearest_of(points, PALETTE).unflatten(2, half.shape[2:])
 
 
 def histograms(lab: Tensor) -> Tensor:
     """Soft bins of L, a, b and textons, at half size. Each of the four sums to one."""
     parts = []
-    for channel, (first, last, count) in zip(F.avg_pool2d(lab, 2).split(1, 1), _BINS, strict=True):
+    for channel, (first, last, count) in zip(_halved(lab).split(1, 1), _BINS, strict=True):
         place = ((channel - first) * ((count - 1) / (last - first))).clamp_(0, count - 1)
         bins = torch.arange(count, dtype=lab.dtype, device=lab.device)[:, None, None]
         parts.append((1 - (place - bins).abs_()).relu_())
-    return torch.cat([*parts, F.avg_pool2d(_textons(lab[:, :1]), 2)], 1)
+    return torch.cat([*parts, _halved(_textons(lab[:, :1]))], 1)
 
 
 def _chi_squared(bins: Tensor) -> Tensor:
     """Between the halves of a disc round each pixel: (B, 8, h, w)."""
     sums = _filter(bins, _half_discs())
-    return (sums[:, :, :-1] * sums[:, :, :-1]).div_(sums[:, :, -1:] + _EMPTY_BIN).sum(1) / 2
+    return sums[:, :, :-1].square_().div_(sums[:, :, -1:] + _EMPTY_BIN).sum(1).contiguous() / 2
 
 
 def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
@@ -108,8 +137,8 @@ def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
 
     The gradient says where a boundary is; the histograms say whether it is more than texture.
     """
-    quarter = F.avg_pool2d(bins, 2, ceil_mode=True)
-    near, far = (_chi_squared(x) for x in (quarter, F.avg_pool2d(quarter, 2, ceil_mode=True)))
+    quarter = _halved(bins, ceil_mode=True)
+    near, far = (_chi_squared(x) for x in (quarter, _halved(quarter, ceil_mode=True)))
     halves = resize(near.add_(resize(far, near.shape[2:]), alpha=_FAR_SHARE), lab.shape[2:])
     return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(_STRONG_BOUNDARY)
 

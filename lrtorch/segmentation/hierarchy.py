@@ -1,6 +1,6 @@
 """The contour-driven hierarchy: what it costs to merge two regions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.superpixels import pool
-from lrtorch.ops.segments import take
+from lrtorch.ops.segments import take, take_rows
 from lrtorch.segmentation.agglomeration import Cost, Merges, merge
 from lrtorch.segmentation.boundaries import GROUPS, Borders
 from lrtorch.segmentation.cuts import CONTOUR_POWER
@@ -18,69 +18,115 @@ _EDGES_A_REGION = 4  # a planar graph has fewer than three
 _USUAL_AREA = 0.065  # of the image
 _LEVELLING = 0.3
 _CONTACT = 0.1
-_HALF_COST = 0.285  # the cost that comes out at a level of one half
-# The share of mean colour in a border, and multiples of the embedding, colour and texture weights.
-_VOTERS = ((0.125, 1, 1, 1), (0.125, 0, 2, 0), (0, 0, 0, 1.5), (0.5, 1, 1, 0.5))
+# The cost that comes out at a level of one half, and what a unit weight of two cues adds to it.
+_HALF_COST, _OF_PALETTE, _OF_FEATURES = 0.285, 0.65, 0.74
+_HISTOGRAMS = 3  # of the cues, which come first
+# The share of mean colour in a border, and multiples of the weights of the embedding's jump and of
+# each cue.
+_VOTERS = (
+    (0.125, 1, 1, 1, 1, 1),
+    (0.125, 0, 2, 0, 1, 1),
+    (0, 0, 0, 1.5, 1, 1),
+    (0.5, 1, 1, 0.5, 1, 1),
+)
+_LAST = (0.5,) * 4
 
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Regions merge in the order of
+    """Regions merge in the order of (border + unlikeness) * area^size / contact^0.1.
 
-        (border + embedding * its jump + colour * chi2 + texture * chi2) * area^size / contact^0.1
+    The border is the mean along it of the local boundary, plus `embedding` times the embedding's
+    jump. Unlikeness is the chi-squared distances between the regions' histograms of `colour`,
+    `texture` and the image's own `palette`, and the distance between their means of learnt
+    `features`. Contact is the border's length for their area.
 
-    The first two are means along the common border, the chi-squared distances are between the
-    regions' histograms, and contact is the border's length for their area. One early mistake can
-    spoil a greedy hierarchy, so four that favour different cues are built, and their mean contour
-    map is merged once more.
+    One early mistake can spoil a greedy hierarchy, so four that favour different cues are built,
+    and their mean contour map is merged once more.
     """
 
     embedding: float
     colour: float
     texture: float
     size: float
+    palette: float = 0.0
+    features: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("embedding", "colour", "texture", "size"):
-            check_number(name, getattr(self, name), least=0)
+        for field in fields(self):
+            check_number(field.name, getattr(self, field.name), least=0)
 
     def __call__(
-        self, regions: Regions, borders: Borders, bins: Tensor, embedding: Tensor
+        self, regions: Regions, borders: Borders, bins: Tensor | None, embedding: Tensor
     ) -> Merges:
+        """`bins`, the pixels' histograms, are needed only if the regions have none."""
         once = regions.length.clone()
         once[..., : SLOTS // 2] = 0
         length, slots = once.flatten(1).topk(_EDGES_A_REGION * regions.count, sorted=False)
         first = slots // SLOTS
         second = torch.where(length > 0, take(regions.neighbours.flatten(1), slots), first)
         unit = _USUAL_AREA * regions.labels[0].numel()
-        chroma_and_texture = F.interpolate(bins[:, GROUPS[0] :], regions.labels.shape[1:])
-        histograms, area = pool(chroma_and_texture, regions.labels, regions.count)
-        nodes = torch.cat([area[:, None], area[:, None] * histograms], 1) / unit
+        cues = self._cues(regions, bins)
+        nodes = torch.cat([torch.ones_like(embedding[:, :1]), *cues], 1)
+        nodes *= regions.area[:, None] / unit
 
-        def merged(strength: Tensor, cost: Cost) -> Merges:
-            edges = torch.stack([length, length * strength], 1) / unit**0.5
-            return merge(first, second, edges, nodes, cost)
+        def merged(strengths: list[Tensor], cost: Cost) -> Merges:
+            """One hierarchy of each image for each strength, all as one batch."""
+            edges = torch.cat([torch.stack([length, length * x], 1) for x in strengths])
+            ends = (x.repeat(len(strengths), 1) for x in (first, second))
+            return merge(*ends, edges / unit**0.5, nodes.repeat(len(strengths), 1, 1), cost)
 
-        jumps = (regions.gap(embedding).square_().sum(1) + 1e-20) ** (CONTOUR_POWER / 2)
-        votes = torch.zeros_like(length)
-        for share, jump, colour, texture in _VOTERS:
-            strength = borders.mixed(share, _LEVELLING) + jump * self.embedding * jumps
-            cost = _cost(colour * self.colour, texture * self.texture, self.size, _CONTACT)
-            votes += merged(take(strength.flatten(1), slots), cost).height(first, second)
+        jumps = take_rows(embedding.mT, first).sub_(take_rows(embedding.mT, second))
+        jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
+        strengths = [
+            take(borders.mixed(share, _LEVELLING).flatten(1), slots) + jump * self.embedding * jumps
+            for share, jump, *_ in _VOTERS
+        ]
+        cost = self._cost(cues, [voter[2:] for voter in _VOTERS], self.size, _CONTACT)
+        votes = merged(strengths, cost).height(
+            *(x.repeat(len(_VOTERS), 1) for x in (first, second))
+        )
         # The votes have weighed regions already, so this pass does so more lightly.
-        cost = _cost(self.colour / 2, self.texture / 2, self.size / 3, _CONTACT / 2)
-        merges = merged(votes / len(_VOTERS), cost)
-        return replace(merges, levels=merges.levels / (merges.levels + _HALF_COST))
+        cost = self._cost(cues, [_LAST], self.size / 3, _CONTACT / 2)
+        merges = merged([sum(votes.chunk(len(_VOTERS))) / len(_VOTERS)], cost)
+        half = _HALF_COST + _OF_PALETTE * self.palette
+        half += 0 if regions.features is None else _OF_FEATURES * self.features
+        return replace(merges, levels=merges.levels / (merges.levels + half))
 
+    def _cues(self, regions: Regions, bins: Tensor | None) -> list[Tensor]:
+        """Colour, texture, palette and features. One that does not count is empty."""
+        pooled = regions.histograms
+        if pooled is None:
+            assert bins is not None
+            pooled = pool(
+                F.interpolate(bins, regions.labels.shape[1:]), regions.labels, regions.count
+            )[0]
+        _, *cues = pooled.tensor_split([GROUPS[0], sum(GROUPS[:-1]), sum(GROUPS)], 1)
+        cues.append(pooled[:, :0] if regions.features is None else regions.features)
+        return [x if weight else x[:, :0] for x, weight in zip(cues, self._weights, strict=True)]
 
-def _cost(colour: float, texture: float, size: float, contact: float) -> Cost:
-    def cost(edges: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        p, q = a[:, 1:] / a[:, :1], b[:, 1:] / b[:, :1]
-        chi = (p - q).square_().div_(p.add_(q).add_(0.01))
-        by_colour, by_texture = (part.sum(1) for part in chi.tensor_split([-GROUPS[-1]], 1))
-        length, total = edges.unbind(1)
-        area = a[:, 0] * b[:, 0] / (a[:, 0] + b[:, 0])
-        unlike = total / length + (colour * by_colour + texture * by_texture) / 2
-        return unlike * area ** (size + contact / 2) / length**contact
+    @property
+    def _weights(self) -> tuple[float, ...]:
+        return self.colour / 2, self.texture / 2, self.palette / 2, self.features
 
-    return cost
+    def _cost(
+        self, cues: list[Tensor], multiples: list[tuple[float, ...]], size: float, contact: float
+    ) -> Cost:
+        like, widths = cues[0], [cue.shape[1] for cue in cues]
+        rows = [[m * w for m, w in zip(row, self._weights, strict=True)] for row in multiples]
+        weights = like.new_tensor(rows).repeat_interleave(len(like), 0)[:, None]
+        counted = sum(widths[:_HISTOGRAMS])
+
+        def cost(edges: Tensor, a: Tensor, b: Tensor) -> Tensor:
+            a, b = a.mT, b.mT
+            p, q = a[..., 1:] / a[..., :1], b[..., 1:] / b[..., :1]
+            gaps = (p - q).square_()
+            gaps[..., :counted] /= p[..., :counted].add_(q[..., :counted]).add_(0.01)
+            distances = torch.stack([part.sum(-1) for part in gaps.split(widths, -1)], -1)
+            distances[..., _HISTOGRAMS:].sqrt_()
+            length, total = edges.unbind(1)
+            area = a[..., 0] * b[..., 0] / (a[..., 0] + b[..., 0])
+            unlike = distances.mul_(weights).sum(-1).addcdiv_(total, length)
+            return unlike * area ** (size + contact / 2) / length**contact
+
+        return cost

@@ -1,93 +1,177 @@
 """Scores of segmentations against several people's, as in the BSDS benchmark."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
+from scipy import ndimage
+from skimage.segmentation import watershed
 
-from lrtorch.errors import InputError
+from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
 from lrtorch.segmentation.cuts import Cuts
 from lrtorch.segmentation.matching import boundary_of, match, thinned
+from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_parts, region_scores
 
-Labels = NDArray[np.intp]
-Floats = NDArray[np.float64]
 _NAMES = ("covering", "pri", "vi")
 _DYNAMIC_SEGMENTS = range(5, 26, 2)
+_CONTOUR_LEVELS = 19
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
+# Each kind of sum: its name for one labelling, at every level, and at the image's best.
+_KINDS = (
+    ("regions", "by_level", "ois"),
+    ("outline", "outline_by_level", "outline_ois"),
+    ("parts", "parts_by_level", "parts_ois"),
+)
+
+
+@dataclass(frozen=True)
+class ContourMap:
+    """Any tool's (H, W) strengths of contours, as floats in [0, 1] or as 8 bits."""
+
+    strength: Any
+
+    def lines(self, level: float) -> NDArray[np.bool_]:
+        values = plane(self.strength, "contours")
+        return np.asarray(values >= level * (255 if values.dtype == np.uint8 else 1))
+
+    def cut(self, level: float) -> Labels:
+        """The regions that its lines enclose. The lines' own pixels go to their neighbours."""
+        lines = self.lines(level)
+        return np.asarray(watershed(lines, ndimage.label(~lines)[0]))
 
 
 class SegmentationMetrics(Metric):
-    """Covering, pooled over all truths; PRI and VI (bits), by the image; and the boundary F.
+    """Covering, pooled over all truths; PRI and VI (bits), by the image; the boundary F; and
+    `f_op`, the F-measure of objects and parts.
 
     Given cuts by k-means, it adds `_fixed` (each truth against a cut with its own number of
-    segments) and `_dynamic` (each image's best of 5, 7, ..., 25). Given a hierarchy or a list of
-    segmentations, it adds `_ods` (the set's best level) and `_ois` (each image's best).
+    segments) and `_dynamic` (each image's best of 5, 7, ..., 25). Given a hierarchy, a ContourMap
+    or a list of segmentations, it adds `_ods` (the set's best level) and `_ois` (each image's).
+
+    levels: so many even steps between 0 and 1; the benchmark takes 99. By default, a few.
     """
 
-    def update(self, labels: Any, truths: Any, cuts: Cuts | Sequence[Any] | None = None) -> None:
+    def __init__(self, levels: int | None = None) -> None:
+        super().__init__()
+        if levels is not None:
+            check_number("levels", levels, least=1, whole=True)
+        self.levels = levels
+
+    def update(
+        self, labels: Any, truths: Any, cuts: Cuts | ContourMap | Sequence[Any] | None = None
+    ) -> None:
         """Add one (H, W) labelling, and a list of true ones."""
-        self.add(self.measure(labels, truths, cuts))
+        self.add(self.measure(labels, truths, cuts, self.levels))
 
     @staticmethod
-    def measure(labels: Any, truths: Any, cuts: Cuts | Sequence[Any] | None = None) -> Sums:
+    def measure(
+        labels: Any,
+        truths: Any,
+        cuts: Cuts | ContourMap | Sequence[Any] | None = None,
+        levels: int | None = None,
+    ) -> Sums:
         found = _numbered(labels, "labels")
         true = [_numbered(truth, "truth") for truth in _listed(truths)]
         for truth in true:
             same_size(found, truth)
         outlines = [thinned(boundary_of(truth)) for truth in true]
 
-        def outline_counts(labelling: Labels) -> Floats:
-            return match(thinned(boundary_of(labelling)), outlines, found.shape)
+        def scored(labelling: Labels, lines: NDArray[np.bool_] | None) -> list[Floats]:
+            tables = [Overlaps.of(labelling, truth) for truth in true]
+            lines = boundary_of(labelling) if lines is None else lines
+            counts = match(thinned(lines), outlines, found.shape)
+            return [region_scores(tables), counts, np.append(objects_and_parts(tables), 1)]
 
+        own = scored(found, cuts.lines(0.5) if isinstance(cuts, ContourMap) else None)
         sums: Sums = {"images": 1, "truths": len(true)}
-        sums |= {"regions": _regions(found, true), "outline": outline_counts(found)}
+        sums |= {names[0]: value for names, value in zip(_KINDS, own, strict=True)}
+        if cuts is None:  # if other images have levels, this one is the same at all of them
+            return sums | {f"lone_{names[0]}": sums[names[0]] for names in _KINDS}
         if isinstance(cuts, Cuts) and cuts.partitions.merges is None:
-            most = cuts.partitions.area.shape[1]
-            sizes = {min(int(t.max()) + 1, most) for t in true} | set(_DYNAMIC_SEGMENTS)
-            by_size = {size: plane(cuts.cut(size), "cut") for size in sizes}
-            fixed = sum(_regions(by_size[min(int(t.max()) + 1, most)], [t]) for t in true)
-            sums["fixed"] = fixed / np.array([1, len(true), len(true)])
-            sums["dynamic"] = _best(
-                np.stack([_regions(by_size[k], true) for k in _DYNAMIC_SEGMENTS])
-            )
-        elif cuts is not None:
-            every = [cuts.cut(level=x) for x in LEVELS] if isinstance(cuts, Cuts) else cuts
-            levels = [_numbered(level, "cuts") for level in every]
-            regions = np.stack([_regions(level, true) for level in levels])
-            counts = np.stack([outline_counts(level) for level in levels])
-            sums |= {"by_level": regions, "ois": _best(regions), "outline_by_level": counts}
-            sums["outline_ois"] = counts[_f_measure(counts).argmax()]
-        return sums
+            return sums | _by_count(cuts, true)
+        steps, rows, last = _steps(cuts, levels), list[Any](), None
+        for cut in _at_levels(cuts, steps):
+            same = last is not None and all(map(np.array_equal, cut, last))  # type: ignore[arg-type]
+            rows.append(rows[-1] if same else scored(*cut))
+            last = cut
+        regions, counts, parts = map(np.stack, zip(*rows, strict=True))
+        best = _best(regions), counts[_f_measure(counts).argmax()], parts[_f_op(parts).argmax()]
+        for names, every, top in zip(_KINDS, (regions, counts, parts), best, strict=True):
+            sums |= {names[1]: every, names[2]: top}
+        return sums | {"levels": np.append(steps, 1)}
 
     def compute(self) -> dict[str, float]:
-        scores = self._named(self._scaled("regions"), "")
+        scores = self._named(self._scaled(self.mean("regions")), "")
         scores["boundary_f"] = float(_f_measure(self.sums["outline"]))
-        for scheme in ("fixed", "dynamic", "ois"):
+        if "parts" in self.sums:  # the records of a run that 0.1.0 began have none
+            scores["f_op"] = float(_f_op(self.sums["parts"]))
+        for scheme in ("fixed", "dynamic"):
             if scheme in self.sums:
-                scores |= self._named(self._scaled(scheme), f"_{scheme}")
-        if "by_level" in self.sums:
-            scores |= self._named(_best(self._scaled("by_level")), "_ods")
-            scores["boundary_f_ods"] = float(_f_measure(self.sums["outline_by_level"]).max())
-            scores["boundary_f_ois"] = float(_f_measure(self.sums["outline_ois"]))
+                scores |= self._named(self._scaled(self.mean(scheme)), f"_{scheme}")
+        for suffix, at in (("_ois", 2), ("_ods", 1)) if "by_level" in self.sums else ():
+            regions, counts, parts = self._levelled(at)
+            scores |= self._named(_best(np.atleast_2d(regions)), suffix)
+            scores[f"boundary_f{suffix}"] = float(_f_measure(counts).max())
+            scores |= {} if parts is None else {f"f_op{suffix}": float(_f_op(parts).max())}
         return scores
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
         if "by_level" not in self.sums:
             return {}
-        covering = self._scaled("by_level")[:, 0]
-        levels = LEVELS if len(covering) == len(LEVELS) else np.arange(1, len(covering) + 1)
-        boundary = _recall_and_precision(self.sums["outline_by_level"])
-        return {("level", "covering"): (levels, covering), ("recall", "precision"): boundary}
+        regions, counts, parts = self._levelled(1)
+        steps = self.sums.get("levels", np.append(LEVELS[: len(regions)], 1))
+        curves = {("level", "covering"): (steps[:-1] / steps[-1], regions[:, 0])}
+        drawn = counts[counts[:, 3] > 0] if counts[:, 3].any() else counts
+        curves["recall", "precision"] = _recall_and_precision(drawn)
+        if parts is not None:
+            curves["recall of objects and parts", "precision"] = tuple(parts.T[:2] / parts.T[2])
+        return curves
 
-    def _scaled(self, name: str) -> Floats:
-        return np.asarray(self.mean(name) / np.array([self.mean("truths"), 1, 1]))
+    def _levelled(self, at: int) -> tuple[Any, Any, Any]:
+        regions, counts, parts = (
+            self.sums[names[at]] + self.sums.get(f"lone_{names[0]}", 0)
+            if names[at] in self.sums
+            else None
+            for names in _KINDS
+        )
+        return self._scaled(regions / self.sums["images"]), counts, parts
+
+    def _scaled(self, means: Floats) -> Floats:
+        return np.asarray(means / np.array([self.mean("truths"), 1, 1]))
 
     @staticmethod
     def _named(values: Floats, suffix: str) -> dict[str, float]:
         return {name + suffix: float(value) for name, value in zip(_NAMES, values, strict=True)}
+
+
+def _by_count(cuts: Cuts, true: list[Labels]) -> Sums:
+    counts = [min(int(truth.max()) + 1, cuts.partitions.area.shape[1]) for truth in true]
+    fixed, dynamic = list[Overlaps](), []
+    for count in sorted({*counts, *_DYNAMIC_SEGMENTS}):
+        cut = plane(cuts.cut(count), "cut")
+        fixed += [Overlaps.of(cut, x) for x, own in zip(true, counts, strict=True) if own == count]
+        if count in _DYNAMIC_SEGMENTS:
+            dynamic.append(region_scores([Overlaps.of(cut, truth) for truth in true]))
+    return {"fixed": region_scores(fixed), "dynamic": _best(np.stack(dynamic))}
+
+
+def _steps(cuts: Cuts | ContourMap | Sequence[Any], levels: int | None) -> Floats:
+    if not isinstance(cuts, Cuts | ContourMap):
+        return np.arange(1.0, len(cuts) + 1)
+    if levels is None and isinstance(cuts, Cuts):
+        return LEVELS
+    return np.linspace(0, 1, (levels or _CONTOUR_LEVELS) + 2)[1:-1]
+
+
+def _at_levels(
+    cuts: Cuts | ContourMap | Sequence[Any], steps: Floats
+) -> Iterator[tuple[Labels, NDArray[np.bool_] | None]]:
+    for at, level in enumerate(steps.tolist()):
+        cut = cuts.cut(level=level) if isinstance(cuts, Cuts | ContourMap) else cuts[at]
+        yield _numbered(cut, "cuts"), cuts.lines(level) if isinstance(cuts, ContourMap) else None
 
 
 def _listed(truths: Any) -> list[Any]:
@@ -98,32 +182,13 @@ def _listed(truths: Any) -> list[Any]:
 
 
 def _numbered(labels: Any, name: str) -> Labels:
+    """From 0 with no gaps, in the least type that holds them."""
     values = plane(labels, name)
     if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 2**20:
-        return np.asarray(((np.bincount(values.ravel().astype(np.intp)) > 0).cumsum() - 1)[values])
+        present = np.zeros(int(values.max()) + 1, bool)
+        present[values] = True
+        return np.asarray((present.cumsum() - 1).astype(np.min_scalar_type(present.sum()))[values])
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
-
-
-def _regions(found: Labels, truths: list[Labels]) -> Floats:
-    """The sum of the truths' coverings, and the means of PRI and VI."""
-    size, scores = found.size, np.zeros(3)
-    for truth in truths:
-        width = int(truth.max()) + 1
-        if (int(found.max()) + 1) * width <= size:
-            counts = np.bincount((found * width + truth).ravel())
-            cells = np.flatnonzero(counts)
-            both, row, column = counts[cells].astype(np.float64), cells // width, cells % width
-        else:
-            table = coo_array((np.ones(size), (found.ravel(), truth.ravel())))
-            table.sum_duplicates()
-            both, row, column = table.data, table.row, table.col
-        mine, theirs = np.bincount(row, both), np.bincount(column, both)
-        best = np.zeros(len(theirs))
-        np.maximum.at(best, column, both / (mine[row] + theirs[column] - both))
-        disagreeing = mine @ mine + theirs @ theirs - 2 * both @ both
-        information = -both @ (np.log2(both / mine[row]) + np.log2(both / theirs[column])) / size
-        scores += [best @ theirs / size, 1 - disagreeing / max(size * (size - 1), 1), information]
-    return scores / [1, len(truths), len(truths)]
 
 
 def _best(rows: Floats) -> Floats:
@@ -134,7 +199,15 @@ def _recall_and_precision(counts: Floats) -> tuple[Floats, Floats]:
     return counts[..., 0] / counts[..., 1].clip(1), counts[..., 2] / counts[..., 3].clip(1)
 
 
+def _harmonic(recall: Floats, precision: Floats) -> Floats:
+    return np.asarray(2 * recall * precision / (recall + precision).clip(1e-12))
+
+
 def _f_measure(counts: Floats) -> Floats:
-    recall, precision = _recall_and_precision(counts)
     both_empty = counts[..., 1] + counts[..., 3] == 0
-    return np.asarray(2 * recall * precision / (recall + precision).clip(1e-12) + both_empty)
+    return np.asarray(_harmonic(*_recall_and_precision(counts)) + both_empty)
+
+
+def _f_op(sums: Floats) -> Floats:
+    """Of the images' mean recall and mean precision; the third sum counts the images."""
+    return np.asarray(_harmonic(sums[..., 0], sums[..., 1]) / sums[..., 2])

@@ -9,24 +9,27 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_flag, check_number, check_part
+from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
-from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
 from lrtorch.imaging.statistics import colour_varies
 from lrtorch.imaging.superpixels import paint, pool
-from lrtorch.ops.batches import join
+from lrtorch.ops.batches import in_chunks, join
 from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
-from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries
 from lrtorch.segmentation.cuts import Partitions, enlarge
 from lrtorch.segmentation.hierarchy import Hierarchy
 from lrtorch.segmentation.regions import Oversegmentation
 from lrtorch.segmentation.starts import Eigenmaps, Start
+from lrtorch.segmentation.survey import Survey
 from lrtorch.solvers import FlatEmbedding
 from lrtorch.solvers.loop import Status
 
 _VOLUME = 6e5  # the sum of the degrees at which the solver's weights were chosen
+_CPU_CHUNK = 4  # images at a time: more fall out of the cache
+_KEY_SHARE = 0.25  # of learnt features; the rest are tokens
+_FLATTER = 10  # learnt features drift inside an object, and need a stronger pull to lie flat
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class SegmentationModel(ImageModel):
 
     With no solver the embedding is the start itself. A hierarchy is cut at `level`, unless
     `segments` is given. Calling the model gives the contour map if it has a hierarchy, and
-    otherwise the embedding.
+    otherwise the embedding. Learnt `features` go into the affinity, the start and the hierarchy.
     """
 
     task = "segmentation"
@@ -66,9 +69,11 @@ class SegmentationModel(ImageModel):
         segments: int | None,
         level: float,
         normalized: bool = False,
+        features: Backbone | None = None,
     ) -> None:
         super().__init__()
         check_part("regions", regions, Oversegmentation)
+        check_part("features", features, Backbone | None)
         check_part("solver", solver, FlatEmbedding | None)
         if segments is not None or hierarchy is None:
             check_number("segments", segments, least=1, most=regions.count // 2, whole=True)
@@ -76,67 +81,84 @@ class SegmentationModel(ImageModel):
         check_flag("normalized", normalized)
         self.regions, self.affinity, self.start, self.solver = regions, affinity, start, solver
         self.hierarchy, self.segments, self.level = hierarchy, segments, level
-        self.normalized = normalized
+        self.normalized, self.features = normalized, features
 
-    def forward(self, images: Images, boundaries: Images | None = None) -> Any:
-        result = self.predict(images, boundaries)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that 0.1.0 pickled has no features."""
+        super().__setstate__(state)
+        self.features = getattr(self, "features", None)
+
+    def forward(
+        self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
+    ) -> Any:
+        result = self.predict(images, boundaries, features)
         return result.embedding if self.hierarchy is None else result.map
 
-    def predict(self, images: Images, boundaries: Images | None = None) -> Segmentation:
-        """`boundaries`, a (1, H, W) map in [0, 1] for each image, replace the local ones."""
+    def predict(
+        self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
+    ) -> Segmentation:
+        """`boundaries`, a (1, H, W) map in [0, 1] for each image, replace the local ones, and
+        `features` (B, C, h, w) replace the model's own.
+        """
         with self._working_on(images) as (batch, home):
-            given = _each(boundaries, len(batch))
+            given, first = _each(boundaries, len(batch)), batch.stacks[0]
+            features = batch.beside(
+                features, "features", first.new_empty(0, dtype=working_dtype(first))
+            )
+            learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
             level, pieces = self.level if self.segments is None else None, []
-            for stack, places in zip(batch.stacks, batch.members, strict=True):
-                # k-means can turn rounding into other regions. On the CPU a batch gains little,
-                # so there each image goes alone and gives exactly the same in any batch.
-                size = 1 if on_host(stack) else len(stack)
-                for top in range(0, len(stack), size):
-                    own = given and [given[place] for place in places[top : top + size]]
-                    parts, status = self._solve(stack[top : top + size], own, home)
+            for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
+                size = _CPU_CHUNK if on_host(stack) else len(stack)
+                for some in (slice(top, top + size) for top in range(0, len(stack), size)):
+                    own = given and [given[place] for place in places[some]]
+                    parts, status = self._solve(
+                        stack[some], own, None if maps is None else maps[some], home
+                    )
                     planes = parts.contours(), parts.cut(self.segments, level), parts.each()
                     pieces.append((*planes, status))
-            maps, labels, cuts, statuses = (list(column) for column in zip(*pieces, strict=True))
+            contours, labels, cuts, statuses = (list(x) for x in zip(*pieces, strict=True))
             status = batch.restore_rows(join(statuses), home)._asdict()
             if batch.form == "batch":
-                maps, labels = [torch.cat(maps)], [torch.cat(labels)]
+                contours, labels = [torch.cat(contours)], [torch.cat(labels)]
             each = batch.restore([[image for some in cuts for image in some]])
-            soft, regions = batch.restore(maps), batch.restore(labels)
+            soft, regions = batch.restore(contours), batch.restore(labels)
             return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
 
     def _solve(
-        self, stack: Tensor, given: list[Tensor] | None, home: torch.device
+        self, stack: Tensor, given: list[Tensor] | None, maps: Tensor | None, home: torch.device
     ) -> tuple[Partitions, Status]:
         photo = unit_rgb(stack, self.normalized)
         small = resize(photo, self.regions.working_size(*photo.shape[2:]))
-        lab = to_lab(small)
-        regions, bins = self.regions(lab), histograms(lab)
-        if given is None:
-            strength = local_boundaries(lab, bins)
-        else:
-            strength = torch.stack([_fit_boundary(boundary, small) for boundary in given])
-        borders = Borders.of(regions, strength, with_colour=given is None)
-        image = self.affinity(lab, regions, strength, borders)
-        varies = colour_varies(lab)
-        varies = varies | (given is not None and strength.amax((1, 2, 3))[:, None] > 0)
+        lines = None if given is None else torch.stack([_fit_boundary(x, small) for x in given])
+        survey = in_chunks(self._survey, 1, small, maps, lines)
+        regions, borders = survey.parts(self.regions.cell)
+        image = self.affinity(survey.lab, regions, survey.strength, borders)
+        varies = colour_varies(survey.lab)
+        varies = varies if lines is None else varies | (lines.amax((1, 2, 3))[:, None] > 0)
         embedding, status = self._embed(image, varies)
         nodes, area, merges = image.labels, image.area, None
         if self.hierarchy is not None:
             if image.pairs is None:
-                painted = resize(paint(embedding, nodes), lab.shape[2:])
+                painted = resize(paint(embedding, nodes), small.shape[2:])
                 embedding = pool(painted, regions.labels, regions.count)[0]
-            merges = self.hierarchy(regions, borders, bins, embedding)
+            merges = self.hierarchy(regions, borders, None, embedding)
             merges = replace(merges, levels=merges.levels * varies).to(home)
             nodes, area = regions.labels, regions.area
         nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)
         return Partitions(nodes.to(home), embedding.to(home), area.to(home), merges), status
 
+    def _survey(self, small: Tensor, maps: Tensor | None, lines: Tensor | None) -> Survey:
+        if maps is None and self.features is not None:
+            maps = self.features.describe(small, _KEY_SHARE, keep_shape=True)[0]
+        return Survey.of(small, maps, lines, self.regions)
+
     def _embed(self, image: ImageGraph, varies: Tensor) -> tuple[Tensor, Status]:
         start = self.start(image) * varies[..., None]
         if self.solver is None:
-            start = (start - start.amin(1, keepdim=True)).mT
-            return start / start.amax((1, 2), keepdim=True).clamp_min(1e-20), Status.at_once(start)
-        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, _VOLUME)
+            channels = (start - start.amin(1, keepdim=True)).mT
+            return channels / channels.amax((1, 2), True).clamp_min(1e-20), Status.at_once(start)
+        volume = _VOLUME if image.features is None else _VOLUME * _FLATTER
+        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume)
         return flat.weighted.mT, flat.status
 
 

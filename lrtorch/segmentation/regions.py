@@ -32,6 +32,8 @@ class Regions:
     area: Tensor  # (B, n), pixels
     lab: Tensor  # (B, 3, n)
     position: Tensor  # (B, 2, n), row and column in pixels
+    histograms: Tensor | None = None  # (B, C, n), of L, a, b, textons and the palette
+    features: Tensor | None = None  # (B, C, n), the leading components of learnt features
 
     @property
     def count(self) -> int:
@@ -114,7 +116,9 @@ class Oversegmentation:
 
     def __call__(self, lab: Tensor) -> Regions:
         rows, columns = (side // self.cell for side in lab.shape[2:])
-        soft = F.avg_pool2d(F.pad(lab, (1, 1, 1, 1), mode="replicate"), 3, 1).add_(lab, alpha=0.5)
+        soft = F.pad(lab, (1, 1, 1, 1), mode="replicate")
+        soft = (soft[:, :, :-2] + soft[:, :, 1:-1]).add_(soft[:, :, 2:])
+        soft = (soft[..., :-2] + soft[..., 1:-1]).add_(soft[..., 2:]).div_(9).add_(lab, alpha=0.5)
         labels = slic(soft.div_(1.5), self.cell, self.compactness, self.iterations)
         labels = absorb_fragments(labels, rows * columns)
         means, area = pool(torch.cat([lab, pixel_positions(lab)], 1), labels, rows * columns)

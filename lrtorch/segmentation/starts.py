@@ -7,7 +7,7 @@ from kornia.color import lab_to_rgb
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_number
-from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
+from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
 from lrtorch.ops.spectral import fixed_noise
@@ -45,21 +45,26 @@ class Start:
     """The paper's five starts, with `channels` columns.
 
     "spectral", "mixture" and "hierarchical" find 2^channels groups, fit a Gaussian of colour to
-    each, and sum the posteriors by the bits of the group's number.
+    each, and sum the posteriors by the bits of the group's number. With learnt features, the start
+    is their leading `components` principal components instead, unless that is zero.
     """
 
     method: str
     channels: int
+    components: int = 6
 
     def __post_init__(self) -> None:
         methods = ("spectral", "mixture", "hierarchical", "colour", "random")
         check_choice("method", self.method, methods)
         check_number("channels", self.channels, least=1, most=6, whole=True)
+        check_number("components", self.components, least=0, most=24, whole=True)
         if self.method == "colour" and self.channels > 4:
             raise InputError(f"channels must be at most 4 for 'colour', got {self.channels}")
 
     def __call__(self, image: ImageGraph) -> Tensor:
         batch, nodes = image.area.shape
+        if image.features is not None and self.components:
+            return principal_components(image.features, image.area, self.components).mT
         if self.method == "random":
             return fixed_noise((nodes, self.channels), image.area).expand(batch, -1, -1)
         if self.method == "colour":

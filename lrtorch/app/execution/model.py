@@ -19,7 +19,7 @@ def prepare_model(settings: Settings) -> tuple[Any, Task]:
     model = build(settings.model)
     if not isinstance(model, ImageModel):
         raise InputError("model._target_ must build an lrtorch model")
-    task = task_named(model.task)
+    task = task_named(model.task).under(settings)
     for key in OPTIONAL_KEYS:
         if getattr(settings, key) and key not in task.keys:
             raise InputError(f"{key} is for other models: this one does {model.task}")

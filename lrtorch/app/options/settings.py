@@ -32,6 +32,7 @@ class Settings:
     max_pixels: int
     metric: str | None
     model: Config
+    levels: int | None = None
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
 
     @classmethod
@@ -40,6 +41,8 @@ class Settings:
             check_flag(key, config[key])
         for key, least in (("batch_size", 1), ("workers", 0)):
             check_number(key, config[key], least=least, whole=True)
+        if config.get("levels") is not None:
+            check_number("levels", config["levels"], least=1, most=255, whole=True)
         check_number("max_pixels", config["max_pixels"], least=1)
         for first, second in (
             ("resume", "overwrite"),

@@ -23,6 +23,14 @@ _EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
+    {
+        "hierarchy.embedding": (0.1, 0.25),
+        "hierarchy.palette": (0.0, 0.12),
+        "hierarchy.features": (0.0, 0.5),
+    },
+    {"solver.outer": (3, 2), "solver.inner": (8, 4), "solver.cg_steps": (2, 1)},
+    {"solver.tol": (3e-3, 0.035)},
+    {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.035)},
 )
 
 
@@ -53,7 +61,7 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
         "boundaries": settings.boundaries is not None,
         "demo": demo,
     }
-    facts |= {"frames": settings.frames} if settings.frames else {}
+    facts |= {key: value for key in ("frames", "levels") if (value := getattr(settings, key))}
     facts.pop("model.solver.compile", None)
     return dict(json.loads(json.dumps(facts, default=repr)))
 

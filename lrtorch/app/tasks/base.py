@@ -19,7 +19,7 @@ from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction, by_strips
 
 Row = dict[str, Any]
-OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries")
+OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels")
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")
 
 
@@ -50,6 +50,10 @@ class Task(ABC):
     keys: ClassVar[tuple[str, ...]] = ()  # those of OPTIONAL_KEYS that it takes
     truth_suffixes: ClassVar[tuple[str, ...]] = ()
     detection_columns: ClassVar[tuple[str, ...]] = ()
+
+    def under(self, settings: Settings) -> "Task":
+        """Itself, as a run's settings make it."""
+        return self
 
     def prepare(self, model: Any, settings: Settings) -> None:
         """Some settings clash only once there is a matrix, such as a rank past its size."""

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.inputs.pixels import read_regions
-from lrtorch.app.inputs.source import Array, Source
+from lrtorch.app.inputs.decoding import decode
+from lrtorch.app.inputs.pixels import read_map, read_regions
+from lrtorch.app.inputs.source import Array, Picture, Source
+from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
     Row,
@@ -18,31 +21,40 @@ from lrtorch.app.tasks.base import (
     as_bytes,
     status_rows,
 )
-from lrtorch.app.tasks.drawing import Panels, nearest, thumbnail, thumbnail_shape
+from lrtorch.app.tasks.drawing import Panels, nearest, resized, thumbnail, thumbnail_shape
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
-from lrtorch.segmentation import Cuts, SegmentationMetrics
+from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics
 from lrtorch.segmentation.matching import boundary_of
 
 _OUTLINE = (255, 230, 0)
+_MOSTLY = 0.8
 
 
 class SegmentationTask(Task):
     title = "segmentation"
     metrics = SegmentationMetrics
-    headline = ("covering", "pri", "vi", "boundary_f")
+    headline = ("covering", "pri", "vi", "boundary_f", "f_op")
     folders = ("maps", "labels", "embeddings")
     main_folder = "labels"
     lower_is_better = ("vi",)
     facts = ("segments",)
-    keys = ("boundaries",)
+    keys = ("boundaries", "levels")
     truth_suffixes = (".mat",)
+
+    def __init__(self, levels: int | None = None) -> None:
+        self.levels = levels
+
+    def under(self, settings: Settings) -> Task:
+        return SegmentationTask(settings.levels)
 
     def read_truth(self, source: Source, max_pixels: float) -> list[Array]:
         return read_regions(source, max_pixels)
 
     def read_result(self, source: Source, max_pixels: float) -> Outcome:
-        """Labels, or a .mat file of several levels, of which the first stands for the image."""
+        """Labels, a contour map, or a .mat file of levels, whose first stands for the image."""
+        if source.path.suffix.lower() != ".mat" and _shows_contours(decode(source, max_pixels)):
+            return _from_contours(read_map(source, max_pixels))
         levels = read_regions(source, max_pixels)
         labels = np.unique(levels[0], return_inverse=True)[1].reshape(levels[0].shape)
         if labels.max() >= 2**16:
@@ -61,6 +73,8 @@ class SegmentationTask(Task):
         labels, shape = outcome.planes["labels"], truth[0].shape
         if labels.shape == shape:
             return outcome
+        if isinstance(outcome.for_scoring, ContourMap):
+            return _from_contours(resized(outcome.planes["maps"], shape))
         levels = outcome.for_scoring and [nearest(level, shape) for level in outcome.for_scoring]
         return replace(outcome, planes={"labels": nearest(labels, shape)}, for_scoring=levels)
 
@@ -78,7 +92,8 @@ class SegmentationTask(Task):
             yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, for_scoring=cuts)
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
-        return SegmentationMetrics.measure(outcome.planes["labels"], truth, outcome.for_scoring)
+        labels = outcome.planes["labels"]
+        return SegmentationMetrics.measure(labels, truth, outcome.for_scoring, self.levels)
 
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         outline = boundary_of(nearest(planes["labels"], image.shape[:2]))
@@ -94,6 +109,24 @@ class SegmentationTask(Task):
         contours = np.asarray(thumbnail(planes["maps"]), dtype=np.float32)
         panels.append(("contours", thumbnail(1 - contours / max(contours.max(), 1))))
         return panels + ([] if truth is None else [("first truth", _outlined(photo, truth[0]))])
+
+
+def _shows_contours(picture: Picture) -> bool:
+    """Regions have an inside. In a contour map, nearly every lit pixel is beside a change."""
+    values, low = picture.colour[..., 0], picture.colour.min()
+    if picture.indices is not None or np.ptp(picture.colour, axis=2).any():
+        return False
+    if values.dtype != np.uint8 and not (values.dtype.kind == "f" and 0 <= low < values.max() <= 1):
+        return False
+    changes = ndimage.morphological_gradient(values, size=3)[values > low] > 0
+    return bool(changes.size and changes.mean() > _MOSTLY)
+
+
+def _from_contours(strength: Array) -> Outcome:
+    contours = ContourMap(strength)
+    labels = contours.cut(0.5).clip(1, 2**16) - 1
+    planes = {"labels": labels.astype(np.uint16), "maps": strength}
+    return Outcome(planes, {"segments": int(labels.max()) + 1}, for_scoring=contours)
 
 
 def _in_colour(cuts: Cuts) -> Array:

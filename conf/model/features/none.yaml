@@ -1,0 +1,2 @@
+# For segmentation: colour and texture alone.
+_target_: null

@@ -1,0 +1,59 @@
+"""All that is measured on the pixels. What follows works on the superpixels alone."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.imaging.colour import to_lab
+from lrtorch.imaging.statistics import principal_components
+from lrtorch.imaging.superpixels import pool
+from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries, palette
+from lrtorch.segmentation.regions import Oversegmentation, Regions
+
+_COMPONENTS = 24  # of learnt features
+
+
+class Survey(NamedTuple):
+    """Tensors alone, so that pieces of a batch can be joined."""
+
+    lab: Tensor
+    strength: Tensor
+    of_regions: tuple[Tensor, ...]
+    histograms: Tensor
+    features: Tensor | None
+    of_borders: tuple[Tensor, Tensor, Tensor]
+
+    @classmethod
+    def of(
+        cls, rgb: Tensor, maps: Tensor | None, given: Tensor | None, split: Oversegmentation
+    ) -> "Survey":
+        """`maps` are (B, C, h, w) features, and `given` boundaries replace the local ones."""
+        lab = to_lab(rgb)
+        regions, bins = split(lab), histograms(lab)
+        strength = local_boundaries(lab, bins) if given is None else given
+        borders = Borders.of(regions, strength, with_colour=given is None)
+        half = regions.labels[:, ::2, ::2][:, : bins.shape[2], : bins.shape[3]]
+        pooled = torch.cat([pool(x, half, regions.count)[0] for x in (bins, palette(lab))], 1)
+        features = None
+        if maps is not None:
+            points = F.normalize(_sample(maps, regions), dim=1)
+            features = principal_components(points, regions.area, _COMPONENTS)
+        of_regions = regions.labels, regions.area, regions.lab, regions.position
+        of_borders = borders.local, borders.colour, borders.length
+        return cls(lab, strength, of_regions, pooled, features, of_borders)
+
+    def parts(self, cell: int) -> tuple[Regions, Borders]:
+        labels, *means = self.of_regions
+        regions = Regions(labels, labels.shape[2] // cell, *means, self.histograms, self.features)
+        borders = Borders(*self.of_borders)
+        vars(regions)["length"] = borders.length  # spares a second pass over the pixels
+        return regions, borders
+
+
+def _sample(maps: Tensor, regions: Regions) -> Tensor:
+    """(B, C, h, w) maps at the superpixels' centroids."""
+    (height, width), (row, column) = regions.labels.shape[1:], regions.position.unbind(1)
+    grid = torch.stack([column * (2 / width) - 1, row * (2 / height) - 1], -1)[:, None]
+    return F.grid_sample(maps, grid, padding_mode="border", align_corners=False)[:, :, 0]
