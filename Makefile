@@ -1,5 +1,6 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 
 .PHONY: demo test lint bench
@@ -9,6 +10,7 @@ demo: .venv/installed
 	$(BIN)/lrtorch model=rs12nipi_fast output=lrtorch-demo/infrared overwrite=true
 	$(BIN)/lrtorch model=pfe_ucm output=lrtorch-demo/segmentation overwrite=true
 	$(BIN)/lrtorch model=foreground output=lrtorch-demo/clip overwrite=true
+	$(BIN)/lrtorch model=moving_targets output=lrtorch-demo/sequence overwrite=true
 
 test: lint
 	$(BIN)/pytest
@@ -20,7 +22,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed device=$(DEVICE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,6 @@
 """Very large images and very many, through the command line and under a cap on memory.
 
-python -m benchmarks.limits [cap_gb=3] [only=large,many]
+python -m benchmarks.limits [cap_gb=3] [only=large,scored,many]
 """
 
 import os
@@ -24,9 +24,9 @@ _LARGE = (  # the model, the images' size and their number
 )
 
 
-def _run(model: str, what: str, folder: Path, cap: int) -> Row:
+def _run(model: str, what: str, folder: Path, cap: int, *more: str) -> Row:
     with TemporaryDirectory() as out:
-        words = f"model={model}", f"input={folder}", f"output={out}"
+        words = f"model={model}", f"input={folder}", f"output={out}", *more
         taken, peak, status = command("-m", "lrtorch", *words, memory_cap=cap)
     figures = {"seconds": f"{taken:.1f}", "peak GB": f"{peak:.2f}", "exit status": status}
     return {"model": model, "input": what, **figures}
@@ -42,6 +42,16 @@ def large(scratch: Path, cap: int) -> list[Row]:
     return rows
 
 
+def scored(scratch: Path, cap: int) -> list[Row]:
+    for kind in ("images", "masks"):
+        (scratch / kind).mkdir()
+        path = min((data_folder() / "ecssd" / kind).iterdir())
+        smooth = Image.Resampling.BICUBIC if kind == "images" else Image.Resampling.NEAREST
+        Image.open(path).resize((8000, 6000), smooth).save(scratch / kind / path.name)
+    words = "8000 x 6000, with a truth", scratch / "images", cap, f"truth={scratch / 'masks'}"
+    return [_run(model, *words) for model in ("bfmn", "rs12nipi_fast", "pfe_ucm")]
+
+
 def many(scratch: Path, cap: int) -> list[Row]:
     rows, photos = [], sorted((data_folder() / "ecssd/images").iterdir())
     for count in (500, 5000):
@@ -53,8 +63,8 @@ def many(scratch: Path, cap: int) -> list[Row]:
 
 
 if __name__ == "__main__":
-    args = arguments(cap_gb=3.0, only="large,many")
+    args = arguments(cap_gb=3.0, only="large,scored,many")
     with TemporaryDirectory() as folder:
-        parts = [part for part in (large, many) if part.__name__ in args.only.split(",")]
+        parts = [part for part in (large, scored, many) if part.__name__ in args.only.split(",")]
         table = [row for part in parts for row in part(Path(folder), int(args.cap_gb * 1e9))]
     show(f"Under a cap of {args.cap_gb} GB on the process's data", table)

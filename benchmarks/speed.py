@@ -1,7 +1,8 @@
-"""Each model against its peer, as ratios measured in one run.
+"""Each model against its peer: the medians of five rounds, in which the two take turns.
 
 python -m benchmarks.speed [only=saliency,decompose,...] [device=cuda]
 
+On any device but the CPU, it first checks that the two agree, and exits with 1 if they do not.
 `released` needs the git history. `compiling` takes minutes, and runs only when it is named.
 """
 
@@ -9,22 +10,27 @@ import os
 import subprocess
 import sys
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import cv2
 import numpy as np
 import torch
 from pyrpca import rpca_pcp_ialm
 from skimage.segmentation import slic
+from tensorly.decomposition import robust_pca
 
 import lrtorch
-from benchmarks import breakdown
+from benchmarks import agreement, breakdown
 from benchmarks.common import arguments, data_folder, in_batches, load, show
-from benchmarks.timing import at_best_threads, command, seconds, stages
+from benchmarks.timing import Work, alternating, command, seconds, stages
 from lrtorch.app.outputs.tables import Row
+from lrtorch.app.tasks.base import as_bytes
 from lrtorch.imaging.patches import Patches
+from lrtorch.saliency import SaliencyMetrics
 
 _RELEASED = "32f8332"
 _PAPERS = ("dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "smd", "rpca")
@@ -37,21 +43,58 @@ def _each(name: str, images: list[Any], device: str, repeats: int = 2) -> float:
     return seconds(lambda: [model.predict(b) for b in in_batches(images)], repeats) / len(images)
 
 
-def _slic(images: list[Any], count: int, compactness: float) -> float:
-    arrays = [image.expand(3, -1, -1).permute(1, 2, 0).numpy() for image in images]
-    return at_best_threads(lambda: [slic(a, count, compactness) for a in arrays], 2) / len(arrays)
+def _run(name: str, images: list[Any], device: str) -> Work:
+    model = lrtorch.create_model(name).to(device)
+    return lambda: [model.predict(batch) for batch in in_batches(images)]
+
+
+def _arrays(images: list[Any]) -> list[Any]:
+    return [image.expand(3, -1, -1).permute(1, 2, 0).contiguous().numpy() for image in images]
+
+
+def _against(name: str, ours: Work, peer: str, theirs: Work, count: int = 1) -> Row:
+    mine, peers = alternating(ours, peer=theirs)
+    return _row(name, mine / count, peer, peers / count)
+
+
+def _slic(name: str, images: list[Any], device: str, count: int, compactness: float) -> Row:
+    arrays, ours = _arrays(images), _run(name, images, device)
+    peer = f"slic({count})", lambda: [slic(a, count, compactness) for a in arrays]
+    return _against(name, ours, *peer, len(images))
 
 
 def _row(name: str, ours: float, peer: str, theirs: float) -> Row:
-    times = {"ms": f"{1e3 * ours:.1f}", "peer": peer, "peer's ms": f"{1e3 * theirs:.0f}"}
+    times = {"ms": f"{1e3 * ours:.1f}", "peer": peer, "peer's ms": f"{1e3 * theirs:.1f}"}
     return {"what": name, **times, "times as fast": f"{theirs / ours:.2f}"}
 
 
 def saliency(device: str) -> list[Row]:
     images = load("ecssd", 48)[0]
-    bfmn = _each("bfmn", images, device, 5)
-    rows = [_row("bfmn", bfmn, "slic(250)", _slic(images, 250, 20))]
-    return rows + [_row(name, _each(name, images, device), "bfmn", bfmn) for name in _PAPERS]
+    rows, bfmn = [_slic("bfmn", images, device, 250, 20)], _run("bfmn", images, device)
+    return rows + [_against(x, _run(x, images, device), "bfmn", bfmn, 48) for x in _PAPERS]
+
+
+def opencv(device: str) -> list[Row]:
+    """Timed on a few images, and scored on all."""
+    (images, truths), rows = load("ecssd"), []
+    arrays = [np.ascontiguousarray(array[..., ::-1]) for array in _arrays(images)]
+
+    def scored(maps: Iterable[Any]) -> str:
+        metrics = SaliencyMetrics()
+        for soft, truth in zip(maps, truths, strict=True):
+            metrics.update(soft, truth)
+        return "WF {wf:.3f}, IoU {iou:.3f}".format_map(metrics.compute())
+
+    ours = scored(as_bytes(x) for result in _run("bfmn", images, device)() for x in result.map)
+    for name in ("SpectralResidual", "FineGrained"):
+        create = getattr(cv2.saliency, f"StaticSaliency{name}_create")
+
+        def peer(some: list[Any] = arrays[:48], create: Any = create) -> list[Any]:
+            return [create().computeSaliency(array)[1] for array in some]
+
+        theirs = f"OpenCV's {name}: {scored(peer(arrays))}", peer
+        rows.append(_against(f"bfmn: {ours}", _run("bfmn", images[:48], device), *theirs, 48))
+    return rows
 
 
 def released(device: str) -> list[Row]:
@@ -70,29 +113,42 @@ def released(device: str) -> list[Row]:
 
 
 def dino(device: str) -> list[Row]:
-    images, model = load("ecssd", 16)[0], lrtorch.create_model("dino").to(device)
-    model.predict(images[:2])
-    with stages({"backbone": "lrtorch.saliency.backbone:Dino.maps"}) as spent:
-        whole = seconds(lambda: model.predict(images))
-    backbone = spent["backbone"] / len(images)
-    return [
-        _row("dino less its backbone", whole / len(images) - backbone, "the backbone", backbone)
-    ]
+    """The backbone is timed within the model's own run, so that both meet the same load."""
+    images, rows = load("ecssd", 16)[0], []
+    for name in ("dino", "pfe_dino"):
+        work, rounds = _run(name, images, device), []
+        for _ in range(6):
+            with stages({"backbone": "lrtorch.imaging.backbone:Backbone.maps"}) as spent:
+                rounds.append((seconds(work), spent["backbone"]))
+        whole, backbone = np.median(rounds[1:], 0) / len(images)
+        rows.append(_row(name, whole, "its backbone alone", backbone))
+    return rows
+
+
+def _pyrpca(matrix: Any) -> Any:
+    return rpca_pcp_ialm(matrix, max(matrix.shape) ** -0.5, tol=1e-5, verbose=False)[0]
+
+
+def _tensorly(matrix: Any) -> Any:
+    """Its objective has a nuclear norm for each of the two unfoldings, hence twice the weight."""
+    tol = 1e-5 * np.linalg.norm(matrix)
+    return robust_pca(
+        matrix, tol=tol, reg_E=2 * max(matrix.shape) ** -0.5, n_iter_max=300, verbose=0
+    )[0]
 
 
 def decompose(device: str) -> list[Row]:
-    """lrtorch gets the loosest tolerance at which its error is no more than pyrpca's."""
+    """lrtorch gets the loosest tolerance at which its error is no more than the peer's."""
     rows, rng = [], np.random.default_rng(0)
-    for batch, m, n, rank in ((64, 53, 200, 4), (1, 10_000, 500, 10)):
+    cases = (_pyrpca, 64, 53, 200, 4), (_pyrpca, 1, 10_000, 500, 10), (_tensorly, 8, 53, 200, 4)
+    for method, batch, m, n, rank in cases:
         truth = rng.normal(size=(batch, m, rank)) @ rng.normal(size=(batch, rank, n))
         data = truth + (rng.random(truth.shape) < 0.05) * rng.uniform(-10, 10, truth.shape)
-        found: list[Any] = []
 
-        def peer(data: Any = data, found: list[Any] = found) -> None:
-            weight = max(data.shape[1:]) ** -0.5
-            found[:] = [rpca_pcp_ialm(x, weight, tol=1e-5, verbose=False)[0] for x in data]
+        def peer(data: Any = data, method: Any = method) -> Any:
+            return np.stack([method(x) for x in data])
 
-        theirs, target = at_best_threads(peer), np.linalg.norm(np.stack(found) - truth)
+        target = np.linalg.norm(peer() - truth)
         tensor = torch.tensor(data, dtype=torch.float32, device=device)
         for tol in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6):
             solve = partial(lrtorch.decompose, tensor, tol=tol)
@@ -100,7 +156,7 @@ def decompose(device: str) -> list[Row]:
                 break
         errors = " against ".join(f"{e / np.linalg.norm(truth):.0e}" for e in (error, target))
         name = f"decompose {batch} x {m} x {n}, error {errors}"
-        rows.append(_row(name, seconds(solve, 2), "pyrpca", theirs))
+        rows.append(_against(name, solve, method.__name__[1:], peer))
     return rows
 
 
@@ -108,19 +164,16 @@ def infrared(device: str) -> list[Row]:
     frames = load("sirst", 6)[0]
     greys = [frame.double().mean(0, keepdim=True) for frame in frames]
     matrices = [Patches.over(g, (50, 50), (12, 12)).cut(g).flatten(2)[0].T.numpy() for g in greys]
-    theirs = at_best_threads(
-        lambda: [rpca_pcp_ialm(x, max(x.shape) ** -0.5, verbose=False) for x in matrices]
+    works = {name: _run(name, frames, device) for name in ("rs12nipi", "rs12nipi_fast")}
+    *ours, theirs = alternating(
+        *works.values(),
+        peer=lambda: [rpca_pcp_ialm(x, max(x.shape) ** -0.5, verbose=False) for x in matrices],
     )
-    return [
-        _row(name, _each(name, frames, device, repeats), "pyrpca", theirs / len(frames))
-        for name, repeats in (("rs12nipi", 2), ("rs12nipi_fast", 20))
-    ]
+    return [_row(x, t / 6, "pyrpca", theirs / 6) for x, t in zip(works, ours, strict=True)]
 
 
 def segmentation(device: str) -> list[Row]:
-    images = load("bsds", 12)[0]
-    theirs = _slic(images, 1500, 10)
-    return [_row(m, _each(m, images, device), "slic(1500)", theirs) for m in ("pfe", "pfe_ucm")]
+    return [_slic(name, load("bsds", 12)[0], device, 1500, 10) for name in ("pfe", "pfe_ucm")]
 
 
 def command_line(device: str) -> list[Row]:
@@ -140,13 +193,15 @@ def command_line(device: str) -> list[Row]:
 
 
 if __name__ == "__main__":
-    parts = (saliency, released, dino, decompose, infrared, segmentation, command_line)
+    parts = (saliency, opencv, released, dino, decompose, infrared, segmentation, command_line)
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     wanted = args.only.split(",")
+    agreed = args.device == "cpu" or agreement.check(args.device)
     if table := [row for part in parts if part.__name__ in wanted for row in part(args.device)]:
         show(f"Against peers, on {args.device} with {torch.get_num_threads()} threads", table)
     if "breakdown" in wanted:
         breakdown.report(args.device)
     if "compiling" in wanted:
         breakdown.compiling(args.device)
+    sys.exit(not agreed)

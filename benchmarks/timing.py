@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pkgutil import resolve_name
+from statistics import median
 from typing import Any
 from unittest.mock import patch
 
@@ -31,6 +32,20 @@ def seconds(work: Work, repeats: int = 1) -> float:
         work()
         times.append(now() - start)
     return min(times)
+
+
+def alternating(*ours: Work, peer: Work, rounds: int = 5) -> list[float]:
+    """The median seconds of each, over rounds in turn. The peer gets its best thread count."""
+
+    def limited(count: int) -> float:
+        with threadpool_limits(count):
+            return seconds(peer)
+
+    for work in ours:
+        work()
+    best = min(THREADS, key=limited)
+    times = [[*map(seconds, ours), limited(best)] for _ in range(rounds)]
+    return [median(column) for column in zip(*times, strict=True)]
 
 
 def at_best_threads(work: Work, repeats: int = 1) -> float:

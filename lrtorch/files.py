@@ -6,13 +6,16 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def write_atomically(path: Path, data: bytes, scratch: Path | None = None) -> None:
-    """The data is on the disk before the name is. `scratch` is a folder on the same disk."""
+def write_atomically(
+    path: Path, data: bytes, scratch: Path | None = None, synced: bool = True
+) -> None:
+    """If `synced`, the data is on the disk before the name. `scratch` is on the same disk."""
     partial = (scratch or path.parent) / f".{uuid.uuid4().hex}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_bytes(data)
-        sync(partial)
+        if synced:
+            sync(partial)
         partial.replace(path)
     except BaseException as error:
         with suppress(OSError):

@@ -8,6 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lrtorch
+from benchmarks import agreement
 from benchmarks.counting import counted
 from lrtorch.imaging.batch import resize
 from lrtorch.ops import device_reads
@@ -184,3 +185,25 @@ def test_a_panorama_shrinks_in_stages_to_the_same_picture():
         found = resize(ramp, (128, 128))
     expected = torch.nn.functional.interpolate(ramp, 128, mode="bilinear", antialias=True)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("error", [0, 0.05])
+def test_the_check_for_owners_of_a_gpu_passes_its_path_and_can_fail(error, monkeypatch):
+    """The second run of each pair takes the accelerator's path, on the CPU."""
+    cases = agreement._cases
+
+    def as_if_elsewhere(run):
+        def either(device):
+            if device == "cpu":
+                return run("cpu")
+            with counted():
+                return run("cpu") + error
+
+        return either
+
+    def both_paths(names):
+        return ((name, as_if_elsewhere(run), most) for name, run, most in cases(names))
+
+    monkeypatch.setattr(agreement, "_cases", both_paths)
+    names = ["bfmn", "rs12nipi_fast", "pfe_ucm", "foreground", "moving_targets"]
+    assert agreement.check("elsewhere", names[:1] if error else names) == (not error)

@@ -8,6 +8,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 from samples import ROOT
+from test_video import PHOTOS, write
 
 import lrtorch
 
@@ -29,9 +30,12 @@ def test_commands_run(page, cli, photos, tiny_dino):
     shutil.copytree("in", "photos")
     shutil.copytree("in", "frames")
     shutil.copytree("truth", "masks")
+    shutil.copytree("in", "highway/input")
+    shutil.copytree("truth", "highway/groundtruth")
+    write("street.mp4", PHOTOS)
     lines = "".join(blocks(page, "sh")).splitlines()
     for words in (shlex.split(line, comments=True) for line in lines if line.startswith("lrtorch")):
-        weights = [f"model.features.weights={tiny_dino}"] if "model=dino" in words else []
+        weights = [f"model.features.weights={tiny_dino}"] if "dino" in " ".join(words) else []
         status, printed = cli(*words[1:], *weights)
         assert status == 0, printed
 

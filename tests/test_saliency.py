@@ -208,3 +208,12 @@ def test_bad_weights_are_refused(fault, tiny_dino, tmp_path):
     path.write_bytes(path.read_bytes()[: 5000 if fault == "cut" else None])
     with pytest.raises(lrtorch.InputError, match="weights"):
         lrtorch.create_model("dino", features={"weights": str(path.parent)})
+
+
+def test_scores_do_not_depend_on_the_strips(monkeypatch):
+    mask = object_photo(0)[1]
+    soft = np.random.default_rng(0).random(mask.shape) + (mask > 0)
+    whole = SaliencyMetrics.measure(soft, mask)
+    monkeypatch.setattr("lrtorch.saliency.metrics._STRIP", 5 * mask.shape[1])
+    for name, value in SaliencyMetrics.measure(soft, mask).items():
+        np.testing.assert_allclose(value, whole[name], rtol=1e-10)

@@ -199,9 +199,10 @@ def test_regions_do_not_depend_on_the_batch_and_calls_are_few():
         lrtorch.create_model("pfe_ucm"),
     )
     with counted() as count:  # the path that an accelerator takes
-        together = model.predict(batch).labels
+        model.predict(batch)
         assert count["calls"] <= 12_000
-        assert covering(together[2], model.predict(batch[2]).labels[0].numpy()) > 0.99
+        exact = batch.double() / 255  # its batched products round in their own way
+        assert torch.equal(model.predict(exact).labels[2], model.predict(exact[2]).labels)
     for labels, image in zip(model.predict(batch).labels, batch, strict=True):
         assert covering(labels, model.predict(image).labels[0].numpy()) > 0.99
 

@@ -14,6 +14,7 @@ _MATCH_DISTANCE, _CENTRE_DISTANCE = 3, 4 + 1e-9
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
 _STEP = 1 / 255
+_STRIP = 2**21  # pixels at a time
 _GAINS = ("scr_gain", "bsf", "lsnr_gain")
 
 
@@ -53,7 +54,7 @@ class InfraredMetrics(Metric):
             soft = _unit(soft)
             sums |= _roc(soft, centres, _MATCH_DISTANCE)
             if frame is not None:
-                sums |= _gains(plane(frame, "frame").astype(np.float64), soft, true)
+                sums |= _gains(plane(frame, "frame"), soft, true)
         return sums
 
     @staticmethod
@@ -104,10 +105,12 @@ def _label(mask: Mask) -> tuple[NDArray[np.int32], int]:
 def _blobs(mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """Centroids (k, 2) and areas (k,), in reading order."""
     labels, count = _label(mask)
-    where = np.nonzero(mask)
-    owner = labels[where] - 1
-    area = np.bincount(owner, minlength=count)
-    return np.stack([np.bincount(owner, axis, count) / area for axis in where], 1), area
+    sums, rows = np.zeros((3, count)), max(1, _STRIP // mask.shape[1])
+    for top in range(0, len(mask), rows):
+        down, right = np.nonzero(mask[top : top + rows])
+        owner = labels[down + top, right] - 1
+        sums += [np.bincount(owner, weights, count) for weights in (down + top, right, None)]
+    return (sums[:2] / sums[2]).T, sums[2].astype(np.int64)
 
 
 def _match(mask: Mask, targets: NDArray[np.float64], reach: float) -> tuple[int, int, int]:
@@ -120,7 +123,7 @@ def _match(mask: Mask, targets: NDArray[np.float64], reach: float) -> tuple[int,
     return int((~free).sum()), int(free.sum()), int(area[free].sum())
 
 
-def _gains(frame: NDArray[np.float64], soft: NDArray[Any], truth: Mask) -> Sums:
+def _gains(frame: NDArray[Any], soft: NDArray[Any], truth: Mask) -> Sums:
     """Logs of each target's gains, summed, for geometric means.
 
     Both images span at most [0, 1]. So that a background suppressed to zero gives a finite gain,
@@ -129,15 +132,16 @@ def _gains(frame: NDArray[np.float64], soft: NDArray[Any], truth: Mask) -> Sums:
     present = np.isfinite(frame)
     if not present.any():
         return {}
-    low, high = frame[present].min(), frame[present].max()
-    frame = (frame - low) / ((high - low) or 1)
+    values = frame if present.all() else frame[present]
+    low, high = float(values.min()), float(values.max())
     labels, _ = _label(truth)
     logs = []
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         near = tuple(slice(max(s.start - _NEIGHBOURHOOD, 0), s.stop + _NEIGHBOURHOOD) for s in box)
         inside, around = (labels[near] == number) & present[near], ~truth[near] & present[near]
         if inside.any() and around.any():
-            before, after = (_contrast(x[near][inside], x[near][around]) for x in (frame, soft))
+            unit = (frame[near].astype(np.float64) - low) / ((high - low) or 1)
+            before, after = (_contrast(x[inside], x[around]) for x in (unit, soft[near]))
             logs.append(np.log(after / before))
     totals = np.sum(logs, 0) if logs else np.zeros(len(_GAINS))
     return {"gained": len(logs)} | {f"log_{n}": x for n, x in zip(_GAINS, totals, strict=True)}

@@ -1,5 +1,8 @@
 """Scores of saliency maps against masks. Maps are min-max scaled first."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
@@ -10,6 +13,8 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 _EPS = float(np.finfo(np.float64).eps)
 _BETA_SQUARED = 0.3
+_STRIP = 2**21  # pixels at a time, which bounds a large picture's temporaries
+_BLUR_RADIUS = 3
 _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
 
@@ -27,13 +32,12 @@ class SaliencyMetrics(Metric):
         mask = mask > mask.max() / 2
         soft = raw / 255 if raw.dtype == np.uint8 else raw.astype(np.float64)
         low, high = soft.min(), soft.max()
-        soft = (soft - low) / (high - low) if high > low else soft.clip(0, 1)
-        # Counts of pixels at or above each of 256 thresholds, the lowest first.
-        levels = (soft * 255).astype(np.uint8)
-        hits, false = (
-            np.bincount(part, minlength=256)[::-1].cumsum()[::-1].astype(np.float64)
-            for part in (levels[mask], levels[~mask])
-        )
+        if high > low:
+            soft -= low
+            soft /= high - low
+        else:
+            soft.clip(0, 1, out=soft)
+        hits, false = _at_or_above(soft, mask, 255, 0)
         precision, recall = hits / np.maximum(hits + false, 1), hits / max(hits[0], 1)
         fall_out = false / max(false[0], 1)
         f_curve = (1 + _BETA_SQUARED) * precision * recall
@@ -43,7 +47,7 @@ class SaliencyMetrics(Metric):
             "or": _iou((soft >= min(2 * soft.mean(), 1)) & (soft > 0), mask),
             "auc": _borji_auc(soft, mask),
             "roc_auc": _area(fall_out, recall) if 0 < hits[0] < mask.size else 0.5,
-            "mae": float(np.abs(soft - mask).mean()),
+            "mae": float(_total(lambda x, y: np.abs(x - y).sum(), soft, mask) / soft.size),
             "iou": _iou(soft >= 0.5, mask),
             "s_measure": _s_measure(soft, mask),
             "precision": precision,
@@ -68,6 +72,25 @@ class SaliencyMetrics(Metric):
         }
 
 
+def _strips(plane: NDArray[Any]) -> list[slice]:
+    rows = max(1, _STRIP // plane.shape[1])
+    return [slice(top, top + rows) for top in range(0, len(plane), rows)]
+
+
+def _total(work: Callable[[Floats, Mask], Any], soft: Floats, mask: Mask) -> Any:
+    return sum(work(soft[rows], mask[rows]) for rows in _strips(soft))
+
+
+def _at_or_above(soft: Floats, mask: Mask, steps: int, nudge: float) -> Floats:
+    """The pixels inside and outside the mask that reach each threshold, the lowest first."""
+
+    def counts(values: Floats, inside: Mask) -> Any:
+        levels = (values * steps + nudge).astype(np.uint8)
+        return np.stack([np.bincount(levels[x], minlength=steps + 1) for x in (inside, ~inside)])
+
+    return np.asarray(_total(counts, soft, mask)[:, ::-1].cumsum(1)[:, ::-1], np.float64)
+
+
 def _iou(found: Mask, mask: Mask) -> float:
     union = np.count_nonzero(found | mask)
     return np.count_nonzero(found & mask) / union if union else 1.0
@@ -83,25 +106,26 @@ def _borji_auc(soft: Floats, mask: Mask) -> float:
     """The papers' AUC: all pixels count as negatives, and thresholds step by 0.1."""
     if not mask.any():
         return 0.5
-    steps = (soft * 10 + 1e-9).astype(np.uint8)
-    everywhere, inside = (
-        np.bincount(part, minlength=11)[::-1].cumsum()[::-1] / part.size
-        for part in (steps.ravel(), steps[mask])
-    )
-    return _area(everywhere, inside)
+    inside, outside = _at_or_above(soft, mask, 10, 1e-9)
+    return _area((inside + outside) / mask.size, inside / inside[0])
 
 
 def _weighted_f(soft: Floats, mask: Mask) -> float:
     """Margolin, Zelnik-Manor and Tal (2014), with beta = 1."""
     if not mask.any():
         return 0.0
-    distance, nearest = ndimage.distance_transform_edt(~mask, return_indices=True)
-    error = np.abs(soft - mask)
-    spread = ndimage.gaussian_filter(error[tuple(nearest)], 5, radius=3, mode="constant")
-    missed = np.minimum(error, spread)[mask]
-    false = (error[~mask] * (2 - 0.5 ** (distance[~mask] / 5))).sum()
-    found = missed.size - missed.sum()
-    recall, precision = found / missed.size, found / (found + false + _EPS)
+    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
+    missed = false = 0.0
+    for rows in _strips(soft):
+        top, inside = max(rows.start - _BLUR_RADIUS, 0), mask[rows]
+        error = 1 - soft[tuple(nearest[:, top : rows.stop + _BLUR_RADIUS])]
+        spread = ndimage.gaussian_filter(error, 5, radius=_BLUR_RADIUS, mode="constant")
+        missed += np.minimum(error, spread)[rows.start - top :][: len(inside)][inside].sum()
+        down, right = np.ogrid[rows.start : rows.start + len(inside), : mask.shape[1]]
+        distance = np.hypot(nearest[0, rows] - down, nearest[1, rows] - right)[~inside]
+        false += (soft[rows][~inside] * (2 - 0.5 ** (distance / 5))).sum()
+    found = np.count_nonzero(mask) - missed
+    recall, precision = found / (found + missed), found / (found + false + _EPS)
     return float(2 * recall * precision / (recall + precision + _EPS))
 
 
@@ -111,12 +135,16 @@ def _s_measure(soft: Floats, mask: Mask) -> float:
     if share in (0, 1):
         return float(soft.mean() if share else 1 - soft.mean())
 
-    def evenness(values: Floats) -> float:
-        spread = values.std(ddof=1) if values.size > 1 else 0.0
-        return float(2 * values.mean() / (values.mean() ** 2 + 1 + spread + _EPS))
+    def evenness(region: Mask, ideal: int) -> float:
+        count = np.count_nonzero(region)
+        mean = _total(lambda x, y: x[y].sum(), soft, region) / count
+        squares = _total(lambda x, y: np.square(x[y] - mean).sum(), soft, region)
+        near = mean if ideal else 1 - mean
+        return float(2 * near / (near**2 + 1 + (squares / max(count - 1, 1)) ** 0.5 + _EPS))
 
-    objects = share * evenness(soft[mask]) + (1 - share) * evenness(1 - soft[~mask])
-    row, column = (int(np.round(axis.mean())) + 1 for axis in np.nonzero(mask))
+    objects = share * evenness(mask, 1) + (1 - share) * evenness(~mask, 0)
+    profiles = mask.sum(1), mask.sum(0)
+    row, column = (int(np.round(np.average(np.arange(len(x)), weights=x))) + 1 for x in profiles)
     regions = sum(
         _similarity(soft[rows, columns], mask[rows, columns]) * mask[rows, columns].size
         for rows in (slice(row), slice(row, None))
@@ -129,8 +157,9 @@ def _s_measure(soft: Floats, mask: Mask) -> float:
 def _similarity(soft: Floats, mask: Mask) -> float:
     x, y = soft.mean(), mask.mean()
     freedom = max(soft.size - 1, 1)
-    agreement = 4 * x * y * ((soft - x) * (mask - y)).sum() / freedom
-    spread = (x * x + y * y) * (soft.var() + y * (1 - y)) * soft.size / freedom
+    agreement = 4 * x * y * _total(lambda a, b: ((a - x) * (b - y)).sum(), soft, mask) / freedom
+    variance = _total(lambda a, _: np.square(a - x).sum(), soft, mask) / soft.size
+    spread = (x * x + y * y) * (variance + y * (1 - y)) * soft.size / freedom
     return float(agreement / (spread + _EPS)) if agreement else float(spread == 0)
 
 

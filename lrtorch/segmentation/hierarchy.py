@@ -73,8 +73,8 @@ class Hierarchy:
         def merged(strengths: list[Tensor], cost: Cost) -> Merges:
             """One hierarchy of each image for each strength, all as one batch."""
             edges = torch.cat([torch.stack([length, length * x], 1) for x in strengths])
-            ends = (x.repeat(len(strengths), 1) for x in (first, second))
-            return merge(*ends, edges / unit**0.5, nodes.repeat(len(strengths), 1, 1), cost)
+            one, other = (x.repeat(len(strengths), 1) for x in (first, second))
+            return merge(one, other, edges / unit**0.5, nodes.repeat(len(strengths), 1, 1), cost)
 
         jumps = take_rows(embedding.mT, first).sub_(take_rows(embedding.mT, second))
         jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
@@ -88,7 +88,7 @@ class Hierarchy:
         )
         # The votes have weighed regions already, so this pass does so more lightly.
         cost = self._cost(cues, [_LAST], self.size / 3, _CONTACT / 2)
-        merges = merged([sum(votes.chunk(len(_VOTERS))) / len(_VOTERS)], cost)
+        merges = merged([torch.stack(votes.chunk(len(_VOTERS))).mean(0)], cost)
         half = _HALF_COST + _OF_PALETTE * self.palette
         half += 0 if regions.features is None else _OF_FEATURES * self.features
         return replace(merges, levels=merges.levels / (merges.levels + half))

@@ -58,8 +58,8 @@ def objects_and_parts(tables: list[Overlaps]) -> Floats:
         counted = _counted(mine), _counted(theirs)
         shares = np.stack([both / mine[row], both / theirs[column]])
         shares *= counted[0][row] & counted[1][column]
-        ours.append(_credit(row, *shares, len(mine))[:, counted[0]])
-        recalled.append(_score(*_credit(column, *shares[::-1], len(theirs))[:, counted[1]]))
+        ours.append(_credit(row, shares[0], shares[1], len(mine))[:, counted[0]])
+        recalled.append(_score(*_credit(column, shares[1], shares[0], len(theirs))[:, counted[1]]))
     precise = _score(np.max(ours, 0)[0], np.mean(ours, 0)[1])
     return np.array([np.concatenate(recalled).mean(), precise.mean()])
 

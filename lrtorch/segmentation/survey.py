@@ -45,8 +45,9 @@ class Survey(NamedTuple):
         return cls(lab, strength, of_regions, pooled, features, of_borders)
 
     def parts(self, cell: int) -> tuple[Regions, Borders]:
-        labels, *means = self.of_regions
-        regions = Regions(labels, labels.shape[2] // cell, *means, self.histograms, self.features)
+        labels, area, lab, position = self.of_regions
+        columns = labels.shape[2] // cell
+        regions = Regions(labels, columns, area, lab, position, self.histograms, self.features)
         borders = Borders(*self.of_borders)
         vars(regions)["length"] = borders.length  # spares a second pass over the pixels
         return regions, borders

@@ -20,6 +20,7 @@ from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
 from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.previews import preview_name
 from lrtorch.app.outputs.results import ResultWriter
 from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
 from lrtorch.app.outputs.summary import SUMMARY_FILES, summarise
@@ -110,6 +111,7 @@ def _check(
 ) -> None:
     kinds = (*task.folders, *(["cutouts"] if settings.cutouts else []))
     planned = [f"{kind}/{item.source.name}.png" for kind in kinds for item in items]
+    planned += [preview_name(item.source.name) for item in items]
     planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
     planned += [name for clip in by_clip(items) for name in task.clip_files(clip, [])]

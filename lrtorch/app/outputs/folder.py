@@ -105,10 +105,10 @@ class OutputFolder:
         """List files as ours before they are written, so that none is ever left unlisted."""
         self.append("written", names)
 
-    def write(self, name: str, data: bytes, claimed: bool = False) -> None:
+    def write(self, name: str, data: bytes, claimed: bool = False, synced: bool = True) -> None:
         if not claimed:
             self.claim([name])
-        write_atomically(self.root / name, data, self.private)
+        write_atomically(self.root / name, data, self.private, synced)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:

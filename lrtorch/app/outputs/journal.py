@@ -26,6 +26,7 @@ class Record:
     detections: list[dict[str, Any]] = field(default_factory=list)
     sums: Sums = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was repaired or assumed on the way
+    views: list[str] = field(default_factory=list)  # the captions of its preview
 
 
 def write_records(folder: OutputFolder, records: list[Record]) -> None:

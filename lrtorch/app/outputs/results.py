@@ -2,6 +2,7 @@
 
 import errno
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Record, write_records
 from lrtorch.app.outputs.png import encode_png
+from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
 
@@ -27,7 +29,8 @@ class ResultWriter:
     def finish(self, batch: list[Work]) -> None:
         batch = [work for work in batch if work.item.wanted]
         encoded = [_files(work) for work in batch]
-        self.folder.claim(name for files in encoded for name in files)
+        previews = [preview_name(work.item.source.name) for work in batch if work.outcome]
+        self.folder.claim([*(name for files in encoded for name in files), *previews])
         records = [self._record(*pair) for pair in zip(batch, encoded, strict=True)]
         write_records(self.folder, records)
 
@@ -47,15 +50,19 @@ class ResultWriter:
         record.files, record.notes = list(files), [*work.notes, *outcome.notes]
         record.row, record.detections = outcome.row, outcome.detections
         record.row = record.row if work.time is None else {"time": f"{work.time:.4f}"} | record.row
+        truth = None
         if isinstance(item.truth, Source):
             try:
-                self._score(record, outcome, work.image, item.truth)
+                truth = self._score(record, outcome, work.image, item.truth)
                 record.sums = self.task.of_clip(record.sums, item.clip)
             except InputError as error:
                 record.unscored, record.bad_truth = str(error), True
+        record.views, picture = draw_preview(self.task, outcome, work.image, truth)
+        self.folder.write(preview_name(record.name), picture, claimed=True, synced=False)
         return record
 
-    def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> None:
+    def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> Any:
+        """Returns the truth."""
         truth = self.task.read_truth(source, self.settings.max_pixels)
         try:
             scored = outcome if self.settings.maps is None else self.task.at_size_of(outcome, truth)
@@ -63,6 +70,7 @@ class ResultWriter:
             record.sums = self.task.measure(scored, image, truth)
         except (InputError, MemoryError) as error:
             raise InputError(f"{source}: {str(error) or 'out of memory'}") from None
+        return truth
 
 
 def _files(work: Work) -> dict[str, bytes]:

@@ -10,6 +10,7 @@ from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.outputs.previews import preview_name
 from lrtorch.app.outputs.tables import Row, as_csv, columns_of
 from lrtorch.app.tasks import Task
 from lrtorch.config import Config
@@ -42,7 +43,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         detections += [{"frame": record.name} | found for found in record.detections]
         unscored += [f"{record.name}: {why}"] if why and not record.error else []
         noted += [f"{record.name}: {note}" for note in record.notes]
-        files += record.files
+        files += [*record.files, preview_name(record.name)] if record.views else record.files
         bad_truth |= record.bad_truth
         in_clips[item.clip].append(record.detections)
     for clip, frames in in_clips.items():

@@ -1,4 +1,7 @@
-"""report.html: scores, curves, convergence, and a gallery with the worst cases first."""
+"""report.html: what ran, what failed, the results, their measures, and last the convergence."""
+
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -8,18 +11,19 @@ from lrtorch.app.inputs.source import Source
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal
+from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.outputs.summary import Summary
-from lrtorch.app.outputs.tables import Row, brief
+from lrtorch.app.outputs.tables import Row
 from lrtorch.app.report import html
+from lrtorch.app.report.measures import described
 from lrtorch.app.report.plots import line_chart
 from lrtorch.app.report.videos import stored_planes
-from lrtorch.app.tasks import Task
-from lrtorch.config import Config
+from lrtorch.app.tasks import Outcome, Task
+from lrtorch.config import Config, flatten, list_models, model_config
 from lrtorch.errors import InputError
 
-_CASES = 36
-_PROBLEMS = 200
+_CASES = 24  # on a page. The first page's pictures are in the file, so that it can be sent alone.
 
 
 def run_report(
@@ -32,68 +36,98 @@ def run_report(
     saved: Config,
 ) -> str:
     rows, total = summary.rows, summary.total
-    good = [(item, row) for item, row in zip(items, rows, strict=True) if row["status"] == "ok"]
-    problems = [row for row in rows if row["note"]]
     curves = total.curves() if total.sums else {}
-    counts = f"{len(good)} of {len(rows)} inputs gave a result. results.csv has a row for each."
-    sections = [
-        html.paragraph(counts),
-        html.section("Clips", *map(html.video, videos[:_CASES])),
-        html.section(
-            "Metrics",
-            html.scores(summary.scores),
-            *(line_chart(*axes, *points) for axes, points in curves.items()),
-        ),
-        html.section(
-            f"Notes and problems ({len(problems)})",
-            html.table(problems[:_PROBLEMS], ("name", "status", "note")),
-        ),
-        html.section("Convergence", *_convergence([row for _, row in good])),
-        _gallery(folder, task, good, settings),
-        html.section("Configuration", html.folded("config.yaml", dump_config(saved))),
-    ]
-    return html.document(f"lrtorch: {task.title}", sections)
+    return html.render(
+        "run.html",
+        title=f"lrtorch: {task.title}",
+        model=_nearest_model(settings.model),
+        saved=saved,
+        config=dump_config(saved),
+        unit="frame" if task.clips else "input",
+        count=len(rows),
+        failed=[row for row in rows if row["status"] == "failed"],
+        noted=[row for row in rows if row["status"] == "ok" and row["note"]],
+        videos=videos,
+        headline={name: summary.scores[name] for name in task.headline if name in summary.scores},
+        others={name: x for name, x in summary.scores.items() if name not in task.headline},
+        charts=[line_chart(*axes, *points) for axes, points in curves.items()],
+        gallery=_gallery(folder, task, list(zip(items, rows, strict=True)), settings),
+        convergence=_convergence(rows, bool((settings.model.get("solver") or {}).get("tol"))),
+    )
 
 
-def _convergence(rows: list[Row]) -> list[str]:
+def _nearest_model(config: Config) -> tuple[str, list[str]]:
+    """A config does not hold its model's name. The name, and the keys that differ from it."""
+    asked = dict(flatten(config))
+
+    def changes(name: str) -> list[str]:
+        own = dict(flatten(model_config(name)))
+        return [key for key in own if own[key] != asked.get(key)]
+
+    name = min(list_models(), key=lambda x: ("_target_" in changes(x), len(changes(x))))
+    shown = [key for key in changes(name) if key in asked]
+    return name, [f"{k.removesuffix('._target_')}={asked[k]}" for k in shown]
+
+
+def _convergence(rows: list[Row], has_tolerance: bool) -> Row | None:
     solved = [row for row in rows if row.get("iterations")]
     if not solved:
-        return []
+        return None
     steps, counts = np.unique([row["iterations"] for row in solved], return_counts=True)
-    met, worst = sum(row["converged"] for row in solved), max(row["residual"] for row in solved)
-    text = f"{met} of {len(solved)} solves met the tolerance. The largest residual is {worst:.2g}."
-    return [html.paragraph(text), line_chart("iterations", "solves ended", steps, counts.cumsum())]
+    return {
+        "count": len(solved),
+        "short": [row["name"] for row in solved if has_tolerance and not row["converged"]],
+        "worst": max(row["residual"] for row in solved),
+        "chart": line_chart("iterations", "solves ended", steps, counts.cumsum()),
+    }
 
 
 def _gallery(
-    folder: OutputFolder, task: Task, good: list[tuple[Item, Row]], settings: Settings
-) -> str:
-    keys = (task.headline[0], *task.trust)
-    key = next((key for key in keys if any(key in row for _, row in good)), None)
-    if key is not None:
-        good, order = sorted(good, key=lambda case: case[1].get(key, np.inf)), f"lowest {key} first"
+    folder: OutputFolder, task: Task, cases: list[tuple[Item, Row]], settings: Settings
+) -> Row:
+    """What the page's script shows. The cases come worst first, or else in order of name."""
+    keys = [key for key in (*task.headline, *task.facts) if any(key in row for _, row in cases)]
+    first = next((key for key in (*task.headline[:1], *task.trust) if key in keys), None)
+    order = list(range(len(cases)))
+    if first is not None:
+        order.sort(key=lambda at: cases[at][1].get(first, np.inf))
+    journal, listed = Journal(folder), list[Row]()
+    for at in order:
+        item, row = cases[at]
+        values = [_number(row.get(key)) for key in keys]
+        case = {"name": row["name"], "at": at, "values": values, "note": row["note"]}
+        if row["status"] == "ok" and (record := journal.get(item.source.name)):
+            kept = record.views, html.address(preview_name(record.name))
+            if not record.views:  # 0.1.0 drew no previews
+                kept = ["map"], html.address(f"maps/{record.name}.png")
+            if len(listed) < _CASES:
+                with suppress(InputError, OSError):  # it has changed since it was solved
+                    kept = _embedded(folder, task, item, record, settings)
+            case["views"], case["picture"] = kept
+        listed.append(case)
+    measures = [
+        {"words": words, "better": better if key in (*task.headline, *task.trust) else None}
+        for key, (words, better) in zip(keys, map(described, keys), strict=True)
+    ]
+    sorted_by = keys.index(first) if first else None
+    return {"cases": listed, "measures": measures, "sortedBy": sorted_by, "pageSize": _CASES}
+
+
+def _number(value: Any) -> float | None:
+    return round(value, 6) if value is not None and np.isfinite(value) else None
+
+
+def _embedded(
+    folder: OutputFolder, task: Task, item: Item, record: Record, settings: Settings
+) -> tuple[list[str], str]:
+    if record.views:
+        views, data = record.views, (folder.root / preview_name(record.name)).read_bytes()
     else:
-        good = sorted(good, key=lambda case: -case[1].get("detections", 0))
-        order = "most detections first" if task.detection_columns else "in order of name"
-    journal, limit, cases = Journal(folder), settings.max_pixels, []
-    for item, row in good[:_CASES]:
-        record = journal.get(item.source.name)
-        assert record is not None
-        try:
-            image = (
-                None
-                if settings.input is None
-                else task.interpret(decode(item.source, limit)).colour
-            )
-            planes = stored_planes(folder, task, record)
-            truth = None
-            if record.sums and isinstance(item.truth, Source):
-                truth = task.read_truth(item.truth, limit)
-        except InputError:  # it changed since it was solved
-            continue
-        shown = (*task.headline, *task.facts, "iterations")
-        facts = ", ".join(f"{name} {brief(row[name])}" for name in shown if name in row)
-        cases.append(
-            html.case(record.name, facts, task.panels(image, planes, truth, record.detections))
-        )
-    return html.section(f"Gallery: {len(cases)} of {len(good)}, {order}", *cases)
+        limit, image, truth = settings.max_pixels, None, None
+        if settings.input is not None:
+            image = task.interpret(decode(item.source, limit)).colour
+        if record.sums and isinstance(item.truth, Source):
+            truth = task.read_truth(item.truth, limit)
+        outcome = Outcome(stored_planes(folder, task, record), record.row, record.detections)
+        views, data = draw_preview(task, outcome, image, truth)
+    return views, html.as_jpeg_address(data)

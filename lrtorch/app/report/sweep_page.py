@@ -25,13 +25,17 @@ def sweep_report(
         verdict = f"Best {metric}: job {best['job']}. " + " ".join(
             f"{k}={best.get(k)}" for k in keys
         )
-    parts = [
-        html.paragraph(verdict),
-        html.table(shown, columns, rows.index(best) if best else None),
-        html.section("Comparison", _plot(scored, keys, metric) if scored else ""),
-        html.paragraph("Each job's folder has its own report; sweep.csv has every metric."),
-    ]
-    return html.document("lrtorch: a sweep", parts), f"{as_text(shown, columns)}\n{verdict}"
+    page = html.render(
+        "sweep.html",
+        title="lrtorch: a sweep",
+        verdict=verdict,
+        rows=shown,
+        columns=columns,
+        measures=columns[len(keys) + 2 :],
+        best=rows.index(best) if best else None,
+        chart=_plot(scored, keys, metric) if scored else "",
+    )
+    return page, f"{as_text(shown, columns)}\n{verdict}"
 
 
 def _plot(rows: list[Row], keys: list[str], metric: str) -> str:

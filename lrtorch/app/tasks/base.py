@@ -14,7 +14,7 @@ from torch import Tensor
 from lrtorch.app.inputs.pixels import as_photo, read_map, read_mask
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.drawing import Panels, resized, tinted
+from lrtorch.app.tasks.drawing import Views, resized, tinted
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction, by_strips
 
@@ -111,9 +111,8 @@ class Task(ABC):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums: ...
 
     @abstractmethod
-    def panels(
-        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
-    ) -> Panels: ...
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        """The report compares "input" and "truth" with the others."""
 
 
 def _from_map(soft: Array) -> Outcome:

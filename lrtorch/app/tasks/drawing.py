@@ -5,8 +5,9 @@ from PIL import Image
 
 from lrtorch.app.inputs.source import Array
 
-Panels = list[tuple[str, Image.Image]]
-_THUMBNAIL = 270
+Views = dict[str, Array]  # 8-bit RGB pictures of one size, by caption; the first is the result
+_LONGEST_SIDE = 640
+_BACKDROP = (24, 28, 36)
 
 
 def resized(plane: Array, shape: tuple[int, ...]) -> Array:
@@ -15,6 +16,8 @@ def resized(plane: Array, shape: tuple[int, ...]) -> Array:
 
 
 def nearest(labels: Array, shape: tuple[int, ...]) -> Array:
+    if labels.shape == shape:
+        return labels
     rows, columns = (
         (2 * np.arange(new) + 1) * old // (2 * new)
         for new, old in zip(shape, labels.shape, strict=True)
@@ -22,19 +25,22 @@ def nearest(labels: Array, shape: tuple[int, ...]) -> Array:
     return labels[np.ix_(rows, columns)]
 
 
-def thumbnail_shape(plane: Array) -> tuple[int, int]:
-    height, width = plane.shape[:2]
-    scale = _THUMBNAIL / max(height, width)
-    return max(1, round(height * scale)), max(1, round(width * scale))
+def preview(plane: Array, least_side: int = 0) -> Array:
+    """(H, W) or (H, W, C) in any units, as 8-bit RGB of a size for the report."""
+    longest = max(plane.shape[:2])
+    scale = min(max(longest, least_side), _LONGEST_SIDE) / longest
+    shape = tuple(max(1, round(side * scale)) for side in plane.shape[:2])
+    stride = max(1, longest // (3 * _LONGEST_SIDE))
+    small = for_display(np.atleast_3d(np.asarray(plane)[::stride, ::stride]))
+    return small if small.shape[:2] == shape else resized(small, shape)
 
 
-def thumbnail(plane: Array) -> Image.Image:
-    """Of 8-bit values, booleans, or floats in [0, 1]."""
-    shape, stride = thumbnail_shape(plane), max(1, max(plane.shape[:2]) // (4 * _THUMBNAIL))
-    plane = np.asarray(plane)[::stride, ::stride]
-    plane = plane if plane.dtype == np.uint8 else (plane * 255.0).round().astype(np.uint8)
-    plane = plane[..., 0] if plane.ndim == 3 and plane.shape[2] == 1 else plane
-    return Image.fromarray(resized(plane, shape))
+def cut_out(image: Array, mask: Array) -> Array:
+    """What is outside the mask, nearly hidden."""
+    shown = nearest(np.ma.filled(mask, 0), image.shape[:2]) > 0
+    picture = Image.fromarray(image)
+    picture.paste(_BACKDROP, mask=Image.fromarray(~shown * np.uint8(225)))
+    return np.asarray(picture)
 
 
 def tinted(image: Array, mask: Array, colour: tuple[int, int, int] = (255, 40, 40)) -> Array:
@@ -53,7 +59,9 @@ def stretched(values: Array) -> Array:
 
 def for_display(image: Array) -> Array:
     """(H, W, C) in any units, as 8-bit RGB."""
-    if image.dtype != np.uint8:
+    if image.dtype == bool:
+        image = image * np.uint8(255)
+    elif image.dtype != np.uint8:
         lit = image.dtype.kind == "f" and image.min() >= 0 and 0.3 < image.max() <= 1.01
         image = ((image.clip(0, 1) if lit else stretched(image)) * 255).round().astype(np.uint8)
-    return np.ascontiguousarray(np.broadcast_to(image, (*image.shape[:2], 3)))
+    return np.ascontiguousarray(image if image.shape[2] == 3 else np.dstack([image] * 3))

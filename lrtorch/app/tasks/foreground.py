@@ -15,8 +15,8 @@ from lrtorch.app.inputs.decoding import decode, reading
 from lrtorch.app.inputs.pixels import as_mask, read_mask
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Row, Task, as_bytes, trial_image
-from lrtorch.app.tasks.drawing import Panels, for_display, nearest, thumbnail
+from lrtorch.app.tasks.base import Outcome, Task, as_bytes, trial_image
+from lrtorch.app.tasks.drawing import Views, for_display, nearest, preview, tinted
 from lrtorch.errors import InputError
 from lrtorch.foreground import ForegroundMetrics
 from lrtorch.foreground.metrics import SHADOW, UNSCORED
@@ -89,12 +89,12 @@ class ForegroundTask(Task):
     def of_clip(self, sums: Sums, clip: str) -> Sums:
         return ForegroundMetrics.of_clip(sums, clip)
 
-    def panels(
-        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
-    ) -> Panels:
-        photo = None if image is None else self.drawn(for_display(image), planes, detections)
-        shown = {"found": photo, "map": planes["maps"], "truth": truth}
-        return [(name, thumbnail(plane)) for name, plane in shown.items() if plane is not None]
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        photo = preview(image)
+        views = {"what moves": self.drawn(photo, outcome.planes, []), "input": photo}
+        if truth is not None:
+            views["truth"] = tinted(photo, (truth == 255) * np.uint8(255), (40, 220, 90))
+        return views
 
 
 def _held(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageOps
 from scipy import ndimage
 from torch import Tensor
 
@@ -19,7 +19,7 @@ from lrtorch.app.tasks.base import (
     status_rows,
     without_void,
 )
-from lrtorch.app.tasks.drawing import Panels, stretched, thumbnail
+from lrtorch.app.tasks.drawing import Views, preview, stretched
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics
 
@@ -28,7 +28,8 @@ _TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
 _BOX = ("left", "top", "right", "bottom")
 _DEMO_TARGETS = ([(40, 60)], [(28, 225), (75, 290)], [(55, 30), (22, 120), (90, 255)])
 _CLOSE_UPS = 4
-_CLOSE_UP_RADIUS, _ZOOM = 14, 4
+_CLOSE_UP_RADIUS, _ZOOM = 12, 4
+_LEAST_SIDE = 512
 
 
 class InfraredTask(Task):
@@ -89,7 +90,7 @@ class InfraredTask(Task):
         scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
         for found in detections:
             x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
-            colour = _TRACKS[found.get("track", 1) % len(_TRACKS) - 1]
+            colour = _colour(found)
             draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=colour, width=2)
             if "track" in found:
                 trail = (np.array(found["trail"]) + 0.5) * scale
@@ -97,24 +98,24 @@ class InfraredTask(Task):
                 draw.text((x + 13, y - 16), str(found["track"]), colour)
         return np.asarray(picture)
 
-    def panels(
-        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
-    ) -> Panels:
-        grey = stretched(planes["maps"] if image is None else image.mean(2, dtype=np.float32))
-        marked = thumbnail(grey).convert("RGB")
-        scale, draw = marked.width / grey.shape[1], ImageDraw.Draw(marked)
-        for x, y in (np.reshape(self.centres_of(truth), (-1, 2)) + 0.5) * scale:
-            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=_TRUE)
-        for found in detections:
-            x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
-            draw.rectangle((x - 7, y - 7, x + 7, y + 7), outline=_FOUND, width=2)
-        caption = "red: found" + ("" if truth is None else "; green: truth")
-        panels = [(caption, marked), ("target image", thumbnail(stretched(planes["maps"])))]
-        for found in detections[:_CLOSE_UPS]:
-            panels.append(
-                (f"score {found['score']:.1f}, {found['area']} px", _close_up(grey, found))
-            )
-        return panels
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        frame, soft = preview(image, _LEAST_SIDE), outcome.planes["maps"]
+        found = outcome.detections or _as_places(self.centres_of(outcome.planes["masks"])[:100])
+        ringed = self.drawn(frame, outcome.planes, found)
+        views = {"targets": _with_close_ups(ringed, image, found), "input": frame}
+        views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), _LEAST_SIDE)
+        if truth is not None:
+            true = _as_places(self.centres_of(truth)[:100], colour=_TRUE)
+            views["truth"] = _with_close_ups(self.drawn(frame, outcome.planes, true), image, true)
+        return views
+
+
+def _as_places(centres: list[tuple[float, float]], **more: Any) -> list[Row]:
+    return [{"x": x, "y": y, **more} for x, y in centres]
+
+
+def _colour(found: Row) -> Any:
+    return found.get("colour", _TRACKS[found.get("track", 1) % len(_TRACKS) - 1])
 
 
 def as_rows(found: Detections) -> list[Row]:
@@ -123,14 +124,20 @@ def as_rows(found: Detections) -> list[Row]:
     return [dict(zip(InfraredTask.detection_columns[1:], v, strict=True)) for v in values]
 
 
-def _close_up(grey: Array, found: Row) -> Image.Image:
-    left, top = (max(0, round(found[axis]) - _CLOSE_UP_RADIUS) for axis in "xy")
-    side = 2 * _CLOSE_UP_RADIUS + 1
-    crop = (stretched(grey[top : top + side, left : left + side]) * 255).astype(np.uint8)
-    picture = Image.fromarray(crop.repeat(_ZOOM, 0).repeat(_ZOOM, 1)).convert("RGB")
-    edges = zip(_BOX, (left + 1, top + 1, left - 1, top - 1), strict=True)
-    ImageDraw.Draw(picture).rectangle([(found[k] - at) * _ZOOM for k, at in edges], outline=_FOUND)
-    return picture
+def _with_close_ups(ringed: Array, image: Array, targets: list[Row]) -> Array:
+    """Zoomed crops of the first targets, along the edge that they are farther from."""
+    picture, shown, side = Image.fromarray(ringed), targets[:_CLOSE_UPS], 2 * _CLOSE_UP_RADIUS + 1
+    low = all(x["y"] > 0.25 * len(image) for x in shown) and any(
+        x["y"] > 0.7 * len(image) for x in shown
+    )
+    for number, found in enumerate(shown):
+        left, top = (max(0, round(found[axis]) - _CLOSE_UP_RADIUS) for axis in "xy")
+        crop = image[top : top + side, left : left + side].mean(2, dtype=np.float32)
+        zoomed = (stretched(crop) * 255).astype(np.uint8).repeat(_ZOOM, 0).repeat(_ZOOM, 1)
+        inset = ImageOps.expand(Image.fromarray(zoomed).convert("RGB"), 2, _colour(found))
+        place = 4 + number * (side * _ZOOM + 8), 4 if low else picture.height - inset.height - 4
+        picture.paste(inset, place)
+    return np.asarray(picture)
 
 
 def synthetic_frame(targets: list[tuple[int, int]]) -> tuple[Array, Array]:

@@ -10,14 +10,13 @@ from lrtorch.app.inputs.source import Array
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
-    Row,
     Task,
     as_bytes,
     status_rows,
     trial_image,
     without_void,
 )
-from lrtorch.app.tasks.drawing import Panels, thumbnail
+from lrtorch.app.tasks.drawing import Views, cut_out, preview
 from lrtorch.imaging.metric import Sums
 from lrtorch.saliency import Head, SaliencyMetrics
 
@@ -53,11 +52,10 @@ class SaliencyTask(Task):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         return SaliencyMetrics.measure(without_void(outcome.planes["maps"], truth), truth)
 
-    def panels(
-        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
-    ) -> Panels:
-        shown = {"input": image, "map": planes["maps"], "mask": planes["masks"], "truth": truth}
-        return [(name, thumbnail(plane)) for name, plane in shown.items() if plane is not None]
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        photo = preview(image)
+        views = {"cut-out": cut_out(photo, outcome.planes["masks"]), "input": photo}
+        return views if truth is None else views | {"truth": cut_out(photo, truth)}
 
 
 TASK = SaliencyTask()

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
@@ -21,7 +20,7 @@ from lrtorch.app.tasks.base import (
     as_bytes,
     status_rows,
 )
-from lrtorch.app.tasks.drawing import Panels, nearest, resized, thumbnail, thumbnail_shape
+from lrtorch.app.tasks.drawing import Views, nearest, preview, resized
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics
@@ -99,16 +98,21 @@ class SegmentationTask(Task):
         outline = boundary_of(nearest(planes["labels"], image.shape[:2]))
         return np.where(outline[..., None], np.array(_OUTLINE, np.uint8), image)
 
-    def panels(
-        self, image: Array | None, planes: dict[str, Array], truth: Any, detections: list[Row]
-    ) -> Panels:
-        photo = thumbnail(np.zeros_like(planes["maps"]) if image is None else image).convert("RGB")
-        panels = [("regions", _outlined(photo, planes["labels"]))]
-        if "embeddings" in planes:
-            panels.append(("embedding", thumbnail(planes["embeddings"])))
-        contours = np.asarray(thumbnail(planes["maps"]), dtype=np.float32)
-        panels.append(("contours", thumbnail(1 - contours / max(contours.max(), 1))))
-        return panels + ([] if truth is None else [("first truth", _outlined(photo, truth[0]))])
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        photo, planes, cuts = preview(image), outcome.planes, outcome.for_scoring
+        views = {"regions": _in_mean_colours(photo, planes["labels"])}
+        if isinstance(cuts, Cuts):
+            nodes = nearest(cuts.partitions.nodes[0].numpy(), photo.shape[:2])
+            cuts = Cuts(replace(cuts.partitions, nodes=torch.from_numpy(nodes)[None]))
+            count = outcome.row["segments"]
+            for name, number in (("coarse", max(2, count // 3)), ("fine", 4 * count)):
+                labels = cuts.cut(min(number, cuts.partitions.area.shape[1]))[0].numpy()
+                views[f"{name} cut"] = _in_mean_colours(photo, labels)
+        contours = preview(planes["maps"])
+        views["contours"] = 255 - (contours * (255 / max(contours.max(), 1))).astype(np.uint8)
+        views |= {"embedding": preview(planes["embeddings"])} if "embeddings" in planes else {}
+        views["input"] = photo
+        return views if truth is None else views | {"truth": _in_mean_colours(photo, truth[0])}
 
 
 def _shows_contours(picture: Picture) -> bool:
@@ -140,11 +144,16 @@ def _in_colour(cuts: Cuts) -> Array:
     return cuts.partitions.paint(colours[None])[0].permute(1, 2, 0).numpy()
 
 
-def _outlined(photo: Image.Image, labels: Array) -> Image.Image:
-    shape = thumbnail_shape(labels)
-    picture = np.array(photo.resize(shape[::-1]))
-    picture[boundary_of(nearest(labels, shape))] = _OUTLINE
-    return Image.fromarray(picture)
+def _in_mean_colours(photo: Array, labels: Array) -> Array:
+    labels = nearest(labels, photo.shape[:2])
+    small = labels.dtype.kind == "u" or (labels.dtype.kind == "i" and labels.min() >= 0)
+    flat = labels.ravel() if small and labels.max() < 2**16 else np.unique(labels, False, True)[1]
+    flat = flat.ravel().astype(np.intp)
+    sums = np.stack([np.bincount(flat, photo[..., at].ravel()) for at in range(3)], 1)
+    means = (sums / np.bincount(flat).clip(1)[:, None]).astype(np.uint8)
+    picture = means.take(flat, 0).reshape(photo.shape)
+    picture[boundary_of(labels)] = 255
+    return picture
 
 
 TASK = SegmentationTask()
