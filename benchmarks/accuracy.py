@@ -28,7 +28,7 @@ _PAPERS = {
     "group_s12": ".540 / .554 / .820 / .179",
     "smd": ".539 / .561 / .812 / .173",
 }
-_LEVEL_WITHOUT = 0.48  # where a hierarchy with no embedding does best on the training images
+_LEVEL_WITHOUT = 0.47  # where a hierarchy with no embedding does best on the training images
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
@@ -179,9 +179,9 @@ def contours(count: int | None, device: str) -> None:
     show(f"Contours alone, on {len(images)} training images", rows)
 
 
-def segmentation(count: int | None, device: str) -> None:
+def segmentation(count: int | None, device: str, models: str = "") -> None:
     (images, truths), rows, seen = load("bsds", count), [], dict[int, Any]()
-    for name, model in _segmenters():
+    for name, model in (each for each in _segmenters() if each[0].startswith(models)):
         metrics = SegmentationMetrics()
         if model is not None and model.to(device).features is not None:
             _remember(model.features, seen)

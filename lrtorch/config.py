@@ -144,7 +144,7 @@ def locate(config: Config, key: str) -> tuple[Config, str]:
 
 def model_config(name: str) -> Config:
     """A model's defaults list, followed by hand: a hundred times quicker than composing it."""
-    own, config = read_option("model", name), {}
+    own, config = read_option("model", name), Config()
     for choice in own.pop("defaults", []):
         for group, option in choice.items() if isinstance(choice, dict) else ():
             part = read_option(f"model/{group.partition('@')[0]}", option)

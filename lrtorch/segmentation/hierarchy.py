@@ -19,17 +19,21 @@ _USUAL_AREA = 0.065  # of the image
 _LEVELLING = 0.3
 _CONTACT = 0.1
 # The cost that comes out at a level of one half, and what a unit weight of two cues adds to it.
-_HALF_COST, _OF_PALETTE, _OF_FEATURES = 0.285, 0.65, 0.74
+_HALF_COST, _OF_PALETTE, _OF_FEATURES = 0.285, 0.65, 0.58
 _HISTOGRAMS = 3  # of the cues, which come first
 # The share of mean colour in a border, and multiples of the weights of the embedding's jump and of
 # each cue.
 _VOTERS = (
     (0.125, 1, 1, 1, 1, 1),
-    (0.125, 0, 2, 0, 1, 1),
+    (0.125, 0, 2, 0, 0, 1),
     (0, 0, 0, 1.5, 1, 1),
-    (0.5, 1, 1, 0.5, 1, 1),
+    (0.5, 1, 1, 0.5, 0, 1),
+    (0.125, 3, 0, 0, 1.5, 1),
+    (0, 1, 0, 0, 2.5, 1),
+    (0.3, 2, 0.5, 1.5, 0.5, 1),
+    (0, 0, 1.5, 1, 1.5, 1),
 )
-_LAST = (0.5,) * 4
+_LAST = (0.2, 0.2, 0.2, 0.5)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Hierarchy:
     `texture` and the image's own `palette`, and the distance between their means of learnt
     `features`. Contact is the border's length for their area.
 
-    One early mistake can spoil a greedy hierarchy, so four that favour different cues are built,
+    One early mistake can spoil a greedy hierarchy, so eight that favour different cues are built,
     and their mean contour map is merged once more.
     """
 

@@ -5,10 +5,10 @@ penalty: 40000.0
 r_first: 600.0
 r_second: 1.0
 outer: 2
-inner: 4
+inner: 3
 reweightings: 2
 alpha: 0.1
 epsilon: 1.0e-5
-tol: 0.035
+tol: 0.05
 max_iter: 150
-cg_steps: 1
+cg_steps: 2

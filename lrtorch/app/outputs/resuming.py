@@ -28,9 +28,8 @@ _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
         "hierarchy.palette": (0.0, 0.12),
         "hierarchy.features": (0.0, 0.5),
     },
-    {"solver.outer": (3, 2), "solver.inner": (8, 4), "solver.cg_steps": (2, 1)},
-    {"solver.tol": (3e-3, 0.035)},
-    {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.035)},
+    {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
+    {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},
 )
 
 
