@@ -4,6 +4,6 @@ defaults:
   - patches: dense
   - low_rank: wide_schatten12
   - sparse: reweighted_l1
-  - solver: patches
+  - solver: patches_quick
   - detector: threshold
   - _self_

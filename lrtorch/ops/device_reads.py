@@ -18,7 +18,9 @@ def on_host(tensor: Tensor) -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """False while a program is only traced, when checks are skipped and loops run in full."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    return type(tensor) is Tensor or not is_fake(tensor)
 
 
 def time_to_check(iteration: int, tensor: Tensor) -> bool:

@@ -57,10 +57,9 @@ class ReweightedL1(L1):
 
     def reweight(self, last: Tensor, step: Tensor) -> Tensor:
         """`step` times the entry weights. As in the paper, the weights carry no gradient."""
-        size = last.detach() if self.nonnegative else last.detach().abs()
         # Roots of exact zeros take a slow path on the CPU.
-        root = (size + 1e-30).pow_(1 - self.q)
-        return step * self.q / root.add_(self.epsilon)
+        size = last.detach() + 1e-30 if self.nonnegative else last.detach().abs().add_(1e-30)
+        return step * self.q / size.pow_(1 - self.q).add_(self.epsilon)
 
     def block(self, problem: Problem) -> Block[Any]:
         return _Reweighted(self)

@@ -2,5 +2,5 @@ _target_: lrtorch.penalties.Schatten
 weight: 1.0
 p: 0.5
 method: subspace
-rank: 24
+rank: 16
 softened: true
