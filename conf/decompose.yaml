@@ -13,7 +13,7 @@ low_rank:
   factored_schatten23: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.667, rank: auto}
   factored_schatten12: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.5, rank: auto}
   bilinear: {_target_: lrtorch.penalties.FactoredSchatten, p: 0.667, rank: auto, split_product: true}
-  partial_sum: {_target_: lrtorch.penalties.PartialSum, ratio: 0.1, method: gram}
+  partial_sum: {_target_: lrtorch.penalties.PartialSum, ratio: 0.3, method: gram}
   log_sum:
     _target_: lrtorch.penalties.Lifted
     penalty: {_target_: lrtorch.penalties.LogSum, weight: 1.0, epsilon: 1.0}

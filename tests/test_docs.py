@@ -32,7 +32,7 @@ def test_commands_run(page, cli, photos, tiny_dino):
     shutil.copytree("truth", "masks")
     shutil.copytree("in", "highway/input")
     shutil.copytree("truth", "highway/groundtruth")
-    write("street.mp4", PHOTOS)
+    write("street.mp4", PHOTOS * 3)
     lines = "".join(blocks(page, "sh")).splitlines()
     for words in (shlex.split(line, comments=True) for line in lines if line.startswith("lrtorch")):
         weights = [f"model.features.weights={tiny_dino}"] if "dino" in " ".join(words) else []

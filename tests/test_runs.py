@@ -44,7 +44,7 @@ def test_a_broken_run_resumes_to_the_same_results(cli, photos, monkeypatch, solv
 
     def failing(path, data):
         calls.append(path)
-        if len(calls) < 10:
+        if len(calls) < 13:
             return write(path, data)
         write(path, data[: len(data) // 2])
         raise error

@@ -81,11 +81,16 @@ EVERY_TERM = [
 ]
 
 
+def by_method(term, method):
+    if hasattr(term, "term"):
+        return replace(term, term=by_method(term.term, method))
+    return term if term.method == "subspace" and method == "svd" else replace(term, method=method)
+
+
 def terms_of(names):
     low_rank, *rest = map(option, ("low_rank", "sparse", "graph"), names)
-    if low_rank.method != "subspace":
-        low_rank = replace(low_rank, method="matmul")
-    return low_rank, *rest
+    carried = getattr(low_rank, "method", None) == "subspace"
+    return low_rank if carried else by_method(low_rank, "matmul"), *rest
 
 
 @pytest.mark.parametrize("names", EVERY_TERM, ids=" ".join)
@@ -99,17 +104,16 @@ def test_a_step_is_pure_and_never_waits(names):
         first, second = step(problem, state), step(problem, state)
     assert count["waits"] == count["factorisations"] == 0
     torch.testing.assert_close((given, first), (before, second), atol=0, rtol=0)
-    assert not torch.equal(first.sparse, state.sparse)
+    assert not torch.equal(first.low_rank, state.low_rank)
 
 
 @pytest.mark.parametrize("name", options("model/low_rank"))
 def test_products_alone_give_what_the_svd_gives(name):
     problem, term = problem_of(), option("low_rank", name)
     problem = problem._replace(data=problem.data.double())
-    by_svd = replace(term, method="subspace" if term.method == "subspace" else "svd")
     exact, found = (
         Admm(0.05, 1.3, 0, 25).run(problem, low_rank, L1(0.15))[0].low_rank
-        for low_rank in (by_svd, replace(term, method="matmul"))
+        for low_rank in (by_method(term, "svd"), by_method(term, "matmul"))
     )
     assert (found - exact).norm() < 5e-3 * exact.norm()
 

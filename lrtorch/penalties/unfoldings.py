@@ -14,7 +14,9 @@ _MODES = (1, 2, 3)
 
 @dataclass(frozen=True)
 class Unfoldings(Term):
-    """weight * the sum of `term` over the unfoldings. Each row is a patch of `height` lines."""
+    """weight * the sum of `term` over the unfoldings. Each row is a patch of `height` lines, or
+    else as near to a square as can be.
+    """
 
     term: Term
     height: int | None = None
@@ -29,13 +31,14 @@ class Unfoldings(Term):
         return replace(self, height=height)
 
     def block(self, problem: Problem) -> Block[Any]:
-        if self.height is None or problem.data.shape[2] % self.height:
-            raise InputError(
-                f"height must divide the {problem.data.shape[2]} columns, got {self.height}"
-            )
-        tensor = problem.data.unflatten(2, (self.height, -1))
+        columns = problem.data.shape[2]
+        squarest = max(n for n in range(1, int(columns**0.5) + 1) if columns % n == 0)
+        height = self.height or squarest
+        if columns % height:
+            raise InputError(f"height must divide the {columns} columns, got {height}")
+        tensor = problem.data.unflatten(2, (height, -1))
         blocks = [self.term.block(Problem(_unfolded(tensor, mode))) for mode in _MODES]
-        return _Consensus(self, tuple(blocks))
+        return _Consensus(self.on_patches(height), tuple(blocks))
 
 
 def _unfolded(tensor: Tensor, mode: int) -> Tensor:
