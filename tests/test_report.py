@@ -117,6 +117,7 @@ def test_each_task_fits_a_phone_in_the_dark(cli, model, opened):
     assert cli(f"model={model}", "output=out")[0] == 0
     page = opened(viewport={"width": 360, "height": 700}, color_scheme="dark")
     assert seen(page).std() > 5
+    assert "input" in page.locator("#other").text_content()
     assert model in page.locator("#what").inner_text()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 23, 28)"
@@ -161,3 +162,13 @@ def test_the_released_pieces_of_a_page_still_build_one():
 @pytest.mark.parametrize("name", lrtorch.list_models())
 def test_a_models_config_is_read_as_hydra_composes_it(name):
     assert model_config(name) == compose([f"model={name}"])["model"]
+
+
+@pytest.mark.parametrize("model", ["bfmn", "rs12nipi_fast", "pfe"])
+def test_another_tools_small_maps_are_shown_on_their_inputs(cli, photos, model):
+    Path("small").mkdir()
+    Image.open("truth/p0.png").resize((32, 32), Image.Resampling.NEAREST).save("small/p0.png")
+    words = "input=in/p0.png", "maps=small", "truth=truth", "output=out"
+    assert cli(f"model={model}", *words)[0] == 0
+    height, width, _ = picture("out/previews/p0.jpg").shape
+    assert height % (width * 96 // 128) == 0

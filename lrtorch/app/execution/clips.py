@@ -13,6 +13,7 @@ from lrtorch.app.inputs.decoding import pixel_count
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.base import as_tensor
+from lrtorch.app.tasks.drawing import as_jpeg, preview
 from lrtorch.errors import InputError
 
 _HELD_PIXELS = 150_000_000
@@ -43,6 +44,7 @@ def solve_clip(task: Task, model: Any, batches: Iterator[list[Work]], held: bool
             for work in batch:
                 if work.image is not None:
                     kind = "{1} x {0} x {2} of {3}".format(*work.image.shape, work.image.dtype)
+                    work.glimpse = as_jpeg(preview(work.image), 92)
                     if kind != (first := first or kind):
                         work.error = (
                             f"{work.item.source}: it is {kind}, but its clip began as {first}"

@@ -18,6 +18,7 @@ class Work:
     notes: list[str] = field(default_factory=list)
     image: Array | None = None
     picture: Picture | None = None  # as the file had it, for a cut-out
+    glimpse: bytes = b""  # a JPEG of a frame, which a long clip has no room to keep whole
     given: Any = None
     outcome: Outcome | None = None
     time: float | None = None

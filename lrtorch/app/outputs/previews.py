@@ -1,14 +1,12 @@
 """An input's pictures for the report: its views, one below another in a JPEG."""
 
-import io
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from lrtorch.app.inputs.source import Array
 from lrtorch.app.tasks import Outcome, Task
-from lrtorch.app.tasks.drawing import resized
+from lrtorch.app.tasks.drawing import as_jpeg, resized
 
 
 def preview_name(name: str) -> str:
@@ -19,11 +17,9 @@ def draw_preview(
     task: Task, outcome: Outcome, image: Array | None, truth: Any
 ) -> tuple[list[str], bytes]:
     """The views' captions, and the file. With no image to show, the map stands in for it."""
-    soft = outcome.planes["maps"]
-    fits = image is not None and image.shape[:2] == soft.shape
-    views = task.views(outcome, image if image is not None and fits else soft[..., None], truth)
-    views = {caption: view for caption, view in views.items() if fits or caption != "input"}
-    shape, encoded = next(iter(views.values())).shape, io.BytesIO()
+    shown = outcome.planes["maps"][..., None] if image is None else image
+    views = task.views(outcome, shown, truth)
+    views = {name: view for name, view in views.items() if image is not None or name != "input"}
+    shape = next(iter(views.values())).shape
     stack = [view if view.shape == shape else resized(view, shape) for view in views.values()]
-    Image.fromarray(np.concatenate(stack)).save(encoded, "JPEG", quality=82)
-    return list(views), encoded.getvalue()
+    return list(views), as_jpeg(np.concatenate(stack), 82)

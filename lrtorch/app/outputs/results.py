@@ -1,10 +1,12 @@
 """From solved inputs to their files, their scores and their records."""
 
 import errno
+import io
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.pixels import display_colour, opacity
@@ -57,7 +59,8 @@ class ResultWriter:
                 record.sums = self.task.of_clip(record.sums, item.clip)
             except InputError as error:
                 record.unscored, record.bad_truth = str(error), True
-        record.views, picture = draw_preview(self.task, outcome, work.image, truth)
+        image = np.array(Image.open(io.BytesIO(work.glimpse))) if work.glimpse else work.image
+        record.views, picture = draw_preview(self.task, outcome, image, truth)
         self.folder.write(preview_name(record.name), picture, claimed=True, synced=False)
         return record
 

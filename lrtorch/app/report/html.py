@@ -2,16 +2,17 @@
 
 import base64
 import hashlib
-import io
 import os
 from typing import Any
 from urllib.parse import quote
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.measures import described
+from lrtorch.app.tasks.drawing import as_jpeg
 
 
 def address(name: str) -> str:
@@ -24,8 +25,7 @@ def as_jpeg_address(data: bytes) -> str:
 
 
 def _embedded(picture: Image.Image) -> str:
-    picture.save(encoded := io.BytesIO(), "JPEG", quality=80)
-    return as_jpeg_address(encoded.getvalue())
+    return as_jpeg_address(as_jpeg(np.asarray(picture), 80))
 
 
 def _digest(script: str) -> str:

@@ -1,5 +1,7 @@
 """Small pictures of planes."""
 
+import io
+
 import numpy as np
 from PIL import Image
 
@@ -33,6 +35,11 @@ def preview(plane: Array, least_side: int = 0) -> Array:
     stride = max(1, longest // (3 * _LONGEST_SIDE))
     small = for_display(np.atleast_3d(np.asarray(plane)[::stride, ::stride]))
     return small if small.shape[:2] == shape else resized(small, shape)
+
+
+def as_jpeg(picture: Array, quality: int) -> bytes:
+    Image.fromarray(picture).save(encoded := io.BytesIO(), "JPEG", quality=quality)
+    return encoded.getvalue()
 
 
 def cut_out(image: Array, mask: Array) -> Array:

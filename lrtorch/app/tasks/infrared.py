@@ -101,12 +101,16 @@ class InfraredTask(Task):
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         frame, soft = preview(image, _LEAST_SIDE), outcome.planes["maps"]
         found = outcome.detections or _as_places(self.centres_of(outcome.planes["masks"])[:100])
-        ringed = self.drawn(frame, outcome.planes, found)
-        views = {"targets": _with_close_ups(ringed, image, found), "input": frame}
+
+        def marked(targets: list[Row]) -> Array:
+            ringed = self.drawn(frame, outcome.planes, targets)
+            places = np.reshape([(x["x"], x["y"]) for x in targets], (-1, 2)) / soft.shape[::-1]
+            return _with_close_ups(ringed, image, places, [*map(_colour, targets)])
+
+        views = {"targets": marked(found), "input": frame}
         views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), _LEAST_SIDE)
         if truth is not None:
-            true = _as_places(self.centres_of(truth)[:100], colour=_TRUE)
-            views["truth"] = _with_close_ups(self.drawn(frame, outcome.planes, true), image, true)
+            views["truth"] = marked(_as_places(self.centres_of(truth)[:100], colour=_TRUE))
         return views
 
 
@@ -124,17 +128,15 @@ def as_rows(found: Detections) -> list[Row]:
     return [dict(zip(InfraredTask.detection_columns[1:], v, strict=True)) for v in values]
 
 
-def _with_close_ups(ringed: Array, image: Array, targets: list[Row]) -> Array:
-    """Zoomed crops of the first targets, along the edge that they are farther from."""
-    picture, shown, side = Image.fromarray(ringed), targets[:_CLOSE_UPS], 2 * _CLOSE_UP_RADIUS + 1
-    low = all(x["y"] > 0.25 * len(image) for x in shown) and any(
-        x["y"] > 0.7 * len(image) for x in shown
-    )
-    for number, found in enumerate(shown):
-        left, top = (max(0, round(found[axis]) - _CLOSE_UP_RADIUS) for axis in "xy")
+def _with_close_ups(ringed: Array, image: Array, places: Array, colours: list[Any]) -> Array:
+    """Zoomed crops round the first places, which are shares of the width and height."""
+    picture, shown, side = Image.fromarray(ringed), places[:_CLOSE_UPS], 2 * _CLOSE_UP_RADIUS + 1
+    low = (shown[:, 1] > 0.25).all() and (shown[:, 1] > 0.7).any()
+    for number, centre in enumerate(shown * image.shape[1::-1]):
+        left, top = (centre.round().astype(int) - _CLOSE_UP_RADIUS).clip(0)
         crop = image[top : top + side, left : left + side].mean(2, dtype=np.float32)
         zoomed = (stretched(crop) * 255).astype(np.uint8).repeat(_ZOOM, 0).repeat(_ZOOM, 1)
-        inset = ImageOps.expand(Image.fromarray(zoomed).convert("RGB"), 2, _colour(found))
+        inset = ImageOps.expand(Image.fromarray(zoomed).convert("RGB"), 2, colours[number])
         place = 4 + number * (side * _ZOOM + 8), 4 if low else picture.height - inset.height - 4
         picture.paste(inset, place)
     return np.asarray(picture)
