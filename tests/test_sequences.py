@@ -224,3 +224,10 @@ def test_the_command_writes_tracks_and_scores_them(tmp_path, truth):
     assert np.abs(tracks[:, 2:4] - 1 + (tracks[:, 4:6] - 1) / 2 - ACROSS[4:40]).max() < 1.1
     assert np.array(Image.open(out / "sensor/run.png"))[70, 70] == 255
     assert (out / "videos/run.mp4").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#REF!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(cell, tmp_path):
+    (tmp_path / "c.csv").write_text(f"frame,x,y\n# a comment\n{cell},3,4\n")
+    with pytest.raises(lrtorch.InputError, match="line 3"):
+        read_centres(tmp_path / "c.csv")

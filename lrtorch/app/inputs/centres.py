@@ -20,6 +20,7 @@ _HEADINGS = (
     r"(frame|image|img|file|filename|t)(id|idx|index|no|nr|num|number|name)?",
     *(f"{_CENTRE}{axis}{_CENTRE}(px|pixels?)?" for axis in ("(x|col|column)", "(y|row)")),
 )
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # a spreadsheet's errors begin so too
 _NO_TARGET = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
 
 
@@ -42,7 +43,7 @@ def _read(path: Path, version: int) -> Centres:
     rows, columns, first = _layout(lines, path)
     centres: Centres = defaultdict(list)
     for number, row in enumerate(rows[first:], first + 1):
-        if not any(row) or row[0].startswith("#") or _columns(row):
+        if not any(row) or _COMMENT.match(row[0]) or _columns(row):
             continue
         frame, *place = ((row + [""] * max(columns))[at] for at in columns)
         try:
@@ -92,7 +93,7 @@ def _number(cell: str) -> float:
 
 def _frame_number(cell: str) -> int:
     """A whole number, or a file's name that ends in one."""
-    if re.search(r"[^\W\d_]{2}", cell) and (
+    if re.match(r"(?!#).*[^\W\d_]{2}", cell) and (
         digits := re.findall(r"\d+", PureWindowsPath(cell).stem)
     ):
         return int(digits[-1])
