@@ -56,7 +56,7 @@ class Windows:
     def at(self, frames: Tensor) -> Tensor:
         return take(frames.flatten(1), self.peak)
 
-    def clear_of_edge(self, margin: int = 2 * _EDGE_MARGIN) -> Tensor:
+    def clear_of_edge(self, margin: int = _EDGE_MARGIN + 1) -> Tensor:
         near = slice(REACH - margin, REACH + margin + 1)
         return self.inside[..., near, near].amin((2, 3))
 

@@ -99,7 +99,7 @@ class Detector:
         if self.distinct:
             mass = (values - ground[..., None, None]).clamp_min_(1e-4).mul_(blob)
             most = _MOST_LIFT * (_SMALL / blob.sum((2, 3))).clamp_max(1).sqrt()
-            most = most.minimum(windows.clear_of_edge() * _MOST_LIFT + 1)
+            most = most.minimum(windows.clear_of_edge() * _MOST_LIFT + 1)  # there, half is unseen
             scores *= (distinctness(mass, scores, crowd, target) ** self.distinct).minimum(most)
         if self.outline == "threshold":
             blob = windows.blob(raised, level)

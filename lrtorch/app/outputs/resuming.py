@@ -24,7 +24,7 @@ _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
     {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
-    {"solver.growth": (1.5, 2.0), "solver.tol": (0.01, 0.015)},
+    {"solver.mu": (100.0, 200.0), "solver.growth": (1.5, 1.8)},
     {"solver.mu": (0.06, 0.08), "solver.growth": (2.0, 3.0), "solver.tol": (0.02, 0.05)},
     {
         "hierarchy.embedding": (0.1, 0.25),
