@@ -49,7 +49,11 @@ def scored(scratch: Path, cap: int) -> list[Row]:
         smooth = Image.Resampling.BICUBIC if kind == "images" else Image.Resampling.NEAREST
         Image.open(path).resize((8000, 6000), smooth).save(scratch / kind / path.name)
     words = "8000 x 6000, with a truth", scratch / "images", cap, f"truth={scratch / 'masks'}"
-    return [_run(model, *words) for model in ("bfmn", "rs12nipi_fast", "pfe_ucm")]
+    return [
+        _run("bfmn", *words),
+        _run("rs12nipi_fast", *words),
+        _run("pfe_ucm", *words, "levels=3"),
+    ]
 
 
 def many(scratch: Path, cap: int) -> list[Row]:

@@ -43,4 +43,4 @@ class Patches:
         """(B, ...) in the order of `cut` -> (B, H, W)."""
         index = self.index.expand(len(patches), -1)
         sums = segment_sum(patches.flatten(1), index, self.share.numel())
-        return sums.view(-1, *self.shape) * self.share
+        return sums.view(-1, *self.shape).mul_(self.share)

@@ -84,6 +84,8 @@ class Detector:
         level = self._level(target)
         rank = prominence(strength).mul_(target > level[..., None])
         windows = Windows.at_peaks(strength, rank, count)
+        crowd, real = crowd_of(strength), windows.at(rank) > 0
+        del strength, rank  # each is as large as the frame
         values, raised, height = windows.cut(frames), windows.cut(target), windows.at(target)
         seed = windows.blob(raised, _SEED_SHARE * height)
         ground = median(values, windows.ring(seed, 0, 2))
@@ -93,7 +95,7 @@ class Detector:
         if self.noise:
             spread = mean_and_spread(values, windows.ring(seed, 2, 3))[1] + _OUTLINE_FLOOR
             rise = torch.minimum(rise + self.noise * spread, (1 + self.share) / 2 * contrast)
-        blob, crowd = windows.blob(values, ground + rise), crowd_of(strength)
+        blob = windows.blob(values, ground + rise)
         blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
         scores = score(windows, values, blob, ground, contrast, fine, crowd) * (1 - leaks(blob))
         if self.distinct:
@@ -103,8 +105,8 @@ class Detector:
             scores *= (distinctness(mass, scores, crowd, target) ** self.distinct).minimum(most)
         if self.outline == "threshold":
             blob = windows.blob(raised, level)
-        passed = (scores >= self.min_score) & (windows.at(rank) > 0)
-        del fine, strength, rank  # each is as large as the frame
+        passed = (scores >= self.min_score) & real
+        del fine
         kept = _unique(windows, blob, scores, passed, frames[0].numel())
         order = torch.where(kept, scores, -1).argsort(dim=1, descending=True, stable=True)
         columns = describe(windows, values, blob, scores, frames.shape[2])

@@ -88,6 +88,6 @@ class InfraredModel(ImageModel):
             soft, status = self.patches.separate(frames.values, *terms)
         soft = soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1) * frames.present
         mask, found = self.detector(frames.values, soft, home)
-        background = torch.addcmul(frames.low, frames.values - soft, frames.span)
+        background = frames.values.sub_(soft).mul_(frames.span).add_(frames.low)
         planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
         return [*planes, found, (status, frames.repaired)]

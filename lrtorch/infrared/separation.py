@@ -77,8 +77,10 @@ class PatchImage:
             return patches.average(parts.sparse) * scale, parts.status
 
         target, status = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)
+        status = status.worst_of(len(tiles) // len(frames))
+        del tiles  # it is as large as the frame
         target = target if tiling is None else tiling.average(target.view(len(frames), -1))
-        return target, status.worst_of(len(tiles) // len(frames))
+        return target, status
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""

@@ -11,6 +11,7 @@ from skimage.morphology import thin
 
 _TOLERANCE = 0.0075  # of the diagonal
 _CHOICES = 24
+_STRIP, _MARGIN = 2**22, 32  # pixels thinned at a time, and the rows beside them that have a say
 _OPT_OUT = 100  # times the tolerance; costs are whole numbers, on which the solver cannot cycle
 
 
@@ -22,7 +23,12 @@ def boundary_of(labels: NDArray[Any]) -> NDArray[np.bool_]:
 
 def thinned(boundary: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The (k, 2) pixels of the boundary at a width of one."""
-    return np.argwhere(thin(boundary))
+    rows, found = max(_MARGIN, _STRIP // boundary.shape[1]), []
+    for top in range(0, len(boundary), rows):
+        above = min(top, _MARGIN)
+        strip = thin(boundary[top - above : top + rows + _MARGIN])[above : above + rows]
+        found.append(np.argwhere(strip) + np.array([top, 0]))
+    return np.concatenate(found)
 
 
 def match(

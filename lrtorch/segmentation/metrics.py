@@ -18,6 +18,7 @@ from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_
 _NAMES = ("covering", "pri", "vi")
 _DYNAMIC_SEGMENTS = range(5, 26, 2)
 _CONTOUR_LEVELS = 19
+_STRIP = 2**22  # pixels at a time
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
 # Each kind of sum: its name for one labelling, at every level, and at the image's best.
 _KINDS = (
@@ -171,7 +172,8 @@ def _at_levels(
 ) -> Iterator[tuple[Labels, NDArray[np.bool_] | None]]:
     for at, level in enumerate(steps.tolist()):
         cut = cuts.cut(level=level) if isinstance(cuts, Cuts | ContourMap) else cuts[at]
-        yield _numbered(cut, "cuts"), cuts.lines(level) if isinstance(cuts, ContourMap) else None
+        cut = _numbered(cut, "cuts")  # the wide one is freed
+        yield cut, cuts.lines(level) if isinstance(cuts, ContourMap) else None
 
 
 def _listed(truths: Any) -> list[Any]:
@@ -186,8 +188,11 @@ def _numbered(labels: Any, name: str) -> Labels:
     values = plane(labels, name)
     if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 2**20:
         present = np.zeros(int(values.max()) + 1, bool)
-        present[values] = True
-        return np.asarray((present.cumsum() - 1).astype(np.min_scalar_type(present.sum()))[values])
+        strips = np.array_split(values, 1 + values.size // _STRIP)
+        for strip in strips:
+            present[strip] = True
+        numbers = (present.cumsum() - 1).astype(np.min_scalar_type(present.sum()))
+        return np.concatenate([numbers[strip] for strip in strips])
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 
