@@ -13,6 +13,7 @@ from benchmarks.counting import counted
 from lrtorch.imaging.batch import resize
 from lrtorch.ops import device_reads
 from lrtorch.ops.segments import segment_sum
+from lrtorch.segmentation.matching import boundary_of
 
 SAMPLES = {
     "saliency": tensor(object_photo()[0]) / 255,
@@ -94,9 +95,17 @@ def test_the_accelerators_path_gives_the_cpus_result_with_no_slow_factorisation(
     model = lrtorch.create_model(name, **settings)
     if model.task not in SAMPLES:
         pytest.skip("not a model of single images")
-    expected = model.predict(SAMPLES[model.task]).map
+
+    def result():
+        found = model.predict(SAMPLES[model.task])
+        if name != "wsc":
+            return found.map
+        # Planted regions have eigenvalues at rounding, which its map is divided by.
+        return torch.from_numpy(boundary_of(found.cuts.cut(4)[0].numpy())).float()
+
+    expected = result()
     with counted() as count:
-        found = model.predict(SAMPLES[model.task]).map
+        found = result()
     assert (found - expected).abs().mean() < 0.01 * expected.max()
     papers_own = getattr(getattr(model, "low_rank", None), "method", "") == "svd"
     assert papers_own or count["factorisations"] == 0
