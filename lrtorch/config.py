@@ -143,7 +143,7 @@ def locate(config: Config, key: str) -> tuple[Config, str]:
 
 
 def model_config(name: str) -> Config:
-    """A model's defaults list, followed by hand: a hundred times quicker than composing it."""
+    """A model's defaults list, followed without Hydra, which is slow to compose every model."""
     own, config = read_option("model", name), Config()
     for choice in own.pop("defaults", []):
         for group, option in choice.items() if isinstance(choice, dict) else ():
