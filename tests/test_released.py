@@ -121,3 +121,17 @@ def test_a_users_own_penalty_still_works():
     torch.testing.assert_close(own, ours, atol=1e-3, rtol=0)
     own, ours = (lrtorch.create_model(sparse=kind(0.15))(image) for kind in (Soft, L1))
     torch.testing.assert_close(own, ours, atol=1e-3, rtol=0)
+
+
+def test_a_users_own_hierarchy_still_gets_the_pixels_histograms():
+    model, given = lrtorch.create_model("pfe_ucm"), []
+    ours = model.hierarchy
+
+    def own(regions, borders, bins, embedding):
+        given.append((bins.shape, regions.labels.shape))
+        return ours(regions, borders, bins, embedding)
+
+    model.hierarchy = own
+    model.predict(tensor(sample("segmentation")[0]))
+    ((bins, (_, height, width)),) = given
+    assert bins == (1, 60, height // 2, width // 2)

@@ -61,7 +61,7 @@ class Hierarchy:
             check_number(field.name, getattr(self, field.name), least=0)
 
     def __call__(
-        self, regions: Regions, borders: Borders, bins: Tensor | None, embedding: Tensor
+        self, regions: Regions, borders: Borders, bins: Tensor, embedding: Tensor
     ) -> Merges:
         """`bins`, the pixels' histograms, are needed only if the regions have none."""
         once = regions.length.clone()
@@ -97,11 +97,10 @@ class Hierarchy:
         half += 0 if regions.features is None else _OF_FEATURES * self.features
         return replace(merges, levels=merges.levels / (merges.levels + half))
 
-    def _cues(self, regions: Regions, bins: Tensor | None) -> list[Tensor]:
+    def _cues(self, regions: Regions, bins: Tensor) -> list[Tensor]:
         """Colour, texture, palette and features. One that does not count is empty."""
         pooled = regions.histograms
         if pooled is None:
-            assert bins is not None
             pooled = pool(
                 F.interpolate(bins, regions.labels.shape[1:]), regions.labels, regions.count
             )[0]

@@ -141,7 +141,7 @@ class SegmentationModel(ImageModel):
             if image.pairs is None:
                 painted = resize(paint(embedding, nodes), small.shape[2:])
                 embedding = pool(painted, regions.labels, regions.count)[0]
-            merges = self.hierarchy(regions, borders, None, embedding)
+            merges = self.hierarchy(regions, borders, survey.bins, embedding)
             merges = replace(merges, levels=merges.levels * varies).to(home)
             nodes, area = regions.labels, regions.area
         nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)

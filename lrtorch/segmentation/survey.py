@@ -20,6 +20,7 @@ class Survey(NamedTuple):
 
     lab: Tensor
     strength: Tensor
+    bins: Tensor  # the pixels' own histograms, which a caller's hierarchy may read
     of_regions: tuple[Tensor, ...]
     histograms: Tensor
     features: Tensor | None
@@ -42,7 +43,7 @@ class Survey(NamedTuple):
             features = principal_components(points, regions.area, _COMPONENTS)
         of_regions = regions.labels, regions.area, regions.lab, regions.position
         of_borders = borders.local, borders.colour, borders.length
-        return cls(lab, strength, of_regions, pooled, features, of_borders)
+        return cls(lab, strength, bins, of_regions, pooled, features, of_borders)
 
     def parts(self, cell: int) -> tuple[Regions, Borders]:
         labels, area, lab, position = self.of_regions
