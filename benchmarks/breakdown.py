@@ -31,7 +31,7 @@ _STAGES = {
     "rs12nipi_fast": {
         "repair": "lrtorch.infrared.model:prepare",
         "solver": _ADMM,
-        "verification": "lrtorch.infrared.detection:Detector.__call__",
+        "verification": "lrtorch.infrared.detection:Detector.detect_all",
     },
     "pfe_ucm": {
         "superpixels": "lrtorch.segmentation.regions:Oversegmentation.__call__",

@@ -3,10 +3,12 @@ import py_irstd_metrics as peer
 import pytest
 import torch
 from samples import sky, tensor
+from scipy.ndimage import binary_dilation
 
 import lrtorch
 from benchmarks.common import load
-from lrtorch.infrared import InfraredMetrics
+from lrtorch.infrared import Detector, InfraredMetrics, PatchImage
+from lrtorch.infrared.windows import REACH, Windows
 
 BOTH = pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast"])
 TARGETS = [(30, 50), (70, 100)]
@@ -189,3 +191,52 @@ def test_a_very_bright_target_is_no_defect(width, peak):
     result = lrtorch.create_model("rs12nipi_fast").predict(tensor(frame.astype(np.uint16)))
     assert result.detections.centroid.round().tolist() == [[50, 30]]
     assert result.repaired == 0
+
+
+@pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast", "ript", "tophat"])
+def test_frames_of_mixed_sizes_give_what_each_gives_alone(name):
+    sizes = (96, 128), (110, 140), (96, 128), (80, 150), (40, 70), (90, 470)
+    frames = [tensor(sky([(30, 50 + n)], height=h, width=w)) for n, (h, w) in enumerate(sizes)]
+    model = lrtorch.create_model(name)
+    together = model.predict(frames)
+    for at, alone in enumerate(map(model.predict, frames)):
+        assert alone.mask[0, 30, 50 + at]
+        assert torch.equal(together.mask[at], alone.mask)
+        assert torch.equal(together.detections[at].box, alone.detections.box)
+        torch.testing.assert_close(together.map[at], alone.map, atol=2e-3, rtol=0)
+
+
+def test_a_callers_own_patches_and_detector_are_called():
+    class Halved(PatchImage):
+        def separate(self, frames, *terms):
+            target, status = super().separate(frames, *terms)
+            return target / 2, status
+
+    class Inverted(Detector):
+        def __call__(self, *args):
+            mask, found = super().__call__(*args)
+            return ~mask, found
+
+    model, frame = lrtorch.create_model("rs12nipi_fast"), tensor(sky())
+    usual = model.predict(frame)
+    model.detector = Inverted(**vars(model.detector))
+    assert torch.equal(model.predict(frame).mask, ~usual.mask)
+    model.patches = Halved(**vars(model.patches))
+    torch.testing.assert_close(model.predict(frame).map, usual.map / 2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_blobs_and_their_rings_agree_with_scipy(seed):
+    rng, square = np.random.default_rng(seed), np.ones((3, 3), bool)
+    frame = torch.tensor(rng.random((1, 40, 50)))
+    windows = Windows.around(torch.tensor(rng.integers(0, 2000, (1, 6))), [(40, 50)], frame.dtype)
+    values, level = windows.cut(frame), 0.3 + seed / 16
+    blobs = windows.blob(values, torch.full((1, 6), level, dtype=frame.dtype))
+    (rings,) = windows.rings(blobs, (1, 3))
+    centre = np.pad([[True]], REACH)
+    for *planes, ring in zip(values[0], windows.inside[0], blobs[0], rings[0], strict=True):
+        window, inside, blob = (plane.numpy() for plane in planes)
+        allowed = (window > level) & (inside > 0) | centre
+        np.testing.assert_array_equal(blob, binary_dilation(centre, square, REACH, allowed))
+        outer, inner = (binary_dilation(blob, square, steps) for steps in (4, 1))
+        np.testing.assert_array_equal(ring, (outer ^ inner) * inside)

@@ -10,7 +10,7 @@ from scipy import ndimage, optimize
 from skimage.color import rgb2lab
 
 from lrtorch.imaging.colour import to_lab
-from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu
 from lrtorch.ops import threshold
@@ -117,11 +117,13 @@ def test_simplex_projection_agrees_with_a_root_finder(values):
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int8, torch.uint8, torch.bool])
 @given(st.integers(1, 20), st.integers(1, 20), st.integers(0, 7))
-def test_dilation_agrees_with_scipy(height, width, radius):
-    x = randn(height, width)
-    expected = ndimage.maximum_filter(x.numpy(), 2 * radius + 1, mode="nearest")
-    np.testing.assert_array_equal(dilate(x, radius), expected)
+def test_dilation_and_erosion_agree_with_scipy(dtype, height, width, radius):
+    x = (3 * randn(height, width)).long().to(dtype)
+    for ours, theirs in ((dilate, ndimage.maximum_filter), (erode, ndimage.minimum_filter)):
+        expected = theirs(x.numpy(), 2 * radius + 1, mode="nearest")
+        np.testing.assert_array_equal(ours(x, radius), expected)
 
 
 @given(st.integers(8, 40), st.integers(8, 40), st.integers(1, 8))

@@ -1,24 +1,37 @@
-"""Square dilation and erosion of (..., H, W), from shifted maxima.
+"""Square dilation and erosion of (..., H, W), from windows that double in length.
 
 kornia's unfold the whole window, which on the CPU is tens of times slower.
 """
 
+from collections.abc import Callable
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
-def dilate(x: Tensor, radius: int = 1) -> Tensor:
+def _extreme(x: Tensor, radius: int, pick: Callable[..., Tensor], beyond: float) -> Tensor:
+    if not radius:
+        return x
+    x, side = F.pad(x, (radius,) * 4, value=beyond), 2 * radius + 1
     for axis in (-2, -1):
-        reached, length = 0, x.shape[axis]
-        while reached < min(radius, length - 1):
-            shift = min(reached + 1, radius - reached, length - 1)
-            wider, span = x.clone(), length - shift
-            for here, there in ((0, shift), (shift, 0)):
-                part = wider.narrow(axis, here, span)
-                torch.maximum(part, x.narrow(axis, there, span), out=part)
-            x, reached = wider, reached + shift
+        reached = 1
+        while reached < side:
+            shift = min(reached, side - reached)
+            span = x.shape[axis] - shift
+            x, reached = pick(x.narrow(axis, 0, span), x.narrow(axis, shift, span)), reached + shift
     return x
 
 
+def _limits(x: Tensor) -> tuple[float, float]:
+    if x.is_floating_point():
+        return -torch.inf, torch.inf
+    return (0, 1) if x.dtype == torch.bool else (torch.iinfo(x.dtype).min, torch.iinfo(x.dtype).max)
+
+
+def dilate(x: Tensor, radius: int = 1) -> Tensor:
+    return _extreme(x, radius, torch.maximum, _limits(x)[0])
+
+
 def erode(x: Tensor, radius: int = 1) -> Tensor:
-    return dilate(-x, radius).neg_()
+    return _extreme(x, radius, torch.minimum, _limits(x)[1])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,15 +25,18 @@ class Patches:
     def over(cls, images: Tensor, size: tuple[int, int], step: tuple[int, int]) -> "Patches":
         """For (B, H, W) images."""
         height, width = images.shape[-2:]
-        axes, cover = [], []
-        for length, extent, stride in zip((height, width), size, step, strict=True):
-            first = torch.tensor(starts(length, extent, stride), device=images.device)[:, None]
-            along = torch.arange(length, device=images.device)
-            axes.append(first + along[:extent])
-            cover.append(((along >= first) & (along < first + extent)).sum(0).to(images.dtype))
-        rows, columns = axes
-        index = (rows * width)[:, None, :, None] + columns[None, :, None, :]
-        return cls((height, width), size, index.flatten(), (1 / cover[0])[:, None] / cover[1])
+        lines = [
+            np.add.outer(starts(length, extent, stride), np.arange(extent))
+            for length, extent, stride in zip((height, width), size, step, strict=True)
+        ]
+        rows, columns = (torch.tensor(x, device=images.device) for x in lines)
+        down, across = (images.new_tensor(1 / np.bincount(x.ravel())) for x in lines)
+        index = width * rows[:, None, :, None] + columns[:, None]
+        return cls((height, width), size, index.flatten(), torch.outer(down, across))
+
+    @property
+    def count(self) -> int:
+        return len(self.index) // (self.size[0] * self.size[1])
 
     def cut(self, images: Tensor) -> Tensor:
         """(B, H, W) -> (B, patches, h, w)."""

@@ -1,27 +1,20 @@
 """From a target image to verified, outlined detections."""
 
-from dataclasses import dataclass, fields
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice, check_number
-from lrtorch.infrared.candidates import (
-    REACH,
-    Windows,
-    crowd_of,
-    distinctness,
-    leaks,
-    mean_and_spread,
-    median,
-    prominence,
-    score,
-)
-from lrtorch.infrared.separation import top_hat
+from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, score
+from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
+from lrtorch.ops.batches import join
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.segments import segment_min, take
 
-_FINE_DETAIL = 13  # pixels
 _PIXELS_A_CANDIDATE = 8192
 _OUTLINE_FLOOR = 0.03  # of the frame's range
 _MOST_LIFT, _SMALL = 1.4, 70  # over so many pixels it is less, or a quiet sky's clouds would pass
@@ -40,7 +33,7 @@ class Detections:
     scr: Tensor  # (k,), the signal-to-clutter ratio in the frame
 
     def first(self, frame: int, count: int) -> "Detections":
-        return Detections(*(getattr(self, field.name)[frame, :count] for field in fields(self)))
+        return Detections(*(column[frame, :count] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -78,42 +71,67 @@ class Detector:
         self, frames: Tensor, target: Tensor, home: torch.device
     ) -> tuple[Tensor, list[Detections]]:
         """Masks (B, H, W) and detections, for frames and target images in [0, 1]."""
-        fine = top_hat(frames, _FINE_DETAIL)
-        strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
-        count = max(self.candidates, frames[0].numel() // _PIXELS_A_CANDIDATE)
-        level = self._level(target)
-        rank = prominence(strength).mul_(target > level[..., None])
-        windows = Windows.at_peaks(strength, rank, count)
-        crowd, real = crowd_of(strength), windows.at(rank) > 0
-        del strength, rank  # each is as large as the frame
-        values, raised, height = windows.cut(frames), windows.cut(target), windows.at(target)
-        seed = windows.blob(raised, _SEED_SHARE * height)
-        ground = median(values, windows.ring(seed, 0, 2))
-        core = slice(REACH - 1, REACH + 2)
+        return self.detect_all([frames], [target], home)[0]
+
+    def detect_all(
+        self, stacks: list[Tensor], targets: list[Tensor], home: torch.device
+    ) -> list[tuple[Tensor, list[Detections]]]:
+        """Windows are all of one size, so those of many stacks are verified as one batch."""
+        alike: dict[tuple[int, torch.dtype], list[int]] = {}
+        for at, frames in enumerate(stacks):
+            pixels = math.prod(frames.shape[1:])
+            count = min(max(self.candidates, pixels // _PIXELS_A_CANDIDATE), pixels)
+            alike.setdefault((count, frames.dtype), []).append(at)
+        results: dict[int, tuple[Tensor, list[Detections]]] = {}
+        for (count, _), places in alike.items():
+            some = [stacks[at] for at in places], [targets[at] for at in places]
+            results |= dict(zip(places, self._detect(*some, count, home), strict=True))
+        return [results[at] for at in range(len(stacks))]
+
+    def _detect(
+        self, stacks: list[Tensor], targets: list[Tensor], count: int, home: torch.device
+    ) -> Iterator[tuple[Tensor, list[Detections]]]:
+        pairs = zip(stacks, targets, strict=True)
+        found = join([Candidates.of(x, target, self._level(target), count) for x, target in pairs])
+        sizes, lengths = [x.shape[1:] for x in stacks for _ in range(len(x))], [*map(len, stacks)]
+        windows = Windows.around(found.peak, sizes, stacks[0].dtype)
+        own = [Windows(*parts) for parts in zip(*(x.split(lengths) for x in windows), strict=True)]
+        values, raised = (join([*map(Windows.cut, own, planes)]) for planes in (stacks, targets))
+        blob, scores = self._outlined(windows, found, values, raised)
+        passed = (scores >= self.min_score) & found.real
+        kept = _unique(windows, blob, scores, passed, max(map(math.prod, sizes)))
+        order = torch.where(kept, scores, -1).argsort(dim=1, descending=True, stable=True)
+        rows = torch.arange(len(sizes), device=order.device)[:, None]
+        columns = describe(windows, values, blob, scores)
+        table = Detections(*(column[rows, order].to(home) for column in columns))
+        counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(sizes)
+        each = (table.first(*x) for x in enumerate(counts))
+        blobs = blob.mul_(kept[..., None, None]).split(lengths)
+        for some, shown, frames in zip(own, blobs, stacks, strict=True):
+            yield some.paint(shown, frames), list(islice(each, len(frames)))
+
+    def _outlined(
+        self, windows: Windows, found: Candidates, values: Tensor, raised: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each candidate's blob and score, from its windows of the frame and the target image."""
+        seed = windows.blob(raised, _SEED_SHARE * raised[..., REACH, REACH])
+        near, far = windows.rings(seed, (0, 2), (2, 3))
+        ground, core = median(values, near), slice(REACH - 1, REACH + 2)
         contrast = (values[..., core, core].amax((2, 3)) - ground).clamp_min(0)
         rise = self.share * contrast
         if self.noise:
-            spread = mean_and_spread(values, windows.ring(seed, 2, 3))[1] + _OUTLINE_FLOOR
+            spread = mean_and_spread(values, far)[1] + _OUTLINE_FLOOR
             rise = torch.minimum(rise + self.noise * spread, (1 + self.share) / 2 * contrast)
         blob = windows.blob(values, ground + rise)
         blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
-        scores = score(windows, values, blob, ground, contrast, fine, crowd) * (1 - leaks(blob))
+        scores = score(windows, values, blob, ground, contrast, found) * (1 - leaks(blob))
         if self.distinct:
             mass = (values - ground[..., None, None]).clamp_min_(1e-4).mul_(blob)
             most = _MOST_LIFT * (_SMALL / blob.sum((2, 3))).clamp_max(1).sqrt()
-            most = most.minimum(windows.clear_of_edge() * _MOST_LIFT + 1)  # there, half is unseen
-            scores *= (distinctness(mass, scores, crowd, target) ** self.distinct).minimum(most)
-        if self.outline == "threshold":
-            blob = windows.blob(raised, level)
-        passed = (scores >= self.min_score) & real
-        del fine
-        kept = _unique(windows, blob, scores, passed, frames[0].numel())
-        order = torch.where(kept, scores, -1).argsort(dim=1, descending=True, stable=True)
-        columns = describe(windows, values, blob, scores, frames.shape[2])
-        rows = torch.arange(len(frames), device=order.device)[:, None]
-        found = Detections(*(column[rows, order].to(home) for column in columns))
-        counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(frames)
-        return windows.paint(blob, kept, frames), [found.first(*x) for x in enumerate(counts)]
+            inland = windows.clear_of_edge(EDGE_MARGIN + 1)  # at the edge, half is unseen
+            most = most.minimum(inland * _MOST_LIFT + 1)
+            scores *= (distinctness(mass, scores, found) ** self.distinct).minimum(most)
+        return windows.blob(raised, found.level) if self.outline == "threshold" else blob, scores
 
     def _level(self, target: Tensor) -> Tensor:
         flat = target.flatten(1)
@@ -129,16 +147,14 @@ def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixe
     count = scores.shape[1]
     place = scores.argsort(dim=1, descending=True, stable=True).argsort(1).to(blob.dtype)
     claim = count + blob * (passed * (place - count))[..., None, None]
-    owner = segment_min(claim.flatten(1), windows.index.flatten(1), pixels, count)
-    best = (count + blob * (take(owner, windows.index) - count)).amin((2, 3))
+    owner = segment_min(claim.flatten(1), windows.pixels.flatten(1), pixels, count)
+    best = (count + blob * (take(owner, windows.pixels) - count)).amin((2, 3))
     return passed & (best == place)
 
 
-def describe(
-    windows: Windows, values: Tensor, blob: Tensor, scores: Tensor, width: int
-) -> list[Tensor]:
+def describe(windows: Windows, values: Tensor, blob: Tensor, scores: Tensor) -> list[Tensor]:
     offsets = torch.arange(-REACH, REACH + 1, device=blob.device)
-    peak = torch.stack([windows.peak % width, windows.peak // width], -1)
+    peak = windows.place
     profiles = torch.stack([blob.sum(2), blob.sum(3)], 2)  # along x, and along y
     area = blob.sum((2, 3))
     centroid = peak + (profiles * offsets).sum(-1) / area[..., None]

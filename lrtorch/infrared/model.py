@@ -1,5 +1,6 @@
 """Small targets: the background's patches are low-rank, and targets are sparse."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from lrtorch.solvers.loop import Status
 
 _LEAST_SIDE = 8
 _TOP_HAT = 11
+_SHARED_PIXELS = 2**22
 
 
 @dataclass(frozen=True)
@@ -66,28 +68,50 @@ class InfraredModel(ImageModel):
 
     def predict(self, images: Images) -> Targets:
         with self._working_on(images) as (batch, home):
-            results = [self._detect(stack, home) for stack in batch.stacks]
+            results = [x for some in _together(batch.stacks) for x in self._detect(some, home)]
             soft, mask, background, target, found, rows = zip(*results, strict=True)
             status, repaired = batch.restore_rows(join(rows), home)
             planes = {"map": soft, "mask": mask, "background": background, "target": target}
             each = {name: batch.restore(x) for name, x in (planes | {"detections": found}).items()}
             return Targets(**each, **status._asdict(), repaired=repaired)
 
-    def _detect(self, stack: Tensor, home: torch.device) -> list[Any]:
+    def _detect(self, stacks: list[Tensor], home: torch.device) -> Iterator[list[Any]]:
+        prepared = [prepare(stack, self.dark, self.repair) for stack in stacks]
+        values = [frames.values for frames in prepared]
+        targets, statuses = zip(*self._separated(values), strict=True)
+        for soft, frames in zip(targets, prepared, strict=True):
+            soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1).mul_(frames.present)
+        if type(self.detector) is Detector:
+            detected = self.detector.detect_all(values, [*targets], home)
+        else:
+            detected = [self.detector(*pair, home) for pair in zip(values, targets, strict=True)]
+        each = zip(prepared, targets, detected, statuses, strict=True)
+        for frames, soft, (mask, found), status in each:
+            background = frames.values.sub_(soft).mul_(frames.span).add_(frames.low)
+            planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
+            yield [*planes, found, (status, frames.repaired)]
+
+    def _separated(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:
+        if self.solver is None:
+            return [(top_hat(frames, _TOP_HAT), Status.at_once(frames)) for frames in stacks]
+        terms = self.low_rank, self.sparse, self.solver
+        if type(self.patches) is PatchImage:  # a caller's own part knows one stack at a time
+            return self.patches.separate_all(stacks, *terms)
+        return [self.patches.separate(frames, *terms) for frames in stacks]
+
+
+def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Runs of small stacks, which share their calls. A large one has no room for company."""
+    run: list[Tensor] = []
+    for stack in stacks:
         height, width = stack.shape[-2:]
         if min(height, width) < _LEAST_SIDE:
             raise InputError(
                 f"a frame of {width} x {height} pixels is too small to hold a target and its "
                 f"background; each side needs {_LEAST_SIDE}"
             )
-        frames = prepare(stack, self.dark, self.repair)
-        if self.solver is None:
-            soft, status = top_hat(frames.values, _TOP_HAT), Status.at_once(frames.values)
-        else:
-            terms = self.low_rank, self.sparse, self.solver
-            soft, status = self.patches.separate(frames.values, *terms)
-        soft = soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1) * frames.present
-        mask, found = self.detector(frames.values, soft, home)
-        background = frames.values.sub_(soft).mul_(frames.span).add_(frames.low)
-        planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
-        return [*planes, found, (status, frames.repaired)]
+        if run and sum(x.numel() // x.shape[1] for x in (*run, stack)) > _SHARED_PIXELS:
+            yield run
+            run = []
+        run.append(stack)
+    yield run

@@ -1,19 +1,24 @@
 """Ways to take the background out of (B, H, W) frames, leaving the target image."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.filters import tapped
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import min_max
-from lrtorch.ops.batches import in_chunks
+from lrtorch.ops.batches import join
+from lrtorch.ops.device_reads import on_host
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Term
+from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Admm
 from lrtorch.solvers.loop import Status
 
@@ -30,6 +35,45 @@ def _edges(frames: Tensor) -> Tensor:
     parts = across.square() - down.square(), 2 * across * down
     gap = torch.hypot(*(tapped(tapped(part, 1), 3) for part in parts))
     return min_max(gap.flatten(1)).view_as(gap)
+
+
+class _Piece(NamedTuple):
+    """Some of one stack's tiles."""
+
+    owner: int
+    tiles: Tensor
+    patches: Patches
+    term: Term
+
+
+def _packed(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
+    """Runs of pieces, the longest first, that can be solved as one batch.
+
+    Rows of zeros make up the shorter matrices. They change no singular value, and stay zero.
+    """
+    run = pieces[:1]
+    for piece in pieces[1:]:
+        _, tiles, patches, term = run[0]
+        entries = len(patches.index) * sum(len(each.tiles) for each in (*run, piece))
+        fits = entries <= _CPU_CHUNK or not on_host(tiles)
+        blind = isinstance(term, SpectralPenalty) and term.method != "auto"  # to the matrix's shape
+        alike = (piece.term, piece.patches.size, piece.tiles.dtype) == (
+            term,
+            patches.size,
+            tiles.dtype,
+        )
+        if not (fits and blind and alike and 2 * piece.patches.count > patches.count):
+            yield run
+            run = []
+        run.append(piece)
+    yield run
+
+
+def _matrices(pieces: list[_Piece], plane: Callable[[Tensor], Tensor], padding: float) -> Tensor:
+    cut = [piece.patches.cut(plane(piece.tiles)).flatten(2) for piece in pieces]
+    if len(cut) == 1:
+        return cut[0]
+    return pad_sequence([x for some in cut for x in some], True, padding)
 
 
 @dataclass(frozen=True)
@@ -56,31 +100,61 @@ class PatchImage:
     def separate(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
     ) -> tuple[Tensor, Status]:
+        return self.separate_all([frames], low_rank, sparse, solver)[0]
+
+    def separate_all(
+        self, stacks: list[Tensor], low_rank: Term, sparse: Term, solver: Admm
+    ) -> list[tuple[Tensor, Status]]:
+        """Stacks of different sizes share a solve where they can."""
+        tilings = [self._tiles_of(frames) for frames in stacks]
+        pieces = [
+            piece
+            for owner, (frames, tiling) in enumerate(zip(stacks, tilings, strict=True))
+            for piece in self._pieces(owner, frames, tiling, low_rank)
+        ]
+        solved: list[list[tuple[Tensor, Status]]] = [[] for _ in stacks]
+        for some in _packed(sorted(pieces, key=lambda piece: -piece.patches.count)):
+            for piece, result in zip(some, self._solve(some, sparse, solver), strict=True):
+                solved[piece.owner].append(result)
+        del pieces, some, piece  # tiles are as large as their frame
+        results = []
+        for frames, tiling in zip(stacks, tilings, strict=True):
+            target, status = join(solved.pop(0))
+            if tiling is not None:
+                target = tiling.average(target.view(len(frames), -1))
+                status = status.worst_of(tiling.count)
+            results.append((target, status))
+        return results
+
+    def _tiles_of(self, frames: Tensor) -> Patches | None:
         sizes, steps = zip(*(self._tiling(length) for length in frames.shape[1:]), strict=True)
-        tiling = None if sizes == frames.shape[1:] else Patches.over(frames, sizes, steps)
+        return None if sizes == frames.shape[1:] else Patches.over(frames, sizes, steps)
+
+    def _pieces(
+        self, owner: int, frames: Tensor, tiling: Patches | None, low_rank: Term
+    ) -> list[_Piece]:
         tiles = frames if tiling is None else tiling.cut(frames).flatten(0, 1)
         # A patch takes at most half of a side, or there would be too few to compare.
-        height, width = (max(1, min(self.size, side // 2)) for side in sizes)
+        height, width = (max(1, min(self.size, side // 2)) for side in tiles.shape[1:])
         step = max(1, self.step * min(height, width) // self.size)
         patches = Patches.over(tiles, (height, width), (step, step))
+        most_rank = max(1, min(patches.count, height * width) // 2)  # for a small frame
+        term = low_rank.within_rank(most_rank).on_patches(height)
+        size = max(1, _CPU_CHUNK // len(patches.index)) if on_host(tiles) else len(tiles)
+        return [_Piece(owner, some, patches, term) for some in tiles.split(size)]
 
-        def solve(some: Tensor) -> tuple[Tensor, Status]:
-            matrix = patches.cut(some).flatten(2)
-            scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
-            term = low_rank.within_rank(max(1, min(matrix.shape[1:]) // 2))  # for a small frame
-            weights = (
-                patches.cut((self.edges * _edges(some)).exp()).flatten(2) if self.edges else None
-            )
-            parts = solver.solve(
-                matrix.div_(scale), term.on_patches(height), sparse, column_weights=weights
-            )
-            return patches.average(parts.sparse) * scale, parts.status
-
-        target, status = in_chunks(solve, max(1, _CPU_CHUNK // len(patches.index)), tiles)
-        status = status.worst_of(len(tiles) // len(frames))
-        del tiles  # it is as large as the frame
-        target = target if tiling is None else tiling.average(target.view(len(frames), -1))
-        return target, status
+    def _solve(
+        self, pieces: list[_Piece], sparse: Term, solver: Admm
+    ) -> Iterator[tuple[Tensor, Status]]:
+        matrix, weights = _matrices(pieces, lambda tiles: tiles, 0), None
+        scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
+        if self.edges:
+            weights = _matrices(pieces, lambda tiles: (self.edges * _edges(tiles)).exp(), 1)
+        parts = solver.solve(matrix.div_(scale), pieces[0].term, sparse, column_weights=weights)
+        counts = [len(piece.tiles) for piece in pieces]
+        each = (x.split(counts) for x in (parts.sparse, scale, *parts.status))
+        for (_, _, patches, _), own, size, *status in zip(pieces, *each, strict=True):
+            yield patches.average(own[:, : patches.count]).mul_(size), Status(*status)
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""

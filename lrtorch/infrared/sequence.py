@@ -12,14 +12,15 @@ from torch import Tensor
 from lrtorch.errors import check_part
 from lrtorch.imaging.clips import Blocks, each_clip
 from lrtorch.imaging.model import Prediction
-from lrtorch.infrared.candidates import REACH, Windows, peaks
+from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import Detections, describe
 from lrtorch.infrared.model import InfraredModel
+from lrtorch.infrared.neighbourhood import AHEAD, BEHIND, Neighbourhood
 from lrtorch.infrared.pattern import band_passed, mended
 from lrtorch.infrared.sensor import as_grey
 from lrtorch.infrared.temporal import Temporal
 from lrtorch.infrared.tracks import LAG, Array, Sighting, Tracker, Tracks
-from lrtorch.infrared.window import AHEAD, BEHIND, Window
+from lrtorch.infrared.windows import REACH, Windows
 from lrtorch.ops.device_reads import on_host
 from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Problem
@@ -88,7 +89,7 @@ class TargetStream:
     delay = _BLOCK - 1 + AHEAD + LAG  # the most frames that a result waits for
 
     def __init__(self, model: MovingTargetsModel) -> None:
-        self._model, self._input, self._window = model, Blocks(_BLOCK), Window()
+        self._model, self._input, self._window = model, Blocks(_BLOCK), Neighbourhood()
         self._tracks = Tracks(model.tracker)
         self._judged: dict[int, _Judged] = {}
         self._faint: Any = 0
@@ -202,9 +203,8 @@ class TargetStream:
         for rows, some in zip(table, settled, strict=True):
             rows[: len(some)] = np.reshape([seen for _, seen, _ in some], (-1, 3))
         x, y, scores = torch.as_tensor(table).to(band).unbind(-1)
-        windows = Windows.around(
-            (y.round().long() * band.shape[2] + x.round().long()).clamp_min(0), band
-        )
+        peak = (y.round().long() * band.shape[2] + x.round().long()).clamp_min(0)
+        windows = Windows.around(peak, [band.shape[1:]], band.dtype)
         own, moving = (
             windows.cut(v) / windows.at(v).clamp_min(1e-20)[..., None, None] for v in (band, soft)
         )
@@ -213,10 +213,8 @@ class TargetStream:
             own.minimum(core.maximum(moving * (scores > 0)[..., None, None])),
             torch.full_like(x, _OUTLINE),
         )
-        columns = [
-            c.to(home) for c in describe(windows, windows.cut(grey), blob, scores, band.shape[2])
-        ]
-        masks = windows.paint(blob, scores >= 0, band).to(home)
+        columns = [c.to(home) for c in describe(windows, windows.cut(grey), blob, scores)]
+        masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(home)
         for at, (each, some) in enumerate(zip(judged, settled, strict=True)):
             numbers = torch.tensor([number for number, *_ in some], dtype=torch.long, device=home)
             own_columns = vars(Detections(*columns).first(at, len(some)))

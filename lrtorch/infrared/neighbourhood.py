@@ -34,7 +34,7 @@ class Frame:
         return None if self.step is None else np.linalg.inv(self.step)
 
 
-class Window:
+class Neighbourhood:
     def __init__(self) -> None:
         self.frames: dict[int, Frame] = {}
         self.count = 0

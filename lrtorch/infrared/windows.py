@@ -1,0 +1,110 @@
+"""Small windows round places in frames, and blobs grown within them."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.ops.device_reads import time_to_check
+from lrtorch.ops.robust import masked_median
+from lrtorch.ops.segments import take
+
+REACH = 15  # a window's radius, and so the largest target's. A line of it fits an int32.
+_SIDE = 2 * REACH + 1
+
+
+class Windows(NamedTuple):
+    """K windows in each of B frames. Beyond the frame, its edge is repeated."""
+
+    peak: Tensor  # (B, K), into the flattened frame
+    place: Tensor  # (B, K, 2), its x and y
+    pixels: Tensor  # (B, K, S, S), into the flattened frame
+    inside: Tensor  # (B, K, S, S), 1 within the frame
+
+    @classmethod
+    def around(cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype) -> "Windows":
+        """`sizes` are each frame's height and width, or one for all."""
+        size = torch.tensor([x[::-1] for x in sizes], device=peak.device)[:, None, :, None]
+        width = size[:, :, 0]
+        place = torch.cat([peak[..., None] % width, peak[..., None] // width], 2)
+        lines = place[..., None] + torch.arange(-REACH, REACH + 1, device=peak.device)
+        held = lines.clamp_min(0).minimum(size - 1)
+        (columns, rows), (across, down) = held.unbind(2), (held == lines).to(dtype).unbind(2)
+        pixels = (rows * width)[..., None] + columns[..., None, :]
+        return cls(peak, place, pixels, down[..., None] * across[..., None, :])
+
+    def cut(self, frames: Tensor) -> Tensor:
+        return take(frames.flatten(1), self.pixels)
+
+    def at(self, frames: Tensor) -> Tensor:
+        return take(frames.flatten(1), self.peak)
+
+    def clear_of_edge(self, margin: int) -> Tensor:
+        near = slice(REACH - margin, REACH + margin + 1)
+        return self.inside[..., near, near].amin((2, 3))
+
+    def paint(self, blob: Tensor, like: Tensor) -> Tensor:
+        """The mask (B, H, W) of the blobs."""
+        mask = torch.zeros_like(like, dtype=torch.uint8).flatten(1)
+        mask.scatter_reduce_(1, self.pixels.flatten(1), blob.flatten(1).byte(), "amax")
+        return mask.view_as(like).bool()
+
+    def blob(self, values: Tensor, level: Tensor) -> Tensor:
+        """1 on the pixels above (B, K) `level` that connect to the window's centre."""
+        allowed = _packed((values - level[..., None, None]).sign_().relu_().mul_(self.inside))
+        blob = torch.zeros_like(allowed)
+        blob[..., REACH].fill_(1 << REACH)
+        allowed |= blob
+        for step in range(1, REACH + 1):
+            last, blob = blob, _grown(blob).bitwise_and_(allowed)
+            if step % 4 == 0 and time_to_check(step, blob) and torch.equal(blob, last):
+                break
+        return _unpacked(blob, values)
+
+    def rings(self, blob: Tensor, *spans: tuple[int, int]) -> list[Tensor]:
+        """For each (gap, width), the pixels that lie so far round the blob."""
+        grown = [_packed(blob)]
+        for _ in range(max(map(sum, spans))):
+            grown.append(_grown(grown[-1]))
+        return [
+            _unpacked(grown[gap + width] ^ grown[gap], blob).mul_(self.inside)
+            for gap, width in spans
+        ]
+
+
+def _bits(like: Tensor) -> Tensor:
+    return 2 ** torch.arange(_SIDE, dtype=torch.int32, device=like.device)
+
+
+def _packed(region: Tensor) -> Tensor:
+    """Each line of zeros and ones as the bits of one number, on which a dilation is a few steps."""
+    return region.int().mul_(_bits(region)).sum(-1, dtype=torch.int32)
+
+
+def _unpacked(lines: Tensor, like: Tensor) -> Tensor:
+    return (lines[..., None] & _bits(lines)).sign_().to(like.dtype)
+
+
+def _grown(lines: Tensor) -> Tensor:
+    lines = (lines >> 1).bitwise_or_(lines).bitwise_or_((lines & (2 ** (_SIDE - 1) - 1)) << 1)
+    padded = F.pad(lines, (1, 1))
+    return lines.bitwise_or_(padded[..., :-2]).bitwise_or_(padded[..., 2:])
+
+
+def leaks(blob: Tensor) -> Tensor:
+    """1 where a blob reaches its window's rim, and so is part of something large: (B, K)."""
+    rims = blob[..., :: 2 * REACH, :], blob.mT[..., :: 2 * REACH, :]
+    return torch.cat(rims, 2).amax((2, 3))
+
+
+def mean_and_spread(values: Tensor, region: Tensor) -> tuple[Tensor, Tensor]:
+    count = region.sum((2, 3)).clamp_min(1)
+    mean = (values * region).sum((2, 3)) / count
+    squares = (values - mean[..., None, None]).square_().mul_(region).sum((2, 3))
+    return mean, (squares / count).sqrt()
+
+
+def median(values: Tensor, region: Tensor) -> Tensor:
+    """Over an empty region it is 1, above which nothing stands out."""
+    return masked_median(values.flatten(2), region.flatten(2) > 0)[..., 0].nan_to_num(1)
