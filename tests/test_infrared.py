@@ -2,12 +2,15 @@ import numpy as np
 import py_irstd_metrics as peer
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import sky, tensor
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, maximum_filter
 
 import lrtorch
 from benchmarks.common import load
 from lrtorch.infrared import Detector, InfraredMetrics, PatchImage
+from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.windows import REACH, Windows
 
 BOTH = pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast"])
@@ -136,12 +139,11 @@ def test_gains_stay_finite_when_the_background_is_suppressed_to_zero():
     assert {key: metrics.compute()[key] for key in expected} == pytest.approx(expected)
 
 
-def test_strips_and_pieces_of_a_large_frame_change_nothing(monkeypatch):
+def test_strips_of_a_large_frame_change_nothing(monkeypatch):
     model, frame = lrtorch.create_model("rs12nipi_fast"), tensor(sky(TARGETS))
     frame[0, 6:9, 20] = torch.tensor([80, 900, 80])
     expected = model.predict(frame)
     monkeypatch.setattr("lrtorch.imaging.model._STRIP", 1000)
-    monkeypatch.setattr("lrtorch.infrared.candidates._TOPK_PIECE", 1000)
     assert torch.equal(model.predict(frame).map, expected.map)
     assert torch.equal(model.predict(frame).mask, expected.mask)
 
@@ -240,3 +242,11 @@ def test_blobs_and_their_rings_agree_with_scipy(seed):
         np.testing.assert_array_equal(blob, binary_dilation(centre, square, REACH, allowed))
         outer, inner = (binary_dilation(blob, square, steps) for steps in (4, 1))
         np.testing.assert_array_equal(ring, (outer ^ inner) * inside)
+
+
+@given(st.integers(1, 60), st.integers(1, 60), st.integers(1, 40))
+def test_peaks_are_the_highest_local_maxima(height, width, count):
+    frame = np.random.default_rng(0).random((height, width))
+    maxima = np.where(maximum_filter(frame, 5) == frame, frame, 0).ravel()
+    places = peaks(torch.tensor(frame[None]), torch.tensor(frame[None]), count)[0]
+    np.testing.assert_array_equal(maxima[places.numpy()], np.sort(maxima)[::-1][:count])

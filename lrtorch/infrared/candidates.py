@@ -17,7 +17,7 @@ _BLOCK = 8  # pixels, for local means
 _CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
 _NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
 _QUIET_SKY = 0.015  # the least local strength that a peak is ranked against
-_TOPK_PIECE = 2**21  # values at a time
+_RUN = 128  # values
 _RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
 _RING_GAP, _RING_WIDTH = 1, 3  # pixels
 _LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
@@ -45,7 +45,8 @@ class Candidates(NamedTuple):
         clutter = _coarse_mean(fine, _CLUTTER_BLOCKS)
         # A faint point in a quiet sky ranks above a bright one among rooftops.
         rank = torch.div(strength, local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY), out=fine)
-        peak = peaks(strength, rank.mul_(target.clone().gt_(level[..., None])), count)
+        rank *= torch.gt(target, level[..., None], out=torch.empty_like(target))
+        peak = peaks(strength, rank, count)
         height, width = frames.shape[1:]
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
@@ -61,14 +62,14 @@ def peaks(strength: Tensor, rank: Tensor, count: int) -> Tensor:
 
 
 def _largest(values: Tensor, count: int) -> Tensor:
-    """topk's indices. It holds 16 bytes for every value, so long rows go piece by piece."""
-    if values.shape[1] <= _TOPK_PIECE:
-        return values.topk(count).indices
-    pieces = enumerate(values.split(_TOPK_PIECE, 1))
-    best = torch.cat(
-        [x.topk(min(count, x.shape[1])).indices + n * _TOPK_PIECE for n, x in pieces], 1
-    )
-    return take(best, take(values, best).topk(count).indices)
+    """topk's indices, from the runs with the highest maxima: topk is slow, and holds 16 bytes
+    for every value.
+    """
+    runs = F.pad(values, (0, -values.shape[1] % _RUN), value=-torch.inf).unflatten(1, (-1, _RUN))
+    best = runs.amax(2).topk(min(count, runs.shape[1])).indices
+    places = torch.add(torch.arange(_RUN, device=values.device), best[..., None], alpha=_RUN)
+    places = places.flatten(1)
+    return take(places, take(runs.flatten(1), places).topk(count).indices)
 
 
 def _coarse_mean(x: Tensor, blocks: int) -> Tensor:
@@ -82,7 +83,9 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
 
 
 def _crowd(strength: Tensor) -> Tensor:
-    tops = F.max_pool2d(strength[:, None], 2 * _BLOCK, ceil_mode=True).flatten(1)
+    side, (height, width) = 2 * _BLOCK, strength.shape[1:]
+    bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
+    tops = bands.amax(2).view(len(strength), -1, side).amax(2)  # twice as fast as max_pool2d
     tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
     return torch.cat([tops[:, :1], tops[:, -1:]], 1)
 

@@ -47,13 +47,14 @@ def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.
-    turns = torch.arange(min(_SAMPLES, flat.shape[1]), device=grey.device)
-    some = flat[:, turns * (int(0.618034 * flat.shape[1]) | 1) % flat.shape[1]]
+    samples, stride = min(_SAMPLES, flat.shape[1]), int(0.618034 * flat.shape[1]) | 1
+    turns = torch.arange(0, samples * stride, stride, device=grey.device)
+    some = flat.index_select(1, turns.fmod_(flat.shape[1]))
     usual = (some > least) & (some < most)
     ordered, count = torch.where(usual, some, torch.nan).sort(1).values, usual.sum(1, True)
     tail = (count * _TAIL).long()
     low, high = ordered.gather(1, tail), ordered.gather(1, (count - 1 - tail).clamp_min(0))
-    low = torch.where((high > low) & (count > len(turns) // 8), low, torch.nan)
+    low = torch.where((high > low) & (count > samples // 8), low, torch.nan)
     return low[..., None], high[..., None], least[..., None], most[..., None]
 
 

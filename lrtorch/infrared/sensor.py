@@ -69,7 +69,7 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
 
 
 def _grey(stack: Tensor, dtype: torch.dtype) -> Tensor:
-    first, *others = stack.contiguous().to(dtype).unbind(1)
+    first, *others = (plane.to(dtype).contiguous() for plane in stack.unbind(1))
     # Written so, equal channels give back exactly their value.
     return first + ((others[0] - first) + (others[1] - first)) / 3 if others else first
 
@@ -98,5 +98,5 @@ def _repair(padded: Tensor) -> Tensor:
         bounds.append(pick(pick(column[..., :-2], column[..., 2:]), pair[..., 1:-1]))
     least, most = bounds
     clipped = grey.clamp(least, most)
-    lone = ((grey - clipped).abs_() * _SPILL - (most - least)).sign_().relu_()
+    lone = (grey - clipped).abs_().mul_(_SPILL).gt_(most.sub_(least))
     return torch.lerp(grey, clipped, lone)

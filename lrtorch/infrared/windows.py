@@ -52,7 +52,7 @@ class Windows(NamedTuple):
 
     def blob(self, values: Tensor, level: Tensor) -> Tensor:
         """1 on the pixels above (B, K) `level` that connect to the window's centre."""
-        allowed = _packed((values - level[..., None, None]).sign_().relu_().mul_(self.inside))
+        allowed = _packed((values - level[..., None, None]).gt_(0).mul_(self.inside))
         blob = torch.zeros_like(allowed)
         blob[..., REACH].fill_(1 << REACH)
         allowed |= blob
@@ -87,7 +87,8 @@ def _unpacked(lines: Tensor, like: Tensor) -> Tensor:
 
 
 def _grown(lines: Tensor) -> Tensor:
-    lines = (lines >> 1).bitwise_or_(lines).bitwise_or_((lines & (2 ** (_SIDE - 1) - 1)) << 1)
+    lines = (lines >> 1).bitwise_or_(lines)
+    lines |= (lines << 1).bitwise_and_(2**_SIDE - 1)
     padded = F.pad(lines, (1, 1))
     return lines.bitwise_or_(padded[..., :-2]).bitwise_or_(padded[..., 2:])
 
