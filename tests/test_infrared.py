@@ -248,5 +248,6 @@ def test_blobs_and_their_rings_agree_with_scipy(seed):
 def test_peaks_are_the_highest_local_maxima(height, width, count):
     frame = np.random.default_rng(0).random((height, width))
     maxima = np.where(maximum_filter(frame, 5) == frame, frame, 0).ravel()
-    places = peaks(torch.tensor(frame[None]), torch.tensor(frame[None]), count)[0]
-    np.testing.assert_array_equal(maxima[places.numpy()], np.sort(maxima)[::-1][:count])
+    places, real = peaks(torch.tensor(frame[None]), torch.tensor(frame[None]), count)
+    expected = np.argsort(-maxima)[: min(count, np.count_nonzero(maxima))]
+    np.testing.assert_array_equal(places[real], expected)

@@ -46,19 +46,22 @@ class Candidates(NamedTuple):
         # A faint point in a quiet sky ranks above a bright one among rooftops.
         rank = torch.div(strength, local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY), out=fine)
         rank *= torch.gt(target, level[..., None], out=torch.empty_like(target))
-        peak = peaks(strength, rank, count)
+        peak, real = peaks(strength, rank, count)
         height, width = frames.shape[1:]
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
         detail = F.grid_sample(clutter, grid, padding_mode="border", align_corners=False)[:, 0, 0]
-        real, mean = take(rank.flatten(1), peak) > 0, target.mean((1, 2))[:, None]
-        return cls(peak, real, detail, _crowd(strength), mean, level)
+        return cls(peak, real, detail, _crowd(strength), target.mean((1, 2))[:, None], level)
 
 
-def peaks(strength: Tensor, rank: Tensor, count: int) -> Tensor:
-    """The local maxima of (B, H, W) `strength` that come first by `rank`: (B, K) flat places."""
+def peaks(strength: Tensor, rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The local maxima of (B, H, W) `strength` that come first by a positive `rank`.
+
+    Gives (B, K) flat places, and which of them are such: a frame may have fewer than K.
+    """
     ranked = dilate(strength, 2).le_(strength).mul_(rank).flatten(1)
-    return _largest(ranked, min(count, ranked.shape[1]))
+    places = _largest(ranked, min(count, ranked.shape[1]))
+    return places, take(ranked, places) > 0
 
 
 def _largest(values: Tensor, count: int) -> Tensor:
@@ -101,9 +104,8 @@ def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:
     wide, tall = xx - x * x + 0.25, yy - y * y + 0.25
     gap = torch.hypot(wide - tall, 2 * (xy - x * y))
     best = scores.topk(min(_RIVAL, scores.shape[1])).values
-    rival = (
-        best[:, -1:].clamp(*_RIVAL_RANGE) * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
-    )
+    rival = best[:, -1:].clamp(*_RIVAL_RANGE)
+    rival = rival * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
     tail = (found.crowd[:, 1:] + _NOISE_FLOOR) / (found.mean + _NOISE_FLOOR)
     return (wide + tall - gap) / (wide + tall + gap) * _SCALE / (rival * tail.clamp_min(1))
 
@@ -128,7 +130,6 @@ def score(
     clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
     # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
     clearance = ground + contrast - (values * ring).amax((2, 3))
-    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(
-        _LEAST_ISOLATION, 1
-    ) ** _ISOLATION_POWER
-    return contrast / clutter * isolation * (1 + windows.clear_of_edge(EDGE_MARGIN)) / 2
+    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(_LEAST_ISOLATION, 1)
+    inland = (1 + windows.clear_of_edge(EDGE_MARGIN)) / 2
+    return contrast / clutter * isolation**_ISOLATION_POWER * inland

@@ -124,7 +124,8 @@ class Detector:
             rise = torch.minimum(rise + self.noise * spread, (1 + self.share) / 2 * contrast)
         blob = windows.blob(values, ground + rise)
         blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
-        scores = score(windows, values, blob, ground, contrast, found) * (1 - leaks(blob))
+        scores = score(windows, values, blob, ground, contrast, found)
+        scores *= (1 - leaks(blob)) * found.real
         if self.distinct:
             mass = (values - ground[..., None, None]).clamp_min_(1e-4).mul_(blob)
             most = _MOST_LIFT * (_SMALL / blob.sum((2, 3))).clamp_max(1).sqrt()

@@ -44,9 +44,8 @@ class Neighbourhood:
         earlier = list(self.frames.values())[len(grey) - _PATTERN_FRAMES :]
         jumps = lone_jumps(grey).byte()
         recent = torch.cat([*(frame.grey[None] for frame in earlier), grey])
-        self.broken = defects(
-            recent, sum((frame.jumps for frame in earlier), jumps.sum(0, dtype=torch.uint8))
-        )
+        count = sum((frame.jumps for frame in earlier), jumps.sum(0, dtype=torch.uint8))
+        self.broken = defects(recent, count)
         band, self.stripes = band_passed(mended(grey, self.broken))
         steps = self._steps(band)
         band[:, :: band.shape[1] - 1] = band[:, :, :: band.shape[2] - 1] = torch.nan
@@ -59,9 +58,8 @@ class Neighbourhood:
         small = F.avg_pool2d(band, max(1, round(min(band.shape[1:]) / _ALIGNED_SIDE)))
         # Levelled, so that no bright target or roof outvotes the ground.
         size = small.abs()
-        small = small.div_(local_mean(size, 1).add_(size.mean((1, 2), True) + 1e-20)).clamp_(
-            -1.5, 1.5
-        )
+        level = local_mean(size, 1).add_(size.mean((1, 2), True) + 1e-20)
+        small = small.div_(level).clamp_(-1.5, 1.5)
         before = torch.cat([small[:1] if self._last is None else self._last, small[:-1]])
         maps, match = motions(small, before)
         self._last = small[-1:]

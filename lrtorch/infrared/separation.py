@@ -57,11 +57,8 @@ def _packed(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
         entries = len(patches.index) * sum(len(each.tiles) for each in (*run, piece))
         fits = entries <= _CPU_CHUNK or not on_host(tiles)
         blind = isinstance(term, SpectralPenalty) and term.method != "auto"  # to the matrix's shape
-        alike = (piece.term, piece.patches.size, piece.tiles.dtype) == (
-            term,
-            patches.size,
-            tiles.dtype,
-        )
+        alike = piece.term == term and piece.patches.size == patches.size
+        alike = alike and piece.tiles.dtype == tiles.dtype
         if not (fits and blind and alike and 2 * piece.patches.count > patches.count):
             yield run
             run = []

@@ -141,36 +141,28 @@ class TargetStream:
         scores = self._less_pattern(self._scores(band, near))
         for plane, time in zip(scores, times, strict=True):
             plane *= 1 if (present := window.frames[time].present) is None else present
-        strength = scores / model.tracker.threshold
-        problem = Problem(strength)
-        kept = (
-            model.sparse.block(problem)
-            .step(None, strength, self._sparse_step.to(band), problem)
-            .value.relu()
-        )
-        soft, width = kept / (kept + _HALF_MAP), band.shape[2]
-        at = peaks(scores, kept, max(16, band[0].numel() // _PIXELS_A_CANDIDATE))
-        columns = (
-            at % width,
-            at // width,
-            scores.flatten(1).gather(1, at),
-            kept.flatten(1).gather(1, at),
-        )
-        found = [x[x[:, 3] > 0, :3] for x in torch.stack(columns, -1).cpu().double().numpy()]
+        soft, found = self._sightings(scores)
         statuses = [Status.at_once(band[:1])] * len(times)
         if lost := [at for at, some in enumerate(near) if some is None]:
             single = InfraredModel.predict(model, grey[lost, None] * (-1 if model.dark else 1))
             soft[lost] = single.map[:, 0]
             for row, (place, each) in enumerate(zip(lost, single.detections, strict=True)):
-                found[place] = (
-                    torch.cat([each.centroid, each.score[:, None]], 1).cpu().double().numpy()
-                )
+                found[place] = _on_host(torch.cat([each.centroid, each.score[:, None]], 1))
                 statuses[place] = Status(*(x[row, None] for x in single.status))
         for place, (time, plane) in enumerate(zip(times, band.cpu().numpy(), strict=True)):
             aligned = near[place] is not None
             self._tracks.step(time, found[place], window.motion(time), plane, aligned)
             self._judged[time] = _Judged(band[place], soft[place], aligned, statuses[place])
         self._next = times.stop
+
+    def _sightings(self, scores: Tensor) -> tuple[Tensor, list[Array]]:
+        """The map of what the sparse term keeps, and each frame's peaks in it: x, y and score."""
+        problem, (height, width) = Problem(scores / self._model.tracker.threshold), scores.shape[1:]
+        block, step = self._model.sparse.block(problem), self._sparse_step.to(scores)
+        kept = block.step(None, problem.data, step, problem).value.relu()
+        at, real = peaks(scores, kept, max(16, height * width // _PIXELS_A_CANDIDATE))
+        table = torch.stack([at % width, at // width, scores.flatten(1).gather(1, at), real], -1)
+        return kept / (kept + _HALF_MAP), [x[x[:, 3] > 0, :3] for x in _on_host(table)]
 
     def _less_pattern(self, scores: Tensor) -> Tensor:
         """Faint defects recur in one place. So does a followed target, hence the bound."""
@@ -205,14 +197,10 @@ class TargetStream:
         x, y, scores = torch.as_tensor(table).to(band).unbind(-1)
         peak = (y.round().long() * band.shape[2] + x.round().long()).clamp_min(0)
         windows = Windows.around(peak, [band.shape[1:]], band.dtype)
-        own, moving = (
-            windows.cut(v) / windows.at(v).clamp_min(1e-20)[..., None, None] for v in (band, soft)
-        )
+        own, moving = (_over_centre(windows.cut(planes)) for planes in (band, soft))
         core = F.pad(band.new_ones(3, 3), (REACH - 1,) * 4)  # what hovers does not move
-        blob = windows.blob(
-            own.minimum(core.maximum(moving * (scores > 0)[..., None, None])),
-            torch.full_like(x, _OUTLINE),
-        )
+        shape = own.minimum(core.maximum(moving * (scores > 0)[..., None, None]))
+        blob = windows.blob(shape, torch.full_like(x, _OUTLINE))
         columns = [c.to(home) for c in describe(windows, windows.cut(grey), blob, scores)]
         masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(home)
         for at, (each, some) in enumerate(zip(judged, settled, strict=True)):
@@ -237,3 +225,11 @@ class TargetStream:
             / max(self._window.count, 1)
             * (-1 if self._model.dark else 1),
         )
+
+
+def _on_host(table: Tensor) -> Array:
+    return table.cpu().double().numpy()
+
+
+def _over_centre(windows: Tensor) -> Tensor:
+    return windows / windows[..., REACH, REACH, None, None].clamp_min(1e-20)

@@ -14,7 +14,6 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Shrink
 
 _OUTLYING = 4.0  # mean residuals, past which an entry is S and has no more say in L
-_OVER_NOISE = 1.0
 _NEARBY = 3  # blocks, over which the noise is measured
 _GLITTER = 0.15  # of the background, by which a sharp point flickers as it crosses pixels
 _LEAST_SEEN = 3
@@ -57,9 +56,8 @@ class Temporal:
         residual = (frames - fit).mul_(judged)
         size = residual.abs()
         overall = size.mean((1, 2), keepdim=True) + 1e-4 * frames.amax((1, 2), keepdim=True) + 1e-20
-        near = local_mean(size.clamp_max_(2 * _OUTLYING * overall), _NEARBY) / local_mean(
-            judged, _NEARBY
-        ).clamp_min_(0.1)
+        near = local_mean(size.clamp_max_(2 * _OUTLYING * overall), _NEARBY)
+        near /= local_mean(judged, _NEARBY).clamp_min_(0.1)
         noise = torch.hypot(near.clamp_min_(overall / 2).mul_(1.25), fit.mul_(_GLITTER))
         return residual.div_(noise)
 
@@ -75,7 +73,7 @@ class Temporal:
         tile = self._tiles(own.clamp_(-limit, limit).add_(usual)[:, None])
         squares, vectors = eigenpairs(rows @ rows.mT)
         values = squares.clamp_min(0).sqrt_()[:, None]
-        edge = _OVER_NOISE * values[..., -1:].maximum(1e-2 * values[..., :1]) + 1e-10
+        edge = values[..., -1:].maximum(1e-2 * values[..., :1]) + 1e-10
         gain = shrink(values / edge) * edge / values.clamp_min(1e-10) ** 3
         weights = (tile @ rows.mT @ vectors * gain) @ vectors.mT
         (count, height, width), side = frames.shape, self.tile

@@ -85,10 +85,9 @@ class Tracks:
         """Take a frame's (k, 3) sightings. `motion` (3, 3) carries the last one's pixels to it."""
         self._trusted |= set() if aligned else {time}
         free = np.ones(len(found), bool)
-        for track in self._tracks:
-            track.path = (
-                track.path if motion is None else track.path @ motion[:2, :2].T + motion[:2, 2]
-            )
+        if motion is not None:
+            for track in self._tracks:
+                track.path = track.path @ motion[:2, :2].T + motion[:2, 2]
         alive = list(filter(self._alive, self._tracks))
         for some in ([t for t in alive if t.confirmed == first] for first in (True, False)):
             matched = self._matches(some, found, free, motion is None) if some else {}
@@ -111,12 +110,8 @@ class Tracks:
         targets = []
         for track in self._tracks:
             seen = track.sightings.pop(time, None)
-            if (
-                seen
-                and (time in self._trusted or track.confirmed)
-                and 0 <= seen[0].x <= shape[1] - 1
-                and 0 <= seen[0].y <= shape[0] - 1
-            ):
+            shown = time in self._trusted or track.confirmed
+            if seen and shown and 0 <= seen[0].x <= shape[1] - 1 and 0 <= seen[0].y <= shape[0] - 1:
                 track.number = track.number or next(self._numbers)
                 targets.append((track.number, *seen))
         self._trusted.discard(time)
@@ -152,10 +147,8 @@ class Tracks:
         moved = (place - track.path[-1]) / steps
         for step, before in enumerate(track.unseen_at if steps <= LAG else (), 1):
             between = before[-1] + moved * step
-            track.sightings[time - steps + step] = (
-                Sighting._make([*between, 0.0]),
-                np.vstack([before, between]),
-            )
+            bridged = Sighting._make([*between, 0.0])
+            track.sightings[time - steps + step] = bridged, np.vstack([before, between])
         track.velocity += (moved - track.velocity) * max(0.3, 1 / track.hits)
         track.path = np.vstack([track.path, place])[-TRAIL:]
         track.sightings[time] = seen, track.path

@@ -17,14 +17,13 @@ _SIDE = 2 * REACH + 1
 class Windows(NamedTuple):
     """K windows in each of B frames. Beyond the frame, its edge is repeated."""
 
-    peak: Tensor  # (B, K), into the flattened frame
-    place: Tensor  # (B, K, 2), its x and y
+    place: Tensor  # (B, K, 2), the centre's x and y
     pixels: Tensor  # (B, K, S, S), into the flattened frame
     inside: Tensor  # (B, K, S, S), 1 within the frame
 
     @classmethod
     def around(cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype) -> "Windows":
-        """`sizes` are each frame's height and width, or one for all."""
+        """For (B, K) flat places. `sizes` are each frame's height and width, or one for all."""
         size = torch.tensor([x[::-1] for x in sizes], device=peak.device)[:, None, :, None]
         width = size[:, :, 0]
         place = torch.cat([peak[..., None] % width, peak[..., None] // width], 2)
@@ -32,13 +31,10 @@ class Windows(NamedTuple):
         held = lines.clamp_min(0).minimum(size - 1)
         (columns, rows), (across, down) = held.unbind(2), (held == lines).to(dtype).unbind(2)
         pixels = (rows * width)[..., None] + columns[..., None, :]
-        return cls(peak, place, pixels, down[..., None] * across[..., None, :])
+        return cls(place, pixels, down[..., None] * across[..., None, :])
 
     def cut(self, frames: Tensor) -> Tensor:
         return take(frames.flatten(1), self.pixels)
-
-    def at(self, frames: Tensor) -> Tensor:
-        return take(frames.flatten(1), self.peak)
 
     def clear_of_edge(self, margin: int) -> Tensor:
         near = slice(REACH - margin, REACH + margin + 1)
