@@ -17,7 +17,7 @@ def colour_varies(lab: Tensor) -> Tensor:
 
 def min_max(x: Tensor) -> Tensor:
     """Scale the last axis to [0, 1]. A row that is constant to rounding becomes zero."""
-    low, high = x.aminmax(dim=-1, keepdim=True)
+    low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
     span = high - low
     return (x - low) * ((span > 1e-5 * high.abs()) / span.clamp_min(1e-30))
 
@@ -34,8 +34,12 @@ def otsu(x: Tensor) -> Tensor:
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """Between the columns of (B, C, n) and (B, C, k): (B, n, k)."""
-    lengths = a.square().sum(1)[:, :, None] + b.square().sum(1)[:, None]
-    return lengths.baddbmm_(a.mT, b, alpha=-2).clamp_min_(0)
+    own, other = a.square().sum(1, keepdim=True), b.square().sum(1, keepdim=True)
+    if 8 * a.shape[1] > min(a.shape[2], b.shape[2]):
+        return (own.mT + other).baddbmm_(a.mT, b, alpha=-2).clamp_min_(0)
+    # With few channels, two more of them cost less than a pass over the result.
+    left = torch.cat([-2 * a, own, torch.ones_like(own)], 1)
+    return (left.mT @ torch.cat([b, torch.ones_like(other), other], 1)).clamp_min_(0)
 
 
 def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:

@@ -82,8 +82,9 @@ def adjacency(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(B, n, n): 1 where two regions touch."""
     first, second = neighbouring_pixels(labels)
     touching = labels.new_zeros(len(labels), count * count, dtype=dtype)
-    touching = touching.scatter_(1, first * count + second, 1).view(-1, count, count)
-    touching = torch.maximum(touching, touching.mT)
+    for row, column in ((first, second), (second, first)):
+        touching.scatter_(1, torch.add(column, row, alpha=count), 1)
+    touching = touching.view(-1, count, count)
     touching.diagonal(dim1=1, dim2=2).zero_()
     return touching
 

@@ -9,7 +9,6 @@ from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.scene import Scene
 
 _COMPONENTS = 53  # as many rows as the papers' features
-_POWER_STEPS = 3
 _KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its surroundings
 
 
@@ -18,7 +17,7 @@ def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Fe
     directions = F.normalize(sample_at(maps, scene), dim=1)
     matrix = directions
     if min(directions.shape[1:]) > _COMPONENTS:
-        matrix = leading_basis(directions, _COMPONENTS, _POWER_STEPS).mT @ directions
+        matrix = leading_basis(directions, _COMPONENTS).mT @ directions
     looked_at = None if attention is None else sample_at(attention, scene)[:, 0]
     return Features(matrix, directions, looked_at, maps)
 

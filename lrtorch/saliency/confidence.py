@@ -20,7 +20,8 @@ def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
     hard = (scores > 0.5).to(scores.dtype)
     decided = _ratio(scores * hard * scene.area, torch.maximum(scores, hard) * scene.area)
     outline = (scores[:, :, None] - scores[:, None]).abs_().mul_(scene.touching).flatten(1)
-    edge = _ratio(outline * scene.colour_gap.flatten(1), outline)
+    length = outline.sum(1).clamp_min(1e-12)
+    edge = outline.mul_(scene.colour_gap.flatten(1)).sum(1) / length
     inland = 1 - _ratio(scores * scene.border, scene.border)
     trust = decided.square() * (edge / _CLEAR_EDGE).square().tanh() * inland
     if features.directions is not None:
