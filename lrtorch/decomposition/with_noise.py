@@ -10,7 +10,7 @@ from lrtorch.decomposition.filling import completion, over_empty_rows, persisten
 from lrtorch.decomposition.parts import Parts, piece_by_piece, some_rows
 from lrtorch.ops.batches import redo
 from lrtorch.ops.device_reads import has_values
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import product, room_for
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import shrink_by_svd
 from lrtorch.penalties import Problem, Term
@@ -202,7 +202,7 @@ def _parts(
     if torch.is_grad_enabled():
         centred = _unrolled(whole, kept, rank)
     else:
-        centred = torch.bmm(whole @ used.mH, used, out=room_for(data))
+        centred = product(whole @ used.mH, used)
     # The means are one more direction, unless the others span them but for noise.
     mean = model.mean / model.level
     apart = mean - mean @ used.mH @ used

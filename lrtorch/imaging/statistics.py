@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lrtorch.ops.memory import product
 from lrtorch.ops.spectral import leading_basis
 
 _POWER_STEPS = 4
@@ -22,6 +23,11 @@ def min_max(x: Tensor) -> Tensor:
     return (x - low) * ((span > 1e-5 * high.abs()) / span.clamp_min(1e-30))
 
 
+def unit_columns(x: Tensor) -> Tensor:
+    """F.normalize of (B, C, n), whose norm is four times slower across rows."""
+    return x * x.square().sum(1, keepdim=True).clamp_min(1e-24).rsqrt()
+
+
 def otsu(x: Tensor) -> Tensor:
     """The cut of each (B, n) row with the most variance between its two sides: (B, 1)."""
     ordered = x.sort(-1).values
@@ -39,13 +45,19 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
         return (own.mT + other).baddbmm_(a.mT, b, alpha=-2).clamp_min_(0)
     # With few channels, two more of them cost less than a pass over the result.
     left = torch.cat([-2 * a, own, torch.ones_like(own)], 1)
-    return (left.mT @ torch.cat([b, torch.ones_like(other), other], 1)).clamp_min_(0)
+    return product(left.mT, torch.cat([b, torch.ones_like(other), other], 1)).clamp_min_(0)
 
 
 def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """Means (B, C, k) of (B, C, n) under (B, k, n) weights, and the total weights (B, 1, k)."""
     mass = members.sum(-1)[:, None]
     return points @ members.mT / mass.clamp_min(1e-20), mass
+
+
+def kernel_mean(kernel: Tensor, values: Tensor) -> Tensor:
+    """The means of (B, k, n) values under each row of a symmetric (B, n, n) kernel."""
+    sums = torch.cat([values, torch.ones_like(values[:, :1])], 1) @ kernel
+    return sums[:, :-1] / sums[:, -1:].clamp_min(1e-20)
 
 
 def principal_components(points: Tensor, weights: Tensor, count: int) -> Tensor:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.ops.memory import room_for
 from lrtorch.ops.segments import segment_sum
 
 _FAR = 1e9
@@ -81,7 +82,9 @@ def neighbouring_pixels(values: Tensor) -> tuple[Tensor, Tensor]:
 def adjacency(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(B, n, n): 1 where two regions touch."""
     first, second = neighbouring_pixels(labels)
-    touching = labels.new_zeros(len(labels), count * count, dtype=dtype)
+    zeros = labels.new_zeros((), dtype=dtype).expand(len(labels), count * count)
+    room = room_for(zeros)
+    touching = zeros.clone() if room is None else room.zero_()
     for row, column in ((first, second), (second, first)):
         touching.scatter_(1, torch.add(column, row, alpha=count), 1)
     touching = touching.view(-1, count, count)

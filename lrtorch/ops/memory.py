@@ -22,3 +22,8 @@ def room_for(like: Tensor) -> Tensor | None:
     if not (like.is_cpu and has_values(like)) or torch.is_grad_enabled() or like.nbytes < _HUGE:
         return None
     return torch.from_numpy(np.empty(like.nbytes, np.uint8)).view(like.dtype).view(like.shape)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b of (B, n, c) and (B, c, k), in such room."""
+    return torch.bmm(a, b, out=room_for(a.new_empty(()).expand(*a.shape[:2], b.shape[2])))

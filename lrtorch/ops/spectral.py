@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import product
 from lrtorch.ops.precision import widest
 
 _NEGLIGIBLE = 2e-5  # of the largest singular value
@@ -87,7 +87,7 @@ def shrink_by_gram(
     tall = x.shape[-2] > x.shape[-1]
     vectors, values = left_singular(x.mH if tall else x, start, eigen)
     operator = (vectors * _gain(values, shrink)) @ vectors.mH
-    return torch.bmm(*((x, operator) if tall else (operator, x)), out=room_for(x)), vectors
+    return product(x, operator) if tall else product(operator, x), vectors
 
 
 def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.ops.eigen import eigen_by_products, eigenpairs
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import product
 from lrtorch.ops.spectral import Eigen, Shrink, Subspace, shrink_by_gram, shrink_by_svd
 from lrtorch.ops.threshold import power_threshold, softened_half_threshold
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
@@ -103,7 +103,7 @@ class _CarriedSubspace:
             else Subspace.of(target, self.width, 2, eigen)
         )
         gain = space.gain(term.shrinker(step))
-        low_rank = torch.bmm(space.basis * gain, space.rows, out=room_for(target))
+        low_rank = product(space.basis * gain, space.rows)
         if term.method != "auto":
             return Update(low_rank, space)
         last = gain[:, 0, -1].detach()  # if it survives, more may lie outside the subspace

@@ -1,9 +1,9 @@
 """Self-supervised features: DINOv2's, or any feature maps that the caller brings."""
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.statistics import unit_columns
 from lrtorch.ops.spectral import leading_basis
 from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.scene import Scene
@@ -14,8 +14,7 @@ _KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its s
 
 def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Features:
     """Features from (B, C, h, w) maps: unit vectors, and their leading components."""
-    directions = F.normalize(sample_at(maps, scene), dim=1)
-    matrix = directions
+    matrix = directions = unit_columns(sample_at(maps, scene))
     if min(directions.shape[1:]) > _COMPONENTS:
         matrix = leading_basis(directions, _COMPONENTS).mT @ directions
     looked_at = None if attention is None else sample_at(attention, scene)[:, 0]

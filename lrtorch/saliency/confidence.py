@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.statistics import weighted_means
+from lrtorch.ops.memory import room_for
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
@@ -19,7 +20,8 @@ def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
     """
     hard = (scores > 0.5).to(scores.dtype)
     decided = _ratio(scores * hard * scene.area, torch.maximum(scores, hard) * scene.area)
-    outline = (scores[:, :, None] - scores[:, None]).abs_().mul_(scene.touching).flatten(1)
+    apart = torch.sub(scores[:, :, None], scores[:, None], out=room_for(scene.touching))
+    outline = apart.abs_().mul_(scene.touching).flatten(1)
     length = outline.sum(1).clamp_min(1e-12)
     edge = outline.mul_(scene.colour_gap.flatten(1)).sum(1) / length
     inland = 1 - _ratio(scores * scene.border, scene.border)

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import texture_responses
-from lrtorch.imaging.statistics import min_max
+from lrtorch.imaging.statistics import kernel_mean, min_max
+from lrtorch.ops.memory import product
 from lrtorch.saliency.scene import Scene
 
 _TEXTURE_SIDE = 64
@@ -33,12 +34,11 @@ class Features:
     @cached_property
     def _affinity(self) -> Tensor:
         assert self.directions is not None
-        affinity = (self.directions.mT @ self.directions).relu_().square_()
-        return affinity.div_(affinity.sum(1, keepdim=True).clamp_min(1e-20))
+        return product(self.directions.mT, self.directions).relu_().square_()
 
     def spread(self, values: Tensor) -> Tensor:
         """Average (B, k, n) values over the regions with like directions, if there are any."""
-        return values if self.directions is None else values @ self._affinity
+        return values if self.directions is None else kernel_mean(self._affinity, values)
 
 
 def sample_at(maps: Tensor, scene: Scene) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_number
-from lrtorch.imaging.statistics import min_max, otsu, squared_distances
+from lrtorch.imaging.statistics import kernel_mean, min_max, otsu, squared_distances
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.saliency.features import Features
@@ -36,12 +36,6 @@ def _bilateral(scene: Scene, colour: float, reach: float) -> Tensor:
     return squared_distances(points, points).mul_(-0.5).clamp_min_(-30).exp_()
 
 
-def _average(kernel: Tensor, values: Tensor) -> Tensor:
-    """The mean of (B, n) values under each row of a symmetric kernel."""
-    total, mass = (torch.stack([values, torch.ones_like(values)], 1) @ kernel).unbind(1)
-    return total / mass.clamp_min(1e-20)
-
-
 @dataclass(frozen=True)
 class Smoothing:
     """Solve (Q + diag(g + s)) x = s, blend with regions of like colour, and sharpen.
@@ -65,7 +59,8 @@ class Smoothing:
         pull = _BACKGROUND_PULL[0] + _BACKGROUND_PULL[1] * belief.background.square()[..., None]
         smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, _SMOOTHING_STEPS)
         smooth = min_max(smooth[..., 0])
-        alike = min_max(_average(_bilateral(scene, self.colour, self.reach), smooth))
+        kernel = _bilateral(scene, self.colour, self.reach)
+        alike = min_max(kernel_mean(kernel, smooth[:, None])[:, 0])
         blend = min_max(smooth + alike)
         sharp = min_max(torch.sigmoid(self.contrast * (blend - otsu(blend))))
         return torch.lerp(sharp, blend, _UNSHARPENED)
@@ -105,9 +100,8 @@ class MeanField:
         return self.snap(_EVIDENCE_SLOPE * (scores - otsu(scores) - self.margin), scene)
 
     def snap(self, logits: Tensor, scene: Scene) -> Tensor:
-        kernel = _messages(scene, self.colour, self.reach).add_(
-            _messages(scene, *_NEARBY), alpha=0.5
-        )
+        kernel = _messages(scene, self.colour, self.reach)
+        kernel.add_(_messages(scene, *_NEARBY), alpha=0.5)
         odds = logits[:, None]
         for _ in range(self.steps):
             odds = torch.baddbmm(logits[:, None], (odds / 2).tanh(), kernel, alpha=self.coupling)
