@@ -26,7 +26,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise MissingExtraError(
             f"{purpose} needs {module}, from lrtorch's '{extra}' extra: "
-            f'run pip install ".[{extra}]" in the lrtorch checkout'
+            f'run pip install ".[{extra}]" in its checkout, or add [{extra}] to its wheel or URL'
         ) from error
 
 

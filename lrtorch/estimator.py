@@ -71,11 +71,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         first = not hasattr(self, "_held")
         self._hold(self._checked(X, reset=first), reset=first)
         small = self._held.size < _HELD_ENTRIES // 16
-        return (
-            self._refit()
-            if first or small or self.n_samples_seen_ >= _REFIT_GROWTH * self._fitted_at
-            else self
-        )
+        due = first or small or self.n_samples_seen_ >= _REFIT_GROWTH * self._fitted_at
+        return self._refit() if due else self
 
     def transform(self, X: Any) -> Array:
         """Each row's scores, once its own outliers and gaps are replaced by what the rest say."""
@@ -121,13 +118,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Each row draws a number, and those with the lowest are held: the same in any chunks."""
         if reset:
             self._held, self._draws, self.n_samples_seen_ = rows[:0], np.empty(0), 0
-        draws = np.random.Generator(np.random.PCG64(0).advance(self.n_samples_seen_)).random(
-            len(rows)
-        )
-        draws, most = (
-            np.r_[self._draws, draws],
-            max(_HELD_ENTRIES // rows.shape[1], _HELD_ROWS * rows.shape[1]),
-        )
+        generator = np.random.Generator(np.random.PCG64(0).advance(self.n_samples_seen_))
+        draws = np.r_[self._draws, generator.random(len(rows))]
+        most = max(_HELD_ENTRIES // rows.shape[1], _HELD_ROWS * rows.shape[1])
         lowest, before = np.sort(np.argsort(draws)[:most]), len(self._held)
         old, new = lowest[lowest < before], lowest[lowest >= before] - before
         self._held, self._draws = np.concatenate([self._held[old], rows[new]]), draws[lowest]
@@ -155,12 +148,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             check_number("noise", self.noise, above=0)
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
-        problem = self._problem(rows)
-        level = (
-            None
-            if self.noise == "auto"
-            else torch.full_like(problem.data[:, :1], float(self.noise))
-        )
+        problem, level = self._problem(rows), None
+        if self.noise != "auto":
+            level = torch.full_like(problem.data[:, :1], float(self.noise))
         with torch.no_grad(), full_precision(problem.data.device):
             model, status = self._solver(rank and int(rank)).fit(problem, level)[::3]  # type: ignore[arg-type]
             if not model.factors.gain.any():
@@ -182,14 +172,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         variance, rotation = np.linalg.eigh(along.T @ along / max(len(rows) - 1, 1))
         components = (basis @ rotation).T[::-1]
         largest = np.take_along_axis(components, np.abs(components).argmax(1)[:, None], 1)
-        self.components_, self.explained_variance_ = (
-            components * np.sign(largest),
-            variance[::-1].clip(0),
-        )
+        self.components_ = components * np.sign(largest)
+        self.explained_variance_ = variance[::-1].clip(0)
         self.n_components_, self._spread = len(components), scores.std(0).clip(1)
-        self._reference = (scores / self._spread)[
-            np.linspace(0, len(rows) - 1, min(len(rows), _REFERENCE_ROWS)).astype(int)
-        ]
+        evenly = np.linspace(0, len(rows) - 1, min(len(rows), _REFERENCE_ROWS)).astype(int)
+        self._reference = scores[evenly] / self._spread
 
     def _explained(self, rows: Array) -> list[Array]:
         """Each row's low-rank part; its scores; and the rest's size, with outliers and without."""
@@ -198,21 +185,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             problem = self._problem(some)
             model = map_tensors(lambda x: x.to(self.device), self._model)
             with torch.no_grad(), full_precision(problem.data.device):
-                factors, fitted, data = (
-                    model.factors,
-                    solver.rows(model, problem),
-                    model.standardised(problem).data,
-                )
-                raw = (
-                    data
-                    if problem.observed is None
-                    else torch.where(problem.observed, data, fitted.fit)
-                )
-                clean, raw = (
-                    (x - factors.mean) / factors.level
-                    for x in (fitted.fit.lerp(data, fitted.kept), raw)
-                )
-                used, rows_twice = factors.components, torch.cat([raw, clean])
+                factors, fitted = model.factors, solver.rows(model, problem)
+                raw = data = model.standardised(problem).data
+                if problem.observed is not None:
+                    raw = torch.where(problem.observed, data, fitted.fit)
+                rows_twice = torch.cat([raw, fitted.fit.lerp(data, fitted.kept)])
+                used, rows_twice = factors.components, (rows_twice - factors.mean) / factors.level
                 scores = rows_twice @ used.mT
                 rest = (rows_twice - scores @ used).square().mean(-1).sqrt()
                 explained = model.mean + scores[1:] @ used * model.level

@@ -214,6 +214,6 @@ def test_scores_do_not_depend_on_the_strips(monkeypatch):
     mask = object_photo(0)[1]
     soft = np.random.default_rng(0).random(mask.shape) + (mask > 0)
     whole = SaliencyMetrics.measure(soft, mask)
-    monkeypatch.setattr("lrtorch.saliency.metrics._STRIP", 5 * mask.shape[1])
+    monkeypatch.setattr("lrtorch.imaging.metric._STRIP", 5 * mask.shape[1])
     for name, value in SaliencyMetrics.measure(soft, mask).items():
         np.testing.assert_allclose(value, whole[name], rtol=1e-10)

@@ -93,11 +93,9 @@ class WithNoise:
         size = residual.abs() * observed
         usual = size.square().sum(1, keepdim=True) / observed.sum(1, keepdim=True).clamp_min(1)
         events = patterned[:, None, None] & observed & (size <= _FAULT * usual.sqrt())
-        chosen = (
-            patterned | (persistence(residual * kept, kept) > _PERSISTS)
-            if self.ordered
-            else patterned
-        )
+        chosen = patterned
+        if self.ordered:
+            chosen = patterned | (persistence(residual * kept, kept) > _PERSISTS)
 
         def complete(data: Tensor, seen: Tensor, level: Tensor, fit: Tensor) -> tuple[Tensor]:
             return (completion(data, seen, fit, level, self.low_rank, self.ordered),)

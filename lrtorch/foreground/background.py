@@ -94,10 +94,10 @@ class Separation:
         if self.low_rank is not None and width:
             unit = old.noise[:-2]
             target = (rest / unit).view(1, count, -1)
-            same = old.space is not None and old.space.basis.shape[1:] == (count, width)
-            space = (
-                old.space.follow(target) if old.space and same else Subspace.of(target, width, 2)
-            )
+            if old.space is not None and old.space.basis.shape[1:] == (count, width):
+                space = old.space.follow(target)
+            else:
+                space = Subspace.of(target, width, 2)
             edge = _OVER_NOISE * (count**0.5 + target.shape[2] ** 0.5)
             shrinker, one = self.low_rank.shrinker, mean.new_ones(1, 1, 1)
             gain = shrinker(step_that_cuts(lambda s: shrinker(s)(one), one))(space.values / edge)
@@ -105,11 +105,7 @@ class Separation:
             rank = int(gain.count_nonzero()) if has_values(gain) else width
             rows = space.rows[0, :rank].view(rank, *mean.shape) * unit
             directions = rows * (gain[0, 0, :rank] / count).sqrt()[:, None, None, None]
-            rest = (
-                rest.view(count, -1)
-                .addmm_(space.basis[0, :, :rank], rows.flatten(1), alpha=-1)
-                .view_as(whole)
-            )
+            rest.view(count, -1).addmm_(space.basis[0, :, :rank], rows.flatten(1), alpha=-1)
             spent = rank
         if self.low_rank is None:
             mean, rest = old.mean, rest.add_(mean - old.mean)

@@ -18,10 +18,8 @@ _TIME = 0.25  # the weight of a tie between frames, beside one between pixels
 
 def cues(residual: Tensor) -> Tensor:
     """(T, C, h, w) -> (T, C + 2, h, w): with the luma's slopes, which light hardly changes."""
-    luma, out = (
-        residual[:, 0],
-        residual.new_zeros(len(residual), residual.shape[1] + 2, *residual.shape[2:]),
-    )
+    (count, channels, *size), luma = residual.shape, residual[:, 0]
+    out = residual.new_zeros(count, channels + 2, *size)
     out[:, :-2] = residual
     torch.sub(luma[:, 2:], luma[:, :-2], out=out[:, -2, 1:-1])
     torch.sub(luma[..., 2:], luma[..., :-2], out=out[:, -1, :, 1:-1])
@@ -56,9 +54,8 @@ class Evidence:
         """(T, 1, h, w), where one is the threshold."""
         squares = cues(residual).div_(noise * self.threshold).square_()
         # A shadow takes away up to half of the light.
-        dimmed = (
-            (residual[:, 0] * torch.add(residual[:, 0], fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
-        )
+        luma = residual[:, 0]
+        dimmed = (luma * torch.add(luma, fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
         squares[:, 0] *= dimmed.mul_(self.luma - self.shadow).add_(self.luma)
         squares[:, -2:] *= _SLOPES
         size = squares.sum(1, keepdim=True).sqrt_()

@@ -33,10 +33,8 @@ def first_background(frames: Tensor) -> Tensor:
     reach = (_APART * distance.flatten()[::101].quantile(0.5)).clamp_min(_LEAST_APART)
     differs = distance > reach
     often = differs.sum(-1) >= max(2, _LEAST_SHARE * len(some))
-    other = median.clone()
-    other[:, often] = masked_median(series[:, often], differs[often].expand(len(series), -1, -1))[
-        ..., 0
-    ]
+    other, differing = median.clone(), differs[often].expand(len(series), -1, -1)
+    other[:, often] = masked_median(series[:, often], differing)[..., 0]
     agrees = ((series - other[..., None]).abs_().sum(0) < reach) & differs
     both = often & (agrees.sum(-1) >= torch.clamp_min(_AGREEING * differs.sum(-1), 2))
     patches = dilate(erode(dilate(both.float(), 1), 2), 1)
@@ -44,9 +42,8 @@ def first_background(frames: Tensor) -> Tensor:
     labels, count = ndimage.label(dilate(patches, 3).cpu().numpy())
     labels = torch.as_tensor(labels, device=frames.device).long().flatten()
     # Taken from whole frames, the other candidate has no seam where a patch ends.
-    votes = segment_sum(
-        (agrees * patches[..., None]).flatten(0, 1).T[None], labels[None], count + 1
-    )[0]
+    showing = (agrees * patches[..., None]).flatten(0, 1).T
+    votes = segment_sum(showing[None], labels[None], count + 1)[0]
     chosen = (votes >= _MAJORITY * votes.amax(0)).to(frames.dtype)
     other = (some * (chosen / chosen.sum(0))[:, labels].view_as(some[:, :1])).sum(0)
     edges = [(dilate(x, 1) - erode(x, 1)).sum(0) * rim for x in (median, other, median - other)]

@@ -24,9 +24,8 @@ class ForegroundMetrics(Metric):
     def measure(mask: ArrayLike, truth: ArrayLike) -> Sums:
         found, true = plane(mask, "mask") > 0, plane(truth, "truth")
         same_size(found, true)
-        moving, static = (
-            (true > 0, true == 0) if true.max() <= 1 else (true > UNSCORED[1], true <= SHADOW)
-        )
+        binary = true.max() <= 1
+        moving, static = true > (0 if binary else UNSCORED[1]), true <= (0 if binary else SHADOW)
         counts = found & moving, found & static, ~found & moving
         return {"images": 1, _COUNTS: [np.count_nonzero(pixels) for pixels in counts]}
 

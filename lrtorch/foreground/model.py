@@ -93,10 +93,8 @@ class ForegroundModel(ImageModel):
                 scene.fit(small[spread])
             size = min(_CHUNK, max(2, count // 4))
             for number, top in enumerate(range(first, end, size)):
-                some, pictured = (
-                    slice(top, min(top + size, end)),
-                    number % (1 + count // (size * _PICTURES)) == 0,
-                )
+                some = slice(top, min(top + size, end))
+                pictured = number % (1 + count // (size * _PICTURES)) == 0
                 with torch.no_grad(), full_precision(device):
                     maps = scene.maps(clip[some], small[some], pictured)
                 yield maps.to(clip.device), scene, count

@@ -52,10 +52,8 @@ class Scene:
         if pictured:
             frame, clear = frames[-1:].to(small), clear_of(strength[-1:])
             if moves is not None and seen is not None:
-                frame, clear = (
-                    shifted(frame, moves[-1:] * reduction(*frames.shape[2:])),
-                    clear * seen[-1:],
-                )
+                frame = shifted(frame, moves[-1:] * reduction(*frames.shape[2:]))
+                clear = clear * seen[-1:]
             weight = resize(clear, frames.shape[2:])
             sums = torch.cat([frame * weight, weight], 1)[0]
             self._sums = sums if self._sums is None else sums.add_(self._sums, alpha=_MEMORY)

@@ -57,10 +57,8 @@ class Stream:
         with torch.no_grad(), full_precision(device):
             small = working(frames, white, device)
             before = small[:1] if self._last is None else self._last
-            starts, self._last = (
-                [at - 1 for at in cuts(torch.cat([before, small]))],
-                small[-1:].clone(),
-            )
+            starts = [at - 1 for at in cuts(torch.cat([before, small]))]
+            self._last = small[-1:].clone()
             for first, end in pairwise(sorted({0, *starts, len(frames)})):
                 if first in starts or self._scene is None:
                     self._scene = Scene(self._separation, white)

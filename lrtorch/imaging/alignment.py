@@ -30,19 +30,13 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
     size = size.add_(size.mean((1, 2), keepdim=True) * _WHITENING + 1e-20)
     match = torch.fft.irfft2(cross / size, (height, width))
     peak, place = match.flatten(1).max(1)
-    row, column, each = (
-        place // width,
-        place % width,
-        torch.arange(len(frames), device=frames.device),
-    )
+    row, column = place // width, place % width
+    each = torch.arange(len(frames), device=frames.device)
 
     def refined(at: Tensor, before: Tensor, after: Tensor, length: int) -> Tensor:
+        whole = (at + length // 2) % length - length // 2
         side = torch.maximum(before, after).clamp_min(0)
-        return (
-            (at + length // 2) % length
-            - length // 2
-            + (after - before).sign() * side / (side + peak)
-        )
+        return whole + (after - before).sign() * side / (side + peak)
 
     x = refined(column, match[each, row, column - 1], match[each, row, (column + 1) % width], width)
     y = refined(row, match[each, row - 1, column], match[each, (row + 1) % height, column], height)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lrtorch.errors import InputError
 
 Sums = dict[str, Any]  # numbers and arrays; "images" counts what was added
+_STRIP = 2**21  # pixels
 
 
 class Metric:
@@ -53,3 +54,9 @@ def same_size(prediction: NDArray[Any], truth: NDArray[Any]) -> None:
     if prediction.shape != truth.shape:
         sizes = ["{1} x {0}".format(*array.shape) for array in (truth, prediction)]
         raise InputError(f"the truth is {sizes[0]} pixels, but the image is {sizes[1]}")
+
+
+def strips(array: NDArray[Any], least_rows: int = 1) -> list[slice]:
+    """The rows of (H, W) in runs, which bound a large picture's temporaries."""
+    rows = max(least_rows, _STRIP // max(1, array.shape[1]))
+    return [slice(top, top + rows) for top in range(0, len(array), rows)]

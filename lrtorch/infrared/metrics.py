@@ -7,14 +7,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
-from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 
 Mask = NDArray[np.bool_]
 _MATCH_DISTANCE, _CENTRE_DISTANCE = 3, 4 + 1e-9
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
 _STEP = 1 / 255
-_STRIP = 2**21  # pixels at a time
 _GAINS = ("scr_gain", "bsf", "lsnr_gain")
 
 
@@ -105,11 +104,11 @@ def _label(mask: Mask) -> tuple[NDArray[np.int32], int]:
 def _blobs(mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """Centroids (k, 2) and areas (k,), in reading order."""
     labels, count = _label(mask)
-    sums, rows = np.zeros((3, count)), max(1, _STRIP // mask.shape[1])
-    for top in range(0, len(mask), rows):
-        down, right = np.nonzero(mask[top : top + rows])
-        owner = labels[down + top, right] - 1
-        sums += [np.bincount(owner, weights, count) for weights in (down + top, right, None)]
+    sums = np.zeros((3, count))
+    for rows in strips(mask):
+        down, right = np.nonzero(mask[rows])
+        owner = labels[rows][down, right] - 1
+        sums += [np.bincount(owner, x, count) for x in (down + rows.start, right, None)]
     return (sums[:2] / sums[2]).T, sums[2].astype(np.int64)
 
 

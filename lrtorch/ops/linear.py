@@ -18,9 +18,9 @@ def conjugate_gradient(
     floor = rhs.new_full((1, 1, 1), torch.finfo(rhs.dtype).tiny ** 0.5)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (
-            floor.baddbmm(a.mH, b) if a.shape[-1] == 1 else (a.conj() * b).sum(-2, True).add_(floor)
-        )
+        if a.shape[-1] == 1:
+            return floor.baddbmm(a.mH, b)
+        return (a.conj() * b).sum(-2, True).add_(floor)
 
     x, residual = start, rhs if start is None else rhs - apply(start)
     direction = precondition(residual)

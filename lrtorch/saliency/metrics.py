@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 _EPS = float(np.finfo(np.float64).eps)
 _BETA_SQUARED = 0.3
-_STRIP = 2**21  # pixels at a time, which bounds a large picture's temporaries
 _BLUR_RADIUS = 3
 _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
@@ -72,13 +71,8 @@ class SaliencyMetrics(Metric):
         }
 
 
-def _strips(plane: NDArray[Any]) -> list[slice]:
-    rows = max(1, _STRIP // plane.shape[1])
-    return [slice(top, top + rows) for top in range(0, len(plane), rows)]
-
-
 def _total(work: Callable[[Floats, Mask], Any], soft: Floats, mask: Mask) -> Any:
-    return sum(work(soft[rows], mask[rows]) for rows in _strips(soft))
+    return sum(work(soft[rows], mask[rows]) for rows in strips(soft))
 
 
 def _at_or_above(soft: Floats, mask: Mask, steps: int, nudge: float) -> Floats:
@@ -116,7 +110,7 @@ def _weighted_f(soft: Floats, mask: Mask) -> float:
         return 0.0
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     missed = false = 0.0
-    for rows in _strips(soft):
+    for rows in strips(soft):
         top, inside = max(rows.start - _BLUR_RADIUS, 0), mask[rows]
         error = 1 - soft[tuple(nearest[:, top : rows.stop + _BLUR_RADIUS])]
         spread = ndimage.gaussian_filter(error, 5, radius=_BLUR_RADIUS, mode="constant")

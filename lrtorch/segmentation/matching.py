@@ -9,9 +9,11 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 from skimage.morphology import thin
 
+from lrtorch.imaging.metric import strips
+
 _TOLERANCE = 0.0075  # of the diagonal
 _CHOICES = 24
-_STRIP, _MARGIN = 2**22, 32  # pixels thinned at a time, and the rows beside them that have a say
+_MARGIN = 32  # the rows beside a strip that have a say in its thinning
 _OPT_OUT = 100  # times the tolerance; costs are whole numbers, on which the solver cannot cycle
 
 
@@ -23,11 +25,11 @@ def boundary_of(labels: NDArray[Any]) -> NDArray[np.bool_]:
 
 def thinned(boundary: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The (k, 2) pixels of the boundary at a width of one."""
-    rows, found = max(_MARGIN, _STRIP // boundary.shape[1]), []
-    for top in range(0, len(boundary), rows):
-        above = min(top, _MARGIN)
-        strip = thin(boundary[top - above : top + rows + _MARGIN])[above : above + rows]
-        found.append(np.argwhere(strip) + np.array([top, 0]))
+    found = []
+    for rows in strips(boundary, _MARGIN):
+        top = max(rows.start - _MARGIN, 0)
+        strip = thin(boundary[top : rows.stop + _MARGIN])[rows.start - top : rows.stop - top]
+        found.append(np.argwhere(strip) + np.array([rows.start, 0]))
     return np.concatenate(found)
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage.segmentation import watershed
 
 from lrtorch.errors import InputError, check_number
-from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 from lrtorch.segmentation.cuts import Cuts
 from lrtorch.segmentation.matching import boundary_of, match, thinned
 from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_parts, region_scores
@@ -18,7 +18,6 @@ from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_
 _NAMES = ("covering", "pri", "vi")
 _DYNAMIC_SEGMENTS = range(5, 26, 2)
 _CONTOUR_LEVELS = 19
-_STRIP = 2**22  # pixels at a time
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
 # Each kind of sum: its name for one labelling, at every level, and at the image's best.
 _KINDS = (
@@ -188,11 +187,10 @@ def _numbered(labels: Any, name: str) -> Labels:
     values = plane(labels, name)
     if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 2**20:
         present = np.zeros(int(values.max()) + 1, bool)
-        strips = np.array_split(values, 1 + values.size // _STRIP)
-        for strip in strips:
-            present[strip] = True
+        for rows in strips(values):
+            present[values[rows]] = True
         numbers = (present.cumsum() - 1).astype(np.min_scalar_type(present.sum()))
-        return np.concatenate([numbers[strip] for strip in strips])
+        return np.concatenate([numbers[values[rows]] for rows in strips(values)])
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 

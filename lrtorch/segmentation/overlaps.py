@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
+from lrtorch.imaging.metric import strips
+
 Labels = NDArray[np.integer]
 Floats = NDArray[np.float64]
 _COUNTED_AREA, _INSIDE, _LEAST_PART, _PART_SCORE = 0.99, 0.9, 0.25, 0.1
-_PIXELS = 2**22  # at a time
 
 
 class Overlaps(NamedTuple):
@@ -26,8 +27,7 @@ class Overlaps(NamedTuple):
             table = coo_array((np.ones(found.size), (found.ravel(), truth.ravel())))
             table.sum_duplicates()
             return cls(table.data, table.row, table.col)
-        pieces = (np.array_split(x.ravel(), 1 + found.size // _PIXELS) for x in (found, truth))
-        keys = (a.astype(np.intp) * shape[1] + b for a, b in zip(*pieces, strict=True))
+        keys = ((found[x].astype(np.intp) * shape[1] + truth[x]).ravel() for x in strips(found))
         counts = np.asarray(sum(np.bincount(key, minlength=shape[0] * shape[1]) for key in keys))
         cells = np.flatnonzero(counts)
         return cls(counts[cells].astype(np.float64), *np.divmod(cells, shape[1]))

@@ -121,11 +121,8 @@ class NoisySplitting:
         spread = torch.where(state.rounds < 2 * _GROWING, spread, spread.minimum(state.spread))
         # A row that is still astray has little say in the directions, or it would become one.
         say = (CUT / size.mul_(kept).amax(-1, keepdim=True)).clamp_max(1)
-        say = (
-            say * _modesty(state.space.basis.abs().square() @ old.gain.mT, 1)
-            if state.space
-            else say
-        )
+        if state.space:
+            say = say * _modesty(state.space.basis.abs().square() @ old.gain.mT, 1)
         del size
         level, floor = self._level(given, state, spread)
         mean = say.mT.to(data.dtype) @ whole / say.sum(1, keepdim=True)

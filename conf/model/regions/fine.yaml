@@ -1,5 +1,5 @@
 _target_: lrtorch.saliency.Superpixels
-grid: 32
+grid: 30
 cell: 7
 compactness: 15.0
-iterations: 4
+iterations: 3

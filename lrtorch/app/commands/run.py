@@ -78,17 +78,11 @@ def run(settings: Settings, shown: bool = True) -> int:
                 kind = "cutouts" if settings.cutouts else task.main_folder
                 single_picture.deliver(folder.root / kind / f"{items[0].source.name}.png", picture)
             if shown and (done or picture is None):
-                say(
-                    f"{done} of {len(items)} written; open {picture or folder.root / 'report.html'}"
-                )
+                opened = picture or folder.root / "report.html"
+                say(f"{done} of {len(items)} written; open {opened}")
             if shown and summary.scores:
-                say(
-                    "  ".join(
-                        f"{name} {brief(summary.scores[name])}"
-                        for name in task.headline
-                        if name in summary.scores
-                    )
-                )
+                names = (name for name in task.headline if name in summary.scores)
+                say("  ".join(f"{name} {brief(summary.scores[name])}" for name in names))
             return summary.status
 
         mine = team.lead(begin)[team.rank :: team.size]

@@ -18,6 +18,7 @@ from lrtorch.app.options.composition import job_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.tables import Row, as_csv, columns_of
+from lrtorch.app.report.measures import described
 from lrtorch.app.report.sweep_page import sweep_report
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
@@ -37,7 +38,7 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     if first.input or first.maps:
         plan(first, task.truth_suffixes, task.clips)
     metric = first.metric or task.headline[0]
-    lower = metric.startswith(task.lower_is_better)
+    lower = described(metric)[1] == "lower"
     folder.check(_FILES, [], first.resume, first.overwrite)
     if "jobs" not in (folder.manifest(first.overwrite) or {"jobs": 0}):
         raise InputError(f"output '{folder.root}' holds a single run; choose another for a sweep")

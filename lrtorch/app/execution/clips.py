@@ -46,9 +46,8 @@ def solve_clip(task: Task, model: Any, batches: Iterator[list[Work]], held: bool
                     kind = "{1} x {0} x {2} of {3}".format(*work.image.shape, work.image.dtype)
                     work.glimpse = as_jpeg(preview(work.image), 92)
                     if kind != (first := first or kind):
-                        work.error = (
-                            f"{work.item.source}: it is {kind}, but its clip began as {first}"
-                        )
+                        cause = f"it is {kind}, but its clip began as {first}"
+                        work.error = f"{work.item.source}: {cause}"
                 frames += [] if work.error else [as_tensor(work.image)]
                 work.image = None
                 (failed if work.error else waiting).append(work)

@@ -46,9 +46,8 @@ def take_hydra_section(call: Call) -> None:
             call.multirun |= str(value).upper().endswith("MULTIRUN")
         elif key.startswith("hydra.sweeper.params."):
             name = key.removeprefix("hydra.sweeper.params.")
-            words += (
-                [] if name.lstrip("+").replace("/", ".") in call.values else [f"{name}={value}"]
-            )
+            if name.lstrip("+").replace("/", ".") not in call.values:
+                words.append(f"{name}={value}")
         elif _SAFE_FOR_HYDRA.fullmatch(f"{key}={value}"):
             words.append(f"{key}={value}")
         else:

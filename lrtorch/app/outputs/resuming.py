@@ -20,8 +20,10 @@ _PNG_END = b"IEND\xaeB`\x82"
 # (release, key, its default then, its default now), where the two give the same results.
 _EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 # Options whose defaults have changed their results since a release: each key's value then, and now.
+# A key that has not changed tells the option from others.
 _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
+    {"regions.grid": (32, 30), "regions.iterations": (4, 3), "regions.cell": (7, 7)},
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
     {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
     {"solver.mu": (100.0, 200.0), "solver.growth": (1.5, 1.8)},

@@ -49,7 +49,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def __getattr__(name: str) -> Any:
-    """Each macro of parts.html is a function here."""
+    """Each macro of parts.html is a function here, as 0.1.0's `app.page` offered them."""
     if name.startswith("_"):
         raise AttributeError(name)
     return getattr(_TEMPLATES.get_template("parts.html").module, name)

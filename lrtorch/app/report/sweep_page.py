@@ -16,15 +16,13 @@ def sweep_report(
     best = (min if lower else max)(scored, key=lambda row: row[metric], default=None)
     columns = ["job", *keys, "status", *(dict.fromkeys((metric, *task.headline)) if scored else ())]
     shown = [row | {key: str(row.get(key, "")) for key in keys} for row in rows]
-    verdict = (
-        "No job has that metric."
-        if any("scored" in r for r in rows)
-        else "Give truth= to rank the jobs."
-    )
     if best is not None:
-        verdict = f"Best {metric}: job {best['job']}. " + " ".join(
-            f"{k}={best.get(k)}" for k in keys
-        )
+        values = " ".join(f"{key}={best.get(key)}" for key in keys)
+        verdict = f"Best {metric}: job {best['job']}. {values}"
+    elif any("scored" in row for row in rows):
+        verdict = "No job has that metric."
+    else:
+        verdict = "Give truth= to rank the jobs."
     page = html.render(
         "sweep.html",
         title="lrtorch: a sweep",

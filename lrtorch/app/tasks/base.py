@@ -41,7 +41,6 @@ class Task(ABC):
     remembers: ClassVar[int | None] = None  # the frames that a resumed stream needs; None is all
     metrics: ClassVar[type[Metric]]
     headline: ClassVar[tuple[str, ...]]  # the first ranks images and jobs
-    lower_is_better: ClassVar[tuple[str, ...]] = ()  # the beginnings of those metrics' names
     facts: ClassVar[tuple[str, ...]] = ()  # of a row, shown with its case
     trust: ClassVar[tuple[str, ...]] = ()  # the fact that ranks cases with no truth
     folders: ClassVar[tuple[str, ...]] = ("maps", "masks")

@@ -36,7 +36,6 @@ class InfraredTask(Task):
     title = "infrared small targets"
     metrics = InfraredMetrics
     headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
-    lower_is_better = ("fa",)
     facts = ("detections",)
     detection_columns: ClassVar[tuple[str, ...]] = (
         "frame",

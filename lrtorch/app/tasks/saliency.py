@@ -25,7 +25,6 @@ class SaliencyTask(Task):
     title = "salient objects"
     metrics = SaliencyMetrics
     headline = ("wf", "or", "auc", "mae", "iou")
-    lower_is_better = ("mae",)
     facts = trust = ("confidence",)
     keys = ("head", "fit", "cutouts")
 

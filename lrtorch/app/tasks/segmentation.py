@@ -36,7 +36,6 @@ class SegmentationTask(Task):
     headline = ("covering", "pri", "vi", "boundary_f", "f_op")
     folders = ("maps", "labels", "embeddings")
     main_folder = "labels"
-    lower_is_better = ("vi",)
     facts = ("segments",)
     keys = ("boundaries", "levels")
     truth_suffixes = (".mat",)

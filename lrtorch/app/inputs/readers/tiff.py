@@ -132,10 +132,8 @@ def _interpret(page: Any, samples: Array) -> Picture:
         notes = [f"its {bands.shape[2]} bands were averaged"]
         bands = bands.mean(2, keepdims=True, dtype=np.float32)
     elif kind not in _GREY and bands.shape[2] > own:
-        notes, bands = (
-            [f"the first {own} of its {bands.shape[2]} bands were used"],
-            bands[..., :own],
-        )
+        notes = [f"the first {own} of its {bands.shape[2]} bands were used"]
+        bands = bands[..., :own]
     profile = page.tags.valueof(_PROFILE_TAG)
     colour, alpha = _colour(page, bands, profile), None if at is None else samples[..., at, None]
     if alpha is not None and EXTRASAMPLE.ASSOCALPHA in extra:
