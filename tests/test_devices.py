@@ -35,6 +35,13 @@ def test_no_stray_cpu_tensor_on_a_fake_cuda_device(name):
     assert result.map.shape == (2, 1, 64, 80)
 
 
+def test_frames_of_different_sizes_share_a_solve_on_a_fake_cuda_device():
+    model, sizes = lrtorch.create_model("rs12nipi_fast", **BRIEF), [(64, 80), (72, 66)]
+    with FakeTensorMode():
+        maps = model.predict([torch.empty(1, *size, device="cuda") for size in sizes]).map
+    assert [(x.device.type, x.shape[-2:]) for x in maps] == [("cuda", size) for size in sizes]
+
+
 @pytest.mark.parametrize("low", ["nuclear", "bilinear"])
 def test_decompose_on_a_fake_cuda_device(low):
     with FakeTensorMode():

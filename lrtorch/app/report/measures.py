@@ -28,7 +28,7 @@ _WORDS = {
     "boundary_f": "F-measure of boundaries",
     "f_op": "F-measure of objects and parts",
     "confidence": "Confidence",
-    "detections": "Targets found",
+    "detections": "Spots marked",
     "segments": "Regions",
     "moving": "Share that moves",
 }
