@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ import torch
 from PIL import Image
 from samples import picture, results, rows
 
+from lrtorch.app.execution import pipeline
 from lrtorch.app.execution.devices import least_used_gpu
 from lrtorch.app.outputs import results as outputs
 from lrtorch.app.outputs.folder import OutputFolder
@@ -120,6 +122,23 @@ def test_a_batch_that_runs_out_of_memory_is_split(cli, photos, monkeypatch):
     status, printed = cli("input=in", "output=out")
     assert (status, "large.png: out of memory" in printed) == (1, True)
     assert [row["status"] for row in rows("out/results.csv")] == ["failed", *["ok"] * 5]
+
+
+def test_a_very_large_picture_is_held_alone(cli, photos, monkeypatch):
+    for name in ("0", "1", "c_large", "z"):
+        Image.new("RGB", (300, 300)).save(f"in/{name}.png")
+    load, large, held = pipeline.Pipeline._load, [], []
+
+    def watched(self, item):
+        held.append(sum(image() is not None for image in large))
+        work = load(self, item)
+        large.extend([weakref.ref(work.image)] if len(work.image) == 300 else [])
+        return work
+
+    monkeypatch.setattr(pipeline, "_BATCH_PIXELS", 200 * 200)
+    monkeypatch.setattr(pipeline.Pipeline, "_load", watched)
+    assert cli("input=in", "output=out", "workers=2")[0] == 0
+    assert (len(large), held) == (4, [0] * 9)
 
 
 def torchrun(processes, *words, program=("-m", "lrtorch")):

@@ -39,15 +39,23 @@ class Pipeline:
         close_stacks()
 
     def batches(self, groups: Iterable[list[Item]]) -> Iterator[list[Work]]:
-        """Each group's images, in pieces of bounded size. The next piece is read meanwhile."""
-        ahead: list[Future[Work]] = []
+        """Each group's images, in pieces of bounded size. The next piece is read meanwhile.
+
+        A picture beyond that bound is held alone, and by this thread: each keeps a heap of its own.
+        """
+        loading: list[list[Future[Work]]] = []
         for group in groups:
-            for items in _within_budget(group):
-                ready, ahead = ahead, [self._begin_loading(item) for item in items]
-                if ready:
-                    yield _results(ready)
-        if ahead:
-            yield _results(ahead)
+            for items, pixels in _within_budget(group):
+                if pixels > _BATCH_PIXELS:
+                    if loading:
+                        yield _results(loading.pop())
+                    yield [self._load(item) for item in items]
+                    continue
+                loading.append([self._begin_loading(item) for item in items])
+                if len(loading) > 1:
+                    yield _results(loading.pop(0))
+        if loading:
+            yield _results(loading.pop())
 
     def run(self, model: Any, groups: Iterable[list[Item]], sink: Sink) -> Iterator[int]:
         """Yields the number of inputs just solved."""
@@ -59,11 +67,10 @@ class Pipeline:
         ):
             _results(finishing)
             shares = max(1, min(self.settings.workers, len(batch)))
-            finishing = [_submit(self._pool, sink.finish, batch[n::shares]) for n in range(shares)]
-            count, large = len(batch), any(_pixels(work) > _BATCH_PIXELS for work in batch)
+            pool = None if any(_pixels(work) > _BATCH_PIXELS for work in batch) else self._pool
+            finishing = [_submit(pool, sink.finish, batch[n::shares]) for n in range(shares)]
+            count = len(batch)
             del batch
-            if large:
-                _results(finishing)
             yield count
         _results(finishing)
 
@@ -150,7 +157,7 @@ def _pixels(work: Work) -> int:
     return 0 if work.image is None else work.image[..., 0].size
 
 
-def _within_budget(group: list[Item]) -> Iterator[list[Item]]:
+def _within_budget(group: list[Item]) -> Iterator[tuple[list[Item], int]]:
     piece: list[Item] = []
     total = 0
     for item in group:
@@ -159,11 +166,12 @@ def _within_budget(group: list[Item]) -> Iterator[list[Item]]:
         except InputError:  # reported when it is loaded
             pixels = 0
         if piece and total + pixels > _BATCH_PIXELS:
-            yield piece
+            yield piece, total
             piece, total = [], 0
         piece.append(item)
         total += pixels
-    yield piece
+    if piece:
+        yield piece, total
 
 
 def _out_of_memory(error: Exception) -> bool:
