@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+MAD_TO_DEVIATION = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+
 
 def masked_median(values: Tensor, present: Tensor) -> Tensor:
     """The lower median of what is present along the last axis, which is kept. NaN if nothing is.

@@ -74,3 +74,11 @@ def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:
         pull = k * t ** (p - 1)
         t = t - (t + pull - 1) / (1 - (1 - p) * pull / t)
     return x * survives * t
+
+
+def power_step(cut: Tensor, p: float) -> Tensor:
+    """The step at which `power_threshold` makes zero of everything up to `cut`."""
+    if p == 1:
+        return cut
+    jump = (2 - 2 * p) / (2 - p)
+    return (jump * cut) ** (2 - p) / (2 - 2 * p)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
@@ -22,6 +23,16 @@ class Problem(NamedTuple):
     graph: Graph | None = None  # over the n columns
     groups: Tensor | None = None  # (B, levels, n), nested groups of columns
     guess: Tensor | None = None  # (B, m, n), a low-rank part to start from
+
+    def transposed(self) -> "Problem":
+        """With its data and its mask turned, as views. Its graph and groups stay as they are."""
+        observed = None if self.observed is None else self.observed.mT
+        return self._replace(data=self.data.mT, observed=observed)
+
+    def rows(self, chosen: slice | Tensor) -> "Problem":
+        """With only these rows of its data and its mask."""
+        observed = None if self.observed is None else self.observed[:, chosen].contiguous()
+        return self._replace(data=self.data[:, chosen].contiguous(), observed=observed)
 
 
 class Update(NamedTuple, Generic[State]):
@@ -75,6 +86,22 @@ class Term:
     def widened(self, problem: Problem) -> Self | None:
         """The term to go on with, for samples in which its block gave up with an infinite gap."""
         return None
+
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which an entry of this size, or a singular value, becomes zero.
+
+        The terms of lrtorch have it in closed form. For any other it is found by bisection.
+
+        Args:
+            size: (B, 1, 1), above zero.
+        """
+        problem = Problem(size)
+        block = self.block(problem)
+        exponent = torch.zeros_like(size)
+        for halvings in range(22):
+            kept = block.step(None, size, exponent.exp(), problem).value
+            exponent += torch.where(kept == 0, -16, 16) / 2**halvings
+        return exponent.exp()
 
 
 @dataclass(frozen=True)

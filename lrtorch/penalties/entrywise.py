@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.threshold import power_threshold, soft_threshold
+from lrtorch.ops.threshold import power_step, power_threshold, soft_threshold
 from lrtorch.penalties.base import Block, Penalty, Problem, Update
 
 
@@ -35,6 +35,9 @@ class L1(Penalty):
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         cut = self.weight * step
         return (x - cut).relu_() if self.nonnegative else soft_threshold(x, cut)
+
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        return size / self.weight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +97,9 @@ class Lp(Penalty):
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         return power_threshold(x, self.weight * step, self.p)
 
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        return power_step(size, self.p) / self.weight
+
     def balanced_weight(self, rows: int, columns: int) -> float:
         return float(max(rows, columns) ** (self.p / 2 - 1))
 
@@ -136,6 +142,10 @@ class MCP(Penalty):
         whole = size > self.weight * (self.gamma * step.clamp_min(self.gamma)).sqrt()
         return torch.where(whole, x, firm * convex)
 
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        firm = size / self.weight
+        return torch.maximum(firm, firm.square() / self.gamma)
+
 
 @dataclass(frozen=True, kw_only=True)
 class LogSum(L1):
@@ -157,3 +167,9 @@ class LogSum(L1):
         kept = ((size - self.epsilon + root) / 2).relu()
         better = kept * (size - kept / 2) > cut * (kept / self.epsilon).log1p()
         return torch.where(better, kept * x.sign(), 0)
+
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        """Zero must beat every y: step * weight = max_y y (size - y / 2) / log(1 + y / epsilon)."""
+        kept = size * torch.linspace(1e-6, 1, 512, dtype=size.dtype, device=size.device)
+        needed = kept * (size - kept / 2) / (kept / self.epsilon).log1p()
+        return needed.amax(-1, keepdim=True) / self.weight

@@ -40,6 +40,14 @@ class GroupPenalty(Penalty):
     def block(self, problem: Problem) -> "_Grouped":
         return _Grouped(self)
 
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        """`size` is the norm of a group."""
+        return size / self.weight
+
+    def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
+        """The norm of a column of unit noise, so many standard deviations above its mean."""
+        return 1.1 * rows**0.5 + deviations / 2**0.5  # a tenth more, for an error in the level
+
 
 def is_grouped(term: Term) -> bool:
     return "groups" in term.takes + term.needs
@@ -94,6 +102,10 @@ class TreeNorm(GroupPenalty):
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
         return _tree_prox(x, self.weight * step, groups, self.norm)
+
+    def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
+        euclidean = super().norm_of_noise(rows, deviations)
+        return euclidean if self.norm == "l2" else euclidean * rows**0.5
 
     def balanced_weight(self, rows: int, columns: int) -> float:
         # The other two measure the cut by a column's l1 norm.

@@ -11,7 +11,7 @@ from lrtorch.errors import InputError, check_choice, check_flag, check_number, c
 from lrtorch.ops.eigen import eigen_by_products, eigenpairs
 from lrtorch.ops.memory import product
 from lrtorch.ops.spectral import Eigen, Shrink, Subspace, shrink_by_gram, shrink_by_svd
-from lrtorch.ops.threshold import power_threshold, softened_half_threshold
+from lrtorch.ops.threshold import power_step, power_threshold, softened_half_threshold
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
 from lrtorch.penalties.entrywise import exact_power
 
@@ -138,6 +138,9 @@ class Schatten(SpectralPenalty):
             return lambda values: softened_half_threshold(values, self.weight * step)
         return lambda values: power_threshold(values, self.weight * step, self.p)
 
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        return power_step(size, self.p) / self.weight
+
 
 @dataclass(frozen=True)
 class Lifted(SpectralPenalty):
@@ -159,6 +162,9 @@ class Lifted(SpectralPenalty):
 
     def shrinker(self, step: Tensor) -> Shrink:
         return lambda values: self.penalty.prox(values, self.weight * step)
+
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        return self.penalty.step_that_cuts(size) / self.weight
 
 
 @dataclass(frozen=True)
@@ -185,3 +191,7 @@ class PartialSum(SpectralPenalty):
 
     def shrinker(self, step: Tensor) -> Shrink:
         return lambda values: (values - self.weight * step * self._trailing(values)).relu()
+
+    def step_that_cuts(self, size: Tensor) -> Tensor:
+        """Of a trailing singular value. No step cuts a leading one."""
+        return size / self.weight
