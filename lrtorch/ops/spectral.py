@@ -124,11 +124,29 @@ class Subspace(NamedTuple):
         """At a cost that is linear in the entries."""
         return cls.within(x, leading_basis(x, width, steps), None, eigen)
 
+    @classmethod
+    def whole(cls, x: Tensor, rough: bool = False) -> "Subspace":
+        """All of it, for a matrix of few rows. A `rough` one is quicker, with half the digits."""
+        if rough:
+            squares, basis = eigenpairs(x @ x.mH)
+            values = squares.maximum(squares[:, :1] * torch.finfo(squares.dtype).eps).sqrt()[
+                :, None
+            ]
+        else:
+            basis, values = left_singular(x)
+        return cls(basis, values, basis.mH @ x)
+
     def follow(self, x: Tensor, eigen: Eigen = eigenpairs, near: bool = False) -> "Subspace":
         """That of another matrix, by a power step. If it is `near`, the old rows save a product."""
         basis = _turned(x, self.basis, self.rows if near else self.basis.mH @ x)
         start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
         return self.within(x, basis, start, eigen)
+
+    @property
+    def directions(self) -> Tensor:
+        """(B, k, n), V^T. One that is lost in rounding comes out short, and not huge."""
+        least = self.values[..., :1] * torch.finfo(self.values.dtype).eps + 1e-30
+        return self.rows / self.values.maximum(least).mT
 
     def gain(self, shrink: Shrink) -> Tensor:
         return _gain(self.values, shrink)

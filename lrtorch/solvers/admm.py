@@ -121,7 +121,7 @@ class Admm:
         state: AdmmState | None = None,
     ) -> tuple[AdmmState, Status]:
         """The iterations alone, with no warning."""
-        problem = complete(problem, low_rank, sparse, smooth)
+        problem = prepared(problem, low_rank, sparse, smooth)
         state = state or self._cold(problem, sparse, smooth)
         wider = low_rank.widened(problem)
         if wider is not None and not self.tol:  # nothing would notice that the block gave up
@@ -163,7 +163,7 @@ def _size(data: Tensor) -> Tensor:
     return size.masked_fill(size == 0, 1)
 
 
-def complete(problem: Problem, *terms: Term | None) -> Problem:
+def prepared(problem: Problem, *terms: Term | None) -> Problem:
     """Check once that the problem has what its terms need. By default a column is a group."""
     needs = {need for term in terms if term is not None for need in term.needs}
     if "graph" in needs and problem.graph is None:

@@ -14,7 +14,7 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Block, Problem, Term
 from lrtorch.penalties.group import is_grouped
-from lrtorch.solvers.admm import complete
+from lrtorch.solvers.admm import prepared
 
 CUT = 3.3  # standard deviations, past which noise puts one entry in a thousand
 _ROW_CUT = 1.5  # times a row's typical size: a row that is all astray needs a new fit, not outliers
@@ -78,7 +78,7 @@ class Judge:
 
     @classmethod
     def of(cls, problem: Problem, sparse: Term, smooth: Term | None = None) -> "Judge":
-        problem, data = complete(problem, sparse, smooth), problem.data.real
+        problem, data = prepared(problem, sparse, smooth), problem.data.real
         by_entry = not is_grouped(sparse)
         probe = data.new_full((1, 1, 1), CUT)
         if not by_entry:  # the norm of a long column of noise hardly varies

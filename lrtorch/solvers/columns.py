@@ -1,0 +1,90 @@
+"""What a table says of its own noise, before anything is fitted."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median
+
+_SAMPLE = 1024  # rows, which give a median to within 4% of the spread
+_FEW = 32  # values off the median, under which the sample cannot speak for a column
+
+
+class Columns(NamedTuple):
+    """Statistics of each column, all (B, 1, n)."""
+
+    centre: Tensor  # the median
+    spread: Tensor  # a robust standard deviation, of the values that are not at the median
+    floor: Tensor  # the noise that rounding alone leaves
+    tied: Tensor  # the largest share of values that sit at the median, the least or the largest
+    counts: Tensor  # booleans: the values are whole numbers, and none is negative
+
+    @classmethod
+    def of(cls, data: Tensor, observed: Tensor | None) -> "Columns":
+        """Describe (B, m, n) data, from a sample of its rows where that is enough."""
+        present = data.new_ones(1, dtype=torch.bool) if observed is None else observed
+        present = present.expand_as(data)
+        rows = sample_of_rows(data, _SAMPLE)
+        columns, untied = _described(data[:, rows].mT.contiguous(), present[:, rows].mT)
+        if len(rows) < data.shape[1] and has_values(data):
+            few = untied < _FEW
+            again = few.any(0).flatten().nonzero()[:, 0]
+            whole, _ = _described(data[..., again].mT.contiguous(), present[..., again].mT)
+            for field, values in zip(columns, whole, strict=True):
+                field[:, again] = torch.where(few[:, again], values, field[:, again])
+        return cls(*(field.mT for field in columns))
+
+
+def has_counts(columns: Columns | None) -> bool:
+    """Whether any column holds counts. It reads from the device, so ask before the rounds."""
+    if columns is None:
+        return False
+    return not has_values(columns.counts) or bool(columns.counts.any())
+
+
+def sample_of_rows(data: Tensor, count: int) -> Tensor:
+    """Up to `count` row numbers, in order. Even steps could fall in with a period of the data."""
+    generator = torch.Generator().manual_seed(0)
+    chosen = torch.randperm(data.shape[1], generator=generator, device="cpu")[:count]
+    return chosen.sort().values.to(data.device)
+
+
+def _described(columns: Tensor, present: Tensor) -> tuple[Columns, Tensor]:
+    """Of (B, n, m). Also gives how many values of each column are not at its median."""
+    count = present.sum(-1, keepdim=True)
+    last = (count - 1).clamp_min(0)
+    ordered = torch.where(present, columns.real, torch.nan).sort(-1).values
+    least = ordered[..., :1]
+    median = ordered.gather(-1, last // 2).nan_to_num(0)
+    largest = ordered.gather(-1, last)
+    centre = median
+    if columns.is_complex():
+        centre = torch.complex(median, masked_median(columns.imag, present).nan_to_num(0))
+
+    deviations = torch.where(present, columns - centre, 0).abs()
+    spread = masked_median(deviations, deviations > 0) * MAD_TO_DEVIATION
+    own_size = torch.where(centre != 0, centre.abs(), 1)  # a constant column has no other scale
+    spread = torch.where(spread > 0, spread, own_size)
+
+    eps = torch.finfo(spread.dtype).eps
+    precision = torch.maximum(eps ** (2 / 3) * spread, 4 * eps * centre.abs())
+    floor = torch.maximum(precision, _rounding_noise(ordered, count))
+
+    ties = torch.stack([(ordered == x).sum(-1, keepdim=True) for x in (least, median, largest)])
+    tied = (ties.amax(0) - 1).clamp_min(0).to(spread.dtype) / count.clamp_min(1)
+    tied = torch.where(deviations.any(-1, keepdim=True), tied, 0)
+
+    whole = (ordered.frac().nan_to_num(0) == 0).all(-1, keepdim=True)
+    counts = whole & (least >= 0) & (largest > 0) & (not columns.is_complex())
+    untied = deviations.count_nonzero(-1)[..., None]
+    return Columns(centre, spread, floor, tied, counts), untied
+
+
+def _rounding_noise(ordered: Tensor, count: Tensor) -> Tensor:
+    """Rounding to steps of d adds d / sqrt(12). A column is rounded if most values recur."""
+    steps = ordered.diff(dim=-1, prepend=ordered[..., :1])
+    least_step = torch.where(steps > 0, steps, torch.inf).amin(-1, keepdim=True)
+    distinct = 1 + (steps > 0).sum(-1, keepdim=True)
+    return least_step.nan_to_num(posinf=0) / 12**0.5 * (2 * distinct <= count)
