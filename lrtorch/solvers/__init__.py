@@ -1,7 +1,18 @@
-"""One iteration loop, and the splittings that run in it."""
+"""One iteration loop, and the solvers that run in it."""
 
 from lrtorch.solvers.admm import Admm, Decomposition
+from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.flat_embedding import Embedding, FlatEmbedding
 from lrtorch.solvers.loop import Status
+from lrtorch.solvers.noisy_solver import NoisyFit, NoisySolver
 
-__all__ = ["Admm", "Decomposition", "Embedding", "FlatEmbedding", "Status"]
+__all__ = [
+    "Admm",
+    "Decomposition",
+    "Embedding",
+    "Factors",
+    "FlatEmbedding",
+    "NoisyFit",
+    "NoisySolver",
+    "Status",
+]

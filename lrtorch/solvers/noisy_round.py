@@ -1,0 +1,187 @@
+"""One round of the noisy solver, as a pure function of what is given and the state."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.memory import room_for
+from lrtorch.ops.spectral import Subspace
+from lrtorch.penalties import Problem
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers.columns import Columns
+from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.residuals import Classifier, allowance, measure, row_weights, studentised
+
+if TYPE_CHECKING:
+    from lrtorch.solvers.noisy_solver import NoisySolver
+
+SPARE = 4  # directions carried past the rank, so that the last of those in use is accurate
+
+
+class Inputs(NamedTuple):
+    """What never changes during a solve."""
+
+    problem: Problem  # its data is finite in the gaps
+    noise: Tensor | None  # (B, 1, n), the noise's standard deviation if it is known
+    floor: Tensor  # (B, 1, n), under that
+    repeats: Tensor  # (B, 1, 1), how often a row occurs
+    columns: Columns | None
+
+
+class NoisyState(NamedTuple):
+    factors: Factors
+    fit: Tensor  # (B, m, n), F
+    kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
+    rounds: Tensor  # (B, 1, 1)
+    residual: Tensor  # (B,), the last round's relative change of the noise, and 1 if of the rank
+    space: Subspace | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """`NoisySolver` has the equations."""
+
+    solver: "NoisySolver"
+    low_rank: SpectralPenalty
+    classify: Classifier | None
+    width: int  # the directions that are carried
+    max_rank: int
+    has_counts: bool
+
+    def __call__(self, inputs: Inputs, state: NoisyState) -> NoisyState:
+        solver = self.solver
+        kept, level, weights = self._read_residuals(inputs, state)
+        fitted = self._fitted_entries(inputs.problem, kept)
+        completed = complete(inputs.problem.data, state.fit, fitted)
+        factors, whitened = whiten(
+            completed, state.factors._replace(level=level), weights, solver.centred
+        )
+        space = leading_directions(whitened, weights, self.width, state.space)
+        last_rank = state.factors.rank[:, None, None]
+        max_rank = torch.where(state.rounds < solver.patience, self.max_rank, last_rank)
+        gain = gains(solver, self.low_rank, space, inputs.repeats, max_rank)
+        factors = factors._replace(components=space.directions, gain=gain)
+        # In a long row with no gaps, the last fit's guesses at outliers hardly sway a projection.
+        long_rows = inputs.problem.observed is None and 12 * self.width <= whitened.shape[2]
+        if long_rows and state.space is not None:
+            fitted = None
+        fit = factors.rows(factors.scores(whitened, fitted))
+        return NoisyState(factors, fit, kept, state.rounds + 1, self._change(state, factors), space)
+
+    def _read_residuals(
+        self, inputs: Inputs, state: NoisyState
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Classify and measure. Gives the kept entries, the noise's level and the rows' weights."""
+        if self.classify is None and inputs.noise is not None:
+            return state.kept, inputs.noise, None
+        problem = inputs.problem
+        cut = self.solver.cut
+        leverage = _row_leverage(state)
+        few_rows = 10 * self.width > problem.data.shape[1]
+        t = studentised(
+            problem, state.factors, state.fit, state.kept, leverage if few_rows else None
+        )
+        times = allowance(inputs.columns, state.factors, state.fit, self.has_counts)
+        kept = state.kept
+        weights = None
+        if self.classify is not None:
+            kept = self.classify(problem, torch.div(t, times, out=room_for(t)), kept)
+            weights = row_weights(t, kept, cut, leverage)
+        measured = measure(t, kept, cut * times, state.factors.level, self.solver.shared_noise)
+        return kept, self._level(inputs, state, measured), weights
+
+    def _level(self, inputs: Inputs, state: NoisyState, measured: Tensor) -> Tensor:
+        old = state.factors
+        if inputs.noise is not None:  # come down to it by degrees, or all would be outliers
+            return inputs.noise.maximum(measured.minimum(0.7 * old.level))
+        if not self.solver.shared_noise:
+            # A column whose level fell freely would end with a direction of its own.
+            slack = (1 - old.leverage).clamp_min(1e-2)
+            measured = measured * ((1 - self.solver.leverage) / slack).clamp_min(1).sqrt()
+        # An entry on the cut can go in and out for ever, so late steps grow shorter.
+        length = 1 / (state.rounds - self.solver.patience).clamp_min(1)
+        return (old.level * (measured / old.level) ** length).maximum(inputs.floor)
+
+    def _fitted_entries(self, problem: Problem, kept: Tensor) -> Tensor | None:
+        """None means all. A row that is an outlier as a whole is fitted, so that it can return."""
+        if self.classify is not None and not self.classify.whole_rows:
+            return kept
+        return None if problem.observed is None else problem.observed.to(kept)
+
+    def _change(self, state: NoisyState, factors: Factors) -> Tensor:
+        """Infinite where the carried directions are too few for the rank."""
+        old = state.factors
+        change = (factors.level / old.level).log().square().mean((1, 2)).sqrt()
+        change += factors.rank != old.rank
+        change += state.rounds.flatten() < 2  # the second round is the first to see a fit
+        if self.width < min(self.max_rank + SPARE, *state.fit.shape[1:]):
+            change = change.masked_fill(factors.rank > self.width - SPARE, torch.inf)
+        return change
+
+
+def complete(data: Tensor, fit: Tensor, kept: Tensor | None) -> Tensor:
+    """Y = X, with F in place of its gaps and outliers."""
+    if kept is None:
+        return data
+    return torch.lerp(fit, data, kept.to(data.dtype), out=room_for(data))
+
+
+def whiten(
+    completed: Tensor, factors: Factors, weights: Tensor | None, centred: bool
+) -> tuple[Factors, Tensor]:
+    """Z = (Y - its weighted mean) / level. Gives the factors with that mean too."""
+    if not centred:
+        return factors, torch.div(completed, factors.unit, out=room_for(completed))
+    whitened = factors.whitened(completed)  # by the last mean, or an offset would cost digits
+    if weights is None:
+        shift = whitened.mean(1, keepdim=True)
+    else:
+        shares = weights / (weights.sum(1, keepdim=True) + 1e-20)
+        shift = shares.mT.to(whitened.dtype) @ whitened
+    return factors._replace(mean=factors.mean + shift * factors.unit), whitened.sub_(shift)
+
+
+def leading_directions(
+    whitened: Tensor, weights: Tensor | None, width: int, last: Subspace | None
+) -> Subspace:
+    """Z = U s V^T, by one power step from the last round's."""
+    if weights is not None:
+        whitened = torch.mul(whitened, weights, out=room_for(whitened))
+    if width == whitened.shape[1]:
+        return Subspace.whole(whitened)
+    return Subspace.of(whitened, width, 2) if last is None else last.follow(whitened)
+
+
+def gains(
+    solver: "NoisySolver",
+    term: SpectralPenalty,
+    space: Subspace,
+    repeats: Tensor | float,
+    max_rank: Tensor | int,
+) -> Tensor:
+    """gain = prox(s) / s, at the step that cuts at the largest singular value of noise."""
+    values = space.values
+    rows = space.basis.shape[1]
+    numbers = torch.arange(1, values.shape[2] + 1, device=values.device).to(values.dtype)
+    # The k-th direction is the largest of the noise that the earlier ones leave.
+    rows_left = (rows - numbers).clamp_min(1)
+    columns_left = (space.rows.shape[2] + 1 - numbers).clamp_min(1) * repeats
+    edge = solver.margin * (rows_left.sqrt() + columns_left.sqrt())
+    relative = (values / edge).clamp_min(1e-10)
+    step = term.step_that_cuts(values.new_ones(1, 1, 1))
+    gain = term.shrinker(step)(relative) / relative
+
+    stands_out = (gain > 0) | solver.exact_rank
+    rank = (numbers * stands_out * (numbers <= max_rank)).amax(-1, keepdim=True)
+    if solver.debias:
+        gain = 1 - rows / values.square().clamp_min(1e-20)
+    return gain.clamp(1e-3, 1) * (numbers <= rank)
+
+
+def _row_leverage(state: NoisyState) -> Tensor | None:
+    """How far each row pulls its own fit, by way of the components: (B, m, 1)."""
+    if state.space is None:
+        return None
+    return state.space.basis.abs().square() @ state.factors.gain.mT

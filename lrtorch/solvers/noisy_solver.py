@@ -1,0 +1,292 @@
+"""The solver for X = L + S + N, in which the noise N decides the rank of L and the places of S."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lrtorch.errors import InputError, check_flag, check_number, check_part
+from lrtorch.ops.batches import redo
+from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.graph import Graph
+from lrtorch.ops.precision import full_precision
+from lrtorch.ops.robust import masked_median
+from lrtorch.ops.spectral import Subspace
+from lrtorch.penalties import Problem, Term
+from lrtorch.penalties.group import GroupPenalty
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers.admm import prepared
+from lrtorch.solvers.columns import Columns, has_counts
+from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
+from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
+from lrtorch.solvers.projection import first_fit, observed_entries, robust_fit
+from lrtorch.solvers.repeats import copies_of_columns, repeats_of_rows
+from lrtorch.solvers.residuals import Classifier
+
+_FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
+
+
+@dataclass(frozen=True)
+class NoisyFit(Solved):
+    """What `NoisySolver` found, and how each matrix's solve ended."""
+
+    low_rank: Tensor  # (B, m, n), each entry's expected value
+    kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
+    factors: Factors
+    columns: Columns | None  # the columns' own statistics, which `project` takes
+    converged: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    residual: Tensor  # (B,)
+
+
+@dataclass(frozen=True)
+class NoisySolver:
+    """X = L + S + N. From F = the columns' medians, each round takes five steps:
+
+        classify   t = (X - F) / its standard deviation;  S is where prox_g(prox_h(t)) is not zero
+        measure    level = the root mean square of each column's residuals, off S
+        complete   Y = X, with F on S and in the gaps
+        whiten     Z = (Y - its columns' means) / level
+        fit        Z = U s V^T;  gain = prox_f(s) / s;  F = mean + level * C V^T
+
+    f, g and h are the low-rank, sparse and graph terms. Each row of C is fitted to that row's kept
+    entries, and shrunk by the gain. The noise sets the steps of f and g, so their weights cancel.
+
+    Args:
+        tol: stop once the rank holds and the level changes by this share. 0 runs `max_iter` rounds.
+        max_iter: the most rounds.
+        cut: g's step cuts at so many standard deviations. Noise passes 3.3 once in 1,000 entries.
+        margin: f's step cuts at so many times the largest singular value of noise alone.
+        rank: a bound on the rank, beside the means. None allows 60% of the shorter side, past which
+            signal cannot be told from noise.
+        exact_rank: use `rank` components, whether they stand out of the noise or not.
+        debias: let f only choose the components, each of which then has its signal's share as gain.
+            The nuclear norm needs it, since its step shrinks even the strongest.
+        centred: fit each column's mean. Otherwise it is zero.
+        shared_noise: all columns have one noise level.
+        leverage: the most that an entry may pull its own fit. It keeps a level from collapsing.
+        patience: the rounds after which the rank may only fall, and the level settles.
+
+    Example:
+        >>> from lrtorch.penalties import L1, Schatten
+        >>> data = torch.randn(1, 200, 2) @ torch.randn(1, 2, 30) + 0.1 * torch.randn(1, 200, 30)
+        >>> NoisySolver().solve(data, Schatten(1.0, p=1), L1(1.0)).factors.rank
+        tensor([2])
+    """
+
+    tol: float = 0.01
+    max_iter: int = 100
+    _: KW_ONLY
+    cut: float = 3.3
+    margin: float = 1.1
+    rank: int | None = None
+    exact_rank: bool = False
+    debias: bool = True
+    centred: bool = True
+    shared_noise: bool = False
+    leverage: float = 0.9
+    patience: int = 12
+
+    def __post_init__(self) -> None:
+        check_number("tol", self.tol, least=0)
+        check_number("max_iter", self.max_iter, least=1, whole=True)
+        check_number("cut", self.cut, above=0)
+        check_number("margin", self.margin, above=0)
+        if self.rank is not None or self.exact_rank:
+            check_number("rank", self.rank, least=1, whole=True)
+        for name in ("exact_rank", "debias", "centred", "shared_noise"):
+            check_flag(name, getattr(self, name))
+        check_number("leverage", self.leverage, above=0, most=1)
+        check_number("patience", self.patience, least=1, whole=True)
+
+    def solve(
+        self,
+        data: Tensor,
+        low_rank: SpectralPenalty,
+        sparse: Term | None,
+        smooth: Term | None = None,
+        *,
+        observed: Tensor | None = None,
+        noise: Tensor | None = None,
+        floor: Tensor | None = None,
+        start: Factors | None = None,
+        graph: Graph | None = None,
+        groups: Tensor | None = None,
+    ) -> NoisyFit:
+        """Fit a batch of matrices, whose rows are samples.
+
+        Args:
+            data: (B, m, n), real or complex.
+            low_rank: f, a term on the singular values.
+            sparse: g, or None if there are no outliers. A term on groups takes whole columns, so
+                they are the samples: the factors are then those of the transposed matrix.
+            smooth: h, over `graph`.
+            observed: (B, m, n) booleans, false in the gaps.
+            noise: (B, 1, n), the noise's standard deviation if it is known.
+            floor: (B, 1, n), the least level. Without it, the data is taken for a table, and
+                examined for rounding, ties, counts and repeated rows.
+            start: the factors of a like matrix, to start from.
+            graph: over the n columns.
+            groups: (B, levels, n), nested groups of columns.
+
+        Raises:
+            InputError: if `data` has the wrong shape, or a term does not suit its place.
+        """
+        if data.ndim != 3:
+            raise InputError(f"data must have shape (B, m, n), got {tuple(data.shape)}")
+        check_part("low_rank", low_rank, SpectralPenalty)
+        problem = Problem(data, observed, graph=graph, groups=groups)
+        with torch.no_grad(), full_precision(data.device):
+            found = self.run(problem, low_rank, sparse, smooth, noise, floor, start)
+        warn_if_unconverged(found.status, self.tol, self.max_iter, grows=False)
+        return found
+
+    def run(
+        self,
+        problem: Problem,
+        low_rank: SpectralPenalty,
+        sparse: Term | None,
+        smooth: Term | None = None,
+        noise: Tensor | None = None,
+        floor: Tensor | None = None,
+        start: Factors | None = None,
+    ) -> NoisyFit:
+        """As `solve`, with no checks and no warning."""
+        problem = prepared(problem, sparse, smooth)
+        classify = None if sparse is None else Classifier.of(problem, self.cut, sparse, smooth)
+        if not isinstance(sparse, GroupPenalty):
+            return self._run(problem, low_rank, classify, noise, floor, start)
+        problem = problem.transposed().rows(slice(None))
+        if noise is not None:
+            noise = noise.mean(-1, keepdim=True).expand_as(problem.data[:, :1])
+        if floor is not None:
+            floor = floor.amin(-1, keepdim=True)
+        by_columns = replace(self, centred=False, shared_noise=True)
+        found = by_columns._run(problem, low_rank, classify, noise, floor, start)
+        return replace(found, low_rank=found.low_rank.mT, kept=found.kept.mT)
+
+    def factorise(self, data: Tensor, low_rank: SpectralPenalty, noise: Tensor) -> Factors:
+        """The steps whiten and fit alone, for a task that classifies and completes by itself.
+
+        Args:
+            data: (B, m, n), with no gaps and no outliers.
+            low_rank: f, a term on the singular values.
+            noise: (B, 1, n) or (B, 1, 1), its standard deviation.
+        """
+        width = min(self.rank or _FIRST_WIDTH, *data.shape[1:])
+        zeros = data.new_zeros(()).expand_as(data[:, :1])
+        factors, whitened = whiten(
+            data, Factors.without_components(zeros, noise), None, self.centred
+        )
+        if width == data.shape[1]:
+            space = Subspace.whole(whitened, rough=True)
+        else:
+            space = Subspace.of(whitened, width, 2)
+        gain = gains(self, low_rank, space, 1, width)
+        return factors._replace(components=space.directions, gain=gain)
+
+    def project(
+        self,
+        factors: Factors,
+        data: Tensor,
+        sparse: Term | None,
+        *,
+        observed: Tensor | None = None,
+        columns: Columns | None = None,
+    ) -> NoisyFit:
+        """Fit new rows by known factors: the steps classify, complete and fit, for C alone.
+
+        Args:
+            factors: from `solve`.
+            data: (B, rows, n). No row bears on another.
+            sparse: a term on single entries, or None if there are no outliers.
+            observed: (B, rows, n) booleans, false in the gaps.
+            columns: from `solve`, so that ties and counts are allowed for as they were there.
+        """
+        with torch.no_grad(), full_precision(data.device):
+            if observed is not None:
+                data = torch.where(observed, data, factors.mean)
+            problem = Problem(data, observed)
+            if sparse is None:
+                rows = first_fit(factors, problem)
+                status = Status.at_once(rows.kept)
+            else:
+                classify = Classifier.of(problem, self.cut, sparse, None)
+                rows, status = robust_fit(
+                    factors, columns, classify, problem, self.tol, self.max_iter, self.patience
+                )
+        return NoisyFit(rows.fit, rows.kept, factors, columns, *status)
+
+    def _run(
+        self,
+        problem: Problem,
+        low_rank: SpectralPenalty,
+        classify: Classifier | None,
+        noise: Tensor | None,
+        floor: Tensor | None,
+        start: Factors | None,
+    ) -> NoisyFit:
+        inputs, state = self._start(problem, noise, floor, start)
+        shorter = min(problem.data.shape[1:])
+        if self.rank is None:
+            max_rank = max(1, int(0.6 * shorter))
+            width = _FIRST_WIDTH
+        else:
+            max_rank = min(self.rank, shorter)
+            width = max_rank + SPARE
+        step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns))
+        state, status = self._rounds(step, inputs, state)
+        factors = state.factors
+        if has_values(factors.gain):
+            factors = factors.padded(max(1, int(factors.rank.max())))
+        return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status)
+
+    def _start(
+        self, problem: Problem, noise: Tensor | None, floor: Tensor | None, start: Factors | None
+    ) -> tuple[Inputs, NoisyState]:
+        data, observed = problem.data, problem.observed
+        ones = data.real.new_ones(len(data), 1, 1)
+        factors = start
+        if floor is None or factors is None:
+            columns = Columns.of(data, observed)
+            factors = factors or self._first_factors(columns, noise)
+        if observed is not None:
+            problem = problem._replace(data=torch.where(observed, data, factors.mean))
+
+        if floor is not None:
+            inputs = Inputs(problem, noise, floor, ones, None)
+        else:
+            floor = columns.floor.amin(-1, keepdim=True) if self.shared_noise else columns.floor
+            inputs = Inputs(problem, noise, floor, repeats_of_rows(problem.data), columns)
+            factors = factors._replace(copies=copies_of_columns(data, observed, columns))
+
+        fit = factors.mean.expand_as(data)
+        if start is not None:
+            fit = first_fit(factors, problem).fit
+        return inputs, NoisyState(factors, fit, observed_entries(problem), 0 * ones, ones.flatten())
+
+    def _first_factors(self, columns: Columns, noise: Tensor | None) -> Factors:
+        mean, level = columns.centre, columns.spread.maximum(columns.floor)
+        if not self.centred:
+            mean, level = torch.zeros_like(mean), torch.hypot(level, mean.abs())
+        if self.shared_noise:
+            level = masked_median(level, level > 0).expand_as(level)
+        return Factors.without_components(mean, level if noise is None else level.maximum(noise))
+
+    def _rounds(self, step: Round, inputs: Inputs, state: NoisyState) -> tuple[NoisyState, Status]:
+        """A matrix whose rank outgrows the carried directions goes on with three times as many."""
+        shorter = min(inputs.problem.data.shape[1:])
+        if 2 * step.width > shorter:
+            step = replace(step, width=shorter)
+        state, status = iterate(step, inputs, state, self.tol, self.max_iter)
+        state = state._replace(space=None, factors=state.factors.padded(step.max_rank))
+        crowded = status.residual.isposinf()
+        if step.width == shorter or not has_values(crowded) or not crowded.any():
+            return state, status
+
+        def wider(inputs: Inputs, state: NoisyState, status: Status) -> tuple[NoisyState, Status]:
+            state, later = self._rounds(replace(step, width=3 * step.width), inputs, state)
+            return state, later._replace(iterations=later.iterations + status.iterations)
+
+        return redo(wider, crowded, (state, status), inputs)
