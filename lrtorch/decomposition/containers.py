@@ -1,8 +1,7 @@
 """Matrices as people hold them, as tensors and back. No library is imported unless it is in use."""
 
-import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from lrtorch.decomposition import labelled
 from lrtorch.errors import InputError
 
 _KEPT = (torch.float64, torch.complex64, torch.complex128)
@@ -21,101 +21,86 @@ class Container:
     data: Tensor  # (..., m, n), which may share the caller's memory
     observed: Tensor | None
     matrix: Callable[[Tensor, bool], Any]  # a result, and whether it too has the gaps
-    plain: Callable[[Tensor], Any]  # a result with one value for each matrix
+    per_matrix: Callable[[Tensor], Any]  # a result with one value for each matrix
+    row_labels: Sequence[Any] | None
+    column_labels: Sequence[Any] | None
 
 
 def open_matrix(matrix: Any, mask: Any, precise: bool) -> Container:
     """`precise` keeps wide integers whole, in float64."""
-    gaps, wrap = None, _same_kind(matrix)
-    if _is_frame(matrix):
-        mask = _aligned(mask, matrix) if _is_frame(mask) else mask
-        matrix = _numbers(matrix)
-        gaps = np.isnan(matrix)
+    values = matrix
+    gaps = None
+    if labelled.library_of(matrix):
+        mask = labelled.aligned_mask(mask, matrix)
+        values = labelled.numbers(matrix)
+        gaps = np.isnan(values)
     elif isinstance(matrix, np.ma.MaskedArray):
         gaps = np.ma.getmaskarray(matrix)
-    data = as_tensor(matrix, "matrix")
+    data = _floating(as_tensor(values, "matrix"), precise)
     if data.ndim < 2 or 0 in data.shape:
         raise InputError(f"matrix must have shape (..., m, n), not empty; got {tuple(data.shape)}")
-    if data.dtype not in _KEPT:
-        wide = precise and data.itemsize >= 4 and not data.is_floating_point()
-        data = data.to(
-            torch.complex64 if data.is_complex() else torch.double if wide else torch.float
-        )
+
     observed = beside(data, mask, "mask", (data.shape[-2], data.shape[-1]))
-    observed = None if observed is None else observed.bool().view(data.shape)
+    if observed is not None:
+        observed = observed.bool().view(data.shape)
     if gaps is not None and gaps.any():
-        observed = (
-            as_tensor(~gaps, "mask") if observed is None else observed & as_tensor(~gaps, "mask")
-        )
-    plain = (lambda x: x) if isinstance(matrix, Tensor) else _numpy
-    return Container(data, observed, lambda x, gappy: wrap(x, observed if gappy else None), plain)
+        present = as_tensor(~gaps, "mask")
+        observed = present if observed is None else observed & present
+
+    def same_kind(result: Tensor, with_gaps: bool) -> Any:
+        return _like(matrix, result, observed if with_gaps else None)
+
+    def per_matrix(result: Tensor) -> Any:
+        return result if isinstance(matrix, Tensor) else _numpy(result)
+
+    return Container(data, observed, same_kind, per_matrix, *labelled.labels(matrix))
+
+
+def _floating(data: Tensor, precise: bool) -> Tensor:
+    if data.dtype in _KEPT:
+        return data
+    if data.is_complex():
+        return data.to(torch.complex64)
+    wide_integers = data.itemsize >= 4 and not data.is_floating_point()
+    return data.double() if precise and wide_integers else data.float()
 
 
 def _numpy(x: Tensor) -> Any:
     return x.detach().resolve_conj().numpy()
 
 
-def _is_frame(value: Any) -> bool:
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
-
-
-def _same_kind(matrix: Any) -> Callable[[Tensor, Tensor | None], Any]:
+def _like(matrix: Any, result: Tensor, observed: Tensor | None) -> Any:
+    """The result, in the kind of container that the matrix came in."""
     if isinstance(matrix, Tensor):
-        if matrix.layout == torch.strided:
-            return lambda x, _: x
-        blocked = matrix.layout in (torch.sparse_bsr, torch.sparse_bsc)
-        size = tuple(matrix.values().shape[-2:]) if blocked else None
-        layout = matrix.layout if matrix.ndim == 2 else torch.sparse_coo
-        return lambda x, _: x.to_sparse(layout=layout, blocksize=size)
-    if _is_frame(matrix):
-        return lambda x, _: sys.modules["pandas"].DataFrame(_numpy(x), matrix.index, matrix.columns)
+        return result if matrix.layout == torch.strided else _sparse_like(matrix, result)
+    if labelled.library_of(matrix):
+        return labelled.with_labels(_numpy(result), matrix)
     if scipy.sparse.issparse(matrix):
-        return lambda x, _: type(matrix)(_numpy(x))
+        return type(matrix)(_numpy(result))
     if isinstance(matrix, np.ma.MaskedArray):
-        return lambda x, seen: np.ma.masked_array(_numpy(x), seen is not None and _numpy(~seen))
-    return lambda x, _: _numpy(x)
+        return np.ma.masked_array(_numpy(result), observed is not None and _numpy(~observed))
+    return _numpy(result)
 
 
-def _numbers(frame: Any) -> Any:
-    """NaN, NA and None all become NaN."""
-    pandas, frame = sys.modules["pandas"], frame.infer_objects()
-    for name, column in frame.items():
-        kind = pandas.api.types.infer_dtype(column, skipna=True)
-        if kind not in (
-            "floating",
-            "integer",
-            "mixed-integer-float",
-            "boolean",
-            "complex",
-            "decimal",
-            "empty",
-        ):
-            example = column.dropna().head(1).tolist()
-            raise InputError(
-                f"column {name!r} holds {kind} values, such as {example}, and not numbers; "
-                "drop it, or make it the index"
-            )
-    kinds = {str(dtype).lower() for dtype in frame.dtypes}
-    dtype = np.float32 if kinds == {"float32"} else complex if "complex" in str(kinds) else float
-    return frame.to_numpy(dtype, na_value=np.nan)
-
-
-def _aligned(mask: Any, frame: Any) -> Any:
-    if not (mask.index.equals(frame.index) and mask.columns.equals(frame.columns)):
-        raise InputError("mask must have the matrix's index and columns, in the same order")
-    return mask.to_numpy(bool, na_value=False)
+def _sparse_like(matrix: Tensor, result: Tensor) -> Tensor:
+    if matrix.ndim > 2:
+        return result.to_sparse()
+    if matrix.layout in (torch.sparse_bsr, torch.sparse_bsc):
+        return result.to_sparse(layout=matrix.layout, blocksize=matrix.values().shape[-2:])
+    return result.to_sparse(layout=matrix.layout)
 
 
 def as_tensor(array: Any, name: str) -> Tensor:
+    """It shares the array's memory where it can."""
     if isinstance(array, Tensor):
         return array if array.layout == torch.strided else array.to_dense()
     try:
         values = array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
         values = np.asarray(values, values.dtype.newbyteorder("="), order="C")
+        if min(values.strides, default=0) < 0:
+            values = values.copy()
         with warnings.catch_warnings(action="ignore"):  # of read-only arrays, which are only read
-            return torch.from_numpy(
-                values if min(values.strides, default=0) >= 0 else values.copy()
-            )
+            return torch.from_numpy(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from None
 
@@ -124,7 +109,8 @@ def beside(data: Tensor, array: Any, name: str, shape: tuple[int, int]) -> Tenso
     """An argument broadcast over the data's batch, as (B, *shape)."""
     if array is None:
         return None
-    tensor, wanted = as_tensor(array, name).to(data.device), (*data.shape[:-2], *shape)
+    tensor = as_tensor(array, name).to(data.device)
+    wanted = (*data.shape[:-2], *shape)
     try:
         return tensor.broadcast_to(wanted).reshape(-1, *shape)
     except RuntimeError:
