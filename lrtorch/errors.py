@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import math
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, get_args
@@ -74,3 +75,8 @@ def check_part(name: str, value: Any, kind: Any) -> None:
         kinds = [each.__name__ for each in get_args(kind) or (kind,) if each is not type(None)]
         found = "none" if value is None else type(value).__name__
         raise InputError(f"{name} must be a {' or a '.join(kinds)} in this model, got {found}")
+
+
+def warn_no_effect(setting: str, condition: str, instead: str) -> None:
+    """For a setting that is valid, but that nothing reads in this configuration."""
+    warnings.warn(f"{setting} has no effect {condition}; {instead}", stacklevel=3)

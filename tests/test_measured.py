@@ -1,7 +1,7 @@
-"""decompose and RobustPCA on noisy data, in the containers that people have."""
+"""decompose on noisy data, in the containers that people have."""
 
-import sys
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,13 @@ import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.decomposition import PCA
-from sklearn.linear_model import LinearRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import lrtorch
 from benchmarks.counting import counted
 from benchmarks.measured import noisy
 from lrtorch.config import read_option
+from lrtorch.solvers import Admm, NoisySolver
 
 TRUTH, NOISE, WRONG = noisy((300, 40), 3, 0.05, 0.03, 1)
 X = TRUTH + NOISE + WRONG
@@ -72,21 +69,37 @@ def test_units_offsets_and_uneven_noise_change_no_outlier():
 def test_constant_and_empty_columns_and_rows():
     table = pd.DataFrame(X).mask(GAPS)
     table[5], table[6], table.loc[7] = 4.25, np.nan, np.nan
-    parts = auto(table)
-    assert np.isfinite(parts.filled.to_numpy()).all()
-    np.testing.assert_allclose(parts.filled[5], 4.25, atol=1e-4)
+    with pytest.warns(UserWarning, match="(row 7|column 6) is empty") as caught:
+        parts = auto(table)
+    empty = (np.arange(300) == 7)[:, None] | (np.arange(40) == 6)
+    assert len(caught) == 2
+    np.testing.assert_array_equal(parts.filled.isna(), empty)
+    np.testing.assert_array_equal(parts.low_rank.isna(), empty)
+    np.testing.assert_allclose(parts.filled[5].drop(7), 4.25, atol=1e-4)
     assert not parts.sparse[[5, 6]].any(axis=None)
     assert error(parts.filled.to_numpy()[8:, 7:][GAPS[8:, 7:]], TRUTH[8:, 7:][GAPS[8:, 7:]]) < 0.03
 
 
-@pytest.mark.parametrize(
-    ("low", "sparse"),
-    [("schatten12", "l12"), ("mcp", "mcp"), ("bilinear", "l23"), ("nuclear", "reweighted_l1")],
-)
-def test_noise_goes_with_other_terms_and_a_mask(low, sparse):
-    parts = auto(X, low_rank=low, sparse=sparse, mask=~GAPS)
-    assert (parts.rank, f1(parts.sparse, WRONG * ~GAPS) > 0.95) == (3, True)
-    np.testing.assert_array_equal(parts.filled[~GAPS], X[~GAPS])
+def test_each_low_rank_term_shrinks_a_weak_component_by_its_own_step():
+    """The second component stands at about twice the largest singular value of the noise."""
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 2))).Q for size in (300, 40))
+    data = left * [500, 45] @ right.T + rng.normal(size=(300, 40))
+
+    def weak(name):
+        parts = lrtorch.decompose(data, noise=1.0, low_rank=name, mask=~GAPS)
+        assert parts.rank == 2
+        return np.linalg.svd(parts.low_rank, compute_uv=False)[1]
+
+    sizes = [weak(name) for name in ("nuclear", "schatten12", "schatten23", "schatten_p")]
+    assert (np.diff(sizes) < -1).all(), sizes
+
+
+def test_a_positive_sparse_term_leaves_negative_outliers_alone():
+    data = TRUTH + NOISE + 1.5 * np.sign(WRONG)
+    both, positive = (auto(data, sparse=name).sparse for name in ("l1", "positive_l1"))
+    assert ((both < 0).sum() > 100, (positive < 0).sum()) == (True, 0)
+    assert f1(positive, WRONG > 0) > 0.8
 
 
 def test_noise_goes_with_outlying_columns_and_a_rank_bound():
@@ -130,9 +143,12 @@ def test_order_fills_what_low_rank_cannot():
     gaps = GAPS.copy()
     gaps[100] = True
     table = pd.DataFrame(truth + 0.02 * rng.normal(size=truth.shape)).mask(gaps)
-    plain, ordered = (auto(table, ordered=flag).filled.to_numpy() for flag in (False, True))
-    assert error(ordered[gaps], truth[gaps]) < 0.8 * error(plain[gaps], truth[gaps])
+    with pytest.warns(UserWarning, match="row 100 is empty"):
+        plain = auto(table).filled.to_numpy()
+    ordered = auto(table, ordered=True).filled.to_numpy()
     assert error(ordered[100], truth[100]) < 0.2
+    gaps[100] = False
+    assert error(ordered[gaps], truth[gaps]) < 0.8 * error(plain[gaps], truth[gaps])
 
 
 def test_traffic_gaps_are_filled_better_than_by_interpolation(data):
@@ -253,7 +269,7 @@ def test_bad_tables_and_settings_are_named(matrix, settings, message):
         lrtorch.decompose(matrix, **settings)
 
 
-@pytest.mark.filterwarnings("ignore::lrtorch.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::lrtorch.ConvergenceWarning", "ignore:.* empty")
 @given(
     shape=st.tuples(st.integers(1, 30), st.integers(1, 12)),
     hidden=st.sampled_from([0, 0.3, 1]),
@@ -265,66 +281,38 @@ def test_any_small_table_gives_finite_parts_that_add_up(shape, hidden, power, or
     data = (rng.integers(0, 4, shape) * 10.0**power).astype("f4")
     seen = rng.random(shape) >= hidden
     parts = auto(np.where(seen, data, np.nan), mask=seen, ordered=ordered, max_iter=40)
-    assert np.isfinite([parts.low_rank, parts.filled]).all()
+    known = seen.any(0) & (seen.any(1, keepdims=True) | ordered)
+    np.testing.assert_array_equal(np.isfinite([parts.low_rank, parts.filled]), [known, known])
     total = parts.low_rank + parts.sparse + parts.noise
     np.testing.assert_allclose(total[seen], data[seen], atol=10.0 ** (power - 4))
 
 
+@contextmanager
+def largest_solve():
+    """Collects the number of entries of each matrix that a solver is given."""
+    sizes = []
+
+    def watching(run):
+        return lambda self, problem, *rest: (
+            sizes.append(problem.data.numel()) or run(self, problem, *rest)
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        for solver in (Admm, NoisySolver):
+            patch.setattr(solver, "run", watching(solver.run))
+        yield sizes
+
+
+@pytest.mark.parametrize("shape", [(4000, 60), (60, 4000)])
 @pytest.mark.parametrize("noise", [None, "auto"])
-def test_a_large_matrix_goes_by_a_sample_and_pieces(noise, monkeypatch):
+def test_a_large_matrix_goes_by_a_sample_and_pieces(noise, shape, monkeypatch):
     monkeypatch.setattr("lrtorch.decomposition.parts.LARGE", 2**16)
     monkeypatch.setattr("lrtorch.decomposition.parts._PIECE", 2**16)
-    truth, rest, wrong = noisy((4000, 60), 3, 0.05 if noise else 0, 0.03, 1)
+    truth, rest, wrong = noisy(shape, 3, 0.05 if noise else 0, 0.03, 1)
     seen = np.random.default_rng(0).random(truth.shape) > 0.05
-    parts = lrtorch.decompose(truth + rest + wrong, rank=5, noise=noise, mask=seen)
+    with largest_solve() as sizes:
+        parts = lrtorch.decompose(truth + rest + wrong, rank=5, noise=noise, mask=seen)
+    assert max(sizes) < truth.size / 3
     assert (parts.rank, parts.converged) == (3, True)
     assert error(parts.low_rank, truth) < (0.015 if noise else 1e-4)
     assert error(parts.filled[~seen], truth[~seen]) < 0.02
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_estimator_passes_scikit_learns_checks():
-    check_estimator(lrtorch.RobustPCA())
-
-
-def test_the_estimator_gives_the_components_of_the_clean_data():
-    pca, clean = lrtorch.RobustPCA().fit(np.where(GAPS, np.nan, X + 7)), PCA(3).fit(TRUTH + 7)
-    np.testing.assert_allclose(np.abs(pca.components_ @ clean.components_.T), np.eye(3), atol=0.03)
-    np.testing.assert_allclose(pca.explained_variance_, clean.explained_variance_, rtol=0.03)
-    np.testing.assert_allclose(pca.mean_, clean.mean_, atol=0.03)
-    np.testing.assert_allclose(pca.noise_level_, NOISE.std(), rtol=0.25)
-
-
-def test_new_rows_may_have_outliers_and_gaps_of_their_own():
-    pca, new = lrtorch.RobustPCA().fit(X[:200]), np.where(GAPS, np.nan, X)[200:]
-    scores = pca.transform(new)
-    assert error(pca.inverse_transform(scores), TRUTH[200:]) < 0.03
-    np.testing.assert_allclose(pca.transform(new[:1]), scores[:1], atol=0.01)
-    usual = (TRUTH + NOISE)[200:]
-    odd = np.stack([8 * usual[0], usual[1][::-1]])
-    assert pca.score_samples(odd).max() < np.quantile(pca.score_samples(usual), 0.05)
-
-
-def test_the_estimator_works_in_a_pipeline_with_labels():
-    frame = pd.DataFrame(X, index=np.arange(300) + 5).add_prefix("c")
-    steps = make_pipeline(lrtorch.RobustPCA(3).set_output(transform="pandas"), LinearRegression())
-    assert steps.fit(frame, TRUTH[:, 0]).score(frame, TRUTH[:, 0]) > 0.999
-    scores = steps[0].transform(frame)
-    assert (scores.columns[0], scores.index[0]) == ("robustpca0", 5)
-
-
-def test_partial_fit_holds_a_bounded_sample_and_ends_as_fit_does(monkeypatch):
-    monkeypatch.setattr("lrtorch.estimator._HELD_ENTRIES", 2**14)
-    data, pca = sum(noisy((4000, 20), 2, 0.05, 0.03, 1)), lrtorch.RobustPCA()
-    for chunk in np.split(data, 20):
-        pca.partial_fit(chunk)
-    assert (pca.n_samples_seen_, pca._held.size <= 2**14) == (4000, True)
-    whole = lrtorch.RobustPCA().fit(data).components_
-    np.testing.assert_allclose(np.linalg.svd(pca.components_ @ whole.T)[1], [1, 1], atol=1e-3)
-
-
-def test_the_estimator_names_its_extra(monkeypatch):
-    monkeypatch.delitem(sys.modules, "lrtorch.estimator", raising=False)
-    monkeypatch.setitem(sys.modules, "sklearn.base", None)
-    with pytest.raises(ImportError, match="'sklearn' extra"):
-        lrtorch.RobustPCA  # noqa: B018

@@ -1,28 +1,33 @@
 """`decompose`: the solvers for plain matrices, with the scale and weights worked out."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lrtorch.decomposition import terms
-from lrtorch.decomposition.containers import beside, open_matrix
+from lrtorch.decomposition.containers import Container, beside, open_matrix
+from lrtorch.decomposition.empty import with_empty_lines
 from lrtorch.decomposition.exact import FIRST_MU, Exact
-from lrtorch.decomposition.parts import LARGE, Parts, sample_of
-from lrtorch.decomposition.with_noise import TOLERANCE, WithNoise
-from lrtorch.errors import InputError, check_flag, check_number
+from lrtorch.decomposition.labelled import by_column
+from lrtorch.decomposition.parts import LARGE, Parts, rows_to_sample
+from lrtorch.decomposition.with_noise import WithNoise
+from lrtorch.errors import InputError, check_flag, check_number, warn_no_effect
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.memory import room_for
 from lrtorch.ops.precision import full_precision
-from lrtorch.penalties import Problem, Term
+from lrtorch.penalties import Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
-from lrtorch.solvers import Admm, Decomposition
+from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.solvers import Admm, Decomposition, NoisySolver
 from lrtorch.solvers.loop import warn_if_unconverged
 
-_CPU_CHUNK = 2**20  # entries at a time
+_CPU_CHUNK = 2**20  # entries at a time, which fit the cache
 _EXACT_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
+_GROWTH = 1.2
 
 
 def decompose(
@@ -38,7 +43,7 @@ def decompose(
     groups: Any = None,
     tol: float | None = None,
     max_iter: int = 500,
-    growth: float = 1.2,
+    growth: float = _GROWTH,
     differentiable: bool = False,
     noise: Any = None,
     ordered: bool = False,
@@ -46,85 +51,166 @@ def decompose(
     """min f(L) + weight * g(S) + h(S)  subject to  X = L + S  on the observed entries.
 
     Each matrix is scaled to a spectral norm of one for the solve, so weights hold at any scale.
+    With `noise`, the model is X = L + S + N instead, and `NoisySolver` fits it.
 
-    matrix: (..., m, n), real or complex: a tensor, a NumPy or masked array, a DataFrame, or a
-        sparse matrix. The result is of the same kind.
-    noise: "auto", or the noise's standard deviation (one, or one for each column), for measured
-        data: X = L + S + N. The rank and the outliers are then what stands out of the noise.
-    ordered: the rows are in order, such as times, which helps to fill the gaps. It implies noise.
-    low_rank, sparse, graph: option names of the config groups, or terms from lrtorch.penalties.
-    weight: of the sparse term; for l1 it is 1 / sqrt(max(m, n)) unless given.
-    rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
-    mask: (..., m, n), true where observed. Elsewhere L is filled in and S is zero.
-    affinity: (..., n, n), symmetric weights between columns, for the graph term.
-    groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
-    tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`, the
-        relative change of its level: 0.01.
-    growth: of the constraint's weight. 1.5 is quicker, but can stop short of the optimum.
-    differentiable: unroll the iterations, for gradients to the matrix and to tensor weights.
+    Args:
+        matrix: (..., m, n), real or complex. A tensor, a NumPy, masked, sparse or xarray array, or
+            a pandas or polars DataFrame. In the last three, NaN and nulls are gaps.
+        low_rank: f, by its option's name or as a term from `lrtorch.penalties`.
+        sparse: g, likewise.
+        graph: h, likewise. It needs `affinity`.
+        weight: of the sparse term. For l1 it is 1 / sqrt(max(m, n)) unless given.
+        rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
+        mask: (..., m, n), true where observed. Elsewhere L is filled in and S is zero.
+        affinity: (..., n, n), symmetric weights between columns, for the graph term.
+        groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
+        tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`,
+            the relative change of its level: 0.01.
+        max_iter: the most iterations.
+        growth: of the constraint's weight. 1.5 is quicker, but can stop short of the optimum.
+        differentiable: unroll the iterations, for gradients to the matrix and to tensor weights.
+        noise: "auto", or the noise's standard deviation: one, or one for each column. The rank
+            and the outliers are then what stands out of the noise.
+        ordered: the rows are in order, such as times, which helps to fill gaps. It implies noise.
+
+    Returns:
+        A `Decomposition`, whose matrices are of the same kind as `matrix`. A row or a column with
+        nothing observed stays NaN, with a warning.
+
+    Raises:
+        InputError: naming the argument that is wrong.
+
+    Example:
+        >>> clean = torch.randn(200, 2) @ torch.randn(2, 30)
+        >>> int(decompose(clean + 0.1 * torch.randn(200, 30), noise="auto").rank)
+        2
     """
     check_flag("ordered", ordered)
-    noise = "auto" if ordered and noise is None else noise
+    check_flag("differentiable", differentiable)
+    check_number("growth", growth, least=1)
+    if ordered and noise is None:
+        noise = "auto"
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        given = open_matrix(matrix, mask, precise=noise is not None)
-        *batch, rows, columns = given.data.shape
+        container = open_matrix(matrix, mask, precise=noise is not None)
         smooth = terms.named("graph", graph)
-        problem = _problem(given.data, given.observed, smooth, affinity, groups, differentiable)
-        data, observed = problem.data, problem.observed
-        bounded = rank not in (None, "auto") and not (differentiable or ordered)
-        sample = sample_of(problem) if bounded and len(data) == 1 and smooth is None else None
-        outliers = terms.sparse_term(sparse, weight, (sample or problem).data.shape[1], columns)
-        if is_grouped(outliers):
-            sample, outliers = None, terms.sparse_term(sparse, weight, rows, columns)
-            if sparse == "l21" and weight is None and problem.groups is not None:
-                outliers = terms.for_groups(outliers, problem.groups)
-        elif groups is not None:
-            warnings.warn("groups has no effect unless sparse is 'l21' or 'tree'", stacklevel=2)
-        usual = _EXACT_TOLERANCE[data.real.dtype] if noise is None else TOLERANCE
-        solver = Admm(FIRST_MU, growth, usual if tol is None else tol, max_iter)
-        size, most = max(1, _CPU_CHUNK // (rows * columns)), min(rows, columns)
-        with full_precision(data.device):
+        problem = _problem(container, smooth, affinity, groups, differentiable)
+        _warn_of_idle_arguments(matrix, problem, noise, growth, ordered, differentiable)
+        outliers = _sparse_term(sparse, weight, problem)
+        # The lines of a large matrix can be taken in pieces only if they do not bear on each other.
+        in_pieces = rank not in (None, "auto") and len(problem.data) == 1
+        in_pieces &= not (differentiable or ordered or smooth or is_grouped(outliers))
+        shorter = min(problem.data.shape[1:])
+
+        with full_precision(problem.data.device):
             if noise is None:
-                exact = Exact(
-                    solver,
-                    terms.low_rank_term(low_rank, rank, differentiable, most),
-                    outliers,
-                    smooth,
-                )
-                if sample is None:
-                    parts = in_chunks(lambda _, some: exact(some), size, data, problem)
-                else:
-                    parts = exact.from_sample(sample, problem, int(rank or 0))
-                _warn_if_dense(parts, observed, solver.tol)
+                tol = _EXACT_TOLERANCE[problem.data.real.dtype] if tol is None else tol
+                term = terms.low_rank_term(low_rank, rank, differentiable, shorter)
+                exact = Exact(Admm(FIRST_MU, growth, tol, max_iter), term, outliers, smooth)
+                parts = _exactly(exact, problem, rank if in_pieces else None, sparse, weight)
+                _warn_if_dense(parts, problem.observed, tol)
             else:
-                level, bound = _level(noise, given.data, weight), _bound(rank, most)
-                shrinking = terms.low_rank_term(low_rank, None, False, most)
-                noisy = WithNoise(shrinking, outliers, smooth, bound, solver.tol, max_iter, ordered)
-                if sample is None:
-                    parts = in_chunks(lambda _, *some: noisy(*some), size, data, problem, level)
-                else:
-                    parts = noisy.from_sample(sample, problem, level)
-            rest, filled = _rest_and_filled(parts, data, observed)
-        warn_if_unconverged(parts.status, solver.tol, max_iter, noise is None)
+                tol = NoisySolver.tol if tol is None else tol
+                level = _noise_level(noise, container, weight)
+                spectral = terms.low_rank_with_noise(low_rank, shorter)
+                solver = _noisy_solver(spectral, _bound(rank, shorter), tol, max_iter)
+                outliers = terms.sparse_with_noise(sparse, outliers)
+                noisy = WithNoise(solver, spectral, outliers, smooth, ordered)
+                parts = _with_noise(noisy, problem, level, in_pieces)
+            warn_if_unconverged(parts.status, tol, max_iter, grows=noise is None)
+            return _decomposition(parts, problem, container, ordered)
 
-        def shaped(plane: Tensor, gappy: bool) -> Any:
-            return given.matrix(plane.reshape(*batch, rows, columns), gappy)
 
-        *status, ranks = (given.plain(x.reshape(batch)) for x in (*parts.status, parts.rank))
-        planes = shaped(parts.low_rank, False), shaped(parts.sparse, True)
-        return Decomposition(
-            *planes, *status, noise=shaped(rest, True), rank=ranks, filled=shaped(filled, False)
-        )
+def _sparse_term(sparse: Any, weight: Any, problem: Problem) -> Term:
+    term = terms.sparse_term(sparse, weight, *problem.data.shape[1:])
+    terms.warn_if_weight_is_dropped(sparse, weight)
+    if problem.groups is None:
+        return term
+    if not is_grouped(term):
+        warn_no_effect("groups", "with this sparse term", "use sparse='l21' or 'tree'")
+    if sparse == "l21" and weight is None:
+        return terms.for_groups(term, problem.groups)
+    return term
+
+
+def _chunk_size(problem: Problem) -> int:
+    return max(1, _CPU_CHUNK // problem.data[0].numel())
+
+
+def _exactly(exact: Exact, problem: Problem, rank: Any, sparse: Any, weight: Any) -> Parts:
+    """With a `rank`, a large matrix goes in pieces along its longer side."""
+    wide = problem.data.shape[1] < problem.data.shape[2]
+    tall = problem.transposed() if wide else problem
+    sample = None if rank is None else rows_to_sample(tall)
+    if sample is None:
+        return in_chunks(lambda _, some: exact(some), _chunk_size(problem), problem.data, problem)
+    on_sample = terms.sparse_term(sparse, weight, len(sample), tall.data.shape[2])
+    parts = replace(exact, sparse=on_sample).from_rows(tall, sample, rank)
+    return parts.transposed() if wide else parts
+
+
+def _noisy_solver(
+    term: SpectralPenalty, rank: int | None, tol: float, max_iter: int
+) -> NoisySolver:
+    if rank is None and term.method != "auto":
+        rank = term.rank
+    nuclear = isinstance(term, Schatten) and term.p == 1
+    return NoisySolver(tol, max_iter, rank=rank, debias=nuclear)
+
+
+def _with_noise(noisy: WithNoise, problem: Problem, level: Tensor | None, in_pieces: bool) -> Parts:
+    if in_pieces and (rows := rows_to_sample(problem)) is not None:
+        return noisy.from_rows(problem, level, rows)
+    if in_pieces and (columns := rows_to_sample(problem.transposed())) is not None:
+        return noisy.from_columns(problem, level, columns)
+    size = _chunk_size(problem)
+    return in_chunks(lambda _, *some: noisy(*some), size, problem.data, problem, level)
+
+
+def _decomposition(
+    parts: Parts, problem: Problem, container: Container, ordered: bool
+) -> Decomposition[Any]:
+    """The parts, in the shape and the kind of the caller's matrix."""
+    rest, filled = _rest_and_filled(parts, problem.data, problem.observed)
+    low_rank, filled = with_empty_lines(
+        parts.low_rank, filled, problem.observed, container, ordered
+    )
+    shape = container.data.shape
+
+    def matrix(plane: Tensor, with_gaps: bool) -> Any:
+        return container.matrix(plane.reshape(shape), with_gaps)
+
+    def per_matrix(values: Tensor) -> Any:
+        return container.per_matrix(values.reshape(shape[:-2]))
+
+    return Decomposition(
+        matrix(low_rank, with_gaps=False),
+        matrix(parts.sparse, with_gaps=True),
+        *map(per_matrix, parts.status),
+        noise=matrix(rest, with_gaps=True),
+        rank=per_matrix(parts.rank),
+        filled=matrix(filled, with_gaps=False),
+    )
+
+
+def _warn_of_idle_arguments(
+    matrix: Any, problem: Problem, noise: Any, growth: float, ordered: bool, differentiable: bool
+) -> None:
+    if noise is not None and growth != _GROWTH:
+        warn_no_effect("growth", "with noise", "tol and max_iter set how long the solve runs")
+    if ordered and problem.observed is None:
+        warn_no_effect("ordered", "on a matrix with no gaps", 'noise="auto" gives the same')
+    if differentiable and not isinstance(matrix, Tensor):
+        warn_no_effect("differentiable", "on a matrix that is no tensor", "pass a torch.Tensor")
 
 
 def _problem(
-    data: Tensor,
-    observed: Tensor | None,
+    container: Container,
     smooth: Term | None,
     affinity: Any,
     groups: Any,
     differentiable: bool,
 ) -> Problem:
+    data, observed = container.data, container.observed
     if data.is_complex() and (differentiable or smooth is not None):
         raise InputError("a complex matrix takes neither differentiable=True nor a graph term")
     check_finite(data, observed)
@@ -147,14 +233,17 @@ def check_finite(data: Tensor, observed: Tensor | None) -> None:
         )
 
 
-def _level(noise: Any, data: Tensor, weight: Any) -> Tensor | None:
+def _noise_level(noise: Any, container: Container, weight: Any) -> Tensor | None:
     if weight is not None:
         raise InputError("with noise, the outliers' threshold follows from it: give no weight")
     if isinstance(noise, str | bool):
         if noise != "auto":
             raise InputError(f"noise must be 'auto' or a standard deviation, got {noise!r}")
         return None
-    level = beside(data, noise, "noise", (1, data.shape[-1]))
+    data = container.data
+    level = beside(
+        data, by_column(noise, container.column_labels, "noise"), "noise", (1, data.shape[-1])
+    )
     assert level is not None
     if has_values(level) and not (level.isfinite() & (level > 0)).all():
         raise InputError("noise must be finite and above 0; leave it out for exact data")
@@ -183,6 +272,7 @@ def _rest_and_filled(parts: Parts, data: Tensor, observed: Tensor | None) -> tup
     rest = torch.sub(data, parts.low_rank, out=room_for(data)).sub_(parts.sparse)
     if observed is None:
         return rest, data if data.numel() > LARGE else data.clone()
-    estimate = parts.estimate
-    spare = estimate if estimate is not parts.low_rank and not torch.is_grad_enabled() else None
-    return rest.masked_fill_(~observed, 0), torch.where(observed, data, estimate, out=spare)
+    rest.masked_fill_(~observed, 0)
+    if parts.estimate is parts.low_rank or torch.is_grad_enabled():
+        return rest, torch.where(observed, data, parts.estimate)
+    return rest, torch.where(observed, data, parts.estimate, out=parts.estimate)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lrtorch.decomposition.parts import Parts, piece_by_piece
-from lrtorch.ops.spectral import Subspace, numerical_rank, spectral_norm
+from lrtorch.decomposition.parts import Parts, piece_by_piece, row_directions
+from lrtorch.ops.spectral import numerical_rank, spectral_norm
 from lrtorch.penalties import L1, FactoredSchatten, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm
 
 FIRST_MU = 1.25  # over the spectral norm (Lin, Chen and Ma, 2010)
-_WARM_MU = 15.0
+_WARM_MU = 15.0  # after the rough fit, so that the first step does not shrink it away
 _ROUGH_STEPS = 10
 
 
@@ -23,26 +23,25 @@ class Exact:
     smooth: Term | None
 
     def __call__(self, problem: Problem) -> Parts:
-        data, scale = _normalised(problem)
-        problem, solver = problem._replace(data=data), self.solver
+        data, scale = normalised(problem)
+        problem = problem._replace(data=data)
+        solver = self.solver
         if isinstance(self.low_rank, FactoredSchatten) and not torch.is_grad_enabled():
             problem = problem._replace(guess=_rough_fit(problem, self.low_rank.rank))
             solver = replace(solver, mu=_WARM_MU)
         state, status = solver.run(problem, self.low_rank, self.sparse, self.smooth)
         sparse = state.sparse if problem.observed is None else state.sparse * problem.observed
         low_rank = state.low_rank * scale
-        return Parts(
-            low_rank, sparse * scale, low_rank, numerical_rank(state.low_rank.detach()), status
-        )
+        rank = numerical_rank(state.low_rank.detach())
+        return Parts(low_rank, sparse * scale, low_rank, rank, status)
 
-    def from_sample(self, sample: Problem, problem: Problem, rank: int) -> Parts:
+    def from_rows(self, problem: Problem, sample: Tensor, rank: int) -> Parts:
         """The directions of a sample of the rows, and then each row's best fit by them in l1."""
-        found = self(sample)
-        space = Subspace.of(found.low_rank, rank)
-        used = torch.arange(rank, device=found.rank.device)[:, None] < found.rank[:, None, None]
-        span = _Span(1.0, space.rows / space.values.mT.clamp_min(1e-30) * used)
-        rows = replace(self, low_rank=span, sparse=L1(sample.data.shape[1] ** -0.5))
-        return piece_by_piece(rows, problem)._replace(rank=found.rank)
+        found = self(problem.rows(sample))
+        span = _Span(1.0, row_directions(found, rank))
+        within_span = replace(self, low_rank=span, sparse=L1(len(sample) ** -0.5))
+        parts = piece_by_piece(lambda rows: within_span(problem.rows(rows)), problem)
+        return parts._replace(rank=found.rank)
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,11 @@ class _Span(Term):
         return Update(target @ self.directions.mH @ self.directions, None)
 
 
-def _normalised(problem: Problem) -> tuple[Tensor, Tensor]:
-    data = (
-        problem.data if problem.observed is None else torch.where(problem.observed, problem.data, 0)
-    )
+def normalised(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The data at a spectral norm of one, with zeros in its gaps, and what it was divided by."""
+    data = problem.data
+    if problem.observed is not None:
+        data = torch.where(problem.observed, data, 0)
     # Dividing by the peak first keeps the norm's squares within range.
     peak = torch.linalg.vector_norm(data.detach(), torch.inf, dim=(1, 2), keepdim=True)
     peak = torch.where(peak > 0, peak, 1)

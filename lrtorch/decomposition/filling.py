@@ -1,106 +1,81 @@
-"""Better estimates for the gaps than L, which is fitted to the entries that are there."""
+"""Estimates for the gaps. A few strong components describe a table, but weak ones fill it better.
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+There are three candidates: the low-rank fit, and a regression on the rest of the row, with the
+outliers or without them. Each matrix takes the one that best predicts entries hidden for a trial.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.linalg import matrix_norm
 
-from lrtorch.ops.graph import Graph
-from lrtorch.ops.linear import solve_laplacian
-from lrtorch.ops.robust import masked_median
-from lrtorch.penalties import Problem, Schatten, Term
-from lrtorch.penalties.spectral import SpectralPenalty
-from lrtorch.solvers.loop import iterate
-from lrtorch.solvers.outliers import step_that_cuts
+from lrtorch.decomposition.regression import bridged, regressed
+from lrtorch.ops.batches import redo
+from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.spectral import fixed_noise
 
-_SHRINKING = 0.3  # of the largest singular value of the noise
-_COMPLETION = 1e-3, 60  # the tolerance, and the most rounds
-_ALIKE = 3  # columns whose spreads are within this factor of the usual one share a unit
-_TIE, _DECAY = 0.6, 0.05  # between neighbouring rows, and towards zero
-_SMOOTHING_STEPS = 20
+_TRIAL_ROWS = 2048  # in a row, so that their order is kept
+
+Refit = Callable[[Tensor, Tensor], Tensor]  # rows and their mask -> their low-rank fit
 
 
-class _Completing(NamedTuple):
-    fit: Tensor
-    smooth: Tensor
-    of_block: Any
-    residual: Tensor
-
-
-def completion(
-    data: Tensor, seen: Tensor, fit: Tensor, level: Tensor, term: Term, ordered: bool
+def estimates(
+    data: Tensor, observed: Tensor, kept: Tensor, fit: Tensor, refit: Refit, ordered: bool
 ) -> Tensor:
-    """L = prox(X, with F in its gaps), shrunk by about what noise alone would give
-    T = argmin |T - (X - L)|^2 on what is seen + tie tr(T^T Q T) + decay |T|^2, if `ordered`
-    F = L + T
+    """The best guess at each gap: (B, m, n).
 
-    Q is the Laplacian of the chain of rows. Where a few whole directions leave much unexplained,
-    many shrunk ones fill the gaps better. `fit` is the start, and `level` the noise's.
+    Args:
+        data: (B, m, n).
+        observed: booleans, false in the gaps.
+        kept: booleans, false in the gaps and at the outliers.
+        fit: the low-rank fit to the kept entries.
+        refit: that fit again, for the trial.
+        ordered: neighbouring rows are alike.
     """
-    (_, rows, columns), weight = data.shape, seen.to(level.dtype)
-    if not isinstance(term, SpectralPenalty):
-        term = Schatten(1.0, getattr(term, "p", 1))
-    term = replace(term, method="gram")  # type: ignore[call-arg]
-    data = torch.where(seen, data, _bridged(data, weight) if ordered else fit)
-    spread, mean = torch.std_mean(data, 1, correction=0, keepdim=True)
-    unit = masked_median(spread, spread > 0).nan_to_num(1).clamp(spread / _ALIKE, spread * _ALIKE)
-    unit = torch.where(unit > 0, unit, 1)
-    unit = (
-        unit * (level / unit).clamp_max(1).mean(-1, True) * _SHRINKING * (rows**0.5 + columns**0.5)
-    )
-    data, one = (data - mean) / unit, level.new_ones(1, 1, 1)
-    problem = Problem(data, seen)
-    block, step = term.block(problem), step_that_cuts(lambda s: term.shrinker(s)(one), one)
+    data = torch.where(observed, data, fit)
+    errors = _trial(data, observed, kept, refit, ordered)
+    winner = errors.argmin(0)
+    seen = torch.where((winner == 2)[:, None, None], observed, kept)
 
-    def impute(given: Problem, state: _Completing) -> _Completing:
-        assert given.observed is not None
-        target = torch.where(given.observed, given.data, state.fit)
-        low, smooth = block.step(state.of_block, target, step, given), state.smooth
-        if ordered:
-            smooth = _smoothed(given.data - low.value, given.observed, smooth)
-        fit = low.value + smooth
-        change = matrix_norm(fit - state.fit) / matrix_norm(target).clamp_min(1e-30)
-        return _Completing(fit, smooth, low.state, change)
+    def regress(data: Tensor, seen: Tensor, fit: Tensor) -> tuple[Tensor]:
+        return (regressed(data, seen, ordered),)
 
-    first = _Completing(data, torch.zeros_like(data), None, level[:, 0, 0])
-    return torch.addcmul(mean, iterate(impute, problem, first, *_COMPLETION)[0].fit, unit)
+    if not has_values(winner):
+        fit = torch.where((winner > 0)[:, None, None], regressed(data, seen, ordered), fit)
+    elif winner.any():
+        (fit,) = redo(regress, winner > 0, (fit,), data, seen)
+    if ordered:
+        fit = bridged(fit, observed.any(-1, keepdim=True))
+    return within_bounds(fit, data, observed)
 
 
-def persistence(residual: Tensor, seen: Tensor) -> Tensor:
-    """How far a residual that is zero in its gaps resembles itself a row on: (B,), up to one."""
-    residual = residual / torch.linalg.vector_norm(residual, dim=1, keepdim=True).clamp_min(1e-20)
-    alike = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1).mean(1)
-    return alike * seen.sum((1, 2)) / (seen[:, 1:] & seen[:, :-1]).sum((1, 2)).clamp_min(1)
+def within_bounds(estimate: Tensor, data: Tensor, observed: Tensor) -> Tensor:
+    """Where values pile up at a column's least or largest, that is a floor or a ceiling."""
+    if data.is_complex():
+        return estimate
+    bounds = []
+    for sign in (1, -1):
+        values = torch.where(observed, sign * data, torch.inf)
+        least = values.amin(1, keepdim=True)
+        piled = ((values == least) & observed).sum(1, keepdim=True) > 1
+        bounds.append(sign * torch.where(piled, least, -torch.inf))
+    return estimate.clamp(*bounds)
 
 
-def over_empty_rows(estimate: Tensor, observed: Tensor) -> Tensor:
-    return _bridged(estimate, observed.any(-1, keepdim=True))
+def _trial(data: Tensor, observed: Tensor, kept: Tensor, refit: Refit, ordered: bool) -> Tensor:
+    """Each candidate's mean absolute error, in the columns' own spreads: (3, B)."""
+    # The trial's gaps are the real ones, moved, so that they are as many and as long.
+    hidden = ~observed.roll((data.shape[1] // 3, 1), (1, 2))
+    scattered = fixed_noise((min(data.shape[1], _TRIAL_ROWS), data.shape[2]), data.real) > 2
+    data, observed, kept, hidden = (x[:, :_TRIAL_ROWS] for x in (data, observed, kept, hidden))
+    hidden = (hidden | scattered) & observed  # the scattered 2% serve where real gaps are few
+    guesses = [refit(data, kept & ~hidden)]
+    guesses += [regressed(data, seen & ~hidden, ordered) for seen in (kept, observed)]
 
-
-def _bridged(x: Tensor, there: Tensor) -> Tensor:
-    """Straight lines over the rows that are not `there`, and level beyond the first and last."""
-    rows = x.shape[1]
-    at = torch.arange(rows, device=x.device)[:, None].expand_as(there)
-    before = torch.where(there > 0, at, -1).cummax(1).values
-    after = torch.where(there > 0, at, rows).flip(1).cummin(1).values.flip(1)
-    before, after = (
-        torch.where(before < 0, after, before),
-        torch.where(after == rows, before, after),
-    )
-    first, last = (x.gather(1, end.clamp(0, rows - 1).expand_as(x)) for end in (before, after))
-    return torch.lerp(first, last, ((at - before) / (after - before).clamp_min(1)).to(x.dtype))
-
-
-def _smoothed(x: Tensor, seen: Tensor, start: Tensor) -> Tensor:
-    if x.is_complex():
-        return torch.complex(
-            *(_smoothed(of(x), seen, of(start)) for of in (torch.real, torch.imag))
-        )
-    (batch, rows, _), weight = x.shape, seen.to(x.dtype)
-    steps = torch.tensor([-1, 1], device=x.device)
-    neighbours = (torch.arange(rows, device=x.device)[:, None] + steps).expand(batch, -1, -1)
-    inside = (neighbours >= 0) & (neighbours < rows)
-    chain = Graph(neighbours.clamp(0, rows - 1), _TIE * inside.to(x.dtype))
-    return solve_laplacian(chain, weight + _DECAY, weight * x, start, _SMOOTHING_STEPS)
+    count = kept.sum(1, keepdim=True).clamp_min(1)
+    mean = (data * kept).sum(1, keepdim=True) / count
+    spread = ((data - mean).abs() * kept).sum(1, keepdim=True) / count
+    errors = (torch.stack(guesses) - data).abs() / spread
+    # A gross outlier is missed by all alike, and would drown their differences in rounding.
+    errors = errors.clamp_max(100).nan_to_num(100) * (hidden & (spread > 0))
+    return errors.sum((2, 3))

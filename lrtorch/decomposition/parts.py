@@ -1,4 +1,4 @@
-"""What both ways of decomposing share: their result, and taking a large matrix in pieces."""
+"""What the ways of decomposing share: their result, and taking a large matrix in pieces."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.batches import join
 from lrtorch.ops.memory import room_for
+from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
+from lrtorch.solvers.columns import sample_of_rows
 
-LARGE = 2**25  # entries, past which the directions come from a sample of the rows
-_PIECE = 2**21
+# These two set time and memory alone.
+LARGE = 2**25  # entries, past which the directions come from a sample
+_PIECE = 2**21  # entries at a time
 
 
 class Parts(NamedTuple):
@@ -22,42 +24,51 @@ class Parts(NamedTuple):
     rank: Tensor
     status: Status
 
-
-def rows_of(problem: Problem, rows: slice | Tensor) -> Problem:
-    observed = problem.observed
-    return problem._replace(
-        data=problem.data[:, rows], observed=None if observed is None else observed[:, rows]
-    )
+    def transposed(self) -> "Parts":
+        low_rank = self.low_rank.mT
+        estimate = low_rank if self.estimate is self.low_rank else self.estimate.mT
+        return self._replace(low_rank=low_rank, sparse=self.sparse.mT, estimate=estimate)
 
 
-def some_rows(problem: Problem, count: int) -> Problem:
-    """The same choice at every call, and not at even steps, which could fall in with a period."""
-    rows = problem.data.shape[1]
-    if rows <= count:
-        return problem
-    chosen = torch.randperm(rows, generator=torch.Generator().manual_seed(0))[:count].sort().values
-    return rows_of(problem, chosen.to(problem.data.device))
-
-
-def sample_of(problem: Problem) -> Problem | None:
+def rows_to_sample(problem: Problem) -> Tensor | None:
     """Of a large and tall matrix, enough rows to give its directions to within 2.5% of the best."""
     _, rows, columns = problem.data.shape
     enough = max(20 * columns, LARGE // 8 // columns)
-    return some_rows(problem, enough) if rows * columns > LARGE and rows > 2 * enough else None
+    if rows * columns <= LARGE or rows <= 2 * enough:
+        return None
+    return sample_of_rows(problem.data, enough)
 
 
-def piece_by_piece(solve: Callable[[Problem], Parts], problem: Problem) -> Parts:
-    """For rows that do not bear on each other. The estimate is kept only if there are gaps."""
-    data, step = problem.data, max(1, _PIECE // problem.data.shape[2])
-    count = 2 if problem.observed is None else 3
-    whole = [
-        x if (x := room_for(data)) is not None else torch.empty_like(data) for _ in range(count)
-    ]
+def row_directions(parts: Parts, width: int) -> Tensor:
+    """(1, width, n), an orthonormal basis of the low-rank part's rows, and zeros past its rank."""
+    space = Subspace.of(parts.low_rank, min(width, *parts.low_rank.shape[1:]))
+    numbers = torch.arange(space.rows.shape[1], device=parts.rank.device)
+    used = numbers[:, None] < parts.rank[:, None, None]
+    return space.directions * used
+
+
+def piece_by_piece(solve: Callable[[slice], Parts], problem: Problem) -> Parts:
+    """Join the parts that `solve` gives for slices of rows, which must not bear on each other."""
+    data = problem.data
+    low_rank = _empty_like(data)
+    sparse = _empty_like(data)
+    estimate = low_rank if problem.observed is None else _empty_like(data)
     statuses = []
+    step = max(1, _PIECE // data.shape[2])
     for top in range(0, data.shape[1], step):
-        part = solve(rows_of(problem, slice(top, top + step)))
-        statuses.append(Status(*(x[None] for x in part.status)))
-        for plane, piece in zip(whole, (part.low_rank, part.sparse, part.estimate), strict=False):
-            plane[:, top : top + step] = piece
-    status = Status(*(x.T.flatten() for x in join(statuses))).worst_of(len(statuses))
-    return Parts(whole[0], whole[1], whole[2 if count == 3 else 0], part.rank, status)
+        rows = slice(top, top + step)
+        piece = solve(rows)
+        estimate[:, rows] = piece.estimate
+        low_rank[:, rows] = piece.low_rank
+        sparse[:, rows] = piece.sparse
+        statuses.append(piece.status)
+    status = Status(*map(torch.cat, zip(*statuses, strict=True))).worst_of(len(statuses))
+    return Parts(low_rank, sparse, estimate, piece.rank, status)
+
+
+def _empty_like(data: Tensor) -> Tensor:
+    """In the data's own order, which is by columns if it is a transposed view."""
+    if data.stride(1) < data.stride(2):
+        return _empty_like(data.mT).mT
+    room = room_for(data)
+    return torch.empty_like(data) if room is None else room

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from lrtorch.config import read_option
 from lrtorch.decomposition.containers import as_tensor, beside
-from lrtorch.errors import InputError
+from lrtorch.errors import InputError, warn_no_effect
 from lrtorch.factory import build
 from lrtorch.ops.graph import Graph
-from lrtorch.penalties import FactoredSchatten, Term
+from lrtorch.penalties import L1, FactoredSchatten, Schatten, Term
+from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 
 
@@ -40,6 +41,50 @@ def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most:
     return replace(term, **changes) if changes else term
 
 
+def low_rank_with_noise(name: Any, most: int) -> SpectralPenalty:
+    """The noisy solver reads a term's step on the singular values, and nothing else of it."""
+    term = low_rank_term(name, None, False, most)
+    if not isinstance(name, str) and term.weight != 1:
+        warn_no_effect("low_rank's weight", "with noise", "the noise level sets the cut")
+    if isinstance(name, str) and name != "nuclear" and isinstance(term, Schatten) and term.p == 1:
+        warn_no_effect(f"low_rank={name!r}", "with noise, but for its bound", "rank= sets that")
+    if isinstance(term, SpectralPenalty):
+        return replace(term, weight=1.0)
+    power = getattr(term, "p", 1)
+    warn_no_effect(
+        f"the form of low_rank={name!r}",
+        f"with noise, where it acts as the Schatten norm of p={power:.3g}",
+        "use nuclear, schatten23, schatten12, log_sum or mcp, or leave noise out",
+    )
+    rank = getattr(term, "rank", None)
+    return Schatten(1.0, power, rank=rank if isinstance(rank, int) else None)
+
+
+def sparse_with_noise(name: Any, term: Term) -> Term:
+    """The noisy solver reads where a term's step is zero, and nothing else of it."""
+    selective = isinstance(term, GroupPenalty) or getattr(term, "nonnegative", False)
+    if name != "l1" and not selective and type(term).__module__ == L1.__module__:
+        warn_no_effect(
+            f"sparse={name!r}",
+            "with noise, where every term on single entries cuts at the same size",
+            "positive_l1, l21 and tree differ, and so does the noise level",
+        )
+    elif not isinstance(name, str) and term.weight != 1:
+        warn_no_effect("sparse's weight", "with noise", "the noise level sets the cut")
+    return replace(term, weight=1.0)
+
+
+def warn_if_weight_is_dropped(name: Any, weight: Any) -> None:
+    """Some of the models' options differ from another only in a weight that suits images."""
+    if (
+        isinstance(name, str)
+        and weight is None
+        and name not in read_option("", "decompose")["sparse"]
+    ):
+        setting = f"the weight of sparse={name!r}"
+        warn_no_effect(setting, "here, where it follows from the matrix's shape", "pass weight=")
+
+
 def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: int) -> Term:
     term = named("sparse", name)
     if isinstance(name, str) and weight is None:
@@ -64,7 +109,8 @@ def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
 def groups_of(data: Tensor, groups: Any) -> Tensor | None:
     if groups is None:
         return None
-    labels, columns = torch.atleast_2d(as_tensor(groups, "groups")), data.shape[-1]
+    labels = torch.atleast_2d(as_tensor(groups, "groups"))
+    columns = data.shape[-1]
     if labels.is_floating_point() or labels.min() < 0 or labels.max() >= columns:
         raise InputError(f"groups must be whole numbers from 0 to {columns - 1}")
     return beside(data, labels.long(), "groups", (labels.shape[-2], columns))
