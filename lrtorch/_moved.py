@@ -39,6 +39,7 @@ _HOMES = {
     "ops.host": "ops.device_reads",
     "penalties.schatten": "penalties.spectral penalties.factored",
     "solvers.flat": "solvers.flat_embedding",
+    "solvers.outliers": "solvers.factors",
 }
 
 

@@ -58,8 +58,8 @@ def test_someone_who_stands_still_leaves_no_ghost():
     assert (result.background - empty).abs().max() < 0.1
 
 
-@pytest.mark.parametrize("kind", ["grey", "16-bit", "thermal", "float", "norms"])
-def test_other_frames_and_terms(kind):
+@pytest.mark.parametrize("kind", ["grey", "16-bit", "thermal", "float"])
+def test_other_frames(kind):
     clip, truth = scene(WALK)
     given = {
         "grey": clip[:, :1],
@@ -67,9 +67,15 @@ def test_other_frames_and_terms(kind):
         "thermal": (clip[:, :1].int() * 3 + 7000).to(torch.uint16),
         "float": clip / 255,
     }
-    swapped = lrtorch.create_model("foreground", sparse="l23", low_rank="schatten12")
-    model = pickle.loads(pickle.dumps(swapped if kind == "norms" else MODEL))
-    assert iou(model.predict(given.get(kind, clip)).mask, truth) > 0.8
+    assert iou(MODEL.predict(given[kind]).mask, truth) > 0.8
+
+
+@pytest.mark.parametrize("term", [{"sparse": "l23"}, {"low_rank": "schatten12"}, {"graph": None}])
+def test_another_term_changes_the_map_and_survives_pickling(term):
+    clip, truth = scene(WALK, light=0.25)
+    result = pickle.loads(pickle.dumps(lrtorch.create_model("foreground", **term))).predict(clip)
+    assert iou(result.mask, truth) > 0.8
+    assert (result.map - MODEL(clip)).abs().max() > 1e-5
 
 
 def test_nothing_is_marked_where_nothing_moves():

@@ -130,8 +130,8 @@ def test_the_single_frame_detector_stands_in_on_a_blank_sky_and_at_a_cut():
     assert np.count_nonzero(numbers_along(cut.detections, ACROSS)) >= 62
 
 
-@pytest.mark.parametrize("kind", ["16-bit", "colour", "dark", "gaps", "norms", "median"])
-def test_other_frames_and_terms(kind):
+@pytest.mark.parametrize("kind", ["16-bit", "colour", "dark", "gaps"])
+def test_other_frames(kind):
     clip = planted(ground(), [ACROSS], 50)
     given = {
         "16-bit": (clip * 4 + 7000).to(torch.uint16),
@@ -139,15 +139,20 @@ def test_other_frames_and_terms(kind):
         "dark": -clip,
         "gaps": clip.index_fill(2, torch.arange(80, 96), torch.nan),
     }
-    settings = {
-        "dark": {"dark": True},
-        "norms": {"low_rank": "nuclear", "sparse": "l1"},
-        "median": {"temporal": {"background": "median"}},
-    }
-    model = pickle.loads(
-        pickle.dumps(lrtorch.create_model("moving_targets", **settings.get(kind, {})))
+    model = lrtorch.create_model("moving_targets", dark=kind == "dark")
+    assert_tracked(model.predict(given[kind]), ACROSS)
+
+
+@pytest.mark.parametrize(
+    "term", [{"low_rank": "nuclear"}, {"sparse": "l23"}, {"temporal": {"background": "median"}}]
+)
+def test_another_term_changes_the_map_and_survives_pickling(term):
+    clip = planted(ground(), [ACROSS], 50)
+    result = pickle.loads(pickle.dumps(lrtorch.create_model("moving_targets", **term))).predict(
+        clip
     )
-    assert_tracked(model.predict(given.get(kind, clip)), ACROSS)
+    assert_tracked(result, ACROSS)
+    assert (result.map - MODEL(clip)).abs().max() > 0.01
 
 
 def test_a_stream_gives_what_predict_does_within_its_delay():

@@ -14,10 +14,10 @@ from lrtorch.imaging.alignment import in_view, shifted, shifts
 from lrtorch.imaging.morphology import dilate
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.linear import solve_dense
-from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
-from lrtorch.solvers.outliers import measured_level, step_that_cuts
+from lrtorch.solvers import NoisySolver
+from lrtorch.solvers.residuals import measure
 
 _SHAKE = 0.3  # working pixels, that a fifth of the frames must move by
 _MARGIN = 2  # working pixels round an object, which say nothing of the background
@@ -34,7 +34,6 @@ class Background(NamedTuple):
     directions: Tensor  # (k, C, h, w), each as large as it usually comes
     noise: Tensor  # (C + 2, h, w), of the cues
     reference: Tensor | None  # (h, w), to align on if the camera shakes
-    space: Subspace | None = None
     change: Tensor | None = None  # of the noise, in the last round
 
 
@@ -86,39 +85,43 @@ class Separation:
         directions[1, 1:] = 0
         return Background(mean, directions[: 2 * (self.low_rank is not None)], noise, reference)
 
-    def _refit(self, old: Background, whole: Tensor, clear: Tensor) -> Background:
-        count, floor = len(whole), self._floor(whole)
-        mean, directions, space = whole.mean(0), old.directions[:0], None
-        rest, spent = whole.sub_(mean), 0.0
-        width = min(getattr(self.low_rank, "rank", None) or count, count // _FRAMES_A_DIRECTION)
-        if self.low_rank is not None and width:
-            unit = old.noise[:-2]
-            target = (rest / unit).view(1, count, -1)
-            if old.space is not None and old.space.basis.shape[1:] == (count, width):
-                space = old.space.follow(target)
-            else:
-                space = Subspace.of(target, width, 2)
-            edge = _OVER_NOISE * (count**0.5 + target.shape[2] ** 0.5)
-            shrinker, one = self.low_rank.shrinker, mean.new_ones(1, 1, 1)
-            gain = shrinker(step_that_cuts(lambda s: shrinker(s)(one), one))(space.values / edge)
-            gain = gain * edge / space.values.clamp_min(1e-10)
-            rank = int(gain.count_nonzero()) if has_values(gain) else width
-            rows = space.rows[0, :rank].view(rank, *mean.shape) * unit
-            directions = rows * (gain[0, 0, :rank] / count).sqrt()[:, None, None, None]
-            rest.view(count, -1).addmm_(space.basis[0, :, :rank], rows.flatten(1), alpha=-1)
-            spent = rank
-        if self.low_rank is None:
-            mean, rest = old.mean, rest.add_(mean - old.mean)
+    def _refit(self, old: Background, completed: Tensor, clear: Tensor) -> Background:
+        """One round of the noisy solver, on frames with L in place of S. Then the noise again."""
+        count = len(completed)
+        most = min(getattr(self.low_rank, "rank", None) or count, count // _FRAMES_A_DIRECTION)
+        if self.low_rank is None or not most:
+            mean = old.mean if self.low_rank is None else completed.mean(0)
+            return self._measured(
+                old._replace(mean=mean, directions=old.directions[:0]), completed.sub_(mean), clear
+            )
+        solver = NoisySolver(margin=_OVER_NOISE, rank=most, debias=False)
+        level = old.noise[:-2].reshape(1, 1, -1)
+        matrix = completed.view(1, count, -1)
+        factors = solver.factorise(matrix, self.low_rank, level)
+        rank = int(factors.rank) if has_values(level) else most
+        centred = factors.whitened(matrix)
+        scores = centred @ factors.components[:, :rank].mT
+        spreads = (scores.square().mean(1) * factors.gain[:, 0, :rank]).sqrt()
+        directions = (factors.components[0, :rank] * level[0] * spreads.T).view(
+            rank, *old.mean.shape
+        )
+        rest = centred.baddbmm_(scores, factors.components[:, :rank], alpha=-1).mul_(level)
+        new = old._replace(mean=factors.mean.view_as(old.mean), directions=directions)
+        return self._measured(new, rest.view_as(completed), clear)
+
+    def _measured(self, background: Background, rest: Tensor, clear: Tensor) -> Background:
+        """With the noise of each cue, from what L leaves of the clear pixels."""
+        old = background.noise
+        count = len(rest)
         some = slice(None, None, 1 + count // 48)
-        sizes, kept = cues(rest[some]).div_(old.noise).abs_().flatten(1)[None], clear[some]
-        kept = kept.expand(-1, len(old.noise), -1, -1).flatten(1)[None]
-        level = measured_level(sizes, kept, old.noise.view(1, 1, -1), False, False, True)
+        t = cues(rest[some]).div_(old).flatten(1)[None]
+        kept = clear[some].expand(-1, len(old), -1, -1).flatten(1)[None]
+        level = measure(t, kept, t.new_full((), NoisySolver.cut), old.view(1, 1, -1), shared=False)
         # The frames that L was fitted to leave less than new ones will.
-        level = level.view_as(old.noise) * (count / max(count - 1 - spent, 1))
+        level = level.view_as(old) * (count / max(count - 1 - len(background.directions), 1))
         level = F.avg_pool2d(level[None], 3, 1, 1, count_include_pad=False)[0].maximum(level)
-        noise = torch.hypot(level, floor)
-        change = (noise / old.noise).log().abs().mean()
-        return Background(mean, directions, noise, old.reference, space, change)
+        noise = torch.hypot(level, self._floor(rest))
+        return background._replace(noise=noise, change=(noise / old).log().abs().mean())
 
     def separate(
         self, background: Background, frames: Tensor, seen: Tensor | None, in_time: bool
@@ -139,8 +142,8 @@ class Separation:
     def _sparse(self, strength: Tensor) -> Tensor:
         """One more than what the sparse term keeps, at the step that cuts at one; else under."""
         columns, one = strength.flatten(1).T[None], strength.new_ones(1, 1, 1)
-        block, alone = self.sparse.block(Problem(columns)), Problem(one)
-        step = step_that_cuts(lambda step: block.step(None, one, step, alone).value, one)
+        block = self.sparse.block(Problem(columns))
+        step = self.sparse.step_that_cuts(one)
         kept = block.step(None, columns, step, Problem(columns)).value[0].T.reshape(strength.shape)
         return strength.clamp_max(1).add_(kept)
 

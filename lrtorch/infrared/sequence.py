@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -26,7 +26,6 @@ from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Problem
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Status
-from lrtorch.solvers.outliers import step_that_cuts
 
 _BLOCK = 8
 _CPU_PIXELS = 2**17  # of frames at a time
@@ -95,11 +94,6 @@ class TargetStream:
         self._faint: Any = 0
         self._next = 0  # to be judged
         self._defects, self._stripes = torch.zeros((), dtype=torch.bool), torch.zeros(())
-        one = torch.ones(1, 1, 1, device=model._place.device)
-        shrinker, alone = model.low_rank.shrinker, Problem(one)  # type: ignore[attr-defined]
-        sparse = model.sparse.block(alone)
-        self._low_rank_step = step_that_cuts(lambda step: shrinker(step)(one), one)
-        self._sparse_step = step_that_cuts(lambda s: sparse.step(None, one, s, alone).value, one)
 
     def push(self, frames: Tensor, last: bool = False) -> MovingTargets:
         """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
@@ -158,8 +152,9 @@ class TargetStream:
     def _sightings(self, scores: Tensor) -> tuple[Tensor, list[Array]]:
         """The map of what the sparse term keeps, and each frame's peaks in it: x, y and score."""
         problem, (height, width) = Problem(scores / self._model.tracker.threshold), scores.shape[1:]
-        block, step = self._model.sparse.block(problem), self._sparse_step.to(scores)
-        kept = block.step(None, problem.data, step, problem).value.relu()
+        sparse = self._model.sparse
+        step = sparse.step_that_cuts(scores.new_ones(1, 1, 1))
+        kept = sparse.block(problem).step(None, problem.data, step, problem).value.relu()
         at, real = peaks(scores, kept, max(16, height * width // _PIXELS_A_CANDIDATE))
         table = torch.stack([at % width, at // width, scores.flatten(1).gather(1, at), real], -1)
         return kept / (kept + _HALF_MAP), [x[x[:, 3] > 0, :3] for x in _on_host(table)]
@@ -182,7 +177,7 @@ class TargetStream:
                 band[[*places]],
                 others.unflatten(0, (len(places), -1)),
                 torch.as_tensor(np.stack(maps)).to(band),
-                model.low_rank.shrinker(self._low_rank_step.to(band)),  # type: ignore[attr-defined]
+                cast(SpectralPenalty, model.low_rank),
             )
         return scores
 

@@ -14,17 +14,14 @@ Array = NDArray[Any]
 LAG = 8  # frames, for which a track's fate is left open
 TRAIL = 32  # frames
 _GATE = 2.5  # pixels round where a track is expected, and one more for each frame unseen
-_LOST_GATE = 12.0  # where the camera's motion is unknown
 _MOST_SCORE = 3  # times the threshold: a frame's say is bounded, so that no flash makes a track
 _MISS = 2.0  # evidence lost in a frame unseen
 _LEAST_TRAVEL = 1.5  # pixels over the ground; what glitters does not move
 _FAINT_SPEED = 0.15  # pixels a frame more, for a faint track: glints creep
-_HOVER_TRAVEL, _HOVER_SPEED = 5.0, 0.5  # pixels, and pixels a frame
+_HOVER_SPEED = 0.5  # pixels a frame, under which a target counts as stopped
 _HOVER_SHARE = 0.6  # of its brightness
-_LEAST_HITS = 4
-_LONGEST_LEAP = 60  # frames
-_LEAST_SHARE = 0.4  # of its usual score, for a track that was lost to take a sighting
-_FAR = 1e6
+_LEAST_HITS = 4  # two give a course, and two more bear it out
+_FAR = 1e6  # the cost of a pairing that is not allowed
 
 
 class Sighting(NamedTuple):
@@ -135,9 +132,9 @@ class Tracks:
             [min(t.unseen, LAG) + self._settings.speed * (t.hits == 1) for t in tracks]
         )
         distance = np.linalg.norm(found[:, :2] - expected[:, None], axis=2)
-        distance /= reach[:, None] + _GATE + lost * _LOST_GATE
-        least = np.array([_LEAST_SHARE * t.score * (t.unseen > 0) for t in tracks])
-        allowed = free & (distance < 1) & (found[:, 2] > least[:, None])
+        camera = lost * 2 * self._settings.speed  # its motion is unknown
+        distance /= reach[:, None] + _GATE + camera
+        allowed = free & (distance < 1)
         costs = np.where(allowed, distance**2 - np.log(found[:, 2]), _FAR)
         pairs = zip(*linear_sum_assignment(costs), strict=True)
         return {row: column for row, column in pairs if costs[row, column] < _FAR}
@@ -174,7 +171,7 @@ def _continues(new: Track, old: Track) -> bool:
         return False
     before, after = ((x.path[-1] - x.path[0]) / len(x.path) for x in (old, new))
     leap = new.path[0] - old.path[-1]
-    frames = np.clip(leap @ before / max(before @ before, 1e-6), 0, _LONGEST_LEAP)
+    frames = max(leap @ before / max(before @ before, 1e-6), 0)
     astray = np.hypot(*(leap - frames * before))
     return bool(before @ after > 0 and astray < 2 * _GATE + 0.3 * np.hypot(*leap))
 
@@ -185,7 +182,7 @@ def _at(band: Array, seen: Sighting) -> float:
 
 def _hovering(track: Track, band: Array) -> Sighting | None:
     """A target that stops becomes background, but is still there in the frame itself."""
-    stopped = track.travel > _HOVER_TRAVEL and np.hypot(*track.velocity) < _HOVER_SPEED
+    stopped = np.hypot(*track.velocity) < _HOVER_SPEED
     if not (track.confirmed and stopped) or track.unseen > 2:
         return None
     left, top = (round(value) - 2 for value in track.path[-1])
