@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 from hydra.utils import get_object
@@ -18,7 +18,8 @@ from lrtorch.config import (
     paper_settings,
     plain,
 )
-from lrtorch.errors import InputError, check_flag
+from lrtorch.errors import InputError, check_flag, warn_no_effect
+from lrtorch.idle import idle_settings
 
 
 def create_model(
@@ -52,12 +53,24 @@ def create_model(
     for key, value in values:
         section, last = locate(config, key)
         section[last] = value
-    return compiling(build(config), compile)
+    model = build(config)
+    for setting in idle_settings(config, _keys_set_by(overrides)):
+        warn_no_effect(*setting)
+    return compiling(model, compile)
+
+
+def _keys_set_by(overrides: Config) -> list[str]:
+    """A term that is given as an object sets its weight too, unless that is one."""
+    values = dict(flatten(overrides))
+    parts = {key: value for key, value in values.items() if is_dataclass(value)}
+    return [*values, *(f"{key}.weight" for key in parts if getattr(parts[key], "weight", 1) != 1)]
 
 
 def compiling(model: Any, compile: bool) -> Any:
     check_flag("compile", compile)
-    if compile and model.solver is not None:
+    if compile and model.solver is None:
+        warn_no_effect("compile", "in a model with no solver", "leave it out")
+    elif compile:
         model.solver = replace(model.solver, compile=True)
     return model
 

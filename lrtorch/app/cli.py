@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from lrtorch import __version__
 from lrtorch.app.commands import describe
-from lrtorch.app.console import Exit, reporting_errors
+from lrtorch.app.console import Exit, complain, reporting_errors
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_config, take_hydra_section
 from lrtorch.app.options.settings import Settings
+from lrtorch.idle import idle_settings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,6 +32,7 @@ def _start(call: Call) -> int:
     jobs = [Settings.of(config, call.imports) for config in configs]
     if call.show:
         return describe.show_config(call, configs)
+    _tell_of_idle_settings(call, jobs)
     if call.multirun:
         from lrtorch.app.commands.sweep import sweep
 
@@ -38,3 +40,12 @@ def _start(call: Call) -> int:
     from lrtorch.app.commands.run import run
 
     return run(jobs[0])
+
+
+def _tell_of_idle_settings(call: Call, jobs: list[Settings]) -> None:
+    """Of those that were typed, or named in a config. A saved model names none."""
+    named = [*(key for key, _ in call.file.settings), *call.values]
+    keys = [key.removeprefix("model.") for key in named if key.startswith("model.")]
+    idle = dict.fromkeys(setting for job in jobs for setting in idle_settings(job.model, keys))
+    for key, condition, instead in idle:
+        complain(f"model.{key} has no effect {condition}; {instead}")
