@@ -1,4 +1,4 @@
-"""What 0.1.0 offered keeps working, and what it stored still opens. See released/make.py."""
+"""What each release offered keeps working, and what it stored opens. See released/make.py."""
 
 import json
 import pickle
@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 import torch
 import yaml
-from released.make import RUNS, parameters, sample
+from released.make import CLIP_MODELS, RUNS, given, parameters, sample, table
 from safetensors.torch import load_file
 from samples import ROOT, picture, planted, rows, tensor
 
@@ -19,10 +20,19 @@ from lrtorch.config import compose, flatten, read_option
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
 
-HOME = ROOT / "tests/released/0.1.0"
-INTERFACE = json.loads((HOME / "interface.json").read_text())
-CONFIGS = json.loads((HOME / "configs.json").read_text())
-EXPECTED = {name: x.float() for name, x in load_file(HOME / "maps.safetensors").items()}
+HOMES = [ROOT / "tests/released" / version for version in ("0.1.0", "0.2.0")]
+each_release = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
+
+
+def recorded(name):
+    """Each release's (key, value) pairs, once."""
+    pairs = [pair for home in HOMES for pair in json.loads((home / name).read_text()).items()]
+    unique = {json.dumps(pair): pair for pair in pairs}
+    return [pytest.param(*pair, id=pair[0]) for pair in unique.values()]
+
+
+def expected(home):
+    return {name: x.float() for name, x in load_file(home / "maps.safetensors").items()}
 
 
 def assert_alike(found, expected, name, white):
@@ -34,9 +44,9 @@ def assert_alike(found, expected, name, white):
         assert abs(found - expected).mean() < 0.01, name
 
 
-@pytest.mark.parametrize("path", INTERFACE)
-def test_names_and_signatures_hold(path):
-    thing, released = resolve_name(path), INTERFACE[path]
+@pytest.mark.parametrize(("path", "released"), recorded("interface.json"))
+def test_names_and_signatures_hold(path, released):
+    thing = resolve_name(path)
     if released is None:
         return
     now = {name: (at, kind, default) for at, (name, kind, default) in enumerate(parameters(thing))}
@@ -48,31 +58,56 @@ def test_names_and_signatures_hold(path):
     assert [n for n, (_, kind, default) in now.items() if not default and "VAR" not in kind] == []
 
 
-@pytest.mark.parametrize("choice", CONFIGS)
-def test_config_keys_and_targets_hold(choice):
+@pytest.mark.parametrize(("choice", "released"), recorded("configs.json"))
+def test_config_keys_and_targets_hold(choice, released):
     group, name = choice.split("=")
     now = dict(flatten(compose([choice]) if group == "model" else read_option(group, name)))
-    assert CONFIGS[choice].keys() <= now.keys()
-    for key, target in CONFIGS[choice].items():
+    assert released.keys() <= now.keys()
+    for key, target in released.items():
         if key.endswith("_target_") and target:
             assert resolve_name(now[key]) is resolve_name(target)
 
 
-def test_pickled_models_give_their_maps():
-    for name, model in pickle.loads((HOME / "models.pickle").read_bytes()).items():
-        found = model.predict(tensor(sample(model.task)[0])).map
-        assert_alike(found, EXPECTED[name], name, EXPECTED[name].abs().max())
+@each_release
+def test_pickled_models_give_their_maps(home):
+    maps = expected(home)
+    for name, model in pickle.loads((home / "models.pickle").read_bytes()).items():
+        assert_alike(model.predict(given(model.task)).map, maps[name], name, maps[name].abs().max())
 
 
-def test_a_fitted_head_gives_its_logits():
-    found = Head.load(HOME / "head.safetensors")(EXPECTED["head_input"])
-    torch.testing.assert_close(found, EXPECTED["head"], atol=0.05, rtol=0.01)
+@each_release
+def test_a_fitted_head_gives_its_logits(home):
+    found = Head.load(home / "head.safetensors")(expected(home)["head_input"])
+    torch.testing.assert_close(found, expected(home)["head"], atol=0.05, rtol=0.01)
+
+
+def test_pickled_estimators_give_their_scores_and_go_on():
+    new = table()[90:]
+    for pca, scores, usualness in pickle.loads((HOMES[1] / "estimators.pickle").read_bytes()):
+        for _ in range(2):
+            assert np.median(abs(pca.transform(new) - scores)) < 0.01
+            np.testing.assert_allclose(pca.score_samples(new), usualness, rtol=0.05)
+            pca = pickle.loads(pickle.dumps(pca))
+        assert pca.partial_fit(new).n_samples_seen_ == 120
 
 
 @pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
+@pytest.mark.parametrize("name", CLIP_MODELS)
+def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, cli):
+    shutil.unpack_archive(HOMES[1] / f"{name}.zip", ".")
+    kept, lost = Path("out/maps/03.png").stat(), picture("out/maps/09.png")
+    Path("out/maps/09.png").unlink()
+    status, printed = cli(how.format(name), "input=in", "truth=truth", "output=out", "resume=true")
+    assert status == 0, printed
+    assert Path("out/maps/03.png").stat().st_mtime_ns == kept.st_mtime_ns
+    assert_alike(picture("out/maps/09.png"), lost, name, 255)
+
+
+@each_release
+@pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
 @pytest.mark.parametrize("name", RUNS)
-def test_an_output_folder_resumes_and_keeps_its_results(name, how, cli):
-    shutil.copytree(HOME / name, ".", dirs_exist_ok=True)
+def test_an_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
+    shutil.copytree(home / name, ".", dirs_exist_ok=True)
     kept, (before,) = Path("out/maps/a.png").stat(), rows("out/results.csv")
     for folder in ("in", "truth"):
         shutil.copy(f"{folder}/a.png", f"{folder}/b.png")
@@ -84,8 +119,9 @@ def test_an_output_folder_resumes_and_keeps_its_results(name, how, cli):
     assert_alike(picture("out/maps/b.png"), picture("out/maps/a.png"), name, 255)
 
 
-def test_a_sweeps_folder_resumes(cli):
-    shutil.copytree(HOME / "bfmn", ".", dirs_exist_ok=True)
+@each_release
+def test_a_sweeps_folder_resumes(home, cli):
+    shutil.copytree(home / "bfmn", ".", dirs_exist_ok=True)
     kept, before = Path("sweep/1/maps/a.png").stat(), rows("sweep/sweep.csv")
     words = "-m model.sparse.weight=0.04,0.06 input=in truth=truth output=sweep resume=true"
     assert cli(*words.split())[0] == 0
@@ -94,7 +130,7 @@ def test_a_sweeps_folder_resumes(cli):
 
 
 def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):
-    shutil.copytree(HOME / "bfmn", ".", dirs_exist_ok=True)
+    shutil.copytree(HOMES[0] / "bfmn", ".", dirs_exist_ok=True)
     config = yaml.safe_load(Path("out/config.yaml").read_text())
     del config["workers"], config["model"]["normalized"]
     Path("older.yaml").write_text(yaml.safe_dump(config))

@@ -1,6 +1,6 @@
 """Records what a release offers and stores. Run it with that release first on PYTHONPATH:
 
-python tests/released/make.py tests/released/0.1.0
+python tests/released/make.py tests/released/0.2.0
 """
 
 import importlib
@@ -13,9 +13,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import torch
 from PIL import Image
 from safetensors.torch import save_file
+from scipy import ndimage
 
 import lrtorch
 from lrtorch.app.cli import main
@@ -26,6 +28,8 @@ sys.path.append(str(Path(__file__).parents[1]))
 from samples import object_photo, quadrants, sky, tensor
 
 PACKAGES = ["", ".penalties", ".solvers", ".saliency", ".infrared", ".segmentation", ".training"]
+PACKAGES += [".foreground"]
+CLIP_MODELS = ["foreground", "moving_targets"]
 MODELS = ["bfmn", "dnn_emr", "smd", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
 RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
 
@@ -39,6 +43,25 @@ def sample(task):
     return photo, truth if task == "saliency" else truth.astype("u1")
 
 
+def clip(task):
+    """(T, H, W) frames in which a block or a spot moves, and their truths."""
+    rng = np.random.default_rng(0)
+    ground = 110 + ndimage.gaussian_filter(rng.normal(0, 80, (40, 56)), 1.3)
+    side = 10 if task == "foreground" else 2
+    truth = np.zeros((16, 40, 56), bool)
+    for time, mask in enumerate(truth):
+        mask[16 : 16 + side, 8 + 2 * time : 8 + 2 * time + side] = True
+    return (np.where(truth, 240, ground) + rng.normal(0, 1, truth.shape)).astype("u1"), truth
+
+
+def table():
+    """Of rank three, with noise, outliers and gaps."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(120, 3)) @ rng.normal(size=(3, 14)) + rng.normal(5, 0.1, (120, 14))
+    values += 8 * (rng.random(values.shape) < 0.02)
+    return np.where(rng.random(values.shape) < 0.05, np.nan, values)
+
+
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
     return [[p.name, p.kind.name, "" if p.default is p.empty else repr(p.default)] for p in listed]
@@ -48,7 +71,7 @@ def interface():
     found = {}
     for package in PACKAGES:
         module = importlib.import_module("lrtorch" + package)
-        for name in module.__all__:
+        for name in [*module.__all__, *([] if package else ["RobustPCA"])]:
             thing, path = getattr(module, name), f"{module.__name__}:{name}"
             if inspect.isclass(thing) and issubclass(thing, Exception):
                 found[path] = None
@@ -74,12 +97,37 @@ def write_json(path, table):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def given(task):
+    if task in ("foreground", "sequences"):
+        return torch.from_numpy(clip(task)[0])[:, None]
+    return tensor(sample(task)[0])
+
+
+def record_estimators(home):
+    known, new = np.split(table(), [90])
+    fitted = [lrtorch.RobustPCA().fit(known), lrtorch.RobustPCA(2).partial_fit(known.astype("f4"))]
+    stored = [(pca, pca.transform(new), pca.score_samples(new)) for pca in fitted]
+    (home / "estimators.pickle").write_bytes(pickle.dumps(stored))
+
+
+def record_clip(home, name, task):
+    for folder, planes in zip(("in", "truth"), clip(task), strict=True):
+        Path(name, folder).mkdir(parents=True)
+        for number, plane in enumerate(planes, 1):
+            Image.fromarray(plane).save(f"{name}/{folder}/{number:02}.png")
+    paths = f"input={name}/in", f"truth={name}/truth", f"output={name}/out"
+    assert main([f"model={name}", *paths]) == 0
+    shutil.make_archive(home / name, "zip", name)
+
+
 def record(home):
     write_json(home / "interface.json", interface())
     write_json(home / "configs.json", configs())
     models = {name: lrtorch.create_model(name) for name in MODELS}
+    models |= {name: lrtorch.create_model(name) for name in CLIP_MODELS}
     (home / "models.pickle").write_bytes(pickle.dumps(models))
-    expected = {name: m.predict(tensor(sample(m.task)[0])).map for name, m in models.items()}
+    expected = {name: model.predict(given(model.task)).map for name, model in models.items()}
+    record_estimators(home)
     maps = torch.randn(4, 5, 6, 6, generator=torch.Generator().manual_seed(0))
     head = Head.fit([(maps, (maps[:, :1] > 0).float(), torch.ones(4))])
     (home / "head.safetensors").write_bytes(head.to_bytes())
@@ -92,6 +140,8 @@ def record(home):
         paths = f"input={name}/in", f"truth={name}/truth", f"output={name}/out"
         assert main([f"model={name}", *paths]) == 0
         shutil.copytree(name, home / name)
+    for name in CLIP_MODELS:
+        record_clip(home, name, models[name].task)
     words = "-m model.sparse.weight=0.04,0.06 input=bfmn/in truth=bfmn/truth output=sweep"
     assert main(words.split()) == 0
     shutil.copytree("sweep", home / "bfmn/sweep", ignore=shutil.ignore_patterns("launcher"))
