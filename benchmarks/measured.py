@@ -1,6 +1,6 @@
 """`decompose(noise="auto")` and RobustPCA, each beside its peers.
 
-python -m benchmarks.measured [only=planted,traffic,cubes,speed,large]
+python -m benchmarks.measured [only=planted,traffic,gaps,outliers,cubes,speed,large]
 """
 
 import itertools
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.io
+from sklearn import datasets
+from sklearn.ensemble import IsolationForest
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.metrics import roc_auc_score
@@ -101,28 +103,64 @@ def traffic() -> None:
     show("los_speed.csv, with a fifth hidden", rows)
 
 
+def gaps() -> None:
+    methods: dict[str, Callable[[Any], Any]] = {
+        "decompose": lambda x: lrtorch.decompose(x, noise="auto", mask=~np.isnan(x)).filled,
+        "IterativeImputer": IterativeImputer(random_state=0).fit_transform,
+        "KNNImputer": KNNImputer().fit_transform,
+        "each column's mean": lambda x: np.where(np.isnan(x), np.nanmean(x, 0), x),
+    }
+    rows: dict[str, dict[str, Any]] = {name: {"method": name} for name in methods}
+    for table in ("wine", "breast_cancer", "diabetes", "digits"):
+        values = getattr(datasets, f"load_{table}")().data
+        values = values[:, values.std(0) > 0]
+        # The peers get standardised columns too, which suits them best.
+        values = (values - values.mean(0)) / values.std(0)
+        hidden = [np.random.default_rng(seed).random(values.shape) < 0.2 for seed in (11, 12, 13)]
+        for name, method in methods.items():
+            errors = [(method(np.where(each, np.nan, values)) - values)[each] for each in hidden]
+            rows[name][table] = np.sqrt(np.mean(np.square(np.concatenate(errors))))
+    show("A fifth hidden, three times: RMSE in standard deviations", list(rows.values()))
+
+
+def _unusual_rows(x: Any) -> dict[str, Any]:
+    """Our score, and what is left of it without the decomposition and without the clusters."""
+    pca = lrtorch.RobustPCA().fit(x)
+    distances = pca._of_each_row(x, pca._unusualness.distances)
+    return {
+        "RobustPCA.score_samples": -pca.score_samples(x),
+        "without the components": np.linalg.norm(distances[:, :2], axis=1),
+        "distance from the medians": distances[:, 0],
+    }
+
+
+def _show_areas(title: str, areas: dict[str, dict[str, float]]) -> None:
+    show(title, [{"score": k, **v, "mean": np.mean([*v.values()])} for k, v in areas.items()])
+
+
+def outliers() -> None:
+    areas: dict[str, dict[str, float]] = {}
+    for path in sorted((data_folder() / "outliers").glob("*.npz")):
+        stored = np.load(path)
+        x, unusual = stored["X"], stored["y"]
+        for name, score in _unusual_rows(x).items():
+            areas.setdefault(name, {})[path.stem] = roc_auc_score(unusual, score)
+        forests = (IsolationForest(random_state=seed).fit(x) for seed in range(3))
+        found = [roc_auc_score(unusual, -forest.score_samples(x)) for forest in forests]
+        areas.setdefault("IsolationForest", {})[path.stem] = np.mean(found)
+    _show_areas("Unusual rows, AUC", areas)
+
+
 def cubes() -> None:
     scores: dict[str, dict[str, float]] = {}
     for path in sorted((data_folder() / "hyperspectral").glob("*.mat")):
         stored = scipy.io.loadmat(path)
         x = stored["data"].reshape(-1, stored["data"].shape[-1]).astype(np.float32)
         whitened = np.linalg.svd(x - x.mean(0, dtype=float), full_matrices=False)[0]
-        reference = whitened[np.linspace(0, len(x) - 1, 2048).astype(int)]
-        squares = np.square(whitened).sum(1)
-        apart = squares[:, None] + np.square(reference).sum(1) - 2 * whitened @ reference.T
-        found = {
-            "RobustPCA.score_samples": -lrtorch.RobustPCA().fit(x).score_samples(x),
-            "the same neighbours, on all whitened bands": np.sqrt(
-                np.sort(apart, 1)[:, 1:9].clip(0)
-            ).mean(1),
-            "Mahalanobis distance": squares,
-        }
+        found = _unusual_rows(x) | {"Mahalanobis distance": np.square(whitened).sum(1)}
         for name, score in found.items():
             scores.setdefault(name, {})[path.stem] = roc_auc_score(stored["map"].ravel() > 0, score)
-    show(
-        "Anomalous pixels, AUC",
-        [{"score": k, **v, "mean": np.mean([*v.values()])} for k, v in scores.items()],
-    )
+    _show_areas("Anomalous pixels, AUC", scores)
 
 
 def speed() -> None:
@@ -145,31 +183,37 @@ for part, piece in zip(left.split(2000), x.split(2000)):
     wrong = 10 * (torch.rand_like(piece) < 0.05)
     piece.copy_(part @ right + wrong + (0.1 if {noise!r} else 0) * torch.randn_like(piece))
 if {rows} > 1:
-    found = lrtorch.decompose(x, rank=10, noise={noise!r}).low_rank[::100]
+    x = x.T.contiguous() if {wide} else x
+    del part, piece
+    found = lrtorch.decompose(x, rank=10, noise={noise!r}).low_rank
+    found = (found.T if {wide} else found)[::100]
     assert (found - left[::100] @ right).norm() < 0.01 * found.norm()
 """
 
 
 def large() -> None:
-    start_up, libraries, _ = command("-c", _LARGE.format(rows=1, noise=None))
+    start_up, libraries, _ = command("-c", _LARGE.format(rows=1, noise=None, wide=False))
     table = []
-    for noise, rows in itertools.product(("auto", None), (200_000,)):
-        taken, peak, status = command("-c", _LARGE.format(rows=rows, noise=noise))
+    rows = 100_000
+    for noise, wide in itertools.product(("auto", None), (False, True)):
+        taken, peak, status = command("-c", _LARGE.format(rows=rows, noise=noise, wide=wide))
         assert status == 0
         times = (peak - libraries) / (rows * 500 * 4 / 1e9)
         table.append(
             {
-                "rows": rows,
+                "shape": f"500 x {rows}" if wide else f"{rows} x 500",
                 "noise": str(noise),
                 "seconds": f"{taken - start_up:.0f}",
                 "peak over the input": f"{times:.1f}",
             }
         )
-    show("500 columns at rank=10; the peak includes the input, and not the libraries", table)
+    show("At rank=10; the peak includes the input, and not the libraries", table)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (planted, traffic, cubes, speed, large)}
+    parts = {
+        part.__name__: part for part in (planted, traffic, gaps, outliers, cubes, speed, large)
+    }
     warnings.simplefilter("ignore")
     for wanted in arguments(only=",".join(parts)).only.split(","):
         parts[wanted]()
