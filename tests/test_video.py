@@ -10,8 +10,10 @@ from PIL import Image
 from samples import iou, object_photo, picture, rows
 from test_foreground import WALK, scene
 
+from lrtorch import InputError
 from lrtorch.app.inputs.decoding import close_stacks, decode
 from lrtorch.app.inputs.discovery import find_sources
+from lrtorch.app.tasks.sequences import demo_sequence
 
 CLIP, TRUTH = scene(WALK)
 FRAMES = CLIP.permute(0, 2, 3, 1).contiguous().numpy()
@@ -133,3 +135,136 @@ def test_a_long_folder_is_streamed_in_order_and_resumes_inside(cli, monkeypatch)
     cli("model=foreground", "input=in", "output=out", "resume=true")
     np.testing.assert_array_equal(picture(lost), before)
     assert Path("out/masks/40.png").stat().st_mtime_ns == kept
+
+
+def numbered(count, height=48, width=64):
+    """Frames whose grey level tells their number."""
+    return [np.full((height, width, 3), 20 + 8 * number, np.uint8) for number in range(count)]
+
+
+def numbers_read(path):
+    """What each frame's grey says its number is, or None where it fails; and the pictures."""
+    pictures = []
+    for source in find_sources("input", Path(path)):
+        try:
+            pictures.append(decode(source, 1e9))
+        except InputError:
+            pictures.append(None)
+    close_stacks()
+    return [x and round((x.colour.mean() - 20) / 8) for x in pictures], pictures
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        *(("a.ts", "h264"), ("a.m2ts", "h264"), ("a.h264", "h264"), ("a.hevc", "hevc")),
+        *(("a.avi", "h264"), ("a.mpg", "mpeg2video"), ("a.m2v", "mpeg2video"), ("a.wmv", "wmv2")),
+        *(("a.flv", "flv"), ("a.mjpeg", "mjpeg"), ("a.nut", "ffv1"), ("a.y4m", "rawvideo")),
+        *(("a.ivf", "libvpx-vp9"), ("a.mxf", "mpeg2video"), ("a.3gp", "mpeg4")),
+    ],
+)
+def test_a_container_is_told_by_its_contents_and_keeps_order_and_times(name, codec, tmp_path):
+    write(tmp_path / name, numbered(20), codec, "yuvj420p" if codec == "mjpeg" else "yuv420p")
+    (tmp_path / name).rename(tmp_path / "recording.001")
+    (tmp_path / "program.ts").write_text("export const answer = 42;")
+    numbers, pictures = numbers_read(tmp_path)
+    assert numbers == list(range(20))
+    assert [x.time for x in pictures] == pytest.approx(np.arange(20) / 25, abs=1e-3)
+    assert not pictures[0].notes
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [("a.avi", "mjpeg"), ("a.mov", "png"), ("a.mp4", "h264"), ("a.mkv", "hevc"), ("a.avi", "h264")],
+)
+def test_a_damaged_frame_shifts_no_other(name, codec, tmp_path):
+    def short_groups(stream):
+        stream.codec_context.gop_size = 6
+
+    grain = np.random.default_rng(0).integers(0, 3, (24, 48, 64, 3), np.uint8)
+    layout = {"mjpeg": "yuvj420p", "png": "rgb24"}.get(codec, "yuv420p")
+    write(path := tmp_path / name, numbered(24) + grain, codec, layout, prepare=short_groups)
+    with av.open(str(path)) as container:
+        lost = bytes(list(container.demux(video=0))[8])
+    path.write_bytes(path.read_bytes().replace(lost, bytes(len(lost)), 1))
+    numbers, _ = numbers_read(path)
+    assert None in numbers[6:12]
+    assert numbers[:6] + numbers[18:] == [*range(6), *range(18, 24)]
+
+
+def test_recordings_joined_end_to_end_go_on_at_the_first_size(tmp_path):
+    write(tmp_path / "a.ts", numbered(10))
+    write(tmp_path / "b.ts", numbered(20, 96, 128)[10:])
+    (path := tmp_path / "c.ts").write_bytes(
+        b"".join(x.read_bytes() for x in sorted(tmp_path.iterdir()))
+    )
+    numbers, pictures = numbers_read(path)
+    assert (numbers, {x.colour.shape for x in pictures}) == (list(range(20)), {(48, 64, 3)})
+    assert [x.time for x in pictures] == pytest.approx(np.arange(20) / 25, abs=1e-3)
+    assert "128 x 96" in pictures[10].notes[0]
+
+
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.ts"])
+def test_dropped_frames_and_a_title_in_latin_1_are_no_fault(name, tmp_path):
+    def titled(stream):
+        stream.container.metadata["title"] = "Caf#"
+
+    ticks = [0, 1, 2, 3, 30, 31]
+    write(path := tmp_path / name, numbered(6), "mpeg4", ticks=ticks, prepare=titled)
+    if name == "a.avi":
+        path.write_bytes(path.read_bytes().replace(b"Caf#", b"Caf\xe9"))
+    numbers, pictures = numbers_read(path)
+    assert (numbers, pictures[0].notes) == (list(range(6)), ())
+    assert [25 * x.time for x in pictures] == pytest.approx(ticks, abs=0.1)
+
+
+@pytest.mark.parametrize("matrix", [(-1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0), (0, -1, -1, 0)])
+def test_a_mirroring_display_matrix_sends_each_pixel_where_it_says(matrix, tmp_path):
+    frame = np.zeros((32, 48, 3), np.uint8)
+    frame[2:6, 10:14] = 255
+    write(path := tmp_path / "a.mp4", [frame] * 2)
+    data = bytearray(path.read_bytes())
+    at, (a, b, c, d) = data.index(b"tkhd") + 44, matrix
+    data[at : at + 20] = (np.array([a, b, 0, c, d]) * 2**16).astype(">i4").tobytes()
+    path.write_bytes(data)
+    shown = read(path)[0].colour[..., 0]
+    x, y = 11.5 - 23.5, 3.5 - 15.5  # from the centre
+    found = np.mean(np.nonzero(shown > 128), 1) - (np.array(shown.shape) - 1) / 2
+    assert found == pytest.approx([b * x + d * y, a * x + c * y])
+
+
+def test_the_drawn_video_is_tagged_and_tracks_count_the_sources_frames(cli):
+    frames, places = demo_sequence(40)
+    write("a.mkv", list(frames), "ffv1", "gray")
+    assert cli("model=moving_targets", "input=a.mkv", "frames=12:", "output=out")[0] == 0
+    number, _, left, _, width = np.loadtxt("out/tracks/a.txt", delimiter=",")[:, :5].T
+    true = places[number.astype(int) - 1, :, 0]
+    assert np.abs(true - (left - 1 + (width - 1) / 2)[:, None]).min(1).mean() < 1
+    write("b.mkv", [np.full((32, 32, 3), (40, 190, 60), np.uint8)] * 3, "ffv1", "bgr0")
+    cli("model=foreground", "input=b.mkv", "output=green")
+    with av.open("green/videos/b.mp4") as container:
+        frame = next(container.decode(video=0))
+    shown = frame.to_ndarray(format="rgb24", src_colorspace="ITU709")[16, 16]
+    assert (frame.colorspace, shown.tolist()) == (1, pytest.approx((40, 190, 60), abs=4))
+
+
+def test_a_clip_with_no_scored_pixel_has_no_score_and_stays_out_of_the_mean(cli):
+    for clip, code in (("seen", 255), ("unseen", 85)):
+        for folder in ("in", "truth"):
+            Path(folder, clip).mkdir(parents=True)
+        for at in range(8):
+            Image.fromarray(FRAMES[0]).save(f"in/{clip}/{at}.png")
+            Image.new("L", (80, 60), code).save(f"truth/{clip}/{at}.png")
+    printed = cli("model=foreground", "input=in", "truth=truth", "output=both")[1]
+    assert (json.loads(Path("both/metrics.json").read_text())["f"], "unseen" in printed) == (
+        0,
+        True,
+    )
+    printed = cli("model=foreground", "input=in/unseen", "truth=truth/unseen", "output=one")[1]
+    assert (json.loads(Path("one/metrics.json").read_text())["f"], "no f" in printed) == (
+        None,
+        True,
+    )
+    Path("a.csv").write_text("frame,x,y\n-,[px],[px]\n1,,\n")
+    assert cli("model=moving_targets", "input=in/seen", "truth=a.csv", "output=none")[0] == 0
+    assert json.loads(Path("none/metrics.json").read_text())["pd"] is None

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
 
-from lrtorch.app.inputs.readers import READERS, UNREAD, unread_kind
+from lrtorch.app.inputs.readers import READERS, SUFFIXES, UNREAD, unread_kind
+from lrtorch.app.inputs.readers.video import VideoReader
 from lrtorch.app.inputs.source import CUT_SHORT, Picture, Reader, Source
 from lrtorch.errors import InputError, MissingExtraError
 
@@ -19,9 +20,18 @@ _stacks_lock = threading.Lock()
 
 
 def reader_for(path: Path) -> type[Reader] | None:
+    """By the file's contents."""
     with path.open("rb") as file:
         head = file.read(512)
-    return next((reader for reader in READERS if reader.recognises(head)), None)
+    reader = next((each for each in READERS if each.recognises(head)), None)
+    suffix = path.suffix.lower()
+    if reader is None:
+        may_be_video = suffix not in SUFFIXES or suffix in VideoReader.suffixes
+        may_be_video &= b"\0" in head or not head.isascii()  # text is a playlist at best
+    else:  # Motion JPEG begins as a JPEG does, but so does a photograph with others appended
+        may_be_video = head.startswith(b"\xff\xd8\xff") and suffix not in reader.suffixes
+        may_be_video &= b"Exif" not in head[:32] or suffix in VideoReader.suffixes
+    return VideoReader if may_be_video and VideoReader.holds_frames(path) else reader
 
 
 def take_over_decoders() -> None:
@@ -55,6 +65,8 @@ def _open(path: Path) -> Reader:
     if (reader is None or suffix in UNREAD["camera RAW"]) and (kind := unread_kind(path)):
         raise InputError(f"lrtorch does not read {kind}; convert it to PNG or TIFF")
     reader = reader or next((each for each in READERS if suffix in each.unmarked), None)
+    if reader is None and suffix in (*VideoReader.suffixes, *VideoReader.shared):
+        reader = VideoReader  # it says what is wrong, or names the extra
     if reader is None:
         raise InputError("it is not an image")
     return reader(path)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lrtorch.app.console import complain_of
 from lrtorch.app.inputs.decoding import frame_count, reader_for
-from lrtorch.app.inputs.readers import SUFFIXES, UNREAD, unread_kind
+from lrtorch.app.inputs.readers import SHARED_SUFFIXES, SUFFIXES, UNREAD, unread_kind
 from lrtorch.app.inputs.source import Source
 from lrtorch.app.ledger import MANIFEST, written_files
 from lrtorch.errors import InputError
@@ -98,16 +98,25 @@ def _kind(path: Path, also: tuple[str, ...]) -> str | None:
             return None
         if named or (suffix not in UNREAD["camera RAW"] and reader_for(path)):
             return "image"
-        return unread_kind(path)
+        return "image" if suffix in (".ts", ".mts") and _is_binary(path) else unread_kind(path)
     except FileNotFoundError:
         return named
     except OSError:  # a link to itself, or a stranger that we may not read
         return None
 
 
+def _is_binary(path: Path) -> bool:
+    """TypeScript shares two suffixes with transport streams."""
+    with path.open("rb") as file:
+        return b"\0" in file.read(4096)
+
+
 def _names(files: list[Path]) -> list[str]:
     """Paths less their suffix. Those that would clash, even by case alone, keep it."""
-    names = [(f.with_suffix("") if f.suffix.lower() in SUFFIXES | {".mat"} else f) for f in files]
+    names = [
+        (f.with_suffix("") if f.suffix.lower() in SUFFIXES | SHARED_SUFFIXES | {".mat"} else f)
+        for f in files
+    ]
     while True:
         counts = Counter(name.as_posix().casefold() for name in names)
         longer = [

@@ -67,6 +67,7 @@ class Reader(ABC):
 
     suffixes: ClassVar[tuple[str, ...]]
     unmarked: ClassVar[tuple[str, ...]] = ()  # suffixes of formats that have no signature
+    shared: ClassVar[tuple[str, ...]] = ()  # suffixes that files of other kinds have too
     frames: int | None = None  # None for a single picture
 
     @abstractmethod

@@ -18,6 +18,7 @@ READERS: tuple[type[Reader], ...] = (
     VideoReader,
 )
 SUFFIXES = {suffix for reader in READERS for suffix in (*reader.suffixes, *reader.unmarked)}
+SHARED_SUFFIXES = {suffix for reader in READERS for suffix in reader.shared}
 
 # Pictures that no reader takes. They are named, so that nobody thinks that they were run.
 UNREAD = {

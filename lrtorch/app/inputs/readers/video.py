@@ -1,109 +1,152 @@
 """Video files, through PyAV."""
 
-import re
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lrtorch.app.inputs.source import CUT_SHORT, Picture, Reader
-from lrtorch.errors import InputError, import_extra
+from lrtorch.app.inputs.readers.containers import is_marked, packets_of, video_stream
+from lrtorch.app.inputs.readers.timeline import Timeline
+from lrtorch.app.inputs.source import Array, Picture, Reader
+from lrtorch.errors import InputError, MissingExtraError, import_extra
 
-# FFmpeg is given an open file and one of these, so a playlist or script can open nothing else.
-_DEMUXERS = {
-    "mov": rb"....(ftyp(?!M4[ABP] |crx )|moov|mdat|wide)",
-    "matroska": rb"\x1a\x45\xdf\xa3",
-    "avi": rb"RIFF....AVI ",
-}
-_SLACK = 0.5  # seconds, by which a whole file may fall short of its stated length
-
-
-def _demuxer(head: bytes) -> str | None:
-    return next((name for name, mark in _DEMUXERS.items() if re.match(mark, head, re.DOTALL)), None)
+_REORDERING = 16  # the most frames by which a decoder moves one
 
 
 class VideoReader(Reader):
-    suffixes = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi")
+    suffixes = (
+        *(".mp4", ".m4v", ".mov", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".wmv", ".flv", ".f4v"),
+        *(".m2ts", ".mpg", ".mpeg", ".m2v", ".vob", ".ogv", ".mxf", ".dv", ".nut", ".ivf", ".y4m"),
+        *(".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg", ".mjpg", ".dav", ".rmvb"),
+    )
+    shared = (".ts", ".mts", ".mod", ".asf", ".ogg", ".rm")
 
     def __init__(self, path: Path) -> None:
-        self.av, self.path, self.files = import_extra("av", "video", "video"), path, ExitStack()
-        try:
-            self._count(*self._open())
-        finally:
-            self.close()
-        self.decoded: Iterator[Any] = iter(())
-        self.next = self.frames or 0  # so the first read opens the file again
-
-    def _open(self) -> tuple[Any, Any]:
-        self.close()
-        file = self.files.enter_context(self.path.open("rb"))
-        kind, _ = _demuxer(file.read(16)), file.seek(0)
-        try:
-            container = self.files.enter_context(self.av.open(file, format=kind))
-        except self.av.error.FFmpegError:
-            raise InputError(CUT_SHORT) from None
-        cover = self.av.stream.Disposition.attached_pic
-        streams = [each for each in container.streams.video if not each.disposition & cover]
-        if not streams:
-            raise InputError("it holds no video")
-        return container, streams[0]
-
-    def _count(self, container: Any, stream: Any) -> None:
-        """Headers miscount, so the packets are counted."""
-        count, listed, end = 0, 0, 0.0
-        with suppress(self.av.error.FFmpegError):
-            for packet in container.demux():
-                if packet.size and not packet.is_corrupt:
-                    end = max(
-                        end, float(((packet.pts or 0) + (packet.duration or 0)) * packet.time_base)
-                    )
-                    listed += packet.stream is stream
-                    count += packet.stream is stream and not packet.is_discard
-        if not count:
-            raise InputError(CUT_SHORT)
-        stated, self.rate = (container.duration or 0) / 1e6, float(stream.average_rate or 25)
-        short = end < stated - _SLACK or listed < stream.frames - 1
-        self.notes = (f"the file is cut short, and ends after {count} frames",) if short else ()
-        self.frames, self.area = count, stream.width * stream.height
-        self.stretch = float(stream.sample_aspect_ratio or 1)
+        self._av = import_extra("av", "video", "video")
+        self._path = path
+        with video_stream(path) as stream:
+            self._area = stream.width * stream.height
+            self._stretch = float(stream.sample_aspect_ratio or 1)
+            self._timeline = Timeline.of(stream, self._packets_a_frame())
+        self.frames = len(self._timeline.times)
+        self._numbered = self._by_number()
+        self._next = 0
+        self._first: tuple[int, int, str] | None = None  # width, height and layout
 
     @staticmethod
     def recognises(head: bytes) -> bool:
-        return _demuxer(head) is not None
+        return is_marked(head)
+
+    @staticmethod
+    def holds_frames(path: Path) -> bool:
+        """By FFmpeg's own probe, for a file whose first bytes do not say."""
+        with suppress(InputError, MissingExtraError), video_stream(path) as stream:
+            return bool(stream.width) and len(list(islice(packets_of(stream), 2))) == 2
+        return False
 
     def pixels(self, frame: int) -> int:
-        return int(self.area)
+        return int(self._area)
 
     def read(self, frame: int) -> Picture:
-        if frame < self.next:
-            self.decoded, self.next = self._decode(), 0
-        while self.next <= frame:
-            decoded, self.next = next(self.decoded, None), self.next + 1
-            if decoded is None:
-                raise InputError(CUT_SHORT)
-            if self.next == 1:
-                self.begin = decoded.time or 0
-        return self._picture(decoded, frame)
-
-    def _decode(self) -> Iterator[Any]:
-        container, stream = self._open()
-        stream.thread_type = "AUTO"
-        with suppress(self.av.error.FFmpegError):
-            for packet in container.demux(stream):
-                with suppress(self.av.error.InvalidDataError):
-                    yield from () if packet.is_corrupt else packet.decode()
-
-    def _picture(self, decoded: Any, frame: int) -> Picture:
-        deep, grey = decoded.format.components[0].bits > 8, decoded.format.name.startswith("gray")
-        layout = ("gray16le" if deep else "gray") if grey else ("rgb48le" if deep else "rgb24")
-        width = round(decoded.width * self.stretch)
-        array = np.rot90(
-            decoded.to_ndarray(format=layout, width=width), round(decoded.rotation / 90)
+        if frame < self._next:
+            self.close()
+        decoded = next(islice(self._numbered, frame - self._next, None), None)
+        self._next = frame + 1
+        if decoded is None:
+            raise InputError("this frame is damaged")
+        notes = []
+        if frame == 0 and self._timeline.is_cut_short:
+            notes.append(f"the file is cut short, and ends after {self.frames} frames")
+        assert self._first is not None
+        width, height, layout = self._first
+        if (decoded.width, decoded.height) != (width, height):
+            size = f"{decoded.width} x {decoded.height}"
+            notes.append(f"its size changed to {size}, and it was scaled to {width} x {height}")
+        array = decoded.to_ndarray(
+            format=layout,
+            width=round(width * self._stretch),
+            height=height,
+            src_color_range=decoded.color_range,
         )
-        time = frame / self.rate if decoded.time is None else decoded.time - self.begin
-        return Picture.of(array, time=time, lossy=True, notes=self.notes if frame == 0 else ())
+        time = self._timeline.times[frame]
+        return Picture.of(_as_displayed(array, decoded), time=time, lossy=True, notes=tuple(notes))
 
     def close(self) -> None:
-        self.files.close()
+        self._numbered.close()
+        self._numbered = self._by_number()
+        self._next = 0
+
+    def _by_number(self) -> Generator[Any, None, None]:
+        """Each frame in its place, and None in that of one that was lost.
+
+        A frame carries its packet's number. Where a file has no times of showing, those numbers are
+        in the order of decoding, so a frame that is missing is looked for among the next few.
+        """
+        with video_stream(self._path) as stream:
+            decoded = self._decoded(stream, self._timeline.numbers)
+            reach = _REORDERING if stream.codec_context.has_b_frames else 1
+            waiting: deque[Any] = deque()
+            seen: set[int] = set()
+            for number in range(len(self._timeline.times)):
+                while number not in seen and len(waiting) < reach:
+                    if (frame := next(decoded, None)) is None:
+                        break
+                    self._first = self._first or (frame.width, frame.height, _layout(frame))
+                    waiting.append(frame)
+                    seen.add(number if frame.pts is None else frame.pts)
+                if number in seen and not waiting:
+                    waiting.extend(islice(decoded, 1))
+                    seen.update(frame.pts for frame in waiting)
+                yield waiting.popleft() if number in seen and waiting else None
+                seen.discard(number)
+
+    def _decoded(self, stream: Any, numbers: dict[int, int]) -> Iterator[Any]:
+        """Threads over frames would report an error late, and lose sound frames with it."""
+        stream.thread_type = "SLICE"
+        for place, packet in enumerate(packets_of(stream)):
+            packet.pts = numbers.get(place, -1)
+            yield from self._frames_of(stream, packet)
+        yield from self._frames_of(stream, None)
+
+    def _frames_of(self, stream: Any, packet: Any) -> list[Any]:
+        try:
+            return [frame for frame in stream.codec_context.decode(packet) if frame.pts != -1]
+        except self._av.error.FFmpegError:
+            return []
+
+    def _packets_a_frame(self) -> int:
+        """Two where each field of an interlaced frame has its own, as camcorders write them."""
+        with video_stream(self._path) as stream:
+            if stream.codec_context.name != "h264" or stream.container.format.name not in (
+                "mpegts",
+                "h264",
+            ):
+                return 1
+            places = {place: place for place in range(4 * _REORDERING)}
+            frames = list(islice(self._decoded(stream, places), 6))
+        in_pairs = len({(frame.pts or 0) % 2 for frame in frames}) == 1
+        return 2 if len(frames) == 6 and frames[0].interlaced_frame and in_pairs else 1
+
+
+def _layout(frame: Any) -> str:
+    """The pixel format that keeps the frame's depth."""
+    deep = frame.format.components[0].bits > 8
+    if frame.format.name.startswith("gray"):
+        return "gray16le" if deep else "gray"
+    return "rgb48le" if deep else "rgb24"
+
+
+def _as_displayed(array: Array, frame: Any) -> Array:
+    """Turned and mirrored by the frame's display matrix: x' = a x + c y, and y' = b x + d y."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return array
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(b) > abs(a):
+        array = array.swapaxes(0, 1)
+        a, d = c, b
+    return array[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
