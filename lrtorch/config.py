@@ -1,6 +1,7 @@
 """Composing configs with Hydra, without torch and without touching Hydra's global state."""
 
 import copy
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
@@ -10,8 +11,10 @@ from typing import Any
 import yaml
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from hydra.version import VersionBase
@@ -23,6 +26,7 @@ from lrtorch.errors import InputError, suggestion
 Config = dict[str, Any]
 Folders = tuple[str, ...]  # of the user's own options
 PACKAGE = "lrtorch.conf"
+NO_BREAK_SPACES = "\u00a0\u2007\u202f"
 
 
 def _roots(folders: Folders) -> list[Any]:
@@ -55,8 +59,23 @@ def option_text(group: str, name: str) -> str:
 def read_option(group: str, name: str, folders: Folders = ()) -> Config:
     if not folders or name in options(group):
         return copy.deepcopy(_read_option(group, name))
-    config = _load(f"{group}/{name}", (), folders)  # the user's own may have a defaults list
-    section, last = locate(config, group.replace("/", "."))
+    # As the primary config it could extend Hydra's search path, which imports packages.
+    config = _load(None, (f"+{group}={name}",), folders)
+    prefix = group.replace("/", ".")
+    usual = dict(flatten(_load_once(None, (), ())))
+    for key, value in flatten(config):
+        expected = key.startswith(
+            (
+                f"{prefix}.",
+                "hydra.runtime.",
+                "hydra.overrides.",
+                "hydra.job.override",
+                "hydra.job.name",
+            )
+        )
+        if not expected and usual.get(key) != value:
+            raise InputError(f"the option {group}={name} may not set {key}, which is not its own")
+    section, last = locate(config, prefix)
     return dict(section[last])
 
 
@@ -86,10 +105,28 @@ def loader(folders: Folders = ()) -> ConfigLoaderImpl:
     for folder in folders:
         search_path.append("command-line", f"file://{folder}")
     search_path.append("schema", "structured://")
-    return ConfigLoaderImpl(search_path)
+    made = ConfigLoaderImpl(search_path)
+    sources = made.repository.sources
+    for place, source in enumerate(sources):
+        if source.provider == "command-line":
+            sources[place] = _UsersFolder(source.provider, source.full_path())
+    return made
 
 
-def _load(name: str, choices: tuple[str, ...], folders: Folders) -> Config:
+class _UsersFolder(FileConfigSource):
+    def load_config(self, config_path: str) -> ConfigResult:
+        file = Path(self.path, self._normalize_file_name(config_path))
+        text = with_plain_spaces(file.read_text("utf-8-sig"))
+        header = self._get_header_dict(text[:512])
+        return ConfigResult(self.provider, self.full_path(), OmegaConf.create(text), header)
+
+
+def with_plain_spaces(text: str) -> str:
+    """Text that is pasted from a page brings no-break spaces, which YAML takes for letters."""
+    return re.sub(f"[{NO_BREAK_SPACES}]", " ", text)
+
+
+def _load(name: str | None, choices: tuple[str, ...], folders: Folders) -> Config:
     version = VersionBase.instance()
     callers_version = version.version_base
     try:

@@ -1,5 +1,6 @@
 """The command line. Nothing here imports torch until the call has been checked."""
 
+import os
 import sys
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ from lrtorch import __version__
 from lrtorch.app.commands import describe
 from lrtorch.app.console import Exit, complain, reporting_errors
 from lrtorch.app.options.arguments import Call
-from lrtorch.app.options.composition import job_config, take_hydra_section
+from lrtorch.app.options.composition import job_config, job_settings, take_hydra_section
 from lrtorch.app.options.settings import Settings
 from lrtorch.idle import idle_settings
 
@@ -22,16 +23,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Exit.OK
     if words[:1] in (["-sc"], ["--shell-completion"]):
         return reporting_errors(lambda: describe.complete(words[1:]))
+    # On Apple's GPUs, torch then runs an operation that they lack on the CPU, and says so.
+    os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
     return reporting_errors(lambda: _start(Call.parse(words)))
 
 
 def _start(call: Call) -> int:
     take_hydra_section(call)
     call.check()
-    configs = [job_config(call, job) for job in call.varied()]
-    jobs = [Settings.of(config, call.imports) for config in configs]
+    jobs = [job_settings(call, job) for job in call.varied()]
     if call.show:
-        return describe.show_config(call, configs)
+        return describe.show_config(call, [job_config(call, job) for job in call.varied()])
     _tell_of_idle_settings(call, jobs)
     if call.multirun:
         from lrtorch.app.commands.sweep import sweep

@@ -14,7 +14,7 @@ from lrtorch.app.execution.ranks import launched_in_parallel
 from lrtorch.app.inputs.items import plan
 from lrtorch.app.ledger import MANIFEST
 from lrtorch.app.options.arguments import Call
-from lrtorch.app.options.composition import job_config
+from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.tables import Row, as_csv, columns_of
@@ -40,6 +40,7 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     metric = first.metric or task.headline[0]
     lower = described(metric)[1] == "lower"
     folder.check(_FILES, [], first.resume, first.overwrite)
+    folder.check_links(path for path in folder.root.glob("*") if path.name.isdigit())
     if "jobs" not in (folder.manifest(first.overwrite) or {"jobs": 0}):
         raise InputError(f"output '{folder.root}' holds a single run; choose another for a sweep")
     with folder.locked():
@@ -120,11 +121,7 @@ class _Job:
         output, call = folder.root / str(number), self.call
 
         def work() -> int:
-            job = (
-                self.grid[number]
-                if self.grid
-                else Settings.of(job_config(call, picked), call.imports)
-            )
+            job = self.grid[number] if self.grid else job_settings(call, picked)
             if not self.grid and OutputFolder(output).manifest(True) is not None:
                 job = replace(job, resume=False, overwrite=True)  # another trial was cut short here
             else:
@@ -141,4 +138,5 @@ class _Job:
             raise KeyboardInterrupt
         path = output / "metrics.json"
         scored = status != Exit.WRONG_CALL and path.exists()
-        return _row(number, picked, status) | (json.loads(path.read_bytes()) if scored else {})
+        scores = json.loads(path.read_bytes()) if scored else {}
+        return _row(number, picked, status) | {key: x for key, x in scores.items() if x is not None}

@@ -1,6 +1,8 @@
 """From the words of a command to a Call. Paths never meet Hydra's grammar."""
 
 import itertools
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +12,7 @@ from hydra.core.override_parser.types import Glob, Override, QuotedString
 from hydra.errors import HydraException
 
 from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal
-from lrtorch.config import compose, options
+from lrtorch.config import NO_BREAK_SPACES, compose, options, with_plain_spaces
 from lrtorch.errors import InputError, suggestion
 
 _SWITCHES = {"-m": "--multirun", "--multirun": "--multirun", "--resolve": "--resolve"}
@@ -39,7 +41,7 @@ class Call:
 
     @classmethod
     def parse(cls, words: Sequence[str]) -> "Call":
-        flags, settings = _split(words)
+        flags, settings = _split([piece for word in words for piece in _unpasted(word)])
         call = cls(multirun="--multirun" in flags, imports=tuple(flags.get("--import", ())))
         call.show, call.package = (flags.get(name, [None])[-1] for name in ("--cfg", "--package"))
         if call.show not in (None, "job", "hydra", "all"):
@@ -94,6 +96,16 @@ class Call:
         if self.searches:  # enough to try each choice and each end of a range once
             return [{key: value} for key, values in swept.items() for value in values[:8]] or [{}]
         return [dict(zip(swept, job, strict=True)) for job in itertools.product(*swept.values())]
+
+
+def _unpasted(word: str) -> list[str]:
+    """A shell does not split at the no-break spaces in a command that was pasted from a page."""
+    key, _, value = word.partition("=")
+    if word == with_plain_spaces(word) or os.path.lexists(value or word):
+        return [word]
+    pieces = re.split(rf"[{NO_BREAK_SPACES}]+(?=[-+\w./]+=|-)", word)
+    is_one_path = len(pieces) == 1 and key in AS_TYPED
+    return pieces if is_one_path else [piece.strip(NO_BREAK_SPACES) for piece in pieces if piece]
 
 
 def _split(words: Sequence[str]) -> tuple[dict[str, list[str]], list[str]]:

@@ -1,39 +1,27 @@
 """From a Call to each job's whole config: Hydra's groups, then the file, then the words."""
 
 import copy
-import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from hydra.core.utils import setup_globals
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
+from lrtorch.app.options.allowed import SWEPT, check_hydra_key, set_for_hydra
 from lrtorch.app.options.arguments import Call
-from lrtorch.app.options.config_file import AS_TYPED, Literal, leaves
+from lrtorch.app.options.config_file import AS_TYPED, leaves
+from lrtorch.app.options.environment import Unsaved, resolved
+from lrtorch.app.options.settings import Settings
 from lrtorch.config import (
     Config,
     check_option,
     compose,
     compose_whole,
-    flatten,
     locate,
     options,
     paper_settings,
-    plain,
     read_option,
 )
 from lrtorch.errors import InputError, check_flag, suggestion
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None}
-# What a file may say to Hydra. The rest could run code: callbacks, logging, a launcher's setup.
-_SAFE_FOR_HYDRA = re.compile(
-    r"hydra/(launcher|sweeper|sweeper/sampler)=\w+"
-    r"|hydra\.sweeper\.(direction|study_name)=\w+"
-    r"|hydra\.launcher\.(partition|qos|account|backend)=[\w-]+"
-    r"|hydra\.(launcher|sweeper)[.\w]*=(-?[\d.]+|[Tt]rue|[Ff]alse)"
-)
 
 
 def take_hydra_section(call: Call) -> None:
@@ -42,16 +30,13 @@ def take_hydra_section(call: Call) -> None:
     call.file.settings = [pair for pair in call.file.settings if pair not in said]
     words = []
     for key, value in (*_from_experiments(call), *said):
+        check_hydra_key(key, value)
         if key == "hydra.mode":
             call.multirun |= str(value).upper().endswith("MULTIRUN")
-        elif key.startswith("hydra.sweeper.params."):
-            name = key.removeprefix("hydra.sweeper.params.")
-            if name.lstrip("+").replace("/", ".") not in call.values:
-                words.append(f"{name}={value}")
-        elif _SAFE_FOR_HYDRA.fullmatch(f"{key}={value}"):
-            words.append(f"{key}={value}")
-        else:
-            raise InputError(f"a config may not set {key}; give it on the command line, with -m")
+        elif not key.startswith(SWEPT):
+            words.append(f"{key}={'null' if value is None else value}")
+        elif key.removeprefix(SWEPT).lstrip("+").replace("/", ".") not in call.values:
+            words.append(f"{key.removeprefix(SWEPT)}={value}")
     if call.multirun or call.show in ("hydra", "all"):
         typed, imports, call.for_hydra = call.for_hydra, call.imports, []
         for word in (*words, *typed):
@@ -59,19 +44,11 @@ def take_hydra_section(call: Call) -> None:
         call.imports = imports  # only the command line names modules
 
 
-def _from_experiments(call: Call) -> Iterator[tuple[str, Any]]:
+def _from_experiments(call: Call) -> list[tuple[str, Any]]:
     if not call.folders:
-        return
+        return []
     chosen = _choices(call, [*call.file.settings, *_typed(call, {})])
-    hydra = compose_whole(chosen, call.folders)["hydra"]
-    picks = hydra["runtime"]["choices"].items()
-    plugins = {group: name for group, name in picks if re.match("hydra/(launcher|sweeper)", group)}
-    plugins = {group: name for group, name in plugins.items() if name not in ("basic", None)}
-    yield from plugins.items()
-    usual = dict(flatten(compose_whole([f"{g}={name}" for g, name in plugins.items()])["hydra"]))
-    for key, value in flatten(hydra):
-        if key.startswith(("launcher", "sweeper", "mode")) and usual.get(key) != value:
-            yield f"hydra.{key}", value
+    return set_for_hydra(compose_whole(chosen, call.folders)["hydra"])
 
 
 def _typed(call: Call, job: Config) -> list[tuple[str, Any]]:
@@ -104,10 +81,23 @@ def _choices(call: Call, settings: list[tuple[str, Any]]) -> list[str]:
 
 
 def job_config(call: Call, job: Config) -> Config:
+    return _composed(call, job)[0]
+
+
+def job_settings(call: Call, job: Config) -> Settings:
+    config, unsaved = _composed(call, job)
+    return Settings.of(config, call.imports, unsaved)
+
+
+def _composed(call: Call, job: Config) -> tuple[Config, dict[str, Unsaved]]:
     """Later settings win. An option, or a part with a _target_, replaces its whole section."""
     settings = [*call.file.settings, *_typed(call, job)]
     config = compose_whole(_choices(call, settings), call.folders)
-    name, known = config.pop("hydra")["runtime"]["choices"]["model"], compose([])
+    hydra = config.pop("hydra")
+    if call.folders:
+        set_for_hydra(hydra)
+    name = hydra["runtime"]["choices"]["model"]
+    known = compose([])
     in_file = (key.split(".")[0] for key, x in call.file.settings if not _chooses(call, key, x))
     if unknown := [key for key in (*config, *in_file) if key not in known]:
         where = f"config '{call.file.path}'" if call.file.path else "the chosen config"
@@ -126,9 +116,9 @@ def job_config(call: Call, job: Config) -> Config:
         composed = _chooses(call, key, value) and not key.startswith("model.")
         if not composed and (key != "model" or saved_model):
             _apply(call, config, key, value, adding=key in call.added)
-    config = _tidied(_resolved(config))
+    config, unsaved = resolved(config)
     del config["paper"]  # the model now says it all
-    return config
+    return _tidied(config), unsaved
 
 
 def _apply(call: Call, config: Config, key: str, value: Any, adding: bool) -> None:
@@ -141,22 +131,6 @@ def _apply(call: Call, config: Config, key: str, value: Any, adding: bool) -> No
     if _chooses(call, key, value):
         value = read_option(key.replace(".", "/"), _option(call, key, value), call.folders)
     section[last] = copy.deepcopy(value)
-
-
-def _resolved(config: Config) -> Config:
-    def escaped(node: Any) -> Any:
-        if isinstance(node, dict):
-            return {key: escaped(value) for key, value in node.items()}
-        if isinstance(node, Literal):
-            return re.sub(r"(\\*)\$\{", lambda found: 2 * found[1] + r"\${", str(node))
-        return node
-
-    setup_globals()  # for ${now:...}
-    try:
-        return plain(OmegaConf.create(escaped(config)))
-    except (OmegaConfBaseException, RecursionError) as error:
-        key, cause = getattr(error, "full_key", "a value"), str(error).splitlines()[0]
-        raise InputError(f"cannot resolve {key}: {cause}") from None
 
 
 def _tidied(section: Config, prefix: str = "") -> Config:

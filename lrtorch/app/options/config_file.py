@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from lrtorch.app.console import complain
-from lrtorch.config import Config
+from lrtorch.config import Config, with_plain_spaces
 from lrtorch.errors import InputError
 
 PATH_KEYS = ("input", "output", "truth", "maps", "boundaries", "head", "fit")
@@ -147,18 +147,34 @@ def _from_code_page(path: Path, data: bytes) -> Config:
 
 def _parse(path: Path, text: str) -> Config:
     text = text.rstrip("\x1a\0")  # DOS's end of file, or padding
-    body, as_typed = yaml.load(text, _Loader), yaml.load(text, yaml.BaseLoader)
+    spaced = with_plain_spaces(text)
+    body, as_typed = yaml.load(spaced, _Loader), yaml.load(spaced, yaml.BaseLoader)
     if not isinstance(body, dict):
         raise InputError(f"config '{path}' must hold keys and values, as a saved config.yaml does")
+    if spaced != text:
+        as_typed |= _paths_with_odd_spaces(text, body)
     for key in (*PATH_KEYS, "frames"):  # so that a folder named 2024_01 or `no` keeps its name
         if body.get(key) is not None and isinstance(text := as_typed.get(key), str):
             body[key] = Literal(text) if "${" in text and _is_saved_path(text, body) else text
     return body
 
 
+def _is_saved(body: Config) -> bool:
+    return isinstance(body.get("model"), dict) and "_target_" in body["model"]
+
+
+def _paths_with_odd_spaces(text: str, body: Config) -> Config:
+    """A file's name may really hold a no-break space: if it exists, or if lrtorch saved it."""
+    try:
+        exact = dict(yaml.load(text, yaml.BaseLoader))
+    except (yaml.YAMLError, ValueError, TypeError):
+        return {}
+    paths = {key: exact[key] for key in PATH_KEYS if isinstance(exact.get(key), str)}
+    return {key: path for key, path in paths.items() if _is_saved(body) or os.path.exists(path)}
+
+
 def _is_saved_path(text: str, body: Config) -> bool:
     """lrtorch saves paths as they are, so ${ in one is a name unless a key follows it."""
-    saved = isinstance(body.get("model"), dict) and "_target_" in body["model"]
     named = re.match(r"[^$]*\$\{([\w.]*)", text)
     key = named[1].split(".")[0] if named else ""
-    return os.path.exists(text) or (saved and key not in (*body, "oc", "now"))
+    return os.path.exists(text) or (_is_saved(body) and key not in (*body, "oc", "now"))

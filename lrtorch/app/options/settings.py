@@ -1,12 +1,14 @@
 """A run's config, checked."""
 
+import copy
 import os
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from lrtorch.app.options.config_file import PATH_KEYS
-from lrtorch.config import Config
+from lrtorch.app.options.environment import Unsaved
+from lrtorch.config import Config, locate
 from lrtorch.errors import InputError, check_flag, check_number
 
 
@@ -34,9 +36,15 @@ class Settings:
     model: Config
     levels: int | None = None
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
+    unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 
     @classmethod
-    def of(cls, config: Config, imports: tuple[str, ...] = ()) -> "Settings":
+    def of(
+        cls,
+        config: Config,
+        imports: tuple[str, ...] = (),
+        unsaved: dict[str, Unsaved] | None = None,
+    ) -> "Settings":
         for key in ("cutouts", "compile", "resume", "overwrite"):
             check_flag(key, config[key])
         for key, least in (("batch_size", 1), ("workers", 0)):
@@ -61,7 +69,7 @@ class Settings:
         typed: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
         _part(config["frames"])
         typed["device"] = str(config["device"])
-        return cls(**(config | typed), imports=imports)
+        return cls(**(config | typed), imports=imports, unsaved=unsaved or {})
 
     @property
     def part(self) -> slice:
@@ -69,9 +77,26 @@ class Settings:
 
     def to_save(self) -> Config:
         """A config that gives the same maps again, and by itself replaces nothing."""
-        config = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
-        config |= {"head": self.head or self.fit, "fit": None, "resume": False, "overwrite": False}
-        return {key: str(v) if isinstance(v, Path) else v for key, v in config.items()}
+        config = {each.name: getattr(self, each.name) for each in fields(self)[:-2]}
+        config = {
+            key: str(x) if isinstance(x, Path) else copy.deepcopy(x) for key, x in config.items()
+        }
+        for key in self.unsaved.keys() - {"paper"}:
+            section, last = locate(config, key)
+            section[last] = self.unsaved[key].written
+        head = config["head"] or config["fit"]
+        return config | {"head": head, "fit": None, "resume": False, "overwrite": False}
+
+    def is_unsaved(self, key: str) -> bool:
+        """Whether this dotted key, or a section that holds it, was read from the environment."""
+        return any(f"{key}.".startswith(f"{section}.") for section in self.unsaved)
+
+    def without_environment(self, message: str) -> str:
+        """For a message that is stored: it may name a path that came from the environment."""
+        for key in self.unsaved.keys() & set(PATH_KEYS):
+            for value in self.unsaved[key].read:
+                message = message.replace(value.rstrip("/") or value, f"<{key}>")
+        return message
 
 
 def _part(text: object) -> slice:

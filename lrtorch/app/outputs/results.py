@@ -34,6 +34,9 @@ class ResultWriter:
         previews = [preview_name(work.item.source.name) for work in batch if work.outcome]
         self.folder.claim([*(name for files in encoded for name in files), *previews])
         records = [self._record(*pair) for pair in zip(batch, encoded, strict=True)]
+        for record in records:
+            record.error = self.settings.without_environment(record.error)
+            record.unscored = self.settings.without_environment(record.unscored)
         write_records(self.folder, records)
 
     def _record(self, work: Work, files: dict[str, bytes]) -> Record:
