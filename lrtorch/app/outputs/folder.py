@@ -55,7 +55,9 @@ class OutputFolder:
                 "or overwrite=true to replace it"
             )
         ours = written_files(self.root)
-        targets = (self.root / name for name in planned)
+        targets = [self.root / name for name in planned]
+        self.check_links([self.root / MANIFEST, self.private, *self.private.rglob("*")])
+        self.check_links([*targets, *ours])
         there = [path for path in targets if os.path.lexists(path)]
         at_risk = {os.path.realpath(path) for path in (*there, *ours)}
         if at_risk and (clash := next((p for p in read if os.path.realpath(p) in at_risk), None)):
@@ -66,6 +68,26 @@ class OutputFolder:
             raise InputError(
                 f"'{stranger}' was not written by lrtorch; move it, or choose another output"
             )
+
+    def check_links(self, paths: Iterable[Path]) -> None:
+        """A folder may come from someone else, with links that lead to the user's own files."""
+        steps = {step for path in paths for step in (path, *path.parents)}
+        below = steps - {self.root, *self.root.parents}
+        for link in sorted(filter(os.path.islink, below)):
+            if not self._holds(link):
+                raise InputError(
+                    f"'{link}' is a link that leads out of the output folder; "
+                    "remove it, or choose another output"
+                )
+
+    def path(self, name: str) -> Path:
+        """Of a file to read, by a name that the folder's own records may have given."""
+        if not self._holds(self.root / name):
+            raise InputError(f"'{name}' lies outside the output folder '{self.root}'")
+        return self.root / name
+
+    def _holds(self, path: Path) -> bool:
+        return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self.root))
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Whether a folder holds this very run, and what of it is left to do."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lrtorch.app.inputs.items import Item, digest
+from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal
@@ -67,7 +69,14 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
     }
     facts |= {key: value for key in ("frames", "levels") if (value := getattr(settings, key))}
     facts.pop("model.solver.compile", None)
-    return dict(json.loads(json.dumps(facts, default=repr)))
+    facts = json.loads(json.dumps(facts, default=repr))
+    unsaved = {key for key in facts if settings.is_unsaved(key) and key not in PATH_KEYS}
+    return {key: _hashed(value) if key in unsaved else value for key, value in facts.items()}
+
+
+def _hashed(value: Any) -> str:
+    """A value from the environment can be compared without being stored."""
+    return "sha256:" + hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> list[str]:
@@ -78,7 +87,12 @@ def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> lis
             locate({"model": with_defaults(settings.model)}, key) if "." in key else ({}, "")
         )
         then[key] = with_defaults({"_target_": section.get("_target_")}).get(last)
-    changed = (key for key in then | now if then.get(key) != now.get(key))
+    changed = (
+        key
+        for key in then | now
+        if now.get(key) not in (then.get(key), _hashed(then.get(key)))
+        and then.get(key) != _hashed(now.get(key))
+    )
     release = manifest.get("lrtorch")
     return sorted(
         k for k in changed if (release, k, str(then[k]), str(now.get(k))) not in _EQUIVALENT
@@ -108,7 +122,7 @@ def unfinished(groups: list[list[Item]], folder: OutputFolder, clips: bool) -> I
         record = journal.get(item.source.name)
         if record is None or record.error or record.bad_truth or record.stamp != item.stamp():
             return False
-        return all(_is_whole(folder.root / name) for name in record.files)
+        return all(_is_whole(folder, name) for name in record.files)
 
     if not clips:
         return (group for group in groups if not all(map(finished, group)))
@@ -116,11 +130,11 @@ def unfinished(groups: list[list[Item]], folder: OutputFolder, clips: bool) -> I
     return (clip for clip in marked if any(item.wanted for item in clip))
 
 
-def _is_whole(path: Path) -> bool:
+def _is_whole(folder: OutputFolder, name: str) -> bool:
     try:
-        with path.open("rb") as file:
+        with folder.path(name).open("rb") as file:
             begins = file.read(4) == b"\x89PNG"
             file.seek(-len(_PNG_END), os.SEEK_END)
             return begins and file.read() == _PNG_END
-    except OSError:
+    except (OSError, InputError):
         return False

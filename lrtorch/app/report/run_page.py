@@ -40,7 +40,7 @@ def run_report(
     return html.render(
         "run.html",
         title=f"lrtorch: {task.title}",
-        model=_nearest_model(settings.model),
+        model=_nearest_model(saved["model"] if isinstance(saved["model"], dict) else {}),
         saved=saved,
         config=dump_config(saved),
         unit="frame" if task.clips else "input",
@@ -121,7 +121,7 @@ def _embedded(
     folder: OutputFolder, task: Task, item: Item, record: Record, settings: Settings
 ) -> tuple[list[str], str]:
     if record.views:
-        views, data = record.views, (folder.root / preview_name(record.name)).read_bytes()
+        views, data = record.views, folder.path(preview_name(record.name)).read_bytes()
     else:
         limit, image, truth = settings.max_pixels, None, None
         if settings.input is not None:

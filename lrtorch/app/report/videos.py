@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lrtorch.app.console import complain
-from lrtorch.app.inputs.decoding import decode
+from lrtorch.app.inputs.decoding import decode, reader_for
 from lrtorch.app.inputs.items import Item, by_clip
 from lrtorch.app.inputs.readers.video import VideoReader
 from lrtorch.app.inputs.source import Array, Source
@@ -23,13 +23,16 @@ from lrtorch.errors import InputError, MissingExtraError, import_extra
 _RATE = 25  # frames a second, for pictures that have no times
 _TICK = Fraction(1, 90_000)
 _LONGEST_SIDE = 1920
+_BT709 = _LIMITED_RANGE = 1  # in FFmpeg's numbering
 
 
 def filmed(task: Task, items: list[Item]) -> dict[str, list[Item]]:
-    def is_video(source: Source) -> bool:
-        return source.frame is not None and source.path.suffix.lower() in VideoReader.suffixes
-
-    return by_clip([item for item in items if task.clips or is_video(item.source)])
+    """The clips that get a video: all of a task that takes clips, and otherwise those of videos."""
+    if task.clips:
+        return by_clip(items)
+    stacks = {item.source.path for item in items if item.source.frame is not None}
+    videos = {path for path in stacks if reader_for(path) is VideoReader}
+    return by_clip([item for item in items if item.source.path in videos])
 
 
 def stored_planes(
@@ -37,7 +40,7 @@ def stored_planes(
 ) -> dict[str, Array]:
     names = {name.split("/")[0]: name for name in record.files}
     pictures = {
-        kind: decode(Source(kind, folder.root / names[kind]), np.inf).colour
+        kind: decode(Source(kind, folder.path(names[kind])), np.inf).colour
         for kind in kinds or task.folders
         if kind in names
     }
@@ -91,15 +94,26 @@ def _encode(path: Path, frames: Iterator[tuple[float, Array]]) -> None:
     ahead = list(islice(frames, 2))
     if not ahead:
         raise InputError("no frame has a result")
-    begin, last = ahead[0][0], -1
-    rate = Fraction(1 / ((ahead[-1][0] - begin) or 1 / _RATE)).limit_denominator(1001)
+    begin = ahead[0][0]
+    interval = (ahead[-1][0] - begin) or 1 / _RATE
+    rate = Fraction(1 / min(max(interval, 1e-3), 100)).limit_denominator(1001)
     with av.open(str(path), "w", format="mp4", options={"movflags": "+faststart"}) as container:
         stream = container.add_stream("h264", rate, {"preset": "superfast", "crf": "21"})
         stream.height, stream.width = ahead[0][1].shape[:2]
-        stream.pix_fmt, stream.time_base, stream.codec_context.time_base = "yuv420p", _TICK, _TICK
+        stream.pix_fmt = "yuv420p"
+        context = stream.codec_context
+        stream.time_base = context.time_base = _TICK
+        # A player guesses the colour matrix of a video that is not tagged.
+        context.colorspace = context.color_primaries = context.color_trc = _BT709
+        context.color_range = _LIMITED_RANGE
+        last = -1
         for time, picture in chain(ahead, frames):
             frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture), format="rgb24")
+            frame = frame.reformat(
+                format="yuv420p", dst_colorspace="ITU709", dst_color_range=_LIMITED_RANGE
+            )
             last = max(last + 1, round((time - begin) / _TICK))
-            frame.pts, frame.time_base = last, _TICK
+            frame.pts = last
+            frame.time_base = _TICK
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
