@@ -13,7 +13,8 @@ class ForegroundMetrics(Metric):
     """F, precision and recall, from pixels pooled within each clip, and averaged over the clips.
 
     A truth is booleans, or has 255 for moving, 0 for static, 50 for shadow, which is static, and
-    85 and 170 for pixels that are not scored.
+    85 and 170 for pixels that are not scored. A clip with no scored pixel stays out of the mean,
+    and with none at all each score is NaN.
     """
 
     def update(self, mask: ArrayLike, truth: ArrayLike, clip: str = "") -> None:
@@ -26,14 +27,18 @@ class ForegroundMetrics(Metric):
         same_size(found, true)
         binary = true.max() <= 1
         moving, static = true > (0 if binary else UNSCORED[1]), true <= (0 if binary else SHADOW)
+        if not (moving.any() or static.any()):
+            return {"images": 0}
         counts = found & moving, found & static, ~found & moving
         return {"images": 1, _COUNTS: [np.count_nonzero(pixels) for pixels in counts]}
 
     @staticmethod
     def of_clip(sums: Sums, clip: str) -> Sums:
-        return {"images": 1, _COUNTS + clip: sums[_COUNTS]}
+        return {"images": 1, _COUNTS + clip: sums[_COUNTS]} if _COUNTS in sums else sums
 
     def compute(self) -> dict[str, float]:
+        if self.sums and not self.sums["images"]:
+            return dict.fromkeys(("f", "precision", "recall"), float("nan"))
         self.mean("images")  # there must be some
         hit, false, missed = np.array([x for key, x in self.sums.items() if key != "images"]).T
         wholes = {"f": hit + (false + missed) / 2, "precision": hit + false, "recall": hit + missed}

@@ -21,7 +21,7 @@ class InfraredMetrics(Metric):
     """IoU, nIoU, Pd, false alarms, the ROC, and the paper's three gains.
 
     A target is found when a blob's centroid is within 3 pixels of its own. `fa` counts unmatched
-    blobs a frame, and `fa_per_million` their pixels.
+    blobs a frame, and `fa_per_million` their pixels. With no target, `pd` is NaN.
     """
 
     def update(
@@ -67,7 +67,7 @@ class InfraredMetrics(Metric):
 
     def compute(self) -> dict[str, float]:
         scores, sums = {"fa": self.mean("false")}, self.sums
-        scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else 1.0
+        scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else np.nan
         if "niou" in sums:
             scores["niou"] = self.mean("niou")
             scores["iou"] = sums["intersection"] / sums["union"] if sums["union"] else 1.0

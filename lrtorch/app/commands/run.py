@@ -108,7 +108,7 @@ def _check(
     planned += [preview_name(item.source.name) for item in items]
     planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
-    planned += [name for clip in by_clip(items) for name in task.clip_files(clip, [])]
+    planned += [name for clip in by_clip(items) for name in task.clip_files(clip, {})]
     read = {path for item in items for path in item.files}
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
     names = [*planned, *SUMMARY_FILES, "config.yaml"]

@@ -46,6 +46,8 @@ def _read(path: Path, version: int) -> Centres:
         if not any(row) or _COMMENT.match(row[0]) or _columns(row):
             continue
         frame, *place = ((row + [""] * max(columns))[at] for at in columns)
+        if not centres and not any(map(str.isdecimal, "".join([frame, *place]))):
+            continue  # units, under the header
         try:
             targets = centres[_frame_number(frame)]
             if not all(cell.casefold() in _NO_TARGET for cell in place):

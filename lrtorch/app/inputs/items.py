@@ -21,6 +21,7 @@ class Item:
     truth: Match | None
     given: Match | None  # another tool's map, or the user's boundaries
     clip: str = ""  # the file of frames, or the folder, that it is in
+    number: int = 0  # in its whole clip, from 1, whatever part of that is taken
     wanted: bool = True  # false if it is finished, and only leads up to others
 
     @property
@@ -62,6 +63,8 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = F
     kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
     tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
     in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
+    whole = clips_of(inputs, slice(None)).values() if in_clips else []
+    numbers = {source: number for clip in whole for number, source in enumerate(clip, 1)}
     clips = clips_of(inputs, settings.part) if in_clips or settings.frames else None
     inputs = inputs if clips is None else [source for clip in clips.values() for source in clip]
     matches: dict[str, list[Match]] = {}
@@ -81,7 +84,9 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = F
             )
     nothing = [None] * len(inputs)
     columns = inputs, matches.get("truth", nothing), matches.get(given_key, nothing)
-    items = [Item(*row, clip=clip_name(row[0])) for row in zip(*columns, strict=True)]
+    items = [
+        Item(*row, clip_name(row[0]), numbers.get(row[0], 0)) for row in zip(*columns, strict=True)
+    ]
     # A clip seldom has a truth for every frame.
     return [
         replace(x, truth=None) if in_clips and str(x.truth).startswith("no ") else x for x in items

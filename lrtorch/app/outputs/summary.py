@@ -1,6 +1,7 @@
 """The end of a run: every process's records merged into tables and metrics."""
 
 import json
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -33,7 +34,8 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     journal, total = Journal(folder), task.metrics()
     rows: list[Row] = []
     detections: list[Row] = []
-    in_clips: dict[str, list[list[Row]]] = defaultdict(list)
+    in_clips: dict[str, dict[int, list[Row]]] = defaultdict(dict)
+    scored_in: dict[str, int] = defaultdict(int)
     files, unscored, noted, bad_truth = ["config.yaml"], [], [], False
     for item in items:
         record = journal.get(item.source.name) or Record(item.source.name, "", _NOT_SHARED)
@@ -45,7 +47,9 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         noted += [f"{record.name}: {note}" for note in record.notes]
         files += [*record.files, preview_name(record.name)] if record.views else record.files
         bad_truth |= record.bad_truth
-        in_clips[item.clip].append(record.detections)
+        in_clips[item.clip][item.number] = record.detections
+        if record.sums:
+            scored_in[item.clip] += int(record.sums["images"])
     for clip, frames in in_clips.items():
         for name, data in task.clip_files(clip, frames).items():
             folder.write(name, data)
@@ -56,16 +60,27 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     if task.detection_columns:
         folder.write("detections.csv", as_csv(detections, task.detection_columns))
     failed = [row["note"] for row in rows if row["status"] == "failed"]
-    scores: dict[str, Any] = total.compute() if total.sums else {}
+    computed = total.compute() if total.sums else {}
+    scores = _defined(computed)
     if settings.truth is not None:
         scored = int(total.sums.get("images", 0))
         counts = {"scored": scored, "unscored": len(unscored), "failed": len(failed)}
-        folder.write("metrics.json", json.dumps(scores | counts, indent=1).encode())
+        folder.write(
+            "metrics.json", json.dumps(dict.fromkeys(computed) | scores | counts, indent=1).encode()
+        )
     complain_of("noted", noted)
     complain_of("failed", failed)
     complain_of("not scored", unscored)
+    empty = [clip for clip, count in scored_in.items() if not count]
+    complain_of("left out of the scores, since no pixel of their truth is scored", empty)
+    if undefined := [name for name in computed if name not in scores]:
+        complain(f"the truth holds nothing to be scored on, so there is no {', '.join(undefined)}")
     _warn_of_limits(rows, settings.model)
     return Summary(rows, total, scores, Exit.SOME_FAILED if failed or bad_truth else Exit.OK)
+
+
+def _defined(scores: dict[str, float]) -> dict[str, Any]:
+    return {name: value for name, value in scores.items() if not math.isnan(value)}
 
 
 def _row(record: Record, unscored: str, task: Task) -> Row:
@@ -73,7 +88,7 @@ def _row(record: Record, unscored: str, task: Task) -> Row:
         return {"name": record.name, "status": "failed", "note": record.error}
     own = task.metrics()
     own.add(record.sums)
-    scores = own.compute() if record.sums else {}
+    scores = _defined(own.compute()) if record.sums else {}
     note = "; ".join(filter(None, [*record.notes, unscored]))
     return {"name": record.name, "status": "ok", **record.row, **scores, "note": note}
 

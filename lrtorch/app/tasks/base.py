@@ -94,8 +94,8 @@ class Task(ABC):
         """A frame of the video: the result on an 8-bit RGB picture of the input."""
         return tinted(image, planes["masks"])
 
-    def clip_files(self, clip: str, detections: list[list[Row]]) -> dict[str, bytes]:
-        """Files of a whole clip, from each frame's detections."""
+    def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
+        """Files of a whole clip, from the detections under each frame's number."""
         return {}
 
     def of_clip(self, sums: Sums, clip: str) -> Sums:

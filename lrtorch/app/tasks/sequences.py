@@ -75,12 +75,12 @@ class SequencesTask(InfraredTask):
         found = [(row["x"], row["y"]) for row in outcome.detections]
         return InfraredMetrics.measure_centres(found or self.centres_of(mask), truth, soft)
 
-    def clip_files(self, clip: str, detections: list[list[Row]]) -> dict[str, bytes]:
+    def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
         """MOTChallenge's text, which counts frames and pixels from 1."""
         lines = (
             f"{number},{x['track']},{x['left'] + 1},{x['top'] + 1},{x['right'] - x['left']},"
             f"{x['bottom'] - x['top']},{x['score']:.2f},-1,-1,-1\n"
-            for number, frame in enumerate(detections, 1)
+            for number, frame in detections.items()
             for x in frame
         )
         return {f"tracks/{clip}.txt": "".join(lines).encode()}
