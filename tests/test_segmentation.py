@@ -192,6 +192,15 @@ def test_coarse_features_choose_among_the_images_own_sharp_edges(name, options):
     assert covering(model.predict(image, features=features).labels, columns >= 64) > 0.95
 
 
+@pytest.mark.parametrize("name", ["pfe", "pfe_ucm"])
+@pytest.mark.parametrize(("height", "width", "turned"), [(90, 120, 0), (90, 120, 1), (140, 100, 0)])
+def test_a_drawing_is_cut_along_its_stronger_edge(name, height, width, turned):
+    rows, columns = np.indices((height, width))
+    strong, weak = (rows >= 50, columns >= 56)[:: -1 if turned else 1]
+    image = tensor((0.3 + 0.3 * strong + 0.12 * weak).astype(np.float32))
+    assert covering(lrtorch.create_model(name, segments=2).predict(image).labels, strong) > 0.95
+
+
 def test_regions_do_not_depend_on_the_batch_and_calls_are_few():
     photos = bundled.coffee(), bundled.astronaut(), bundled.chelsea()
     batch, model = (

@@ -19,6 +19,7 @@ _TIES = 12  # more than a superpixel has neighbours
 _COLOUR_SHARE = 0.3
 _LEVELLING = 0.7  # so that one bandwidth suits faint and vivid images
 _LEAST_WEIGHT = 1e-4
+_PHOTOGRAPHS_RANGE = 6  # bandwidths, which a photograph's typical boundary seldom passes
 _DISTANT = 3  # superpixels
 _FAR_BANDWIDTH = 0.3
 
@@ -32,6 +33,7 @@ class ImageGraph:
     area: Tensor  # (B, n), shares of the image
     lab: Tensor  # (B, 3, n)
     features: Tensor | None = None  # (B, C, n)
+    drawing: Tensor | None = None  # (B, 1, 1) booleans: the image is of flat colours
 
 
 class Affinity(Protocol):
@@ -68,7 +70,8 @@ class SuperpixelAffinity:
         graph = Graph(regions.neighbours.gather(2, slots), between)
         if regions.features is not None:
             graph = _where_features_change(graph, regions.features, pairs, self.features)
-        graph = graph._replace(weights=(graph.weights / -self.bandwidth).exp())
+        drawing = regions.is_drawing
+        graph = graph._replace(weights=_affinities(graph.weights, pairs, self.bandwidth, drawing))
         # Pairs inside a superpixel cross no boundary, and weigh one.
         inner = (4 * regions.area - pairs.sum(-1)).clamp_min(0)[..., None]
         if regions.features is not None and self.distant:
@@ -79,7 +82,7 @@ class SuperpixelAffinity:
         graph = graph._replace(weights=pairs * (graph.weights + _LEAST_WEIGHT))
         shares, degree = regions.area / regions.labels[0].numel(), graph.degree + inner
         return ImageGraph(
-            regions.labels, graph, pairs, degree, shares, regions.lab, regions.features
+            regions.labels, graph, pairs, degree, shares, regions.lab, regions.features, drawing
         )
 
     def _most_alike(self, regions: Regions, features: Tensor) -> Graph:
@@ -136,9 +139,24 @@ class PixelAffinity:
             nearest = regions.labels[:, :: self.shrink, :: self.shrink][:, :height, :width]
             features = paint(features, nearest).flatten(2)
             graph = _where_features_change(graph, features, inside, self.features)
-        weights = (graph.weights / -self.bandwidth).exp() + _LEAST_WEIGHT
+        drawing = regions.is_drawing
+        weights = _affinities(graph.weights, inside, self.bandwidth, drawing) + _LEAST_WEIGHT
         graph = graph._replace(weights=torch.where(inside, weights, 0))
-        return ImageGraph(labels, graph, None, graph.degree, area / count, colour, features)
+        return ImageGraph(
+            labels, graph, None, graph.degree, area / count, colour, features, drawing
+        )
+
+
+def _affinities(boundaries: Tensor, pairs: Tensor, bandwidth: float, drawing: Tensor) -> Tensor:
+    """exp(-boundary / bandwidth).
+
+    A drawing has strong boundaries alone. Its bandwidth is widened, or all of them would fall to
+    the least weight, and nothing would say which is the strongest.
+    """
+    strength = torch.where(pairs > 0, boundaries, 0)
+    mass = strength * pairs
+    typical = (strength * mass).sum((1, 2), True) / mass.sum((1, 2), True).clamp_min(1e-20)
+    return (boundaries / -(drawing * typical / _PHOTOGRAPHS_RANGE).clamp_min(bandwidth)).exp()
 
 
 def _gaps(graph: Graph, features: Tensor) -> Tensor:

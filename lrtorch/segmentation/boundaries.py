@@ -158,7 +158,8 @@ class Borders:
             return cls(local, local, regions.length)
         light, green_red, blue_yellow = regions.gap(regions.lab).square_().unbind(1)
         colour = (light + _CHROMA_WEIGHT * (green_red + blue_yellow) + 1e-12).sqrt_() / _STEEP
-        return cls(local, colour, regions.length)
+        # Any two flat colours have wholly unlike histograms, so only the step can rank them.
+        return cls(local + colour * regions.is_drawing, colour, regions.length)
 
     def mixed(self, colour_share: float, levelling: float) -> Tensor:
         """Their blend, over the image's own mean to the power `levelling`."""

@@ -75,6 +75,12 @@ class Regions:
         """The pairs of pixels that cross each border."""
         return self._total(torch.ones_like(self._pair_slots, dtype=self.area.dtype))
 
+    @cached_property
+    def is_drawing(self) -> Tensor:
+        """Whether most borders have no change of colour at all, as in a screenshot: (B, 1, 1)."""
+        unchanged = self.gap(self.lab).abs_().amax(1) < 0.1  # a quarter of an 8-bit step
+        return (self.length * unchanged).sum((1, 2), True) > self.length.sum((1, 2), True) / 2
+
     def gap(self, values: Tensor) -> Tensor:
         """The difference of (B, C, n) values across each border: (B, C, n, SLOTS)."""
         index = self.neighbours.flatten(1)[:, None].expand(-1, values.shape[1], -1)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_number
 from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
 from lrtorch.ops.spectral import fixed_noise
@@ -47,6 +48,9 @@ class Start:
     "spectral", "mixture" and "hierarchical" find 2^channels groups, fit a Gaussian of colour to
     each, and sum the posteriors by the bits of the group's number. With learnt features, the start
     is their leading `components` principal components instead, unless that is zero.
+
+    A drawing has too few colours for those groups, and their numbers would decide its cuts by
+    chance. It starts from its eigenmaps, which are flat already, and ordered by their boundaries.
     """
 
     method: str
@@ -71,6 +75,12 @@ class Start:
             red, green, blue = lab_to_rgb(image.lab[..., None])[..., 0].unbind(1)
             products = [red * green, red * blue, green * blue, red * green * blue]
             return torch.stack(products[: self.channels], -1)
+        start = self._by_gaussians(image)
+        if image.drawing is None or (has_values(start) and not image.drawing.any()):
+            return start
+        return torch.where(image.drawing, spectral_embedding(image, self.channels), start)
+
+    def _by_gaussians(self, image: ImageGraph) -> Tensor:
         count = 2**self.channels
         members = one_hot(self._groups(image, count), count, image.area)
         posteriors = _posteriors(image.lab, members)
