@@ -11,7 +11,7 @@ import lrtorch
 from benchmarks import agreement
 from benchmarks.counting import counted
 from lrtorch.imaging.batch import resize
-from lrtorch.ops import device_reads
+from lrtorch.ops import device_reads, portable
 from lrtorch.ops.segments import segment_sum
 from lrtorch.segmentation.matching import boundary_of
 
@@ -70,6 +70,51 @@ def test_calls_and_waits_do_not_grow_with_the_batch(name, monkeypatch):
         counts.append(count)
     assert counts[0] == counts[1]
     assert 0 < counts[0]["waits"] < counts[0]["calls"] / 20
+
+
+class Strict(TorchDispatchMode):
+    """Notes each operation that MPS, or CUDA under deterministic algorithms, refuses."""
+
+    def __init__(self):
+        super().__init__()
+        self.refused = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if (
+            name in ("median", "nanmedian", "kthvalue", "histc", "bincount", "put_", "frexp")
+            or "adaptive" in name
+            or (name == "cumsum" and args[0].is_floating_point())
+            or (name == "grid_sampler_2d" and args[3] != 0)
+        ):
+            self.refused.add(name)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", [*NAMES[:-2], "pfe_ucm", "foreground", "moving_targets"])
+def test_the_accelerators_path_asks_for_nothing_that_a_device_refuses(name, monkeypatch):
+    monkeypatch.setattr(device_reads, "HOST_TYPES", ())
+    model = lrtorch.create_model(name)
+    clip = torch.stack([SAMPLES["infrared"].roll(time % 3, 1) for time in range(12)])
+    with Strict() as strict:
+        model.predict(SAMPLES.get(model.task, clip))
+        assert strict.refused == set()
+        torch.ones(3).cumsum(0)
+    assert strict.refused == {"cumsum"}
+
+
+@pytest.mark.parametrize("size", [(4, 7), (13, 5), (20, 31)])
+def test_the_portable_operations_equal_torchs_own(size, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    images, grid = (torch.randn(x, generator=generator) for x in ((2, 3, 13, 17), (2, *size, 2)))
+
+    def results():
+        pooled = portable.pool_to(images, size), portable.max_pool_to(images, size)
+        return *pooled, portable.sample_bilinear(images, grid), portable.running_sum(images)
+
+    expected = results()
+    monkeypatch.setattr(device_reads, "HOST_TYPES", ())
+    torch.testing.assert_close(results(), expected)
 
 
 def test_the_accelerators_segment_sum_agrees_with_the_cpus(monkeypatch):

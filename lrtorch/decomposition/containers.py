@@ -62,7 +62,9 @@ def _floating(data: Tensor, precise: bool) -> Tensor:
     if data.is_complex():
         return data.to(torch.complex64)
     wide_integers = data.itemsize >= 4 and not data.is_floating_point()
-    return data.double() if precise and wide_integers else data.float()
+    return (
+        data.double() if precise and wide_integers and data.device.type != "mps" else data.float()
+    )
 
 
 def _numpy(x: Tensor) -> Any:

@@ -7,6 +7,7 @@ from torch import Tensor
 from lrtorch.errors import InputError
 from lrtorch.imaging.batch import FULL_SCALE
 from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.portable import pool_to
 
 _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas
 _USUAL_PIXELS, _MOST_PIXELS = 160 * 120, 320 * 180
@@ -72,7 +73,7 @@ def cuts(small: Tensor) -> list[int]:
     """The frames that begin another scene, or in which a light is switched."""
     if len(small) < 2 or not has_values(small):
         return []
-    thumbnails = F.adaptive_avg_pool2d(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1)
+    thumbnails = pool_to(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1)
     change = thumbnails.diff(dim=0).abs().quantile(0.5, 1)
     contrast = (thumbnails - thumbnails.mean(1, keepdim=True)).abs().quantile(0.5, 1)
     # Between two dull scenes the change is small, but it is all of their contrast, and at once.

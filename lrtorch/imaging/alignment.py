@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.ops.linear import solve_dense
+from lrtorch.ops.portable import sample_bilinear
 
 _WHITENING = 1e-3  # of the mean power, under which a frequency is noise
 _LEAST_PEAK = 0.04  # of a perfect match
@@ -44,7 +45,7 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
     return torch.where(sure[:, None], torch.stack([x, y], 1), 0)
 
 
-def shifted(frames: Tensor, by: Tensor, padding: str = "border") -> Tensor:
+def shifted(frames: Tensor, by: Tensor) -> Tensor:
     """(T, C, h, w), each read `by` (T, 2) pixels further right and down."""
     height, width = frames.shape[2:]
     x, y = (
@@ -52,7 +53,7 @@ def shifted(frames: Tensor, by: Tensor, padding: str = "border") -> Tensor:
         for axis, n in enumerate((width, height))
     )
     grid = torch.stack(torch.broadcast_tensors(x[:, None], y[:, :, None]), -1)
-    return F.grid_sample(frames, grid, padding_mode=padding, align_corners=False)
+    return sample_bilinear(frames, grid)
 
 
 def in_view(by: Tensor, height: int, width: int) -> Tensor:
@@ -73,7 +74,7 @@ def warped(frames: Tensor, maps: Tensor) -> Tensor:
     lines = torch.stack([along, maps[:, None, :2, 1].expand_as(along)], 1).flatten(2)
     # As one product this is ten times as fast as affine_grid.
     grid = (torch.stack([torch.ones_like(y), y], 1) @ lines).view(count, height, width, 2)
-    return F.grid_sample(frames[:, None], grid, padding_mode="border", align_corners=False)[:, 0]
+    return sample_bilinear(frames[:, None], grid)[:, 0]
 
 
 def _centres(length: int, like: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """Letterbox bars and plain frames: find them, cut them off and put them back."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
+
+from lrtorch.ops.portable import sample_bilinear
 
 _PLAIN = 0.03  # the most that a bar strays from its own colour
 _EDGE_SHARE = 0.6  # of a bar's inner edge must differ from the bar
@@ -37,7 +38,7 @@ def picture_box(rgb: Tensor) -> Tensor:
 
 def _sample(images: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     grid = torch.stack(torch.broadcast_tensors(columns[:, None], rows[:, :, None]), -1)
-    return F.grid_sample(images, 2 * grid - 1, padding_mode="border", align_corners=False)
+    return sample_bilinear(images, 2 * grid - 1)
 
 
 def _centres(size: int, like: Tensor) -> Tensor:

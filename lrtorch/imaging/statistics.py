@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.memory import product
+from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import leading_basis
 
 _POWER_STEPS = 4
@@ -33,7 +34,7 @@ def otsu(x: Tensor) -> Tensor:
     ordered = x.sort(-1).values
     count = x.shape[-1]
     below = torch.arange(1, count, dtype=x.dtype, device=x.device)
-    excess = (ordered - ordered.mean(-1, keepdim=True)).cumsum(-1)[:, :-1]
+    excess = running_sum(ordered - ordered.mean(-1, keepdim=True))[:, :-1]
     best = (excess.square() / (below * (count - below))).argmax(-1, keepdim=True)
     return (ordered.gather(1, best) + ordered.gather(1, best + 1)) / 2
 

@@ -10,6 +10,7 @@ from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
 from lrtorch.infrared.separation import top_hat
 from lrtorch.infrared.windows import REACH, Windows, mean_and_spread
+from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.segments import take
 
 _FINE_DETAIL = 13  # pixels
@@ -50,7 +51,7 @@ class Candidates(NamedTuple):
         height, width = frames.shape[1:]
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
-        detail = F.grid_sample(clutter, grid, padding_mode="border", align_corners=False)[:, 0, 0]
+        detail = sample_bilinear(clutter, grid)[:, 0, 0]
         return cls(peak, real, detail, _crowd(strength), target.mean((1, 2))[:, None], level)
 
 

@@ -75,5 +75,6 @@ def _hot_cliffs(grey: Tensor, high: Tensor, span: Tensor) -> Tensor:
     slope |= hot & (excess < peak) & (dilate(erode(hot.to(torch.int8), 1), 1) > 0)
     cliff = hot & (dilate(slope.to(torch.int8), 2) == 0)
     small = dilate(erode(hot.to(torch.int8), 1), 1) == 0
-    saturated = (grey.abs() >= 1023) & (torch.frexp(grey.abs() + 1).mantissa == 0.5)  # 2^k - 1
+    levels = grey.abs() + 1
+    saturated = (levels >= 1024) & (levels == 2 ** levels.log2().round())
     return cliff & (small | saturated | (excess > 4 * _HOT * span))

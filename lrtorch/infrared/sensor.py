@@ -11,6 +11,7 @@ from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
 from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.portable import pool_to
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
 _SEAM = 3  # pixels
@@ -79,7 +80,7 @@ def _fill(grey: Tensor, present: Tensor) -> Tensor:
     levels = [torch.stack([torch.where(present, grey, 0), present.to(grey.dtype)], 1)]
     while max(levels[-1].shape[-2:]) > 1:
         height, width = ((side + 1) // 2 for side in levels[-1].shape[-2:])
-        levels.append(F.adaptive_avg_pool2d(levels[-1], (height, width)))
+        levels.append(pool_to(levels[-1], (height, width)))
     filled = torch.zeros_like(levels[-1][:, :1])
     for level in reversed(levels):
         total, weight = level.split(1, 1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
+from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Term, Update
 from lrtorch.penalties.entrywise import exact_power
@@ -172,7 +173,7 @@ class _Factored:
         if term.rank == "auto":
             # U = V = 0 is a fixed point, column by column, so zero columns lower a sample's rank.
             energy, whole = values.square(), matrix_norm(near.detach(), keepdim=True).square()
-            used = used * (energy.cumsum(-1) - energy <= _RANK_ENERGY * whole)
+            used = used * (running_sum(energy) - energy <= _RANK_ENERGY * whole)
         factors = [(start * used, torch.zeros_like(start * used)) for start in starts]
         left, right = (_Factor(x, zero if term.zero_copies else x, zero) for x, zero in factors)
         if term.split_product:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.guided import fit_guided
 from lrtorch.imaging.letterbox import crop, picture_box, uncrop
 from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.scene import Scene, Superpixels
 
 _GUIDED_RADIUS = 1
@@ -39,11 +39,11 @@ class Canvas:
         return crop(maps, self.box, side)
 
     def paint(self, scores: Tensor, size: Sequence[int]) -> Tensor:
-        return F.adaptive_avg_pool2d(paint(scores[:, None], self.scene.labels), (size[0], size[1]))
+        return pool_to(paint(scores[:, None], self.scene.labels), size)
 
     def guides(self, scores: Tensor) -> Tensor:
         """Guided-filter coefficients, which carry the scores to the colour edges at any size."""
         half = self.scene.labels.shape[-1] // 2
         coarse = uncrop(self.paint(scores, (half, half)), self.box)
-        rgb = F.adaptive_avg_pool2d(self.whole, half)
+        rgb = pool_to(self.whole, (half, half))
         return fit_guided(rgb, coarse, _GUIDED_RADIUS, _GUIDED_EPSILON)

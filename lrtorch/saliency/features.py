@@ -13,6 +13,7 @@ from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import texture_responses
 from lrtorch.imaging.statistics import kernel_mean, min_max
 from lrtorch.ops.memory import product
+from lrtorch.ops.portable import sample_bilinear
 from lrtorch.saliency.scene import Scene
 
 _TEXTURE_SIDE = 64
@@ -44,7 +45,7 @@ class Features:
 def sample_at(maps: Tensor, scene: Scene) -> Tensor:
     """Coarse (B, C, h, w) maps at the superpixels' centroids: (B, C, n)."""
     grid = (2 * scene.position.flip(1) - 1).mT[:, None]
-    return F.grid_sample(maps, grid, padding_mode="border", align_corners=False)[:, :, 0]
+    return sample_bilinear(maps, grid)[:, :, 0]
 
 
 class ColourTexture(nn.Module):

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_flag, check_number, check_part
@@ -17,6 +16,7 @@ from lrtorch.imaging.statistics import colour_varies
 from lrtorch.imaging.superpixels import paint, pool
 from lrtorch.ops.batches import in_chunks, join
 from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.portable import max_pool_to
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
 from lrtorch.segmentation.cuts import Partitions, enlarge
 from lrtorch.segmentation.hierarchy import Hierarchy
@@ -179,4 +179,4 @@ def _fit_boundary(boundary: Tensor, small: Tensor) -> Tensor:
     if has_values(values) and not (values.min() >= 0 and values.max() <= 1):
         raise InputError("boundaries must be uint8, uint16 or floats in [0, 1], with no NaN")
     # A thin contour may run a pixel or two beside the superpixels' border.
-    return dilate(F.adaptive_max_pool2d(values, small.shape[2:]), 2)
+    return dilate(max_pool_to(values, small.shape[2:]), 2)

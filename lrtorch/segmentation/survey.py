@@ -9,6 +9,7 @@ from torch import Tensor
 from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.statistics import principal_components
 from lrtorch.imaging.superpixels import pool
+from lrtorch.ops.portable import sample_bilinear
 from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries, palette
 from lrtorch.segmentation.regions import Oversegmentation, Regions
 
@@ -58,4 +59,4 @@ def _sample(maps: Tensor, regions: Regions) -> Tensor:
     """(B, C, h, w) maps at the superpixels' centroids."""
     (height, width), (row, column) = regions.labels.shape[1:], regions.position.unbind(1)
     grid = torch.stack([column * (2 / width) - 1, row * (2 / height) - 1], -1)[:, None]
-    return F.grid_sample(maps, grid, padding_mode="border", align_corners=False)[:, :, 0]
+    return sample_bilinear(maps, grid)[:, :, 0]
