@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/installed
 	$(BIN)/lrtorch output=lrtorch-demo/saliency overwrite=true
@@ -14,6 +14,17 @@ demo: .venv/installed
 
 test: lint
 	$(BIN)/pytest
+
+# The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
+# the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden.
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-lowest
+	printf 'numpy==1.26.0\nscipy==1.11.1\n' > .venv-lowest/overrides.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
+		--overrides .venv-lowest/overrides.txt --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest --no-deps pip pysodmetrics pyirstdmetrics
+	.venv-lowest/bin/python -m pytest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
