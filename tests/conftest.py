@@ -2,14 +2,25 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 from PIL import Image
 from samples import object_photo
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from lrtorch.app.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if "fake_cuda_device" in item.name:
+        try:
+            with FakeTensorMode():
+                torch.empty(2, 2, device="cuda")[:1, 0].contiguous()
+        except RuntimeError:
+            pytest.skip("this torch needs a driver even for a fake device")
 
 
 @pytest.fixture(scope="session")

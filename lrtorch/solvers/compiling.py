@@ -28,12 +28,12 @@ def _graph() -> Any:
 
 def compiled(step: Step) -> Step:
     """For one solve. Its first step runs eagerly, since blocks build their state in it."""
-    started = False
+    started = untraceable = False
 
     def run(given: Any, state: Any) -> Any:
-        nonlocal started
+        nonlocal started, untraceable
         kind = state.residual.device.type
-        if not started or kind in _failed or not has_values(state.residual):
+        if not started or untraceable or kind in _failed or not has_values(state.residual):
             started = True
             return step(given, state)
         try:
@@ -42,8 +42,12 @@ def compiled(step: Step) -> Step:
             _failed.add(kind)
             cause = str(getattr(error, "inner_exception", error)).strip().splitlines()[0]
             message = f"compile=true needs a compiler for {kind}, so lrtorch runs eagerly: {cause}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            return step(given, state)
+        except torch._dynamo.exc.Unsupported as error:
+            untraceable = True
+            cause = str(error).strip().splitlines()[0]
+            message = f"this torch cannot compile these terms, so lrtorch runs eagerly: {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return step(given, state)
 
     return run
 
