@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
 from lrtorch.ops.memory import product
 from lrtorch.ops.precision import widest
@@ -74,6 +74,13 @@ def left_singular(
     wide = widest(x)
     squares, vectors = eigen(wide @ wide.mH, start)
     return vectors.to(x.dtype), squares.clamp_min(0).sqrt().to(x.real.dtype).unsqueeze(-2)
+
+
+def singular_values(x: Tensor) -> Tensor:
+    """(B, m, n) -> (B, k), falling. On an accelerator, they are found without waiting for it."""
+    if on_host(x) or x.requires_grad or x.ndim != 3:
+        return torch.linalg.svdvals(x)
+    return left_singular(x.mH if x.shape[1] > x.shape[2] else x)[1][:, 0]
 
 
 def _gain(values: Tensor, shrink: Shrink) -> Tensor:
@@ -162,6 +169,17 @@ def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
         norm = vector.norm(dim=-1, keepdim=True)
         vector = vector / norm.clamp_min(tiny)
     return norm
+
+
+def at_unit_norm(x: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, m, n) at a spectral norm of one, and what it was divided by."""
+    # Dividing by the peak first keeps the norm's squares within range.
+    peak = torch.linalg.vector_norm(x.detach(), torch.inf, dim=(1, 2), keepdim=True)
+    peak = torch.where(peak > 0, peak, 1)
+    x = (x / peak).contiguous()
+    norm = spectral_norm(x)
+    norm = torch.where(norm > 0, norm, 1)
+    return x / norm if torch.is_grad_enabled() else x.div_(norm), peak * norm
 
 
 def numerical_rank(x: Tensor, width: int = 12) -> Tensor:

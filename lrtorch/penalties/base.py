@@ -24,6 +24,10 @@ class Problem(NamedTuple):
     groups: Tensor | None = None  # (B, levels, n), nested groups of columns
     guess: Tensor | None = None  # (B, m, n), a low-rank part to start from
 
+    def without_gaps(self) -> Tensor:
+        """The data, with zeros where it was not observed."""
+        return self.data if self.observed is None else torch.where(self.observed, self.data, 0)
+
     def transposed(self) -> "Problem":
         """With its data and its mask turned, as views. Its graph and groups stay as they are."""
         observed = None if self.observed is None else self.observed.mT
@@ -75,6 +79,10 @@ class Term:
         """The update that suits this problem's shape."""
         raise NotImplementedError
 
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at (B, m, n), for a solve's history: (B,). NaN if it has no formula."""
+        return x.real.new_full((len(x),), torch.nan)
+
     def within_rank(self, most: int) -> Self:
         """The term, with any bound on the rank lowered to `most`."""
         return self
@@ -121,6 +129,9 @@ class Penalty(Term, ABC):
 
     def block(self, problem: Problem) -> Block[Any]:
         return _Proximal(self)
+
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        return self.value(x)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
         """As a sparse term, the weight that matches a low-rank term at a spectral norm of one."""

@@ -59,6 +59,9 @@ class FactoredSchatten(RankBounded, Term):
         on_left, on_right = self.factors
         return on_left.value(left) + on_right.value(right)
 
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        return Schatten(self.weight, self.p).value(x)
+
     def block(self, problem: Problem) -> Block[Any]:
         self.check_rank(problem)
         on_left, on_right = self.factors

@@ -44,6 +44,10 @@ class Laplacian(Term):
     def value(self, x: Tensor, graph: Graph) -> Tensor:
         return self.weight * (graph.weights * _edge_gaps(x, graph.neighbours)).sum((1, 2)) / 2
 
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        assert problem.graph is not None
+        return self.value(x, problem.graph)
+
     def prox(self, x: Tensor, step: Tensor, graph: Graph, start: Tensor) -> Tensor:
         """Solve y (I + 2 step weight Q) = x, beginning at `start`."""
         scaled = Graph(graph.neighbours, graph.weights * (2 * self.weight * step))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,10 @@ class GroupPenalty(Penalty):
 
     def block(self, problem: Problem) -> "_Grouped":
         return _Grouped(self)
+
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        value: Any = self.value
+        return value(x) if problem.groups is None else value(x, problem.groups)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
         """`size` is the norm of a group."""

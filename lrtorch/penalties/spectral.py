@@ -10,7 +10,14 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.ops.eigen import eigen_by_products, eigenpairs
 from lrtorch.ops.memory import product
-from lrtorch.ops.spectral import Eigen, Shrink, Subspace, shrink_by_gram, shrink_by_svd
+from lrtorch.ops.spectral import (
+    Eigen,
+    Shrink,
+    Subspace,
+    shrink_by_gram,
+    shrink_by_svd,
+    singular_values,
+)
 from lrtorch.ops.threshold import power_step, power_threshold, softened_half_threshold
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
 from lrtorch.penalties.entrywise import exact_power
@@ -131,7 +138,7 @@ class Schatten(SpectralPenalty):
             raise InputError(f"softened needs p=0.5, got p={self.p:.3g}")
 
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * torch.linalg.svdvals(x).pow(self.p).sum(-1)
+        return self.weight * singular_values(x).pow(self.p).sum(-1)
 
     def shrinker(self, step: Tensor) -> Shrink:
         if self.softened:
@@ -158,7 +165,7 @@ class Lifted(SpectralPenalty):
         check_part("penalty", self.penalty, Penalty)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * self.penalty.value(torch.linalg.svdvals(x)[:, None])
+        return self.weight * self.penalty.value(singular_values(x)[:, None])
 
     def shrinker(self, step: Tensor) -> Shrink:
         return lambda values: self.penalty.prox(values, self.weight * step)
@@ -186,7 +193,7 @@ class PartialSum(SpectralPenalty):
         return values <= self.ratio * values.norm(dim=-1, keepdim=True)
 
     def value(self, x: Tensor) -> Tensor:
-        values = torch.linalg.svdvals(x)
+        values = singular_values(x)
         return self.weight * (values * self._trailing(values)).sum(-1)
 
     def shrinker(self, step: Tensor) -> Shrink:

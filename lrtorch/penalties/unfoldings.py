@@ -30,12 +30,22 @@ class Unfoldings(Term):
     def on_patches(self, height: int) -> Self:
         return replace(self, height=height)
 
-    def block(self, problem: Problem) -> Block[Any]:
-        columns = problem.data.shape[2]
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        tensor = x.unflatten(2, (self._height(x.shape[2]), -1))
+        matrices = [_unfolded(tensor, mode) for mode in _MODES]
+        return self.weight * torch.stack(
+            [self.term.objective(m, Problem(m)) for m in matrices]
+        ).sum(0)
+
+    def _height(self, columns: int) -> int:
         squarest = max(n for n in range(1, int(columns**0.5) + 1) if columns % n == 0)
         height = self.height or squarest
         if columns % height:
             raise InputError(f"height must divide the {columns} columns, got {height}")
+        return height
+
+    def block(self, problem: Problem) -> Block[Any]:
+        height = self._height(problem.data.shape[2])
         tensor = problem.data.unflatten(2, (height, -1))
         blocks = [self.term.block(Problem(_unfolded(tensor, mode))) for mode in _MODES]
         return _Consensus(self.on_patches(height), tuple(blocks))

@@ -1,6 +1,7 @@
 """ADMM for  min f(L) + g(S) + h(S)  subject to  X = L + S."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -15,10 +16,14 @@ from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers.compiling import compiled
+from lrtorch.solvers.history import UNWATCHED, History, Monitor
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 from lrtorch.solvers.splitting import AdmmState, Splitting
 
 Array = TypeVar("Array")
+# A schedule for a matrix of spectral norm one (Lin, Chen and Ma, 2010, who grow faster).
+FIRST_MU = 1.25
+GROWTH = 1.2
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Decomposition(Solved, Generic[Array]):
     noise: Array | None = None  # (..., m, n), X less the other two, and zero in its gaps
     rank: Array | None = None  # (...), of low_rank
     filled: Array | None = None  # (..., m, n), X with the best estimate in its gaps
+    history: History[Array] | None = None  # if it was asked for
     state: AdmmState | None = field(default=None, repr=False, compare=False)  # to start from
 
 
@@ -44,6 +50,7 @@ class Decomposition(Solved, Generic[Array]):
 class Admm:
     """The schedule: the constraints' weight starts at `mu` and is multiplied by `growth`.
 
+    A `mu` that is a tensor can be learnt.
     A matrix stops at a relative residual of `tol`; tol=0 runs exactly `max_iter` iterations.
     graph_first: update the graph term's copy of S before S, as DNN-EMR and the group models do.
     passes: over L, S and that copy between updates of the multipliers: DNN-EMR's inner loop.
@@ -51,7 +58,7 @@ class Admm:
     compile: run the steps through torch.compile.
     """
 
-    mu: float
+    mu: float | Tensor
     growth: float
     tol: float
     max_iter: int
@@ -62,7 +69,12 @@ class Admm:
     compile: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        check_number("mu", self.mu, above=0)
+        if not isinstance(self.mu, Tensor):
+            check_number("mu", self.mu, above=0)
+        elif self.mu.ndim:
+            raise InputError(f"mu must be a scalar, got shape {tuple(self.mu.shape)}")
+        elif has_values(self.mu):
+            check_number("mu", self.mu.item(), above=0)
         check_number("growth", self.growth, least=1)
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
@@ -83,6 +95,7 @@ class Admm:
         observed: Tensor | None = None,
         guess: Tensor | None = None,
         start: Decomposition[Tensor] | None = None,
+        history: bool = False,
     ) -> Decomposition[Tensor]:
         """Decompose (B, m, n) data as it stands, with no rescaling.
 
@@ -91,16 +104,20 @@ class Admm:
         guess: (B, m, n), a low-rank part to start from.
         start: what this method returned for the same terms and shape. On the same data the solve
             goes on exactly; the more the data has changed, the further back mu is set.
+        history: keep each iteration's residual and objective.
         """
         problem = Problem(data, observed, column_weights, graph, groups, guess)
         with full_precision(data.device):
             first = None if start is None else _warm(problem, start, self.mu)
-            state, status = self.run(problem, low_rank, sparse, smooth, first)
+            state, status = self.run(problem, low_rank, sparse, smooth, first, Monitor(history))
         warn_if_unconverged(status, self.tol, self.max_iter)
         outliers = state.sparse if observed is None else state.sparse * observed
-        return Decomposition(state.low_rank, outliers, **status._asdict(), state=state)
+        kept = None if state.trace is None else state.trace.history()
+        state = state._replace(trace=None)
+        return Decomposition(state.low_rank, outliers, *status, history=kept, state=state)
 
-    def _cold(self, problem: Problem, sparse: Term, smooth: Term | None) -> AdmmState:
+    def first_state(self, problem: Problem, sparse: Term, smooth: Term | None) -> AdmmState:
+        """L and the multipliers at zero, unless the problem has a guess."""
         data = problem.data
         zeros = dual = data.new_zeros(()).expand_as(data)
         size = _size(data)
@@ -108,7 +125,7 @@ class Admm:
             peak = data.detach().abs().amax((1, 2), keepdim=True) / sparse.weight
             dual = data / torch.maximum(spectral_norm(data.detach(), 20), peak).clamp_min(1e-30)
         first = zeros if problem.guess is None else data - problem.guess
-        step = size.new_full((len(data), 1, 1), 1 / self.mu)
+        step = size.new_ones(len(data), 1, 1) / self.mu
         state = AdmmState(zeros, first, dual, step, size, residual=size)
         return state if smooth is None else state._replace(smooth=first, smooth_dual=zeros)
 
@@ -119,26 +136,29 @@ class Admm:
         sparse: Term,
         smooth: Term | None = None,
         state: AdmmState | None = None,
+        monitor: Monitor = UNWATCHED,
     ) -> tuple[AdmmState, Status]:
         """The iterations alone, with no warning."""
         problem = prepared(problem, low_rank, sparse, smooth)
-        state = state or self._cold(problem, sparse, smooth)
+        state = state or self.first_state(problem, sparse, smooth)
         wider = low_rank.widened(problem)
         if wider is not None and not self.tol:  # nothing would notice that the block gave up
-            return self.run(problem, wider, sparse, smooth, state)
+            return self.run(problem, wider, sparse, smooth, state, monitor)
         blocks = low_rank.block(problem), sparse.block(problem)
         on_copy = None if smooth is None else smooth.block(problem)
         step = Splitting(*blocks, on_copy, self.growth, self.graph_first, self.passes)
-        state, status = iterate(
-            compiled(step) if self.compile else step, problem, state, self.tol, self.max_iter
+        objective = partial(_objective, low_rank, sparse, smooth)
+        watched = monitor.watching(
+            compiled(step) if self.compile else step, objective, self.max_iter
         )
+        state, status = iterate(watched, problem, state, self.tol, self.max_iter)
         gave_up = status.residual.isposinf()
         if wider is None or not has_values(gave_up) or not gave_up.any():
             return state, status
 
         def go_on(problem: Problem, state: AdmmState, status: Status) -> tuple[AdmmState, Status]:
             rest = replace(self, max_iter=max(1, self.max_iter - int(status.iterations.max())))
-            state, later = rest.run(problem, wider, sparse, smooth, state)
+            state, later = rest.run(problem, wider, sparse, smooth, state, monitor)
             later = later._replace(iterations=later.iterations + status.iterations)
             return state._replace(of_low_rank=None), later
 
@@ -146,7 +166,18 @@ class Admm:
         return redo(go_on, gave_up, (state._replace(of_low_rank=None), status), problem)
 
 
-def _warm(problem: Problem, start: Any, mu: float) -> AdmmState:
+def _objective(
+    low_rank: Term, sparse: Term, smooth: Term | None, problem: Problem, state: AdmmState
+) -> Tensor:
+    """f(L) + g(S) + h(S): (B,). A column's weight scales its part of S."""
+    outliers = state.sparse if problem.observed is None else state.sparse * problem.observed
+    outliers = outliers.abs() if outliers.is_complex() else outliers
+    weighted = outliers if problem.column_weights is None else outliers * problem.column_weights
+    total = low_rank.objective(state.low_rank, problem) + sparse.objective(weighted, problem)
+    return total if smooth is None else total + smooth.objective(outliers, problem)
+
+
+def _warm(problem: Problem, start: Any, mu: float | Tensor) -> AdmmState:
     state, data = getattr(start, "state", None), problem.data
     if not isinstance(state, AdmmState) or state.sparse.shape != data.shape:
         raise InputError(f"start must be what Admm.solve gave for shape {tuple(data.shape)}")

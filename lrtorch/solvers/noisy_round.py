@@ -12,6 +12,7 @@ from lrtorch.penalties import Problem
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.history import Monitor, Trace
 from lrtorch.solvers.residuals import Classifier, allowance, measure, row_weights, studentised
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class NoisyState(NamedTuple):
     rounds: Tensor  # (B, 1, 1)
     residual: Tensor  # (B,), the last round's relative change of the noise, and 1 if of the rank
     space: Subspace | None = None
+    trace: Trace | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Round:
     width: int  # the directions that are carried
     max_rank: int
     has_counts: bool
+    monitor: Monitor
 
     def __call__(self, inputs: Inputs, state: NoisyState) -> NoisyState:
         solver = self.solver
@@ -69,6 +72,14 @@ class Round:
             fitted = None
         fit = factors.rows(factors.scores(whitened, fitted))
         return NoisyState(factors, fit, kept, state.rounds + 1, self._change(state, factors), space)
+
+    def objective(self, inputs: Inputs, state: NoisyState) -> Tensor:
+        """The sum of min(t^2, cut^2) / 2 + log(level) over the observed entries: (B,)."""
+        level = state.factors.level
+        t = (inputs.problem.data - state.fit).abs().div_(level).clamp_max_(self.solver.cut)
+        costs = t.square_().div_(2).add_(level.log())
+        observed = inputs.problem.observed
+        return (costs if observed is None else costs * observed).sum((1, 2))
 
     def _read_residuals(
         self, inputs: Inputs, state: NoisyState

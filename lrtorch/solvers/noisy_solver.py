@@ -10,7 +10,6 @@ from lrtorch.ops.batches import redo
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
-from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
@@ -18,10 +17,11 @@ from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.admm import prepared
 from lrtorch.solvers.columns import Columns, has_counts
 from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
-from lrtorch.solvers.projection import first_fit, observed_entries, robust_fit
-from lrtorch.solvers.repeats import copies_of_columns, repeats_of_rows
+from lrtorch.solvers.noisy_start import first_state
+from lrtorch.solvers.projection import first_fit, robust_fit
 from lrtorch.solvers.residuals import Classifier
 
 _FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
@@ -38,6 +38,7 @@ class NoisyFit(Solved):
     converged: Tensor  # (B,)
     iterations: Tensor  # (B,)
     residual: Tensor  # (B,)
+    trace: Trace | None = None
 
 
 @dataclass(frozen=True)
@@ -151,19 +152,20 @@ class NoisySolver:
         noise: Tensor | None = None,
         floor: Tensor | None = None,
         start: Factors | None = None,
+        monitor: Monitor = UNWATCHED,
     ) -> NoisyFit:
         """As `solve`, with no checks and no warning."""
         problem = prepared(problem, sparse, smooth)
         classify = None if sparse is None else Classifier.of(problem, self.cut, sparse, smooth)
         if not isinstance(sparse, GroupPenalty):
-            return self._run(problem, low_rank, classify, noise, floor, start)
+            return self._run(problem, low_rank, classify, noise, floor, start, monitor)
         problem = problem.transposed().rows(slice(None))
         if noise is not None:
             noise = noise.mean(-1, keepdim=True).expand_as(problem.data[:, :1])
         if floor is not None:
             floor = floor.amin(-1, keepdim=True)
         by_columns = replace(self, centred=False, shared_noise=True)
-        found = by_columns._run(problem, low_rank, classify, noise, floor, start)
+        found = by_columns._run(problem, low_rank, classify, noise, floor, start, monitor)
         return replace(found, low_rank=found.low_rank.mT, kept=found.kept.mT)
 
     def factorise(self, data: Tensor, low_rank: SpectralPenalty, noise: Tensor) -> Factors:
@@ -226,8 +228,9 @@ class NoisySolver:
         noise: Tensor | None,
         floor: Tensor | None,
         start: Factors | None,
+        monitor: Monitor,
     ) -> NoisyFit:
-        inputs, state = self._start(problem, noise, floor, start)
+        inputs, state = first_state(self, problem, noise, floor, start)
         shorter = min(problem.data.shape[1:])
         if self.rank is None:
             max_rank = max(1, int(0.6 * shorter))
@@ -235,51 +238,20 @@ class NoisySolver:
         else:
             max_rank = min(self.rank, shorter)
             width = max_rank + SPARE
-        step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns))
+        step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns), monitor)
         state, status = self._rounds(step, inputs, state)
         factors = state.factors
         if has_values(factors.gain):
             factors = factors.padded(max(1, int(factors.rank.max())))
-        return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status)
-
-    def _start(
-        self, problem: Problem, noise: Tensor | None, floor: Tensor | None, start: Factors | None
-    ) -> tuple[Inputs, NoisyState]:
-        data, observed = problem.data, problem.observed
-        ones = data.real.new_ones(len(data), 1, 1)
-        factors = start
-        if floor is None or factors is None:
-            columns = Columns.of(data, observed)
-            factors = factors or self._first_factors(columns, noise)
-        if observed is not None:
-            problem = problem._replace(data=torch.where(observed, data, factors.mean))
-
-        if floor is not None:
-            inputs = Inputs(problem, noise, floor, ones, None)
-        else:
-            floor = columns.floor.amin(-1, keepdim=True) if self.shared_noise else columns.floor
-            inputs = Inputs(problem, noise, floor, repeats_of_rows(problem.data), columns)
-            factors = factors._replace(copies=copies_of_columns(data, observed, columns))
-
-        fit = factors.mean.expand_as(data)
-        if start is not None:
-            fit = first_fit(factors, problem).fit
-        return inputs, NoisyState(factors, fit, observed_entries(problem), 0 * ones, ones.flatten())
-
-    def _first_factors(self, columns: Columns, noise: Tensor | None) -> Factors:
-        mean, level = columns.centre, columns.spread.maximum(columns.floor)
-        if not self.centred:
-            mean, level = torch.zeros_like(mean), torch.hypot(level, mean.abs())
-        if self.shared_noise:
-            level = masked_median(level, level > 0).expand_as(level)
-        return Factors.without_components(mean, level if noise is None else level.maximum(noise))
+        return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status, state.trace)
 
     def _rounds(self, step: Round, inputs: Inputs, state: NoisyState) -> tuple[NoisyState, Status]:
         """A matrix whose rank outgrows the carried directions goes on with three times as many."""
         shorter = min(inputs.problem.data.shape[1:])
         if 2 * step.width > shorter:
             step = replace(step, width=shorter)
-        state, status = iterate(step, inputs, state, self.tol, self.max_iter)
+        watched = step.monitor.watching(step, step.objective, self.max_iter)
+        state, status = iterate(watched, inputs, state, self.tol, self.max_iter)
         state = state._replace(space=None, factors=state.factors.padded(step.max_rank))
         crowded = status.residual.isposinf()
         if step.width == shorter or not has_values(crowded) or not crowded.any():

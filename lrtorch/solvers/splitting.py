@@ -9,6 +9,7 @@ from torch.linalg import matrix_norm
 
 from lrtorch.ops.memory import room_for
 from lrtorch.penalties import Block, Problem, Update
+from lrtorch.solvers.history import Trace
 
 _MAX_MU = 1e10
 
@@ -25,6 +26,7 @@ class AdmmState(NamedTuple):
     of_low_rank: Any = None  # the blocks' own states
     of_sparse: Any = None
     of_smooth: Any = None
+    trace: Trace | None = None
 
 
 def sparse_update(

@@ -1,0 +1,56 @@
+"""Where the noisy solver starts."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.robust import masked_median
+from lrtorch.penalties import Problem
+from lrtorch.solvers.columns import Columns
+from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.noisy_round import Inputs, NoisyState
+from lrtorch.solvers.projection import first_fit, observed_entries
+from lrtorch.solvers.repeats import copies_of_columns, repeats_of_rows
+
+if TYPE_CHECKING:
+    from lrtorch.solvers.noisy_solver import NoisySolver
+
+
+def first_state(
+    solver: "NoisySolver",
+    problem: Problem,
+    noise: Tensor | None,
+    floor: Tensor | None,
+    start: Factors | None,
+) -> tuple[Inputs, NoisyState]:
+    """Without a `floor` the data is taken for a table, whose columns are examined first."""
+    data, observed = problem.data, problem.observed
+    ones = data.real.new_ones(len(data), 1, 1)
+    factors = start
+    if floor is None or factors is None:
+        columns = Columns.of(data, observed)
+        factors = factors or _first_factors(solver, columns, noise)
+    if observed is not None:
+        problem = problem._replace(data=torch.where(observed, data, factors.mean))
+
+    if floor is not None:
+        inputs = Inputs(problem, noise, floor, ones, None)
+    else:
+        floor = columns.floor.amin(-1, keepdim=True) if solver.shared_noise else columns.floor
+        inputs = Inputs(problem, noise, floor, repeats_of_rows(problem.data), columns)
+        factors = factors._replace(copies=copies_of_columns(data, observed, columns))
+
+    fit = factors.mean.expand_as(data)
+    if start is not None:
+        fit = first_fit(factors, problem).fit
+    return inputs, NoisyState(factors, fit, observed_entries(problem), 0 * ones, ones.flatten())
+
+
+def _first_factors(solver: "NoisySolver", columns: Columns, noise: Tensor | None) -> Factors:
+    mean, level = columns.centre, columns.spread.maximum(columns.floor)
+    if not solver.centred:
+        mean, level = torch.zeros_like(mean), torch.hypot(level, mean.abs())
+    if solver.shared_noise:
+        level = masked_median(level, level > 0).expand_as(level)
+    return Factors.without_components(mean, level if noise is None else level.maximum(noise))
