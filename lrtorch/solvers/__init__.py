@@ -3,6 +3,8 @@
 from lrtorch.solvers.admm import Admm, Decomposition
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.flat_embedding import Embedding, FlatEmbedding
+from lrtorch.solvers.gradient import GradientSolver
+from lrtorch.solvers.history import History
 from lrtorch.solvers.loop import Status
 from lrtorch.solvers.noisy_solver import NoisyFit, NoisySolver
 
@@ -12,6 +14,8 @@ __all__ = [
     "Embedding",
     "Factors",
     "FlatEmbedding",
+    "GradientSolver",
+    "History",
     "NoisyFit",
     "NoisySolver",
     "Status",
