@@ -293,8 +293,8 @@ def largest_solve():
     sizes = []
 
     def watching(run):
-        return lambda self, problem, *rest: (
-            sizes.append(problem.data.numel()) or run(self, problem, *rest)
+        return lambda self, problem, *rest, **named: (
+            sizes.append(problem.data.numel()) or run(self, problem, *rest, **named)
         )
 
     with pytest.MonkeyPatch.context() as patch:

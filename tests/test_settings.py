@@ -114,6 +114,7 @@ def test_the_command_tells_of_an_idle_key_but_not_of_a_saved_config(cli, photos)
     assert "no effect" not in cli("config=a/config.yaml", "output=b")[1]
 
 
+OWN = {"matrix", "history", "progress"}  # test_history.py shows what the last two do
 CHAIN = np.eye(40, k=1) + np.eye(40, k=-1)
 ARGUMENTS = {
     "low_rank": [{"low_rank": name} for name in options("model/low_rank") if name != "nuclear"],
@@ -130,11 +131,12 @@ ARGUMENTS = {
     "differentiable": [{"differentiable": True}],
     "noise": [{"noise": 0.5}],
     "ordered": [{"ordered": True}],
+    "method": [{"method": "gradient"}],
 }
 
 
 @pytest.mark.parametrize("noise", [None, "auto"])
-@pytest.mark.parametrize("name", list(inspect.signature(lrtorch.decompose).parameters)[1:])
+@pytest.mark.parametrize("name", sorted({*inspect.signature(lrtorch.decompose).parameters} - OWN))
 def test_each_argument_of_decompose_changes_the_result_or_is_named(name, noise):
     def low_rank(settings):
         with warnings.catch_warnings(record=True) as caught:

@@ -1,33 +1,27 @@
 """`decompose`: the solvers for plain matrices, with the scale and weights worked out."""
 
-import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from lrtorch.decomposition import terms
 from lrtorch.decomposition.containers import Container, beside, open_matrix
 from lrtorch.decomposition.empty import with_empty_lines
-from lrtorch.decomposition.exact import FIRST_MU, Exact
 from lrtorch.decomposition.labelled import by_column
-from lrtorch.decomposition.parts import LARGE, Parts, rows_to_sample
-from lrtorch.decomposition.with_noise import WithNoise
-from lrtorch.errors import InputError, check_flag, check_number, warn_no_effect
-from lrtorch.ops.batches import in_chunks
+from lrtorch.decomposition.methods import Method
+from lrtorch.decomposition.parts import LARGE, Parts
+from lrtorch.errors import InputError, check_flag, warn_no_effect
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.memory import room_for
 from lrtorch.ops.precision import full_precision
-from lrtorch.penalties import Problem, Schatten, Term
-from lrtorch.penalties.group import is_grouped
-from lrtorch.penalties.spectral import SpectralPenalty
-from lrtorch.solvers import Admm, Decomposition, NoisySolver
-from lrtorch.solvers.loop import warn_if_unconverged
-
-_CPU_CHUNK = 2**20  # entries at a time, which fit the cache
-_EXACT_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
-_GROWTH = 1.2
+from lrtorch.penalties import Problem, Term
+from lrtorch.solvers import Decomposition, History
+from lrtorch.solvers.admm import GROWTH
+from lrtorch.solvers.history import Monitor
 
 
 def decompose(
@@ -43,10 +37,13 @@ def decompose(
     groups: Any = None,
     tol: float | None = None,
     max_iter: int = 500,
-    growth: float = _GROWTH,
+    growth: float = GROWTH,
     differentiable: bool = False,
     noise: Any = None,
     ordered: bool = False,
+    method: str = "admm",
+    history: bool = False,
+    progress: bool = False,
 ) -> Decomposition[Any]:
     """min f(L) + weight * g(S) + h(S)  subject to  X = L + S  on the observed entries.
 
@@ -72,6 +69,10 @@ def decompose(
         noise: "auto", or the noise's standard deviation: one, or one for each column. The rank
             and the outliers are then what stands out of the noise.
         ordered: the rows are in order, such as times, which helps to fill gaps. It implies noise.
+        method: "admm", or "gradient" for `GradientSolver`. That is several times as fast where the
+            rank is low, and takes no terms. Its `tol` in float32 is 1e-3, for an error near 1e-4.
+        history: keep each iteration's residual and objective, as the result's `history`.
+        progress: show a bar.
 
     Returns:
         A `Decomposition`, whose matrices are of the same kind as `matrix`. A row or a column with
@@ -85,85 +86,44 @@ def decompose(
         >>> int(decompose(clean + 0.1 * torch.randn(200, 30), noise="auto").rank)
         2
     """
-    check_flag("ordered", ordered)
-    check_flag("differentiable", differentiable)
-    check_number("growth", growth, least=1)
     if ordered and noise is None:
         noise = "auto"
+    smooth = terms.named("graph", graph)
+    chosen = Method(
+        name=method,
+        low_rank=low_rank,
+        sparse=sparse,
+        smooth=smooth,
+        weight=weight,
+        rank=rank,
+        tol=tol,
+        max_iter=max_iter,
+        growth=growth,
+        differentiable=differentiable,
+        noisy=noise is not None,
+        ordered=ordered,
+    )
+    if differentiable and not isinstance(matrix, Tensor):
+        warn_no_effect("differentiable", "on a matrix that is no tensor", "pass a torch.Tensor")
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         container = open_matrix(matrix, mask, precise=noise is not None)
-        smooth = terms.named("graph", graph)
         problem = _problem(container, smooth, affinity, groups, differentiable)
-        _warn_of_idle_arguments(matrix, problem, noise, growth, ordered, differentiable)
-        outliers = _sparse_term(sparse, weight, problem)
-        # The lines of a large matrix can be taken in pieces only if they do not bear on each other.
-        in_pieces = rank not in (None, "auto") and len(problem.data) == 1
-        in_pieces &= not (differentiable or ordered or smooth or is_grouped(outliers))
-        shorter = min(problem.data.shape[1:])
-
-        with full_precision(problem.data.device):
-            if noise is None:
-                tol = _EXACT_TOLERANCE[problem.data.real.dtype] if tol is None else tol
-                term = terms.low_rank_term(low_rank, rank, differentiable, shorter)
-                exact = Exact(Admm(FIRST_MU, growth, tol, max_iter), term, outliers, smooth)
-                parts = _exactly(exact, problem, rank if in_pieces else None, sparse, weight)
-                _warn_if_dense(parts, problem.observed, tol)
-            else:
-                tol = NoisySolver.tol if tol is None else tol
-                level = _noise_level(noise, container, weight)
-                spectral = terms.low_rank_with_noise(low_rank, shorter)
-                solver = _noisy_solver(spectral, _bound(rank, shorter), tol, max_iter)
-                outliers = terms.sparse_with_noise(sparse, outliers)
-                noisy = WithNoise(solver, spectral, outliers, smooth, ordered)
-                parts = _with_noise(noisy, problem, level, in_pieces)
-            warn_if_unconverged(parts.status, tol, max_iter, grows=noise is None)
-            return _decomposition(parts, problem, container, ordered)
+        level = _noise_level(noise, container)
+        with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
+            parts = chosen.solve(problem, level, monitor)
+        return _decomposition(parts, problem, container, ordered and method == "admm")
 
 
-def _sparse_term(sparse: Any, weight: Any, problem: Problem) -> Term:
-    term = terms.sparse_term(sparse, weight, *problem.data.shape[1:])
-    terms.warn_if_weight_is_dropped(sparse, weight)
-    if problem.groups is None:
-        return term
-    if not is_grouped(term):
-        warn_no_effect("groups", "with this sparse term", "use sparse='l21' or 'tree'")
-    if sparse == "l21" and weight is None:
-        return terms.for_groups(term, problem.groups)
-    return term
-
-
-def _chunk_size(problem: Problem) -> int:
-    return max(1, _CPU_CHUNK // problem.data[0].numel())
-
-
-def _exactly(exact: Exact, problem: Problem, rank: Any, sparse: Any, weight: Any) -> Parts:
-    """With a `rank`, a large matrix goes in pieces along its longer side."""
-    wide = problem.data.shape[1] < problem.data.shape[2]
-    tall = problem.transposed() if wide else problem
-    sample = None if rank is None else rows_to_sample(tall)
-    if sample is None:
-        return in_chunks(lambda _, some: exact(some), _chunk_size(problem), problem.data, problem)
-    on_sample = terms.sparse_term(sparse, weight, len(sample), tall.data.shape[2])
-    parts = replace(exact, sparse=on_sample).from_rows(tall, sample, rank)
-    return parts.transposed() if wide else parts
-
-
-def _noisy_solver(
-    term: SpectralPenalty, rank: int | None, tol: float, max_iter: int
-) -> NoisySolver:
-    if rank is None and term.method != "auto":
-        rank = term.rank
-    nuclear = isinstance(term, Schatten) and term.p == 1
-    return NoisySolver(tol, max_iter, rank=rank, debias=nuclear)
-
-
-def _with_noise(noisy: WithNoise, problem: Problem, level: Tensor | None, in_pieces: bool) -> Parts:
-    if in_pieces and (rows := rows_to_sample(problem)) is not None:
-        return noisy.from_rows(problem, level, rows)
-    if in_pieces and (columns := rows_to_sample(problem.transposed())) is not None:
-        return noisy.from_columns(problem, level, columns)
-    size = _chunk_size(problem)
-    return in_chunks(lambda _, *some: noisy(*some), size, problem.data, problem, level)
+@contextmanager
+def _monitor(history: bool, progress: bool, max_iter: int) -> Iterator[Monitor]:
+    check_flag("history", history)
+    check_flag("progress", progress)
+    if not progress:
+        yield Monitor(history)
+        return
+    with tqdm(desc="decompose", total=max_iter) as bar:
+        yield Monitor(history, bar.update)
+        bar.total = bar.n  # most solves end well before their limit
 
 
 def _decomposition(
@@ -180,8 +140,12 @@ def _decomposition(
         return container.matrix(plane.reshape(shape), with_gaps)
 
     def per_matrix(values: Tensor) -> Any:
-        return container.per_matrix(values.reshape(shape[:-2]))
+        return container.per_matrix(values.reshape((*shape[:-2], *values.shape[1:])))
 
+    history = None
+    if parts.trace is not None:
+        kept = parts.trace.history()
+        history = History(per_matrix(kept.residual), per_matrix(kept.objective))
     return Decomposition(
         matrix(low_rank, with_gaps=False),
         matrix(parts.sparse, with_gaps=True),
@@ -189,18 +153,8 @@ def _decomposition(
         noise=matrix(rest, with_gaps=True),
         rank=per_matrix(parts.rank),
         filled=matrix(filled, with_gaps=False),
+        history=history,
     )
-
-
-def _warn_of_idle_arguments(
-    matrix: Any, problem: Problem, noise: Any, growth: float, ordered: bool, differentiable: bool
-) -> None:
-    if noise is not None and growth != _GROWTH:
-        warn_no_effect("growth", "with noise", "tol and max_iter set how long the solve runs")
-    if ordered and problem.observed is None:
-        warn_no_effect("ordered", "on a matrix with no gaps", 'noise="auto" gives the same')
-    if differentiable and not isinstance(matrix, Tensor):
-        warn_no_effect("differentiable", "on a matrix that is no tensor", "pass a torch.Tensor")
 
 
 def _problem(
@@ -233,9 +187,9 @@ def check_finite(data: Tensor, observed: Tensor | None) -> None:
         )
 
 
-def _noise_level(noise: Any, container: Container, weight: Any) -> Tensor | None:
-    if weight is not None:
-        raise InputError("with noise, the outliers' threshold follows from it: give no weight")
+def _noise_level(noise: Any, container: Container) -> Tensor | None:
+    if noise is None:
+        return None
     if isinstance(noise, str | bool):
         if noise != "auto":
             raise InputError(f"noise must be 'auto' or a standard deviation, got {noise!r}")
@@ -250,26 +204,10 @@ def _noise_level(noise: Any, container: Container, weight: Any) -> Tensor | None
     return level.detach().to(data.real.dtype)
 
 
-def _bound(rank: int | str | None, most: int) -> int | None:
-    if rank is None or rank == "auto":
-        return None
-    check_number("rank", rank, least=1, most=most, whole=True)
-    return int(rank)
-
-
-def _warn_if_dense(parts: Parts, observed: Tensor | None, tol: float) -> None:
-    if not tol or not has_values(parts.sparse):
-        return
-    entries = parts.sparse.numel() if observed is None else int(observed.count_nonzero())
-    if (share := int(parts.sparse.count_nonzero()) / max(entries, 1)) > 0.5:
-        message = (
-            f'{share:.0%} of the entries came out as outliers; for measured data, pass noise="auto"'
-        )
-        warnings.warn(message, stacklevel=3)
-
-
 def _rest_and_filled(parts: Parts, data: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
-    rest = torch.sub(data, parts.low_rank, out=room_for(data)).sub_(parts.sparse)
+    rest = parts.rest
+    if rest is None:
+        rest = torch.sub(data, parts.low_rank, out=room_for(data)).sub_(parts.sparse)
     if observed is None:
         return rest, data if data.numel() > LARGE else data.clone()
     rest.masked_fill_(~observed, 0)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lrtorch.decomposition.parts import Parts, piece_by_piece, row_directions
-from lrtorch.ops.spectral import numerical_rank, spectral_norm
+from lrtorch.decomposition.parts import Parts, in_units, piece_by_piece, row_directions
+from lrtorch.ops.spectral import at_unit_norm, numerical_rank
 from lrtorch.penalties import L1, FactoredSchatten, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm
+from lrtorch.solvers.admm import FIRST_MU
+from lrtorch.solvers.history import UNWATCHED, Monitor
 
-FIRST_MU = 1.25  # over the spectral norm (Lin, Chen and Ma, 2010)
 _WARM_MU = 15.0  # after the rough fit, so that the first step does not shrink it away
 _ROUGH_STEPS = 10
 
@@ -21,27 +22,35 @@ class Exact:
     low_rank: Term
     sparse: Term
     smooth: Term | None
+    monitor: Monitor = UNWATCHED
 
     def __call__(self, problem: Problem) -> Parts:
-        data, scale = normalised(problem)
+        data, scale = at_unit_norm(problem.without_gaps())
         problem = problem._replace(data=data)
         solver = self.solver
         if isinstance(self.low_rank, FactoredSchatten) and not torch.is_grad_enabled():
             problem = problem._replace(guess=_rough_fit(problem, self.low_rank.rank))
             solver = replace(solver, mu=_WARM_MU)
-        state, status = solver.run(problem, self.low_rank, self.sparse, self.smooth)
+        state, status = solver.run(
+            problem, self.low_rank, self.sparse, self.smooth, None, self.monitor
+        )
         sparse = state.sparse if problem.observed is None else state.sparse * problem.observed
         low_rank = state.low_rank * scale
         rank = numerical_rank(state.low_rank.detach())
-        return Parts(low_rank, sparse * scale, low_rank, rank, status)
+        return Parts(low_rank, sparse * scale, low_rank, rank, status, in_units(state.trace, scale))
 
     def from_rows(self, problem: Problem, sample: Tensor, rank: int) -> Parts:
         """The directions of a sample of the rows, and then each row's best fit by them in l1."""
         found = self(problem.rows(sample))
         span = _Span(1.0, row_directions(found, rank))
-        within_span = replace(self, low_rank=span, sparse=L1(len(sample) ** -0.5))
+        within_span = replace(
+            self,
+            low_rank=span,
+            sparse=L1(len(sample) ** -0.5),
+            monitor=self.monitor._replace(history=False),
+        )
         parts = piece_by_piece(lambda rows: within_span(problem.rows(rows)), problem)
-        return parts._replace(rank=found.rank)
+        return parts._replace(rank=found.rank, trace=found.trace)
 
 
 @dataclass(frozen=True)
@@ -55,20 +64,6 @@ class _Span(Term):
 
     def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
         return Update(target @ self.directions.mH @ self.directions, None)
-
-
-def normalised(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The data at a spectral norm of one, with zeros in its gaps, and what it was divided by."""
-    data = problem.data
-    if problem.observed is not None:
-        data = torch.where(problem.observed, data, 0)
-    # Dividing by the peak first keeps the norm's squares within range.
-    peak = torch.linalg.vector_norm(data.detach(), torch.inf, dim=(1, 2), keepdim=True)
-    peak = torch.where(peak > 0, peak, 1)
-    data = (data / peak).contiguous()
-    norm = spectral_norm(data)
-    norm = torch.where(norm > 0, norm, 1)
-    return data / norm if torch.is_grad_enabled() else data.div_(norm), peak * norm
 
 
 def _rough_fit(problem: Problem, rank: int | str) -> Tensor:

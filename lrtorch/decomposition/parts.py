@@ -11,6 +11,7 @@ from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
 from lrtorch.solvers.columns import sample_of_rows
+from lrtorch.solvers.history import Trace
 
 # These two set time and memory alone.
 LARGE = 2**25  # entries, past which the directions come from a sample
@@ -23,11 +24,18 @@ class Parts(NamedTuple):
     estimate: Tensor  # for the gaps
     rank: Tensor
     status: Status
+    trace: Trace | None = None
+    rest: Tensor | None = None  # X less the two parts, if the solve has it at hand
 
     def transposed(self) -> "Parts":
         low_rank = self.low_rank.mT
         estimate = low_rank if self.estimate is self.low_rank else self.estimate.mT
         return self._replace(low_rank=low_rank, sparse=self.sparse.mT, estimate=estimate)
+
+
+def in_units(trace: Trace | None, scale: Tensor) -> Trace | None:
+    """The trace of a scaled problem, with its objective in the data's own units."""
+    return trace and trace._replace(objective=trace.objective * scale[:, 0].detach())
 
 
 def rows_to_sample(problem: Problem) -> Tensor | None:

@@ -14,6 +14,7 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Factors, NoisyFit, NoisySolver
+from lrtorch.solvers.history import UNWATCHED, Monitor
 from lrtorch.solvers.noisy_round import complete
 from lrtorch.solvers.repeats import repeats_of_rows
 
@@ -43,6 +44,7 @@ class WithNoise:
     sparse: Term
     smooth: Term | None
     ordered: bool
+    monitor: Monitor = UNWATCHED
 
     def __call__(self, problem: Problem, noise: Tensor | None) -> Parts:
         with torch.no_grad():
@@ -58,7 +60,8 @@ class WithNoise:
         sampled = problem.rows(sample)
         model = self._fit(sampled, noise)
         means = _means(model.factors, _cleaned(sampled, model), sampled)
-        factors, columns, status = model.factors, model.columns, model.status
+        factors, columns = model.factors, model.columns
+        status, trace = model.status, model.trace
         del model, sampled
 
         def solve(rows: slice) -> Parts:
@@ -68,7 +71,7 @@ class WithNoise:
             )
             return self._parts(piece, found, means)._replace(status=status)
 
-        return piece_by_piece(solve, problem)
+        return piece_by_piece(solve, problem)._replace(trace=trace)
 
     def from_columns(self, problem: Problem, noise: Tensor | None, sample: Tensor) -> Parts:
         """For a wide matrix: its columns in pieces, each within the directions of a sample."""
@@ -88,10 +91,12 @@ class WithNoise:
             sparse = parts.sparse + (parts.low_rank - low_rank) * (parts.sparse != 0)
             return parts._replace(low_rank=low_rank, sparse=sparse, rank=first.rank)
 
-        return piece_by_piece(solve, turned).transposed()
+        return piece_by_piece(solve, turned)._replace(trace=first.trace).transposed()
 
     def _fit(self, problem: Problem, noise: Tensor | None) -> NoisyFit:
-        return self.solver.run(problem, self.low_rank, self.sparse, self.smooth, noise)
+        return self.solver.run(
+            problem, self.low_rank, self.sparse, self.smooth, noise, monitor=self.monitor
+        )
 
     def _parts(self, problem: Problem, found: NoisyFit, means: _Means | None = None) -> Parts:
         """L is the low-rank term's step on X, with the fit in place of its outliers and gaps."""
@@ -111,7 +116,14 @@ class WithNoise:
             outliers &= problem.observed
         sparse = torch.sub(problem.data, low_rank, out=room_for(low_rank))
         sparse.masked_fill_(~outliers, 0)
-        return Parts(low_rank, sparse, found.low_rank, factors.rank + means.distinct, found.status)
+        return Parts(
+            low_rank,
+            sparse,
+            found.low_rank,
+            factors.rank + means.distinct,
+            found.status,
+            found.trace,
+        )
 
     def _with_estimates(self, parts: Parts, problem: Problem, found: NoisyFit) -> Parts:
         if problem.observed is None:
