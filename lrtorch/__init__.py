@@ -7,6 +7,7 @@ from lrtorch import _moved  # noqa: F401
 from lrtorch.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from lrtorch import nn as nn
     from lrtorch.config import list_models
     from lrtorch.decomposition import decompose
     from lrtorch.embedding import embed
@@ -27,6 +28,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("lrtorch.nn")
     if name not in _HOMES:
         raise AttributeError(f"module 'lrtorch' has no attribute '{name}'")
     return getattr(import_module(f"lrtorch.{_HOMES[name]}"), name)
