@@ -11,7 +11,12 @@ import torch
 import lrtorch
 from benchmarks.common import arguments, show
 
-_TERMS = (("nuclear", "l1"), ("schatten23", "l23"), ("schatten12", "l12"))
+_SETTINGS = {
+    "nuclear + l1": {},
+    "schatten23 + l23": {"low_rank": "schatten23", "sparse": "l23"},
+    "schatten12 + l12": {"low_rank": "schatten12", "sparse": "l12"},
+    'method="gradient"': {"method": "gradient", "tol": None, "max_iter": 100},
+}
 _STEPS = torch.linspace(0.05, 0.5, 10)
 _RECOVERED = 1e-2  # relative error
 
@@ -31,15 +36,24 @@ if __name__ == "__main__":
     args = arguments(output="docs/phase-diagram.png", size=60, trials=4, device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     truth, outliers = (part.to(args.device) for part in planted(args.size, args.trials))
-    figure, axes = plt.subplots(1, len(_TERMS), figsize=(9, 3), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        1, len(_SETTINGS), figsize=(11, 3), sharey=True, layout="constrained"
+    )
     rows = []
-    for axis, (low, sparse) in zip(axes, _TERMS, strict=True):
-        found = lrtorch.decompose(truth + outliers, low_rank=low, sparse=sparse, tol=1e-4).low_rank
-        error = (found - truth).norm(dim=(-2, -1)) / truth.norm(dim=(-2, -1))
+    for axis, (name, settings) in zip(axes, _SETTINGS.items(), strict=True):
+        found = lrtorch.decompose(truth + outliers, **{"tol": 1e-4} | settings)
+        error = (found.low_rank - truth).norm(dim=(-2, -1)) / truth.norm(dim=(-2, -1))
         share = (error < _RECOVERED).float().mean(-1).cpu()
         mesh = axis.pcolormesh(_STEPS, _STEPS, share, vmin=0, vmax=1, cmap="Blues")
-        axis.set(title=f"{low} + {sparse}", xlabel="rank / size")
-        rows.append({"terms": f"{low} + {sparse}", "recovered": f"{share.mean():.0%}"})
+        axis.set(title=name, xlabel="rank / size")
+        unwarned = (found.converged & (error >= _RECOVERED)).float().mean()
+        rows.append(
+            {
+                "terms": name,
+                "recovered": f"{share.mean():.0%}",
+                "failed unwarned": f"{unwarned:.1%}",
+            }
+        )
     axes[0].set_ylabel("share corrupted")
     figure.colorbar(mesh, label="share of trials recovered")
     figure.savefig(args.output, dpi=90)

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +19,7 @@ from typing import Any
 
 import cv2
 import numpy as np
+import rpca
 import torch
 from pyrpca import rpca_pcp_ialm
 from skimage.segmentation import slic
@@ -139,11 +141,10 @@ def _tensorly(matrix: Any) -> Any:
 
 def decompose(device: str) -> list[Row]:
     """lrtorch gets the loosest tolerance at which its error is no more than the peer's."""
-    rows, rng = [], np.random.default_rng(0)
+    rows = []
     cases = (_pyrpca, 64, 53, 200, 4), (_pyrpca, 1, 10_000, 500, 10), (_tensorly, 8, 53, 200, 4)
     for method, batch, m, n, rank in cases:
-        truth = rng.normal(size=(batch, m, rank)) @ rng.normal(size=(batch, rank, n))
-        data = truth + (rng.random(truth.shape) < 0.05) * rng.uniform(-10, 10, truth.shape)
+        truth, data = _planted(batch, m, n, rank)
 
         def peer(data: Any = data, method: Any = method) -> Any:
             return np.stack([method(x) for x in data])
@@ -157,6 +158,38 @@ def decompose(device: str) -> list[Row]:
         errors = " against ".join(f"{e / np.linalg.norm(truth):.0e}" for e in (error, target))
         name = f"decompose {batch} x {m} x {n}, error {errors}"
         rows.append(_against(name, solve, method.__name__[1:], peer))
+    return rows
+
+
+def _rpca(matrices: Any, rank: int) -> Any:
+    """It takes the columns' means off first, so they are put back."""
+    with redirect_stdout(None):
+        fitted = [rpca.RobustPCA(rank, verbose=False).fit(matrix) for matrix in matrices]
+    return np.stack([each.low_rank_ + each.mean_ for each in fitted])
+
+
+def _planted(batch: int, m: int, n: int, rank: int) -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(batch, m, rank)) @ rng.normal(size=(batch, rank, n))
+    return truth, truth + (rng.random(truth.shape) < 0.05) * rng.uniform(-10, 10, truth.shape)
+
+
+def gradient(device: str) -> list[Row]:
+    """Both sides are told the rank, and run at their default tolerances."""
+    rows = []
+    for *shape, rank in ((64, 53, 200, 3), (1, 1000, 1000, 10), (1, 10_000, 500, 10)):
+        truth, data = _planted(*shape, rank)
+        tensor = torch.tensor(data, dtype=torch.float32, device=device)
+        told = partial(lrtorch.decompose, tensor, method="gradient", rank=rank)
+        untold = partial(told, rank=None)
+        peer = partial(_rpca, data, rank)
+        copy = partial(torch.empty_like(tensor).copy_, tensor)
+        ours, finding, copying, theirs = alternating(told, untold, copy, peer=peer)
+        results = told().low_rank.cpu().numpy(), peer()
+        errors = [f"{np.linalg.norm(x - truth) / np.linalg.norm(truth):.0e}" for x in results]
+        name = f"gradient {' x '.join(map(str, shape))}, error {' against '.join(errors)}"
+        more = {"finding the rank": f"{finding / ours:.2f}", "copies of X": f"{ours / copying:.0f}"}
+        rows.append(_row(name, ours, "rpca", theirs) | more)
     return rows
 
 
@@ -193,7 +226,17 @@ def command_line(device: str) -> list[Row]:
 
 
 if __name__ == "__main__":
-    parts = (saliency, opencv, released, dino, decompose, infrared, segmentation, command_line)
+    parts = (
+        saliency,
+        opencv,
+        released,
+        dino,
+        decompose,
+        gradient,
+        infrared,
+        segmentation,
+        command_line,
+    )
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     wanted = args.only.split(",")

@@ -37,14 +37,18 @@ def seconds(work: Work, repeats: int = 1) -> float:
 def alternating(*ours: Work, peer: Work, rounds: int = 5) -> list[float]:
     """The median seconds of each, over rounds in turn. The peer gets its best thread count."""
 
+    def rested(work: Work) -> float:
+        time.sleep(0.1)  # the last one's idle threads spin for a while, and would slow this one
+        return seconds(work)
+
     def limited(count: int) -> float:
         with threadpool_limits(count):
-            return seconds(peer)
+            return rested(peer)
 
     for work in ours:
         work()
     best = min(THREADS, key=limited)
-    times = [[*map(seconds, ours), limited(best)] for _ in range(rounds)]
+    times = [[*map(rested, ours), limited(best)] for _ in range(rounds)]
     return [median(column) for column in zip(*times, strict=True)]
 
 
