@@ -1,6 +1,5 @@
 """A small network on frozen features, fitted to pseudo-labels."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lrtorch.errors import InputError
+from lrtorch.nn.head_file import FORMAT, read_file
 from lrtorch.ops.precision import full_precision
 
-FORMAT = "lrtorch-head"
 VERSION = 1
 _HIDDEN = 64
 _STEPS = 800
@@ -60,17 +59,12 @@ class Head(nn.Module):
 
     @classmethod
     def load(cls, path: str | Path) -> "Head":
-        try:
-            with safetensors.safe_open(os.path.expanduser(path), "pt") as stored:
-                stamp = stored.metadata() or {}
-                if stamp.get("format") != FORMAT:
-                    raise InputError(f"head '{path}' was not written by lrtorch's fit")
-                if stamp.get("version") != str(VERSION):
-                    found = stamp.get("version")
-                    raise InputError(f"head '{path}' has format version {found}: upgrade lrtorch")
-                return cls([stored.get_tensor(name) for name in _TENSORS])
-        except (OSError, safetensors.SafetensorError) as error:
-            raise InputError(f"head '{path}' cannot be read: {error}") from None
+        stamp, tensors = read_file(path)
+        if stamp["version"] != str(VERSION):
+            raise InputError(f"head '{path}' was fitted for {stamp.get('task')}; use load_head")
+        if tensors.keys() != set(_TENSORS):
+            raise InputError(f"head '{path}' is damaged: it lacks some of its weights")
+        return cls([tensors[name] for name in _TENSORS])
 
 
 def _logits(x: Tensor, weight: Tensor, bias: Tensor, out: Tensor, out_bias: Tensor) -> Tensor:

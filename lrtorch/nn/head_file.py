@@ -1,0 +1,89 @@
+"""Heads as safetensors files, and the built-in ones."""
+
+import hashlib
+import os
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from lrtorch.errors import InputError
+from lrtorch.nn.mask_head import MaskHead
+
+FORMAT = "lrtorch-head"
+VERSION = 2  # version 1 is lrtorch.saliency.Head
+BUILT_IN = Path(__file__).with_name("heads")
+
+HeadChoice = MaskHead | str | Path | None
+
+
+def head_bytes(head: MaskHead) -> bytes:
+    """The contents of a head's file. Weights are stored in half precision."""
+    tensors = {name: x.half().cpu().contiguous() for name, x in head.state_dict().items()}
+    stamp = {"format": FORMAT, "version": str(VERSION), "task": head.task}
+    return safetensors.torch.save(tensors, stamp | {"sha256": _checksum(tensors)})
+
+
+def read_file(path: str | Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    """The stamp and the tensors of a head of any version that we know."""
+    try:
+        with safetensors.safe_open(os.path.expanduser(path), "pt") as stored:
+            stamp = stored.metadata() or {}
+            if stamp.get("format") != FORMAT:
+                raise InputError(f"head '{path}' was not written by lrtorch's fit")
+            if stamp.get("version") not in ("1", str(VERSION)):
+                found = stamp.get("version")
+                raise InputError(f"head '{path}' has format version {found}: upgrade lrtorch")
+            names = stored.keys()
+            return stamp, {name: stored.get_tensor(name) for name in names}
+    except (OSError, safetensors.SafetensorError) as error:
+        raise InputError(f"head '{path}' cannot be read: {error}") from None
+
+
+def load_head(choice: HeadChoice, task: str) -> MaskHead | None:
+    """The head that a model's `head` setting asks for.
+
+    Args:
+        choice: "builtin", a file's path, a head, or None or "none" for no head.
+        task: the one that the head must have been fitted for.
+
+    Raises:
+        InputError: naming a file that is missing, damaged or for another task.
+    """
+    if choice is None or choice == "none":
+        return None
+    if isinstance(choice, MaskHead):
+        _check_task("head", choice.task, task)
+        return choice
+    if not isinstance(choice, str | Path):
+        raise InputError(f"head must be 'builtin', 'none' or a path, got {choice!r}")
+    path = BUILT_IN / f"{task}.safetensors" if choice == "builtin" else choice
+    stamp, tensors = read_file(path)
+    _check_task(f"head '{path}'", stamp.get("task", "dino"), task)
+    damaged = InputError(f"head '{path}' is damaged: its weights are not those that were saved")
+    try:
+        levels = sum(name.startswith("down.") for name in tensors) // 2
+        layers = ["first", *(f"down.{level}" for level in range(levels))]
+        widths = [len(tensors[f"{layer}.weight"]) for layer in layers]
+        with torch.inference_mode(False):
+            head = MaskHead(task, tensors["first.weight"].shape[1], widths)
+            head.load_state_dict(tensors)
+    except (KeyError, IndexError, TypeError, RuntimeError):
+        raise damaged from None
+    finite = all(x.isfinite().all() for x in tensors.values())
+    if not finite or stamp.get("sha256") != _checksum(tensors):
+        raise damaged
+    return head
+
+
+def _check_task(name: str, found: str, wanted: str) -> None:
+    if found != wanted:
+        raise InputError(f"{name} was fitted for {found}, and cannot serve {wanted}")
+
+
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(tensors[name].flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
