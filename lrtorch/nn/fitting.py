@@ -1,0 +1,105 @@
+"""The one loop that trains every head, built-in or a user's own."""
+
+import copy
+import random
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from tqdm import trange
+
+from lrtorch.errors import InputError
+from lrtorch.nn.examples import Example, random_crop
+from lrtorch.nn.mask_head import MaskHead
+from lrtorch.ops.precision import full_precision
+
+
+class Schedule(NamedTuple):
+    """How long a head trains, and on what at each step."""
+
+    steps: int
+    batch: int
+    crop: int  # the side, in the head's pixels
+    learning_rate: float
+    upright: bool = False  # crops are only mirrored, and never turned
+
+
+def fit_head(
+    start: MaskHead, examples: Sequence[Example], schedule: Schedule, progress: bool | None = None
+) -> MaskHead:
+    """A trained copy of `start`, on its device. The same arguments give the same weights.
+
+    The loss is cross-entropy plus one minus a soft Dice score. Convolutions learn by Muon
+    (Jordan et al., 2024), and the rest by Adam.
+
+    Args:
+        start: a new head, or a built-in one to go on from.
+        examples: from a model's `examples`, through `collect`.
+        schedule: the number of steps, and their size.
+        progress: show a bar. None shows it on a terminal.
+
+    Raises:
+        InputError: if no example holds an object.
+    """
+    if not any((each.target * each.weight).any() for each in examples):
+        raise InputError("fit found no object to learn from: every label is empty")
+    rng = random.Random(0)
+    device = next(start.parameters()).device
+    side = min(schedule.crop, max(max(each.target.shape) for each in examples))
+    hidden = None if progress is None else not progress
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device):
+        head = copy.deepcopy(start).float().requires_grad_()
+        inner = [x for x in head.parameters() if x.ndim == 4 and len(x) > 1]
+        momenta = [torch.zeros_like(x) for x in inner]
+        adam = torch.optim.Adam([x for x in head.parameters() if x.ndim < 4 or len(x) == 1])
+        for step in trange(schedule.steps, desc="fitting", disable=hidden, leave=False):
+            chosen = rng.choices(examples, k=schedule.batch)
+            crops = [random_crop(each, side, schedule.upright, rng) for each in chosen]
+            batch = torch.stack(crops).to(device, torch.float32)
+            planes, target, weight = batch.split([head.planes, 1, 1], 1)
+            head.zero_grad()
+            _loss(head(planes), target, weight).backward()
+            torch.nn.utils.clip_grad_norm_(head.parameters(), 1.0)
+            rate = schedule.learning_rate * min((step + 1) / 20, 1 - step / schedule.steps)
+            adam.param_groups[0]["lr"] = rate / 2
+            adam.step()
+            for weights, momentum in zip(inner, momenta, strict=True):
+                _muon_step(weights, momentum, rate)
+        head.zero_grad()
+    return head.requires_grad_(False)
+
+
+def overlap(head: MaskHead, examples: Sequence[Example]) -> float:
+    """The IoU of the head's masks with the examples' labels, pooled over their pixels."""
+    shared = either = 0.0
+    for planes, target, weight in examples:
+        found = head(planes[None].float())[0] > 0
+        true = target > 0.5
+        shared += float(((found & true) * weight.float()).sum())
+        either += float(((found | true) * weight.float()).sum())
+    return shared / either if either else 1.0
+
+
+def _loss(logits: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+    """Each crop's errors count against the size of its objects, as they do in IoU and in F."""
+    pixels = (1, 2, 3)
+    entropy = F.binary_cross_entropy_with_logits(logits, target, weight, reduction="none")
+    found = logits.sigmoid() * weight
+    area = (target * weight).sum(pixels)
+    dice = (2 * (found * target).sum(pixels) + 1) / (found.sum(pixels) + area + 1)
+    return (entropy.sum(pixels) / (4 * area + 0.05 * target[0].numel()) + 1 - dice).mean()
+
+
+@torch.no_grad()
+def _muon_step(weights: Tensor, momentum: Tensor, rate: float) -> None:
+    """Move along the gradient's momentum, with all of its singular values set to about one."""
+    assert weights.grad is not None
+    momentum.lerp_(weights.grad, 0.1)
+    direction = weights.grad.lerp(momentum, 0.9).flatten(1)
+    direction = direction / (direction.norm() + 1e-12)
+    for _ in range(5):  # Newton-Schulz steps, with Muon's coefficients
+        gram = direction @ direction.T
+        direction = 3.4445 * direction + (2.0315 * gram @ gram - 4.775 * gram) @ direction
+    weights.mul_(1 - 0.05 * rate).sub_(direction.view(weights.shape), alpha=rate)
