@@ -71,6 +71,15 @@ def test_nothing_is_found_where_nothing_moves():
         assert not MODEL.predict(clip).mask.any()
 
 
+def test_a_target_in_an_ignored_region_is_not_reported():
+    other = np.stack([15 + 1.5 * TIME, np.full(64, 82.0)], 1)
+    ignore = torch.zeros(96, 128, dtype=torch.bool)
+    ignore[70:] = True
+    result = MODEL.predict(planted(ground(), [ACROSS, other], 40), ignore=ignore)
+    assert_tracked(result, ACROSS)
+    assert not result.mask[..., ignore].any()
+
+
 def test_crossing_paths_keep_their_numbers():
     other = np.stack([15 + 1.5 * TIME, 74 - TIME], 1)
     assert_tracked(

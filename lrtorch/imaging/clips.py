@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError
+from lrtorch.ops.device_reads import has_values
 
 Result = TypeVar("Result")
 
@@ -17,6 +19,25 @@ def check_frames(frames: Any, name: str) -> None:
         raise InputError(f"{name} must be a (T, C, H, W) tensor with 1 or 3 channels, got {found}")
     if min(frames.shape[2:]) < 8 or frames.is_complex():
         raise InputError(f"{name} must be real, with sides of 8 pixels or more")
+
+
+def as_ignored(mask: Any, frames: Tensor) -> Tensor | None:
+    """The caller's `ignore` as booleans (H, W), true where a pixel is left out."""
+    if mask is None:
+        return None
+    try:
+        ignored = mask if isinstance(mask, Tensor) else torch.from_numpy(np.array(mask) != 0)
+    except (TypeError, ValueError):
+        raise InputError(f"ignore must be a mask, got {type(mask).__name__}") from None
+    ignored = ignored.squeeze() != 0
+    if ignored.shape != frames.shape[2:]:
+        wanted = tuple(frames.shape[2:])
+        raise InputError(
+            f"ignore must be a mask of the frames' {wanted}, got {tuple(ignored.shape)}"
+        )
+    if has_values(ignored) and ignored.all():
+        raise InputError("ignore covers the whole frame; it should be white only where to ignore")
+    return ignored
 
 
 def each_clip(solve: Callable[[Tensor], Result], clips: Any) -> Result:

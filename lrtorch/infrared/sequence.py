@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_part
-from lrtorch.imaging.clips import Blocks, each_clip
+from lrtorch.imaging.clips import Blocks, as_ignored, each_clip
 from lrtorch.imaging.model import Prediction
 from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import Detections, describe
@@ -68,13 +68,21 @@ class MovingTargetsModel(InfraredModel):
         check_part("tracker", tracker, Tracker)
         self.temporal, self.tracker = temporal, tracker
 
-    def predict(self, clips: Any) -> MovingTargets:  # type: ignore[override]
-        """Of a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips."""
-        return each_clip(lambda clip: self.stream().push(clip, last=True), clips)
+    def predict(self, clips: Any, ignore: Any = None) -> MovingTargets:  # type: ignore[override]
+        """Find and track the small targets that move.
 
-    def stream(self) -> "TargetStream":
+        Args:
+            clips: a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips.
+            ignore: a mask (H, W), true where to leave the frames out of the fit and the result.
+
+        Returns:
+            A `MovingTargets`, with a map, a mask and the detections of each frame.
+        """
+        return each_clip(lambda clip: self.stream(ignore).push(clip, last=True), clips)
+
+    def stream(self, ignore: Any = None) -> "TargetStream":
         """For a camera. It gives just what `predict` does."""
-        return TargetStream(self)
+        return TargetStream(self, ignore)
 
 
 class _Judged(NamedTuple):
@@ -87,7 +95,8 @@ class _Judged(NamedTuple):
 class TargetStream:
     delay = _BLOCK - 1 + AHEAD + LAG  # the most frames that a result waits for
 
-    def __init__(self, model: MovingTargetsModel) -> None:
+    def __init__(self, model: MovingTargetsModel, ignore: Any = None) -> None:
+        self._ignore = ignore
         self._model, self._input, self._window = model, Blocks(_BLOCK), Neighbourhood()
         self._tracks = Tracks(model.tracker)
         self._judged: dict[int, _Judged] = {}
@@ -115,6 +124,9 @@ class TargetStream:
         device = home if model._place.is_cpu else model._place.device
         with torch.no_grad(), full_precision(device):
             if block is not None:
+                self._ignore = as_ignored(self._ignore, block)
+                if self._ignore is not None:  # as if the sensor had no data there
+                    block = block.float().masked_fill(self._ignore.to(block.device), torch.nan)
                 grey, present, _ = as_grey(block.to(device), model.dark, repair=False)
                 window.add(grey.float(), present)
                 self._defects = window.broken | self._defects
@@ -186,6 +198,11 @@ class TargetStream:
         grey = torch.stack([self._window.frames[time].grey for time in times])
         band, soft = torch.stack([x.band for x in judged]), torch.stack([x.soft for x in judged])
         settled = [self._tracks.settle(time, band.shape[1:]) for time in times]
+        if self._ignore is not None:  # a track may be bridged across it
+            hidden = self._ignore.cpu()
+            settled = [
+                [x for x in some if not hidden[round(x[1].y), round(x[1].x)]] for some in settled
+            ]
         table = np.full((len(times), max(1, *map(len, settled)), len(Sighting._fields)), -1.0)
         for rows, some in zip(table, settled, strict=True):
             rows[: len(some)] = np.reshape([seen for _, seen, _ in some], (-1, 3))
@@ -198,6 +215,7 @@ class TargetStream:
         blob = windows.blob(shape, torch.full_like(x, _OUTLINE))
         columns = [c.to(home) for c in describe(windows, windows.cut(grey), blob, scores)]
         masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(home)
+        masks = masks if self._ignore is None else masks & ~self._ignore.to(home)
         for at, (each, some) in enumerate(zip(judged, settled, strict=True)):
             numbers = torch.tensor([number for number, *_ in some], dtype=torch.long, device=home)
             own_columns = vars(Detections(*columns).first(at, len(some)))
