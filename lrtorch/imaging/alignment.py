@@ -68,13 +68,15 @@ def in_view(by: Tensor, height: int, width: int) -> Tensor:
 
 def warped(frames: Tensor, maps: Tensor) -> Tensor:
     """(T, h, w), read where (T, 3, 3) affine maps send each pixel, as (x, y, 1) in [-1, 1]."""
-    count, height, width = frames.shape
+    return sample_bilinear(frames[:, None], affine_grid(maps, *frames.shape[1:]))[:, 0]
+
+
+def affine_grid(maps: Tensor, height: int, width: int) -> Tensor:
+    """torch's function of this name as one product, which is ten times as fast: (T, h, w, 2)."""
     x, y = _centres(width, maps), _centres(height, maps)
     along = torch.addcmul(maps[:, None, :2, 2], maps[:, None, :2, 0], x[:, None])
     lines = torch.stack([along, maps[:, None, :2, 1].expand_as(along)], 1).flatten(2)
-    # As one product this is ten times as fast as affine_grid.
-    grid = (torch.stack([torch.ones_like(y), y], 1) @ lines).view(count, height, width, 2)
-    return sample_bilinear(frames[:, None], grid)[:, 0]
+    return (torch.stack([torch.ones_like(y), y], 1) @ lines).view(len(maps), height, width, 2)
 
 
 def _centres(length: int, like: Tensor) -> Tensor:

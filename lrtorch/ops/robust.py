@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from lrtorch.ops.device_reads import on_host
+
 MAD_TO_DEVIATION = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 
 
@@ -11,6 +13,9 @@ def masked_median(values: Tensor, present: Tensor) -> Tensor:
 
     torch's own medians also return an index, and so refuse deterministic mode on CUDA.
     """
-    ordered = torch.where(present, values, torch.nan).sort(-1).values
+    values = torch.where(present, values, torch.nan)
+    if on_host(values) and values.shape[-1]:
+        return values.nanmedian(-1, keepdim=True).values
+    ordered = values.sort(-1).values
     middle = (present.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
     return ordered.gather(-1, middle)
