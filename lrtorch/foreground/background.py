@@ -8,21 +8,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_number, check_part
-from lrtorch.foreground.evidence import Evidence, cues, smoothed
-from lrtorch.foreground.ghosts import first_background
-from lrtorch.imaging.alignment import in_view, shifted, shifts
+from lrtorch.foreground.camera import shake_reference, steadying
+from lrtorch.foreground.evidence import MOST_NOISE, Evidence, cues, smoothed
+from lrtorch.foreground.ghosts import still_median, without_ghosts
 from lrtorch.imaging.morphology import dilate
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.linear import solve_dense
+from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
 from lrtorch.solvers.residuals import measure
 
-_SHAKE = 0.3  # working pixels, that a fifth of the frames must move by
 _MARGIN = 2  # working pixels round an object, which say nothing of the background
 _STRIDE = 11  # of the pixels that a frame's coefficients are fitted to
-_PROBES = 24  # frames, on which a shake is looked for
+_KEPT = 12  # frames, whose luma the head compares each pixel with
 _OVER_NOISE = 1.5  # the least singular value, over the largest of noise alone
 _FRAMES_A_DIRECTION = 6
 _CHROMA_FLOOR = 0.6  # of the luma's
@@ -33,8 +33,30 @@ class Background(NamedTuple):
     mean: Tensor  # (C, h, w)
     directions: Tensor  # (k, C, h, w), each as large as it usually comes
     noise: Tensor  # (C + 2, h, w), of the cues
-    reference: Tensor | None  # (h, w), to align on if the camera shakes
+    median: Tensor  # (C, h, w), the first background
+    samples: Tensor  # (n, h, w), the luma of some frames
+    reference: Tensor | None = None  # (h, w), to align on if the camera shakes
     change: Tensor | None = None  # of the noise, in the last round
+    rounds: int = 0
+
+    def fit_of(self, frames: Tensor, seen: Tensor | None) -> Tensor:
+        """L: each frame's robust fit by the directions, from a part of its pixels."""
+        directions = self.directions.flatten(1)
+        if not len(directions):
+            return self.mean.repeat(len(frames), 1, 1, 1)
+        unit = self.noise[:-2].flatten()[::_STRIDE]
+        basis = directions[:, ::_STRIDE] / unit
+        data = (frames.flatten(1)[:, ::_STRIDE] - self.mean.flatten()[::_STRIDE]) / unit
+        pairs = (basis[:, None] * basis).flatten(0, 1).T
+        identity = torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
+        there = 1 if seen is None else seen.expand_as(frames).flatten(1)[:, ::_STRIDE]
+        astray = data
+        for reach in _REACHES:
+            weights = there / (1 + (astray / reach).square()).square()
+            gram = (weights @ pairs).view(-1, *identity.shape) + identity
+            coefficients = solve_dense(gram, ((weights * data) @ basis.T)[..., None])[..., 0]
+            astray = data - coefficients @ basis
+        return torch.addmm(self.mean.flatten(), coefficients, directions).view_as(frames)
 
 
 @dataclass(frozen=True)
@@ -54,36 +76,59 @@ class Separation:
         check_part("evidence", self.evidence, Evidence)
         check_number("rounds", self.rounds, least=1, whole=True)
 
-    def fit(self, frames: Tensor, start: Background | None = None) -> Background:
+    def fit_in_place(
+        self, frames: Tensor, live: Tensor | None, start: Background | None = None
+    ) -> Background:
+        """`fit`, for the frames of a camera that stands or shakes."""
+        reference = shake_reference(frames, live) if start is None else start.reference
+        laid, seen = steadying(frames, live, reference).laid(frames, live)
+        return self.fit(laid, seen, start)._replace(reference=reference)
+
+    def fit(
+        self,
+        frames: Tensor,
+        seen: Tensor | None,
+        start: Background | None = None,
+        find_ghosts: bool = True,
+    ) -> Background:
         """Z = (X, with L in place of S, less its mean) / noise;  L = prox(Z)
         S is where the sparse term keeps the smoothed residual, and the noise is measured off it.
 
-        From a `start`, one round follows the scene as it changes.
+        The frames are aligned, and `seen` is where they have data, if not everywhere. From a
+        `start`, one round follows the scene as it changes.
         """
-        reference = _reference(frames) if start is None else start.reference
-        frames, _, seen = align(frames, reference)
-        background = start or self._first(frames, reference)
+        background = start or self._first(frames, seen, find_ghosts)
         for _ in range(self.rounds if start is None else 1):
             strength, fit = self.separate(background, frames, seen, in_time=False)
             clear = clear_of(strength) if seen is None else clear_of(strength) * seen
             background = self._refit(background, fit.lerp_(frames, clear), clear)
-        return background
+        some = slice(None, None, -(-len(frames) // _KEPT))
+        samples = frames[some, 0].clone()
+        if seen is not None:
+            samples = background.mean[0].lerp(samples, seen[some, 0])
+        return background._replace(samples=samples, rounds=self.rounds)
 
     def _floor(self, like: Tensor) -> Tensor:
         shares = [1.0, *[_CHROMA_FLOOR] * (like.shape[1] - 1), 1.0, 1.0]
         return like.new_tensor(shares)[:, None, None] * self.evidence.floor
 
-    def _first(self, frames: Tensor, reference: Tensor | None) -> Background:
-        mean = first_background(frames)
+    def _first(self, frames: Tensor, seen: Tensor | None, find_ghosts: bool) -> Background:
+        mean = still_median(frames, seen)
+        if seen is not None:
+            frames = mean.lerp(frames, seen)
+        if find_ghosts:
+            mean = without_ghosts(mean, frames)
         sizes = cues(frames[:: 1 + len(frames) // 16] - mean).abs_()
         # Until the objects are known, no pixel may be much noisier than the usual one.
-        usual = sizes.transpose(0, 1).flatten(1)[:, ::37].sort(1).values
-        usual = usual[:, usual.shape[1] * 2 // 3, None, None]
+        some = sizes.transpose(0, 1).flatten(1)[:, ::37]
+        usual = 1.4 * masked_median(some, some > 0).nan_to_num(0)[..., None]
+        usual = usual.clamp_max(MOST_NOISE / 2)
         noise = torch.hypot(sizes.mean(0).minimum(2 * usual).maximum(usual), self._floor(frames))
         # Light that changes is the scene, more or less: a direction that no object can be in.
         directions = torch.stack([mean, torch.ones_like(mean)]) * 0.2
         directions[1, 1:] = 0
-        return Background(mean, directions[: 2 * (self.low_rank is not None)], noise, reference)
+        directions = directions[:0] if self.low_rank is None else directions
+        return Background(mean, directions, noise, median=mean, samples=mean[:1])
 
     def _refit(self, old: Background, completed: Tensor, clear: Tensor) -> Background:
         """One round of the noisy solver, on frames with L in place of S. Then the noise again."""
@@ -130,10 +175,8 @@ class Separation:
 
         `seen` is where they have data, if not everywhere.
         """
-        centred = frames - background.mean
-        fit = _projected(background, centred, seen)
-        residual = centred.sub_(fit)
-        fit = fit.add_(background.mean)
+        fit = background.fit_of(frames, seen)
+        residual = frames - fit
         if seen is not None:
             residual.mul_(seen)
         strength = self.evidence.strength(residual, fit, background.noise)
@@ -151,43 +194,3 @@ class Separation:
 def clear_of(strength: Tensor) -> Tensor:
     """1 where the background is surely in view."""
     return dilate(strength, _MARGIN).le_(1)
-
-
-def _projected(background: Background, centred: Tensor, seen: Tensor | None) -> Tensor:
-    """Each frame's robust fit by the directions, from a part of its pixels."""
-    directions = background.directions.flatten(1)
-    if not len(directions):
-        return torch.zeros_like(centred)
-    unit = background.noise[:-2].flatten()[::_STRIDE]
-    basis, data = (x[:, ::_STRIDE] / unit for x in (directions, centred.flatten(1)))
-    pairs = (basis[:, None] * basis).flatten(0, 1).T
-    identity = torch.eye(len(basis), device=basis.device)
-    there = 1 if seen is None else seen.expand_as(centred).flatten(1)[:, ::_STRIDE]
-    astray = data
-    for reach in _REACHES:
-        weights = astray.square().div_(reach**2).add_(1).square_().reciprocal_() * there
-        gram = (weights @ pairs).view(-1, *identity.shape) + identity
-        coefficients = solve_dense(gram, ((weights * data) @ basis.T)[..., None])[..., 0]
-        astray = torch.addmm(data, coefficients, basis, alpha=-1)
-    return (coefficients @ directions).view_as(centred)
-
-
-def _reference(frames: Tensor) -> Tensor | None:
-    """A sharp picture in the middle of the shake, if there is one."""
-    some = frames[:: 1 + len(frames) // _PROBES, :1]
-    moves = shifts(some[:, 0], some[len(some) // 2, 0])
-    moves = moves - moves.sort(0).values[len(moves) // 2]
-    if not has_values(moves) or (moves.norm(dim=1) > _SHAKE).float().mean() < 0.2:
-        return None
-    steadied = shifted(some, moves)
-    # One sharp object before a soft scene can win the correlation, and then most pixels get worse.
-    before, after = (x.diff(dim=0).abs().flatten()[::7].quantile(0.75) for x in (some, steadied))
-    return steadied[:, 0].sort(0).values[len(some) // 2] if after < before else None
-
-
-def align(frames: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The frames, their shifts, and where they have data."""
-    if reference is None:
-        return frames, None, None
-    moves = shifts(frames[:, 0], reference)
-    return shifted(frames, moves), moves, in_view(moves, *frames.shape[2:])

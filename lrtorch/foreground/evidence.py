@@ -11,7 +11,8 @@ from lrtorch.ops.graph import Graph
 from lrtorch.penalties import Problem, Term
 
 _SLOPES = 0.2  # their weight beside chroma
-_RESTLESS = 1.2  # the median size in standard deviations, past which a whole frame is noisy
+MOST_NOISE = 0.04  # of white: more than this is objects that were taken for noise
+_GREY = 0.01  # of white, in chroma
 _EDGE = 0.45  # of its neighbour's size, under which a pixel is that neighbour's blur
 _TIME = 0.25  # the weight of a tie between frames, beside one between pixels
 
@@ -52,17 +53,15 @@ class Evidence:
 
     def strength(self, residual: Tensor, fit: Tensor, noise: Tensor) -> Tensor:
         """(T, 1, h, w), where one is the threshold."""
-        squares = cues(residual).div_(noise * self.threshold).square_()
-        # A shadow takes away up to half of the light.
+        squares = cues(residual).div_(noise.clamp_max(MOST_NOISE) * self.threshold).square_()
+        # A shadow takes away up to half of the light. A grey scene has nothing but its luma.
         luma = residual[:, 0]
         dimmed = (luma * torch.add(luma, fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
-        squares[:, 0] *= dimmed.mul_(self.luma - self.shadow).add_(self.luma)
+        weight = dimmed.mul_(self.luma - self.shadow).add_(self.luma)
+        coloured = (fit[:1, 1:].abs() > _GREY).any()
+        squares[:, 0] *= torch.where(coloured, weight, weight.new_tensor(2 * self.luma))
         squares[:, -2:] *= _SLOPES
         size = squares.sum(1, keepdim=True).sqrt_()
-        # A frame that is restless all over, from blur or compression, has that much more noise.
-        usual = size.flatten(1)[:, ::53].sort(1).values
-        usual = usual[:, usual.shape[1] // 2, None, None, None] * self.threshold
-        size = size.div_((usual / _RESTLESS).clamp_min(1))
         return size.div_(dilate(size).mul_(_EDGE).clamp_min_(1)).clamp_max_(self.cap)
 
     def closed(self, soft: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # lum
 _USUAL_PIXELS, _MOST_PIXELS = 160 * 120, 320 * 180
 _PIECE = 2**21  # pixels at a time
 _CUT = 0.07  # of white: the median change of the thumbnails, from which a scene is another
-_SUDDEN = 5  # times the usual change
+_SUDDEN = 3  # times the change just before and just after
+_BLACK = 0.08  # of white, which is over the black of limited-range video
 _THUMBNAIL = 12, 16
 
 
@@ -42,8 +43,9 @@ def working(frames: Tensor, white: float, device: torch.device) -> Tensor:
     """(T, C, H, W) -> (T, C, h, w) of luma and chroma, over `white`."""
     count, channels, height, width = frames.shape
     factor = reduction(height, width)
-    small = torch.empty(count, channels, -(-height // factor), -(-width // factor), device=device)
-    mix = torch.tensor(_OPPONENT if channels == 3 else [[1.0]], device=device) / white
+    shape = count, channels, -(-height // factor), -(-width // factor)
+    small = torch.empty(shape, dtype=torch.float32, device=device)
+    mix = small.new_tensor(_OPPONENT if channels == 3 else [[1.0]]) / white
     step = max(1, _PIECE // (height * width))
     for piece, out in zip(frames.split(step), small.split(step), strict=True):
         reduced = _reduced(piece.to(device), factor)
@@ -65,19 +67,51 @@ def as_colour(small: Tensor) -> Tensor:
     """The inverse of `working`'s mixing, for (C, h, w)."""
     if len(small) == 1:
         return small
-    unmix = torch.linalg.inv_ex(torch.tensor(_OPPONENT, device=small.device)).inverse
+    unmix = torch.linalg.inv_ex(small.new_tensor(_OPPONENT)).inverse
     return (unmix @ small.flatten(1)).view_as(small)
 
 
-def cuts(small: Tensor) -> list[int]:
+def live_pixels(small: Tensor, ignore: Tensor | None) -> Tensor | None:
+    """(1, 1, h, w): zero in black bars and wherever `ignore` is true. None if there are neither."""
+    live = torch.ones_like(small[:1, :1])
+    if has_values(small):
+        lit = small[:, :1].amax(0, keepdim=True) > _BLACK
+        for axis, other in ((2, 3), (3, 2)):
+            dark = ~lit.any(other).flatten()
+            bar = int((dark & dark.flip(0)).cumprod(0).sum())
+            if 1 < bar < len(dark) / 2:
+                live.narrow(axis, 0, bar).zero_()
+                live.narrow(axis, -bar, bar).zero_()
+    if ignore is not None:
+        ignored = ignore.to(live)[None, None]
+        return live * (F.max_pool2d(ignored, reduction(*ignore.shape), ceil_mode=True) == 0)
+    return None if not has_values(live) or live.all() else live
+
+
+def cuts(small: Tensor, live: Tensor | None) -> list[int]:
     """The frames that begin another scene, or in which a light is switched."""
     if len(small) < 2 or not has_values(small):
         return []
+    change, contrast = _changes(small, live)
+    around = F.pad(change, (1, 1))
+    sudden = change > _SUDDEN * around[2:].maximum(around[:-2]).clamp_min(2e-3)
+    # Between two dull scenes the change is small, but it is all of their contrast.
+    large = change > contrast[1:].maximum(contrast[:-1]).clamp_max(_CUT)
+    return ((sudden & large).nonzero()[:, 0] + 1).tolist()
+
+
+def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
+    if len(small) < 2:
+        raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
+    if has_values(small) and (_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8:
+        raise InputError("this is no clip: most of its pictures are unlike the one before")
+
+
+def _changes(small: Tensor, live: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The median change of the thumbnails, (T - 1,), and their contrast, (T,)."""
     thumbnails = pool_to(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1)
+    if live is not None:
+        share = pool_to(live, _THUMBNAIL).flatten()
+        thumbnails = thumbnails[:, share >= share.max() / 2]
     change = thumbnails.diff(dim=0).abs().quantile(0.5, 1)
-    contrast = (thumbnails - thumbnails.mean(1, keepdim=True)).abs().quantile(0.5, 1)
-    # Between two dull scenes the change is small, but it is all of their contrast, and at once.
-    sudden = (change > contrast[1:].maximum(contrast[:-1])) & (
-        change > _SUDDEN * change.quantile(0.8).clamp_min(1e-3)
-    )
-    return (((change > _CUT) | sudden).nonzero()[:, 0] + 1).tolist()
+    return change, (thumbnails - thumbnails.mean(1, keepdim=True)).abs().quantile(0.5, 1)
