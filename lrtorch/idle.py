@@ -55,6 +55,12 @@ _RULES = (
         "use evidence.threshold",
     ),
     _Rule(
+        "sparse*",
+        lambda model: model.is_a("ForegroundModel") and model["head"] not in (None, "none"),
+        "with a head, which needs only to know where the sparse term cuts",
+        "it shapes the map under head=none",
+    ),
+    _Rule(
         "low_rank.method sparse.nonnegative",
         lambda model: model.is_a("ForegroundModel"),
         "in foreground, which takes only a term's step on sizes",

@@ -1,4 +1,4 @@
-# What moves in a clip: its frames are of low rank, and objects are sparse and smooth.
+# What moves in a clip: a head reads how each frame differs from a low-rank background.
 defaults:
   - low_rank: scene
   - sparse: l1
@@ -16,3 +16,5 @@ evidence:
   closing: 1
 rounds: 3
 samples: 96
+head: builtin
+sensitivity: 0.5

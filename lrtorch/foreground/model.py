@@ -1,37 +1,50 @@
 """What moves in a clip: its frames are of low rank, and objects are sparse and smooth."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
+from lrtorch.foreground import planes
 from lrtorch.foreground.background import Separation
 from lrtorch.foreground.evidence import Evidence
-from lrtorch.foreground.scene import Foreground, Scene
+from lrtorch.foreground.pieces import pieces_of
+from lrtorch.foreground.scene import Detector, Foreground, Piece, Scene
 from lrtorch.foreground.stream import Stream
-from lrtorch.foreground.working import cuts, white_of, working
-from lrtorch.imaging.clips import each_clip
+from lrtorch.foreground.working import check_is_a_clip, live_pixels, reduction, white_of, working
+from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
 from lrtorch.imaging.model import ImageModel
+from lrtorch.nn import Example, MaskHead, load_head
+from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.memory import room_for
 from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Term
 from lrtorch.solvers import Status
 
-_CHUNK = 32  # frames at a time
 _PICTURES = 12  # frames of a scene that its background's picture is made from
 
 
 class ForegroundModel(ImageModel):
-    """X = L + S + N, with the frames as columns. `Separation` has the equations.
+    """X = L + S + N, with the frames as columns. A head reads X - L, and marks what moves.
 
-    The background of each scene is fitted to `samples` of its frames, in `rounds`.
+    Args:
+        low_rank: the term on L. With None, L is the frames' median.
+        sparse: the term that keeps objects out of L's fit. With no head, it gives the result.
+        graph: the term that smooths the residual before that.
+        evidence: how a residual is weighed against its noise, for those two terms.
+        rounds: of each scene's fit.
+        samples: the frames that it is fitted to.
+        head: "builtin", a head's file, or None.
+        sensitivity: from 0 to 1. Above 0.5 it finds more, with more false alarms.
     """
 
     task = "foreground"
     solver = None  # it takes its terms' steps itself
+    sensitivity = 0.5  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -41,60 +54,127 @@ class ForegroundModel(ImageModel):
         evidence: Evidence,
         rounds: int,
         samples: int,
+        head: HeadChoice = None,
+        sensitivity: float = 0.5,
     ) -> None:
         super().__init__()
         check_number("samples", samples, least=8, whole=True)
-        self.low_rank, self.sparse, self.graph = low_rank, sparse, graph
-        self.evidence, self.rounds, self.samples = evidence, rounds, samples
+        check_number("sensitivity", sensitivity, least=1e-6, most=1 - 1e-6)
+        self.low_rank = low_rank
+        self.sparse = sparse
+        self.graph = graph
+        self.evidence = evidence
+        self.rounds = rounds
+        self.samples = samples
+        self.head = load_head(head, self.task)
+        self.sensitivity = sensitivity
         self._separation()  # checks its settings
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.head = getattr(self, "head", None)
+
     def forward(self, clips: Tensor | Sequence[Tensor]) -> Any:
+        """The `map` of `predict`."""
         return self.predict(clips).map
 
-    def predict(self, clips: Tensor | Sequence[Tensor]) -> Foreground:
-        """Of a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips."""
-        return each_clip(self._whole, clips)
+    def predict(self, clips: Tensor | Sequence[Tensor], ignore: Any = None) -> Foreground:
+        """Find what moves in each frame.
 
-    def stream(self) -> Stream:
-        """For a camera, or a clip too long to hold."""
-        return Stream(
-            self._separation(), self.samples, None if self._place.is_cpu else self._place.device
-        )
+        Args:
+            clips: a clip (T, C, H, W), a batch (B, T, C, H, W), or a list of clips.
+            ignore: a mask (H, W), true where to leave the frames out of the fit and the result.
+
+        Returns:
+            A `Foreground`: `map` and `mask` (T, 1, H, W), and `background` (C, H, W).
+
+        Raises:
+            InputError: for one frame, unrelated pictures, NaN, or a mask of another size.
+        """
+        return each_clip(partial(self._whole, ignore=ignore), clips)
+
+    def stream(self, ignore: Any = None) -> Stream:
+        """A `Stream` to push frames to: for a camera, or a clip too long to hold."""
+        device = None if self._place.is_cpu else self._place.device
+        return Stream(self._separation(), self.samples, device, self.head, self.sensitivity, ignore)
+
+    def pieces(self, clip: Tensor, ignore: Any = None) -> Iterator[tuple[Tensor, Scene, int]]:
+        """The maps of `predict`, a few frames at a time, with their scene and its length."""
+        detector = Detector(self._separation(), self.head, self.sensitivity)
+        ignored = as_ignored(ignore, clip)
+        for number, (piece, length) in enumerate(self._pieces(clip, ignored)):
+            pictured = number % (1 + length // (len(piece.small) * _PICTURES)) == 0
+            with torch.no_grad(), full_precision(piece.small.device):
+                maps = detector.maps(piece, clip[piece.span], ignored, pictured)
+            yield maps, piece.scene, length
+
+    def examples(
+        self, clip: Tensor, labels: Mapping[int, Tensor], ignore: Any = None
+    ) -> Iterator[Example]:
+        """What a head learns from, for `lrtorch.nn.fit_head`.
+
+        Args:
+            clip: (T, C, H, W).
+            labels: masks (H, W) of some frames, by their numbers from 0. NaN says nothing.
+            ignore: as in `predict`.
+        """
+        check_frames(clip, "clip")
+        factor = reduction(*clip.shape[2:])
+        for piece, _ in self._pieces(clip, as_ignored(ignore, clip)):
+            labelled = [at for at in range(len(piece.small)) if piece.first + at in labels]
+            if not labelled:
+                continue
+            masks = piece.small.new_zeros(len(piece.small), 2, *piece.small.shape[2:])
+            for at in labelled:
+                label = labels[piece.first + at].to(masks)
+                if label.shape != clip.shape[2:]:
+                    raise InputError(f"a label is {tuple(label.shape)}, unlike its frame")
+                both = torch.stack([label.nan_to_num(0), label.isfinite().to(label)])
+                masks[at] = F.avg_pool2d(both, factor, ceil_mode=True)
+            masks, seen = piece.view.laid(masks, piece.live)
+            target = masks[:, :1] / masks[:, 1:].clamp_min(1e-3)
+            weight = masks[:, 1:] if seen is None else masks[:, 1:] * seen
+            with torch.no_grad(), full_precision(masks.device):
+                found = piece.planes()
+            yield from (Example(found[at], target[at], weight[at]) for at in labelled)
+
+    def new_head(self) -> MaskHead:
+        """An untrained head that reads this model's planes."""
+        return MaskHead(self.task, planes.COUNT, (8, 16, 24, 32, 48))
 
     def _separation(self) -> Separation:
         return Separation(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)
 
-    def _whole(self, clip: Tensor) -> Foreground:
-        shaped = torch.zeros((), device=clip.device).expand(len(clip), 1, *clip.shape[2:])
-        with torch.no_grad():
-            soft = room if (room := room_for(shaped)) is not None else shaped.contiguous()
-        done, scenes = 0, {}
-        for maps, scene, length in self.pieces(clip):
-            soft[done : done + len(maps)], done, scenes[length] = maps, done + len(maps), scene
-        main = scenes[max(scenes)]
-        return Foreground.of(
-            soft, main.picture(clip), Status(*(x.to(clip.device) for x in main.status))
-        )
-
-    def pieces(self, clip: Tensor) -> Iterator[tuple[Tensor, Scene, int]]:
-        """Maps of a few frames at a time, with their scene and its length."""
-        if len(clip) < 2:
-            raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
-        device, white = clip.device if self._place.is_cpu else self._place.device, white_of(clip)
+    def _pieces(self, clip: Tensor, ignored: Tensor | None) -> Iterator[tuple[Piece, int]]:
+        device = clip.device if self._place.is_cpu else self._place.device
+        white = white_of(clip)
         with torch.no_grad(), full_precision(device):
             small = working(clip, white, device)
-        starts = [0, *cuts(small), len(clip)]
-        if len(starts) - 2 > (len(clip) - 1) / 2:
-            raise InputError("this is no clip: most of its pictures are unlike the one before")
-        for first, end in pairwise(starts):
-            scene, count = Scene(self._separation(), white), end - first
-            spread = torch.linspace(first, end - 1, min(count, self.samples), device=device).long()
+            live = live_pixels(small, ignored)
+            check_is_a_clip(small, live)
+            small = small if live is None else small.mul_(live)
+        pieces = pieces_of(small, live, white, self._separation(), self.samples)
+        while True:
+            # The caller's code runs between pieces, and must not inherit these modes.
             with torch.no_grad(), full_precision(device):
-                scene.fit(small[spread])
-            size = min(_CHUNK, max(2, count // 4))
-            for number, top in enumerate(range(first, end, size)):
-                some = slice(top, min(top + size, end))
-                pictured = number % (1 + count // (size * _PICTURES)) == 0
-                with torch.no_grad(), full_precision(device):
-                    maps = scene.maps(clip[some], small[some], pictured)
-                yield maps.to(clip.device), scene, count
+                piece = next(pieces, None)
+            if piece is None:
+                return
+            yield piece
+
+    def _whole(self, clip: Tensor, ignore: Any) -> Foreground:
+        shape = len(clip), 1, *clip.shape[2:]
+        shaped = torch.zeros((), dtype=torch.float32, device=clip.device).expand(shape)
+        with torch.no_grad():
+            room = room_for(shaped)
+        soft = shaped.contiguous() if room is None else room
+        done = 0
+        main, longest = None, 0
+        for maps, scene, length in self.pieces(clip, ignore):
+            soft[done : done + len(maps)] = maps
+            done += len(maps)
+            if length > longest:
+                main, longest = scene, length
+        assert main is not None
+        status = Status(*(x.to(clip.device) for x in main.status))
+        return Foreground.of(soft, main.picture(clip), status)

@@ -1,16 +1,18 @@
-"""One scene of a clip: its background, and results at the frames' own size."""
+"""One view of a clip: its background, and results at the frames' own size."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrtorch.foreground.background import Background, Separation, align, clear_of
-from lrtorch.foreground.working import as_colour, reduction
-from lrtorch.imaging.alignment import shifted
+from lrtorch.foreground.background import Background, Separation, clear_of
+from lrtorch.foreground.camera import MARGIN, View
+from lrtorch.foreground.planes import planes_of
+from lrtorch.foreground.working import as_colour
 from lrtorch.imaging.batch import FULL_SCALE, resize
 from lrtorch.imaging.model import Prediction
+from lrtorch.nn import MaskHead
 from lrtorch.solvers import Status
 
 _SETTLED = 0.25  # the mean relative change of the noise in the last round
@@ -30,39 +32,88 @@ class Foreground(Prediction):
 
 
 class Scene:
-    def __init__(self, separation: Separation, white: float) -> None:
-        self.separation, self.white = separation, white
-        self._sums: Tensor | None = None  # of clear pixels at full size, and last of their weights
+    """A background, and its picture at full size, which builds up from frames in clear view."""
 
-    def fit(self, small: Tensor, warm: bool = False) -> None:
-        self.background: Background = self.separation.fit(small, self.background if warm else None)
+    def __init__(self, background: Background, white: float, travelling: bool = False) -> None:
+        self.background = background
+        self.white = white
+        self.travelling = travelling
+        self._sums: Tensor | None = None  # of clear pixels at full size, and last of their weights
 
     @property
     def status(self) -> Status:
         change = self.background.change
         assert change is not None
-        return Status(
-            change < _SETTLED, torch.full_like(change, self.separation.rounds).long(), change
-        )
+        rounds = torch.full_like(change, self.background.rounds).long()
+        return Status(change < _SETTLED, rounds, change)
 
-    def maps(self, frames: Tensor, small: Tensor, pictured: bool = True) -> Tensor:
-        """(T, 1, H, W) for frames in a row. If `pictured`, the last adds to the background."""
-        aligned, moves, seen = align(small, self.background.reference)
-        strength, _ = self.separation.separate(self.background, aligned, seen, in_time=True)
-        if pictured:
-            frame, clear = frames[-1:].to(small), clear_of(strength[-1:])
-            if moves is not None and seen is not None:
-                frame = shifted(frame, moves[-1:] * reduction(*frames.shape[2:]))
-                clear = clear * seen[-1:]
-            weight = resize(clear, frames.shape[2:])
-            sums = torch.cat([frame * weight, weight], 1)[0]
-            self._sums = sums if self._sums is None else sums.add_(self._sums, alpha=_MEMORY)
-        soft = strength.mul_(0.5).clamp_max_(1)
-        return resize(soft if moves is None else shifted(soft, -moves), frames.shape[2:])
+    def take_in(self, frame: Tensor, soft: Tensor, view: View) -> None:
+        """Add a frame (1, C, H, W) to the picture, but for what its small map `soft` marks."""
+        if self.travelling:
+            return
+        weight = resize(clear_of(2 * soft), frame.shape[2:])
+        sums, seen = view.laid(torch.cat([frame.to(soft) * weight, weight], 1), None)
+        sums = sums[0] if seen is None else (sums * seen)[0]
+        self._sums = sums if self._sums is None else sums.add_(self._sums, alpha=_MEMORY)
 
     def picture(self, like: Tensor) -> Tensor:
         """Where the background was never in clear view, it is the small one, enlarged."""
-        rough = resize(as_colour(self.background.mean)[None], like.shape[2:])[0] * self.white
+        small = self.background.mean
+        if self.travelling:
+            top, left = (round(side * (1 - 1 / MARGIN) / 2) for side in small.shape[1:])
+            small = small[:, top:-top, left:-left].contiguous()
+        rough = resize(as_colour(small)[None], like.shape[2:])[0] * self.white
         if self._sums is not None:
             rough = (self._sums[:-1] + 1e-3 * rough) / (self._sums[-1:] + 1e-3)
         return rough.div_(FULL_SCALE.get(like.dtype, 1)).to(like.device)
+
+
+class Piece(NamedTuple):
+    """A few frames in a row, ready to be judged."""
+
+    first: int  # the number of the first
+    small: Tensor  # (T, C, h, w), the working frames
+    live: Tensor | None  # (1, 1, h, w), zero at pixels that are left out
+    view: View
+    scene: Scene
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.small))
+
+    def planes(self) -> Tensor:
+        """What a head reads. They lie on the background."""
+        background = self.scene.background
+        frames, seen = self.view.laid(self.small, self.live)
+        fit = background.fit_of(frames, seen)
+        return planes_of(frames, fit, background, seen, self.view.travelling)
+
+
+@dataclass(frozen=True)
+class Detector:
+    """From a piece to its maps: by the head, or with none by the sparse term's step."""
+
+    separation: Separation
+    head: MaskHead | None = None
+    sensitivity: float = 0.5
+
+    def maps(self, piece: Piece, frames: Tensor, ignore: Tensor | None, pictured: bool) -> Tensor:
+        """(T, 1, H, W) for the piece's `frames`. If `pictured`, the last adds to the scene."""
+        soft = piece.view.back(self._probabilities(piece), *piece.small.shape[2:])
+        if pictured:
+            maps = piece.view.maps
+            piece.scene.take_in(frames[-1:], soft[-1:], View(None if maps is None else maps[-1:]))
+        if self.sensitivity != 0.5:  # it multiplies the odds
+            for_it = soft * self.sensitivity
+            soft = for_it / (for_it + (1 - soft) * (1 - self.sensitivity))
+        if piece.live is not None:
+            soft = soft * piece.live
+        soft = resize(soft, frames.shape[2:]).to(frames.device)
+        return soft if ignore is None else soft.masked_fill_(ignore.to(frames.device), 0)
+
+    def _probabilities(self, piece: Piece) -> Tensor:
+        if self.head is not None:
+            return self.head(piece.planes()).sigmoid_()
+        frames, seen = piece.view.laid(piece.small, piece.live)
+        strength, _ = self.separation.separate(piece.scene.background, frames, seen, in_time=True)
+        return strength.mul_(0.5).clamp_max_(1)

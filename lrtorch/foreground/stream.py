@@ -1,37 +1,56 @@
 """Following a camera, in bounded memory."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from lrtorch.foreground.background import Separation
-from lrtorch.foreground.scene import Foreground, Scene
-from lrtorch.foreground.working import cuts, white_of, working
-from lrtorch.imaging.clips import Blocks
+from lrtorch.foreground import camera
+from lrtorch.foreground.background import Background, Separation
+from lrtorch.foreground.pieces import along_the_way
+from lrtorch.foreground.scene import Detector, Foreground, Piece, Scene
+from lrtorch.foreground.working import cuts, live_pixels, white_of, working
+from lrtorch.imaging.clips import Blocks, as_ignored
+from lrtorch.nn import MaskHead
+from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Status
 
 _BLOCK = 24
+_REMEMBERED = 4 * _BLOCK  # frames, to tell travel from a shake
 _WIDEST_SPACING = 8  # between the frames that are remembered
-_AFRESH = 8  # blocks between fits from nothing, which undo any mistake
+_YOUNG = 4  # blocks, in which the median is still finding the background
+_REFIT = 3  # blocks between fits
+_AFRESH = 12  # blocks between fits from nothing, which undo any mistake
 
 
 class Stream:
     """Each block is judged by a background that follows it and a bounded bank of earlier frames.
 
-    A cut, or a light that is switched, empties the bank.
+    A cut, a light that is switched, or a camera that travels empties the bank.
     """
 
     delay = _BLOCK - 1  # the most frames that a result waits for
 
-    def __init__(self, separation: Separation, samples: int, device: torch.device | None) -> None:
-        self._separation, self._samples, self._device = separation, samples, device
+    def __init__(
+        self,
+        separation: Separation,
+        samples: int,
+        device: torch.device | None,
+        head: MaskHead | None = None,
+        sensitivity: float = 0.5,
+        ignore: Tensor | None = None,
+    ) -> None:
+        self._detector = Detector(separation, head, sensitivity)
+        self._samples = samples
+        self._device = device
+        self._ignore = ignore
         self._input = Blocks(_BLOCK)
         self._scene: Scene | None = None
-        self._last: Tensor | None = None
-        self._bank: list[Tensor] = []
-        self._age = self._blocks = self._spacing = 0
+        self._picture: Tensor | None = None
+        self._recent: Tensor | None = None  # the last working frames, since any cut
+        self._empty_the_bank()
 
     def push(self, frames: Tensor) -> Foreground:
         """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
@@ -45,36 +64,80 @@ class Stream:
         none = self._input.none
         soft = maps[0] if len(maps) == 1 else torch.cat([none[:, :1].float(), *maps])
         if self._scene is None:
-            return Foreground.of(
-                soft, None, Status(*(x[0] for x in Status.at_once(soft.new_ones(1))))
-            )
-        self._picture = self._scene.picture(none) if maps else self._picture  # type: Tensor
+            status = Status(*(x[0] for x in Status.at_once(soft.new_ones(1))))
+            return Foreground.of(soft, None, status)
+        if maps:
+            self._picture = self._scene.picture(none)
         return Foreground.of(soft, self._picture, self._scene.status)
 
     def _solve(self, frames: Tensor) -> list[Tensor]:
-        device, maps = self._device or frames.device, []
+        device = self._device or frames.device
         white = white_of(frames) if self._scene is None else self._scene.white
+        ignore = as_ignored(self._ignore, frames)
+        maps = []
         with torch.no_grad(), full_precision(device):
             small = working(frames, white, device)
-            before = small[:1] if self._last is None else self._last
-            starts = [at - 1 for at in cuts(torch.cat([before, small]))]
-            self._last = small[-1:].clone()
-            for first, end in pairwise(sorted({0, *starts, len(frames)})):
-                if first in starts or self._scene is None:
-                    self._scene = Scene(self._separation, white)
-                    self._bank, self._age, self._blocks, self._spacing = [], 0, 0, 1
-                self._follow(self._scene, small[first:end])
-                maps.append(self._scene.maps(frames[first:end], small[first:end]).to(frames.device))
+            live = live_pixels(small, ignore)
+            small = small if live is None else small.mul_(live)
+            for piece in self._pieces(small, live, white):
+                self._scene = piece.scene
+                maps.append(self._detector.maps(piece, frames[piece.span], ignore, pictured=True))
         return maps
 
-    def _follow(self, scene: Scene, small: Tensor) -> None:
-        self._bank += [
-            frame.clone() for frame in small[-self._age % self._spacing :: self._spacing]
-        ]
+    def _pieces(self, small: Tensor, live: Tensor | None, white: float) -> Iterator[Piece]:
+        earlier = small[:0] if self._recent is None else self._recent
+        recent = earlier[-_BLOCK:]
+        starts = [at - len(recent) for at in cuts(torch.cat([recent, small]), live)]
+        for first, end in pairwise(sorted({0, *(at for at in starts if at > 0), len(small)})):
+            if first in starts:
+                earlier = recent = small[:0]
+                self._empty_the_bank()
+            frames = small[first:end]
+            known = torch.cat([recent, frames])
+            longer = torch.cat([earlier, frames])
+            self._recent = longer[-_REMEMBERED:]
+            # Over a short while, a slow shake looks like travel.
+            if all(any(camera.travelling(x, live)[-len(frames) :]) for x in (known, longer)):
+                self._empty_the_bank()
+                way = along_the_way(known, live, white, self._detector.separation, len(recent))
+                yield from (x._replace(first=x.first - len(recent) + first) for x in way)
+            else:
+                scene = self._followed(frames, live, white)
+                view = camera.steadying(frames, live, scene.background.reference)
+                yield Piece(first, frames, live, view, scene)
+
+    def _empty_the_bank(self) -> None:
+        self._bank: list[Tensor] = []
+        self._age = 0
+        self._blocks = 0
+        self._spacing = 1
+
+    def _followed(self, small: Tensor, live: Tensor | None, white: float) -> Scene:
+        """The scene, with these frames in its bank."""
+        chosen = small[-self._age % self._spacing :: self._spacing]
+        self._bank += [frame.clone() for frame in chosen]
         self._age += len(small)
         while len(self._bank) > self._samples and self._spacing < _WIDEST_SPACING:
-            self._bank, self._spacing = self._bank[::2], 2 * self._spacing
+            self._bank = self._bank[::2]
+            self._spacing *= 2
         self._bank = self._bank[-self._samples :]
-        young = self._blocks < _AFRESH  # its median is still finding the background
-        scene.fit(torch.stack(self._bank), warm=not young and self._blocks % _AFRESH > 0)
+        number = self._blocks
         self._blocks += 1
+        separation = self._detector.separation
+        if self._scene is None or number == 0:
+            return Scene(separation.fit_in_place(torch.stack(self._bank), live), white)
+        due = number < _YOUNG or number % _REFIT == 0
+        if due or _is_stale(self._scene.background, small[-2:], live):
+            afresh = number <= 2 * _YOUNG or number % _AFRESH == 0
+            start = None if afresh else self._scene.background
+            self._scene.background = separation.fit_in_place(torch.stack(self._bank), live, start)
+        return self._scene
+
+
+def _is_stale(background: Background, frames: Tensor, live: Tensor | None) -> bool:
+    """Whether a fifth of the pixels lie beyond their noise, as when the light has changed."""
+    if background.reference is not None or not has_values(frames):
+        return False  # a shake leaves as much
+    seen = None if live is None else live.expand(len(frames), -1, -1, -1)
+    residual = frames - background.fit_of(frames, seen)
+    return bool((residual[:, 0].abs() > background.noise[0]).float().mean() > 0.2)
