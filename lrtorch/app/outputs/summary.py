@@ -9,6 +9,7 @@ from typing import Any
 from lrtorch.app.console import Exit, complain, complain_of
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs import events
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
 from lrtorch.app.outputs.previews import preview_name
@@ -28,6 +29,10 @@ class Summary:
     total: Metric
     scores: dict[str, Any]
     status: Exit
+
+
+def summary_files(task: Task) -> tuple[str, ...]:
+    return (*SUMMARY_FILES, events.FILE) if task.has_events else SUMMARY_FILES
 
 
 def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Settings) -> Summary:
@@ -59,6 +64,8 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     folder.write("results.csv", as_csv(rows, columns))
     if task.detection_columns:
         folder.write("detections.csv", as_csv(detections, task.detection_columns))
+    if task.has_events:
+        folder.write(events.FILE, as_csv(events.events_of(items, rows), events.COLUMNS))
     failed = [row["note"] for row in rows if row["status"] == "failed"]
     computed = total.compute() if total.sums else {}
     scores = _defined(computed)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from lrtorch.app.inputs.decoding import decode
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs.items import Item, by_clip
 from lrtorch.app.inputs.source import Source
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.events import events_of
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
 from lrtorch.app.outputs.previews import draw_preview, preview_name
@@ -18,7 +19,7 @@ from lrtorch.app.outputs.tables import Row
 from lrtorch.app.report import html
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.plots import line_chart
-from lrtorch.app.report.videos import stored_planes
+from lrtorch.app.report.videos import RATE, stored_planes
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.config import Config, flatten, list_models, model_config
 from lrtorch.errors import InputError
@@ -48,12 +49,35 @@ def run_report(
         failed=[row for row in rows if row["status"] == "failed"],
         noted=[row for row in rows if row["status"] == "ok" and row["note"]],
         videos=videos,
+        events=_events(items, rows, videos) if task.has_events else None,
         headline={name: summary.scores[name] for name in task.headline if name in summary.scores},
         others={name: x for name, x in summary.scores.items() if name not in task.headline},
         charts=[line_chart(*axes, *points) for axes, points in curves.items()],
         gallery=_gallery(folder, task, list(zip(items, rows, strict=True)), settings),
         convergence=_convergence(rows, bool((settings.model.get("solver") or {}).get("tol"))),
     )
+
+
+def _events(items: list[Item], rows: list[Row], videos: list[str]) -> list[Row]:
+    """Each with its clip's video, and the seconds in that at which it starts and ends."""
+    seconds: dict[tuple[str, int], float] = {}
+    by_name = {row["name"]: row for row in rows}
+    for clip, frames in by_clip(items).items():
+        times = {
+            item.number - 1: float(row.get("time", at / RATE))
+            for at, item in enumerate(frames)
+            if (row := by_name[item.source.name])["status"] == "ok"
+        }
+        begin = next(iter(times.values()), 0)
+        seconds |= {(clip, number): time - begin for number, time in times.items()}
+    events = events_of(items, rows)
+    for event in events:
+        if (video := f"videos/{event['clip']}.mp4") in videos:
+            event["video"] = video
+            event["span"] = [
+                seconds[event["clip"], event[x]] for x in ("first_frame", "last_frame")
+            ]
+    return events
 
 
 def _nearest_model(config: Config) -> tuple[str, list[str]]:

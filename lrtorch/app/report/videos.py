@@ -20,7 +20,7 @@ from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.drawing import for_display, resized
 from lrtorch.errors import InputError, MissingExtraError, import_extra
 
-_RATE = 25  # frames a second, for pictures that have no times
+RATE = 25  # frames a second, for pictures that have no times
 _TICK = Fraction(1, 90_000)
 _LONGEST_SIDE = 1920
 _BT709 = _LIMITED_RANGE = 1  # in FFmpeg's numbering
@@ -84,7 +84,7 @@ def _drawn(
         image = image if image.shape[:2] == shape else resized(image, shape)
         planes = stored_planes(folder, task, record, [task.main_folder])
         yield (
-            number / _RATE if picture.time is None else picture.time,
+            number / RATE if picture.time is None else picture.time,
             task.drawn(image, planes, record.detections),
         )
 
@@ -95,7 +95,7 @@ def _encode(path: Path, frames: Iterator[tuple[float, Array]]) -> None:
     if not ahead:
         raise InputError("no frame has a result")
     begin = ahead[0][0]
-    interval = (ahead[-1][0] - begin) or 1 / _RATE
+    interval = (ahead[-1][0] - begin) or 1 / RATE
     rate = Fraction(1 / min(max(interval, 1e-3), 100)).limit_denominator(1001)
     with av.open(str(path), "w", format="mp4", options={"movflags": "+faststart"}) as container:
         stream = container.add_stream("h264", rate, {"preset": "superfast", "crf": "21"})
