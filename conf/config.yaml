@@ -7,8 +7,10 @@ output: lrtorch-out
 truth: null        # a folder of masks or segmentations to score against
 maps: null         # another tool's maps, to score in place of the model's
 boundaries: null   # your own boundary maps, for pfe and pfe_ucm
-head: null         # a fitted head to use
-fit: null          # fit a head on the input's pseudo-labels, and save it here
+head: null         # a fitted head's file; or none, or builtin
+fit: null          # fit a head, and save it here
+labels: null       # the masks that fit learns from; with none, it takes the model's own
+ignore: null       # a mask of the region to leave out of a clip
 frames: null       # START:STOP:STEP, the part of each clip to take
 cutouts: false     # also write each photograph with its mask as alpha
 device: auto

@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 from PIL import Image
 from samples import ROOT, picture, rows
+from test_clip_runs import VISITS, frames_of
+from test_foreground import scene
+from test_video import write
 
 import lrtorch
 from lrtorch.app import page as pieces
@@ -133,6 +136,16 @@ def test_each_task_fits_a_phone_in_the_dark(cli, model, opened):
     elif model != "rs12nipi_fast":
         page.wait_for_timeout(300)
         assert page.evaluate("document.querySelector('video').videoWidth") in (256, 320)
+
+
+def test_a_click_plays_an_event(cli, opened):
+    write("street.mp4", frames_of(scene(VISITS)[0]))
+    cli("model=foreground", "input=street.mp4", "output=out")
+    page = opened()
+    page.click("button[data-video] >> nth=1")
+    assert page.locator("#player").is_visible()
+    assert not page.evaluate("document.getElementById('player').paused")
+    assert "street.mp4#t=2.0," in page.locator("#player").get_attribute("src")
 
 
 def test_convergence_unfolds_when_a_solve_stops_short(cli, photos, opened):

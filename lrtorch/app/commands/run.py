@@ -15,6 +15,7 @@ from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
 from lrtorch.app.inputs.decoding import take_over_decoders
+from lrtorch.app.inputs.discovery import find_sources
 from lrtorch.app.inputs.items import Item, by_clip, plan
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
@@ -23,7 +24,7 @@ from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.previews import preview_name
 from lrtorch.app.outputs.results import ResultWriter
 from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
-from lrtorch.app.outputs.summary import SUMMARY_FILES, summarise
+from lrtorch.app.outputs.summary import summarise, summary_files
 from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.run_page import run_report
 from lrtorch.app.report.videos import filmed, write_videos
@@ -60,9 +61,9 @@ def run(settings: Settings, shown: bool = True) -> int:
             groups = [items[start : start + size] for start in range(0, len(items), size)]
             groups = list(by_clip(items).values()) if task.clips else groups
             if settings.fit is not None and not (settings.resume and settings.fit.exists()):
-                fit(task, model, pipeline.batches(groups), settings.fit)
+                fit(model, pipeline, groups, settings.fit)
             open_run(folder, settings, demo)
-            for name in SUMMARY_FILES:  # they would describe a mixture until this run ends
+            for name in summary_files(task):  # they would describe a mixture until this run ends
                 (folder.root / name).unlink(missing_ok=True)
             folder.write("config.yaml", dump_config(saved).encode())
             return list(unfinished(groups, folder, task.clips))
@@ -110,8 +111,12 @@ def _check(
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
     planned += [name for clip in by_clip(items) for name in task.clip_files(clip, {})]
     read = {path for item in items for path in item.files}
+    read |= {settings.ignore} if settings.ignore else set()
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
-    names = [*planned, *SUMMARY_FILES, "config.yaml"]
+    names = [*planned, *summary_files(task), "config.yaml"]
     folder.check(names, read, settings.resume or again, settings.overwrite)
+    if settings.labels is not None:
+        labels = {x.path for x in find_sources("labels", settings.labels)}
+        folder.check(names, labels, settings.resume or again, settings.overwrite)
     if settings.fit is not None:
         check_fit_path(task, settings.fit, settings.resume or settings.overwrite)

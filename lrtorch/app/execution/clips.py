@@ -19,14 +19,20 @@ from lrtorch.errors import InputError
 _HELD_PIXELS = 150_000_000
 
 
-def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
-    """Whether the clip is short enough to hold, and the frames that must be read."""
+def stretches(clip: list[Item]) -> list[list[Item]]:
+    """The clip in equal parts, each short enough to hold."""
     pixels = 0
     for item in clip:
         with suppress(InputError):
             pixels = pixel_count(item.source)
             break
-    if pixels * len(clip) <= _HELD_PIXELS:
+    count = min(max(1, -(-pixels * len(clip) // _HELD_PIXELS)), max(1, len(clip) // 2))
+    return [clip[len(clip) * n // count : len(clip) * (n + 1) // count] for n in range(count)]
+
+
+def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
+    """Whether the clip is short enough to hold, and the frames that must be read."""
+    if len(stretches(clip)) == 1:
         return True, clip
     first = next(at for at, item in enumerate(clip) if item.wanted)
     return False, clip[max(0, first - (remembered or first)) :]

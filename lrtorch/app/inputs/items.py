@@ -47,10 +47,17 @@ def _digest(path: Path, *version: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:24]
 
 
-def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = False) -> list[Item]:
+def plan(
+    settings: Settings,
+    truth_suffixes: tuple[str, ...],
+    in_clips: bool = False,
+    truth_key: str = "truth",
+) -> list[Item]:
+    """`truth_key` is what errors call the settings' truth."""
+    names = {"truth": truth_key}
     given_key = "maps" if settings.maps else "boundaries"
     beside = {
-        key: find_sources(key, path, truth_suffixes)
+        key: find_sources(names.get(key, key), path, truth_suffixes)
         for key, path in (
             ("truth", settings.truth),
             (given_key, settings.maps or settings.boundaries),
@@ -60,6 +67,9 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = F
     inputs = beside["maps"] if settings.input is None else find_sources("input", settings.input)
     if settings.input is not None:
         inputs = _set_apart(inputs, beside)
+        inputs = [source for source in inputs if source.path != settings.ignore]
+        if settings.labels is not None and truth_key == "truth":
+            inputs = _set_apart(inputs, {"labels": find_sources("labels", settings.labels)})
     kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
     tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
     in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
@@ -78,8 +88,9 @@ def plan(settings: Settings, truth_suffixes: tuple[str, ...], in_clips: bool = F
             if not any(isinstance(match, Source) for match in matches[key]):
                 matches[key] = pair_by_number(inputs, others) or matches[key]
         if not any(isinstance(match, Source) for match in matches[key]):
+            named = names.get(key, key)
             raise InputError(
-                f"no file in {key} '{getattr(settings, key)}' matches an input by name; "
+                f"no file in {named} '{getattr(settings, key)}' matches an input by name; "
                 f"for '{inputs[0].name}': {matches[key][0]}"
             )
     nothing = [None] * len(inputs)

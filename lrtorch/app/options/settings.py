@@ -35,6 +35,8 @@ class Settings:
     metric: str | None
     model: Config
     levels: int | None = None
+    labels: Path | None = None
+    ignore: Path | None = None
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
     unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 
@@ -60,13 +62,17 @@ class Settings:
         ):
             if config[first] and config[second]:
                 raise InputError(f"give {first} or {second}, not both")
+        if config.get("labels") and not (config["fit"] and config["input"]):
+            raise InputError("labels needs input and fit=FILE; to score a run, use truth")
+        if config["head"] in ("none", "builtin") and not os.path.isfile(config["head"]):
+            config = _with_named_head(config)
         if config["output"] is None:
             raise InputError("output must name a folder")
         if config["input"] is None and config["maps"] is None:
             for key in ("truth", "boundaries"):
                 if config[key] is not None:
                     raise InputError(f"{key} needs input, the images that it belongs to")
-        typed: Config = {key: _path(key, config[key]) for key in PATH_KEYS}
+        typed: Config = {key: _path(key, config.get(key)) for key in PATH_KEYS}
         _part(config["frames"])
         typed["device"] = str(config["device"])
         return cls(**(config | typed), imports=imports, unsaved=unsaved or {})
@@ -85,7 +91,13 @@ class Settings:
             section, last = locate(config, key)
             section[last] = self.unsaved[key].written
         head = config["head"] or config["fit"]
-        return config | {"head": head, "fit": None, "resume": False, "overwrite": False}
+        return config | {
+            "head": head,
+            "fit": None,
+            "labels": None,
+            "resume": False,
+            "overwrite": False,
+        }
 
     def is_unsaved(self, key: str) -> bool:
         """Whether this dotted key, or a section that holds it, was read from the environment."""
@@ -97,6 +109,14 @@ class Settings:
             for value in self.unsaved[key].read:
                 message = message.replace(value.rstrip("/") or value, f"<{key}>")
         return message
+
+
+def _with_named_head(config: Config) -> Config:
+    """head=none and head=builtin are short for the model's own key."""
+    if "head" not in config["model"]:
+        raise InputError("head is for other models: this one has none")
+    choice = None if config["head"] == "none" else "builtin"
+    return config | {"head": None, "model": config["model"] | {"head": choice}}
 
 
 def _part(text: object) -> slice:

@@ -25,6 +25,7 @@ _EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 # A key that has not changed tells the option from others.
 _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
+    {"head": (None, "builtin")},
     {"regions.grid": (32, 30), "regions.iterations": (4, 3), "regions.cell": (7, 7)},
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
     {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
@@ -61,13 +62,14 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
     """What decides a result, besides the input's own files."""
     head = settings.head or settings.fit or settings.model.get("head")
     facts = dict(flatten(with_defaults(settings.model), "model.")) | {
-        "head": head and digest(Path(os.path.expanduser(head))),
+        "head": None if head in (None, "builtin") else digest(Path(os.path.expanduser(head))),
         "cutouts": settings.cutouts,
         "maps": settings.maps is not None,
         "boundaries": settings.boundaries is not None,
         "demo": demo,
     }
     facts |= {key: value for key in ("frames", "levels") if (value := getattr(settings, key))}
+    facts |= {"ignore": digest(settings.ignore)} if settings.ignore else {}
     facts.pop("model.solver.compile", None)
     facts = json.loads(json.dumps(facts, default=repr))
     unsaved = {key for key in facts if settings.is_unsaved(key) and key not in PATH_KEYS}

@@ -15,11 +15,13 @@ from lrtorch.app.inputs.pixels import as_photo, read_map, read_mask
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.drawing import Views, resized, tinted
+from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction, by_strips
+from lrtorch.nn import Example, Schedule
 
 Row = dict[str, Any]
-OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels")
+OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore")
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")
 
 
@@ -49,6 +51,8 @@ class Task(ABC):
     keys: ClassVar[tuple[str, ...]] = ()  # those of OPTIONAL_KEYS that it takes
     truth_suffixes: ClassVar[tuple[str, ...]] = ()
     detection_columns: ClassVar[tuple[str, ...]] = ()
+    has_events: ClassVar[bool] = False  # whether its rows say how much is "moving"
+    schedule: ClassVar[Schedule]  # of a fit to the user's labels
 
     def under(self, settings: Settings) -> "Task":
         """Itself, as a run's settings make it."""
@@ -63,6 +67,26 @@ class Task(ABC):
 
     def read_fitted(self, path: Path) -> Any:
         raise NotImplementedError
+
+    def choose_head(self, model: Any, settings: Settings) -> None:
+        """For a model that ends in a `MaskHead`."""
+        if settings.head is not None:
+            model.head = self.read_fitted(settings.head)
+        if settings.fit is not None and settings.labels is None:
+            raise InputError("fit needs labels=, a folder of masks to learn from")
+        if settings.fit is not None and model.head is None:
+            raise InputError("fit starts from the model's head, and this model has none")
+
+    def read_label(self, source: Source, max_pixels: float) -> Tensor:
+        """(H, W) of 1, 0, and NaN where the mask is void."""
+        mask = read_mask(source, max_pixels).astype(np.float32)
+        return torch.from_numpy(np.ma.filled(mask, np.nan))
+
+    def examples(
+        self, model: Any, images: list[Tensor], labels: dict[int, Tensor]
+    ) -> Iterator[Example]:
+        """Of the images that have a label, under their place in the list."""
+        return iter(model.examples([images[at] for at in labels], list(labels.values())))
 
     def write_demo(self, images: Path, truths: Path) -> None:
         """Inputs for a run with none, and their truths if there are any."""
@@ -112,6 +136,15 @@ class Task(ABC):
     @abstractmethod
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         """The report compares "input" and "truth" with the others."""
+
+
+def read_ignored(settings: Settings) -> Tensor | None:
+    if settings.ignore is None:
+        return None
+    if not settings.ignore.is_file():
+        raise InputError(f"ignore '{settings.ignore}' is not a file")
+    mask = read_mask(Source("ignore", settings.ignore), settings.max_pixels)
+    return torch.from_numpy(np.ma.filled(mask, 0) != 0)
 
 
 def _from_map(soft: Array) -> Outcome:

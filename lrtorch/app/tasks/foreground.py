@@ -15,12 +15,13 @@ from lrtorch.app.inputs.decoding import decode, reading
 from lrtorch.app.inputs.pixels import as_mask, read_mask
 from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Task, as_bytes, trial_image
+from lrtorch.app.tasks.base import Outcome, Task, as_bytes, read_ignored, trial_image
 from lrtorch.app.tasks.drawing import Views, for_display, nearest, preview, tinted
 from lrtorch.errors import InputError
 from lrtorch.foreground import ForegroundMetrics
 from lrtorch.foreground.metrics import SHADOW, UNSCORED
 from lrtorch.imaging.metric import Sums
+from lrtorch.nn import Example, Schedule, load_head
 
 _CODES = np.isin(np.arange(256), (0, SHADOW, *UNSCORED, 255))
 
@@ -33,8 +34,29 @@ class ForegroundTask(Task):
     headline = ("f", "precision", "recall")
     facts = ("moving",)
     clip_folders = ("backgrounds",)
+    keys = ("head", "fit", "labels", "ignore")
+    has_events = True
+    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.005, upright=True)
+
+    def __init__(self, ignore: Tensor | None = None) -> None:
+        self.ignore = ignore
+
+    def under(self, settings: Settings) -> Task:
+        return ForegroundTask(read_ignored(settings))
+
+    def read_fitted(self, path: Path) -> Any:
+        return load_head(path, "foreground")
+
+    def read_label(self, source: Source, max_pixels: float) -> Tensor:
+        return as_label(self.read_truth(source, max_pixels))
+
+    def examples(
+        self, model: Any, images: list[Tensor], labels: dict[int, Tensor]
+    ) -> Iterator[Example]:
+        return iter(model.examples(torch.stack(images), labels, self.ignore))
 
     def prepare(self, model: Any, settings: Settings) -> None:
+        self.choose_head(model, settings)
         model.predict(trial_image()[:, :32, :32].expand(12, -1, -1, -1))
 
     def write_demo(self, images: Path, truths: Path) -> None:
@@ -73,7 +95,7 @@ class ForegroundTask(Task):
 
     def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
         last = None
-        for maps, background in _held(model, chunks) if held else _streamed(model, chunks):
+        for maps, background in (_held if held else _streamed)(model, chunks, self.ignore):
             for soft in maps:
                 yield from [last] if last else []
                 planes = {"maps": as_bytes(soft), "masks": as_bytes(soft > 0.5)}
@@ -97,18 +119,29 @@ class ForegroundTask(Task):
         return views
 
 
-def _held(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
+def as_label(truth: Array) -> Tensor:
+    """From CDnet's codes to 1, 0, and NaN for what is not scored."""
+    codes = torch.from_numpy(np.array(truth))
+    return torch.where(codes > UNSCORED[1], 1.0, torch.where(codes <= SHADOW, 0.0, torch.nan))
+
+
+def _held(
+    model: Any, chunks: Iterator[Tensor], ignore: Tensor | None
+) -> Iterator[tuple[Tensor, Any]]:
     if not (every := list(chunks)):
         return
-    clip, scenes = torch.cat(every), {}
+    clip = torch.cat(every)
     every.clear()
-    for maps, scene, length in model.pieces(clip):
-        scenes[length] = scene
+    scenes: dict[int, Any] = {}
+    for maps, scene, length in model.pieces(clip, ignore):
+        scenes.setdefault(length, scene)
         yield maps, lambda: scenes[max(scenes)].picture(clip)
 
 
-def _streamed(model: Any, chunks: Iterator[Tensor]) -> Iterator[tuple[Tensor, Any]]:
-    stream = model.stream()
+def _streamed(
+    model: Any, chunks: Iterator[Tensor], ignore: Tensor | None
+) -> Iterator[tuple[Tensor, Any]]:
+    stream = model.stream(ignore)
     for chunk in chunks:
         yield stream.push(chunk).map, None
     result = stream.flush()

@@ -14,7 +14,7 @@ from torch import Tensor
 from lrtorch.app.inputs import centres
 from lrtorch.app.inputs.source import Array, Source
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Row, as_bytes, trial_image
+from lrtorch.app.tasks.base import Outcome, Row, as_bytes, read_ignored, trial_image
 from lrtorch.app.tasks.infrared import InfraredTask, as_rows
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
@@ -30,6 +30,13 @@ class SequencesTask(InfraredTask):
     clip_folders = ("sensor",)
     truth_suffixes = centres.SUFFIXES
     detection_columns = (*InfraredTask.detection_columns, "track")
+    keys = ("ignore",)
+
+    def __init__(self, ignore: Tensor | None = None) -> None:
+        self.ignore = ignore
+
+    def under(self, settings: Settings) -> "SequencesTask":
+        return SequencesTask(read_ignored(settings))
 
     def prepare(self, model: Any, settings: Settings) -> None:
         model.predict(trial_image()[None, :1, :64, :64])
@@ -52,7 +59,7 @@ class SequencesTask(InfraredTask):
         return outcome if isinstance(truth, list) else super().at_size_of(outcome, truth)
 
     def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
-        stream = model.stream()
+        stream = model.stream(self.ignore)
         for chunk in chunks:
             yield from _outcomes(stream.push(chunk))
         result = stream.flush()
