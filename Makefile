@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint bench heads
 
 demo: .venv/installed
 	$(BIN)/lrtorch output=lrtorch-demo/saliency overwrite=true
@@ -12,8 +12,9 @@ demo: .venv/installed
 	$(BIN)/lrtorch model=foreground output=lrtorch-demo/clip overwrite=true
 	$(BIN)/lrtorch model=moving_targets output=lrtorch-demo/sequence overwrite=true
 
+# One thread to a process is quickest, and is how torchrun and DataLoader workers run.
 test: lint
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 # The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
 # the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden.
@@ -34,6 +35,10 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed device=$(DEVICE)
+
+# Trains the built-in heads again, from the public data under LRTORCH_DATA.
+heads: .venv/installed-dev
+	$(BIN)/python -m recipes.foreground
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,8 +1,9 @@
 """`foreground` beside OpenCV's subtractors.
 
-python -m benchmarks.clips [only=accuracy,large]
+python -m benchmarks.clips [only=accuracy,speed,large]
 """
 
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,15 +16,22 @@ from PIL import Image
 
 import lrtorch
 from benchmarks.common import arguments, data_folder, show
-from benchmarks.timing import command, now
+from benchmarks.timing import alternating, command
 from lrtorch.app.inputs.source import Source
 from lrtorch.app.tasks.foreground import TASK
 from lrtorch.foreground import ForegroundMetrics
 
+_SETS = "video", "hard-video"
+
 
 def load_clip(name: str) -> tuple[Any, dict[int, Any]]:
-    folder = data_folder() / "video" / name
-    frames = np.stack([Image.open(path).convert("RGB") for path in sorted(folder.glob("input/*"))])
+    """Its frames (T, H, W, 3), and its truths by their frames' numbers from 0."""
+    folder = next(data_folder().glob(f"*video/{name}"))
+    if (folder / "input.mp4").exists():
+        with av.open(str(folder / "input.mp4")) as container:
+            frames = np.stack([x.to_ndarray(format="rgb24") for x in container.decode(video=0)])
+    else:
+        frames = np.stack([Image.open(x).convert("RGB") for x in sorted(folder.glob("input/*"))])
     truths = sorted(folder.glob("groundtruth/*"))
     return frames, {int(p.stem[2:]) - 1: TASK.read_truth(Source(p.stem, p), np.inf) for p in truths}
 
@@ -35,9 +43,41 @@ def f_measure(masks: Any, truths: dict[int, Any]) -> float:
     return metrics.compute()["f"]
 
 
-def _streamed(clip: torch.Tensor) -> torch.Tensor:
-    stream = lrtorch.create_model("foreground").stream()
+def clip_names() -> list[str]:
+    return [x.name for each in _SETS for x in sorted((data_folder() / each).iterdir())]
+
+
+def as_clip(frames: Any) -> torch.Tensor:
+    return torch.from_numpy(frames).permute(0, 3, 1, 2).contiguous()
+
+
+def streamed(model: Any, clip: torch.Tensor) -> torch.Tensor:
+    stream = model.stream()
     return torch.cat([*(stream.push(some).mask for some in clip.split(24)), stream.flush().mask])
+
+
+def scores(model: Any, name: str, also_streamed: bool) -> dict[str, float]:
+    frames, truths = load_clip(name)
+    clip = as_clip(frames)
+    found = {"whole": f_measure(model.predict(clip).mask, truths)}
+    if also_streamed:
+        found["streamed"] = f_measure(streamed(model, clip), truths)
+    return found
+
+
+def show_by_clip(found: dict[str, dict[str, float]]) -> None:
+    for each in _SETS:
+        names = sorted(x.name for x in (data_folder() / each).iterdir())
+        rows = [{"clip": name} | found[name] for name in names]
+        means = {key: float(np.mean([row[key] for row in rows])) for key in found[names[0]]}
+        show(f"F on {each}", [*rows, {"clip": "mean"} | means])
+
+
+def _plain_rule(frames: Any, numbers: Any) -> dict[int, Any]:
+    """A temporal median, a cut at 30 levels in any channel, and a 5-pixel median filter."""
+    median = np.median(frames[:: 1 + len(frames) // 200], 0).astype(np.uint8)
+    differs = {at: cv2.absdiff(frames[at], median).max(2) > 30 for at in numbers}
+    return {at: cv2.medianBlur(mask.astype(np.uint8), 5) for at, mask in differs.items()}
 
 
 def _cleaned(mask: Any) -> Any:
@@ -47,40 +87,38 @@ def _cleaned(mask: Any) -> Any:
 
 
 def accuracy() -> None:
-    ours = {
-        "foreground": lambda x: lrtorch.create_model("foreground").predict(x).mask,
-        "with a median for its background": lambda x: (
-            lrtorch.create_model("foreground", low_rank=None).predict(x).mask
-        ),
-        "streaming": _streamed,
-    }
-    peers = {"MOG2": cv2.createBackgroundSubtractorMOG2, "KNN": cv2.createBackgroundSubtractorKNN}
-    peers["GSOC"] = cv2.bgsegm.createBackgroundSubtractorGSOC
-    rows: dict[str, dict[str, float]] = {name: {} for name in (*ours, *peers)}
-    spent, count = dict.fromkeys(rows, 0.0), 0
-    for folder in sorted((data_folder() / "video").iterdir()):
-        frames, truths = load_clip(folder.name)
-        clip, timed = (
-            torch.from_numpy(frames).permute(0, 3, 1, 2).contiguous(),
-            frames.shape[1:3] == (240, 320),
-        )
-        count += len(frames) * timed
-        for name, row in rows.items():
-            start = now()
-            masks = ours[name](clip) if name in ours else list(map(peers[name]().apply, frames))
-            spent[name] += (now() - start) * timed
-            masks = masks if name in ours else {at: _cleaned(masks[at]) for at in truths}
-            row[folder.name] = f_measure(masks, truths)
-    table = [
-        {
-            "F": name,
-            **row,
-            "mean": np.mean([*row.values()]),
-            "ms a frame": f"{1e3 * spent[name] / count:.2f}",
+    """The built-in head has seen every clip, so its figures come from `recipes.foreground`."""
+    model = lrtorch.create_model("foreground", head=None)
+    found = {}
+    for name in clip_names():
+        frames, truths = load_clip(name)
+        subtractor = cv2.createBackgroundSubtractorMOG2()
+        mog2 = [subtractor.apply(frame) for frame in frames]
+        found[name] = {
+            "head=none": f_measure(model.predict(as_clip(frames)).mask, truths),
+            "plain rule": f_measure(_plain_rule(frames, truths), truths),
+            "MOG2": f_measure({at: _cleaned(mog2[at]) for at in truths}, truths),
         }
-        for name, row in rows.items()
-    ]
-    show("Clips. Times are of those at 320 x 240, and leave out the peers' clean-up", table)
+    show_by_clip(found)
+
+
+def speed() -> None:
+    model = lrtorch.create_model("foreground")
+    rows = []
+    for name in ("highway", "traffic"):
+        frames = load_clip(name)[0][:960]
+        clip = as_clip(frames)
+
+        def mog2(frames: Any = frames) -> None:
+            subtractor = cv2.createBackgroundSubtractorMOG2()
+            for frame in frames:
+                subtractor.apply(frame)
+
+        ours = partial(model.predict, clip), partial(streamed, model, clip)
+        whole, in_a_stream, peer = alternating(*ours, peer=mog2, rounds=3)
+        ratios = {"whole": f"{whole / peer:.1f}", "streamed": f"{in_a_stream / peer:.1f}"}
+        rows.append({"clip": name, "MOG2's ms": f"{1e3 * peer / len(frames):.1f}"} | ratios)
+    show("Time a frame at 320 x 240, over MOG2's", rows)
 
 
 def encode(path: Path, frames: Any, size: tuple[int, int]) -> None:
@@ -111,5 +149,5 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    for wanted in arguments(only="accuracy,large").only.split(","):
-        {"accuracy": accuracy, "large": large}[wanted]()
+    for wanted in arguments(only="accuracy,speed,large").only.split(","):
+        {"accuracy": accuracy, "speed": speed, "large": large}[wanted]()
