@@ -78,7 +78,7 @@ def saliency(count: int | None, device: str) -> None:
     show(f"Saliency on {len(images)} images", rows)
 
 
-def _remember(backbone: Any, seen: dict[int, Any]) -> None:
+def remember(backbone: Any, seen: dict[int, Any]) -> None:
     """The backbone takes most of the time, and every variant would repeat it."""
     maps = backbone.maps
 
@@ -94,7 +94,7 @@ def _remember(backbone: Any, seen: dict[int, Any]) -> None:
 def dino(count: int | None, device: str) -> None:
     images, truths = load("ecssd", count)
     model = _create("dino", device)
-    _remember(model.features, {})
+    remember(model.features, {})
 
     def run(some: Any, places: range) -> list[Any]:
         return [s for i in places for s in _measure(some.predict([images[i]]), [truths[i]])]
@@ -184,7 +184,7 @@ def segmentation(count: int | None, device: str, models: str = "") -> None:
     for name, model in (each for each in _segmenters() if each[0].startswith(models)):
         metrics = SegmentationMetrics()
         if model is not None and model.to(device).features is not None:
-            _remember(model.features, seen)
+            remember(model.features, seen)
         for image, truth in zip(images, truths, strict=True):
             if model is None:
                 metrics.update(felzenszwalb(image.permute(1, 2, 0).numpy(), 300, 1.5, 200), truth)

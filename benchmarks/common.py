@@ -18,6 +18,8 @@ from lrtorch.app.tasks.base import as_tensor
 
 _SETS: dict[str, tuple[str, str | None, Callable[..., Any], Callable[..., Any]]] = {
     "ecssd": ("ecssd/images", "ecssd/masks", read_photo, read_mask),
+    "duts": ("duts-te/images", "duts-te/masks", read_photo, read_mask),
+    "nudt": ("nudt-sirst/images", "nudt-sirst/masks", read_frame, read_mask),
     "sirst": ("sirst/images", "sirst/masks", read_frame, read_mask),
     "empty": ("sirst/empty", None, read_frame, read_mask),
     "bsds train": ("bsds500/train/images", "bsds500/train/truth", read_photo, read_regions),
@@ -48,6 +50,11 @@ def load(name: str, count: int | None = None) -> tuple[list[Tensor], list[Any]]:
     matches = pair(sources, find_sources("truth", data_folder() / truths, (".mat",)), "truth")
     assert all(isinstance(match, Source) for match in matches), "an image has no truth"
     return tensors, [read_truth(match, float("inf")) for match in matches]
+
+
+def split(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Two thirds to learn from and tune on, and every third item, which is kept back."""
+    return [item for at, item in enumerate(items) if at % 3 != 2], list(items[2::3])
 
 
 def in_batches(items: Sequence[Any], size: int = 16) -> list[Any]:
