@@ -20,6 +20,10 @@ class _Model:
         target = self[f"{part}._target_" if part else "_target_"]
         return str(target).rpartition(".")[2] in classes
 
+    @property
+    def has_a_head(self) -> bool:
+        return self["head"] not in (None, "none")
+
     def lacks(self, part: str) -> bool:
         return self[part] is None and self[f"{part}._target_"] is None
 
@@ -35,10 +39,11 @@ class _Rule(NamedTuple):
         return named and self.applies(model)
 
 
+_INFRARED = "InfraredModel", "SmallTargetsModel"
 _RULES = (
     _Rule(
         "low_rank* sparse* graph* patches* prior_on_*",
-        lambda model: model.is_a("SaliencyModel", "InfraredModel") and model.lacks("solver"),
+        lambda model: model.is_a("SaliencyModel", *_INFRARED) and model.lacks("solver"),
         "with no solver",
         "choose a solver, or a model that has one",
     ),
@@ -55,8 +60,20 @@ _RULES = (
         "use evidence.threshold",
     ),
     _Rule(
+        "detector*",
+        lambda model: model.is_a("SmallTargetsModel") and model.has_a_head,
+        "with a head, which takes the detector's place",
+        "use min_probability",
+    ),
+    _Rule(
+        "min_probability",
+        lambda model: not model.has_a_head,
+        "with no head",
+        "use detector.min_score",
+    ),
+    _Rule(
         "sparse*",
-        lambda model: model.is_a("ForegroundModel") and model["head"] not in (None, "none"),
+        lambda model: model.is_a("ForegroundModel") and model.has_a_head,
         "with a head, which needs only to know where the sparse term cuts",
         "it shapes the map under head=none",
     ),
@@ -103,7 +120,7 @@ _RULES = (
     ),
     _Rule(
         "low_rank.height",
-        lambda model: model.is_a("InfraredModel"),
+        lambda model: model.is_a(*_INFRARED),
         "in an infrared model, which sets it for each frame",
         "use patches.size",
     ),

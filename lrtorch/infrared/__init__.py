@@ -5,6 +5,7 @@ from lrtorch.infrared.metrics import InfraredMetrics
 from lrtorch.infrared.model import InfraredModel, Targets
 from lrtorch.infrared.separation import PatchImage
 from lrtorch.infrared.sequence import MovingTargets, MovingTargetsModel
+from lrtorch.infrared.small_targets import SmallTargetsModel
 from lrtorch.infrared.temporal import Temporal
 from lrtorch.infrared.tracks import Tracker
 
@@ -16,6 +17,7 @@ __all__ = [
     "MovingTargets",
     "MovingTargetsModel",
     "PatchImage",
+    "SmallTargetsModel",
     "Targets",
     "Temporal",
     "Tracker",

@@ -52,7 +52,7 @@ class Candidates(NamedTuple):
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
         detail = sample_bilinear(clutter, grid)[:, 0, 0]
-        return cls(peak, real, detail, _crowd(strength), target.mean((1, 2))[:, None], level)
+        return cls(peak, real, detail, crowd_of(strength), target.mean((1, 2))[:, None], level)
 
 
 def peaks(strength: Tensor, rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -86,7 +86,8 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
     return resize(_coarse_mean(x, blocks), x.shape[1:])[:, 0]
 
 
-def _crowd(strength: Tensor) -> Tensor:
+def crowd_of(strength: Tensor) -> Tensor:
+    """(B, 2): each frame's highest peak, and the last of its crowd of peaks."""
     side, (height, width) = 2 * _BLOCK, strength.shape[1:]
     bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
     tops = bands.amax(2).view(len(strength), -1, side).amax(2)  # twice as fast as max_pool2d

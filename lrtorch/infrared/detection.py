@@ -19,7 +19,7 @@ _PIXELS_A_CANDIDATE = 8192
 _OUTLINE_FLOOR = 0.03  # of the frame's range
 _MOST_LIFT, _SMALL = 1.4, 70  # over so many pixels it is less, or a quiet sky's clouds would pass
 _SEED_SHARE = 0.35
-_LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
+LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
 
 
 @dataclass(frozen=True)
@@ -162,5 +162,5 @@ def describe(windows: Windows, values: Tensor, blob: Tensor, scores: Tensor) -> 
     first = torch.where(profiles > 0, offsets, REACH).amin(-1)
     last = torch.where(profiles > 0, offsets, -REACH).amax(-1)
     ground, spread = mean_and_spread(values, windows.inside - blob)
-    scr = (mean_and_spread(values, blob)[0] - ground).abs() / spread.clamp_min(_LEAST_SPREAD)
+    scr = (mean_and_spread(values, blob)[0] - ground).abs() / spread.clamp_min(LEAST_SPREAD)
     return [centroid, torch.cat([peak + first, peak + last + 1], -1), area.long(), scores, scr]

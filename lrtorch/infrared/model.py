@@ -10,7 +10,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_flag, check_part
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.infrared.detection import Detector
+from lrtorch.infrared.detection import Detections, Detector
 from lrtorch.infrared.sensor import prepare
 from lrtorch.infrared.separation import PatchImage, top_hat
 from lrtorch.ops.batches import join
@@ -81,15 +81,22 @@ class InfraredModel(ImageModel):
         targets, statuses = zip(*self._separated(values), strict=True)
         for soft, frames in zip(targets, prepared, strict=True):
             soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1).mul_(frames.present)
-        if type(self.detector) is Detector:
-            detected = self.detector.detect_all(values, [*targets], home)
-        else:
-            detected = [self.detector(*pair, home) for pair in zip(values, targets, strict=True)]
-        each = zip(prepared, targets, detected, statuses, strict=True)
-        for frames, soft, (mask, found), status in each:
-            background = frames.values.sub_(soft).mul_(frames.span).add_(frames.low)
-            planes = [x[:, None].to(home) for x in (soft, mask, background, soft * frames.span)]
+        verified = self._verified(values, [*targets], [x.present for x in prepared], home)
+        each = zip(prepared, targets, verified, statuses, strict=True)
+        for frames, target, (soft, mask, found), status in each:
+            background = frames.values.sub_(target).mul_(frames.span).add_(frames.low)
+            planes = [x[:, None].to(home) for x in (soft, mask, background, target * frames.span)]
             yield [*planes, found, (status, frames.repaired)]
+
+    def _verified(
+        self, stacks: list[Tensor], targets: list[Tensor], presence: list[Any], home: torch.device
+    ) -> list[tuple[Tensor, Tensor, list[Detections]]]:
+        """Each stack's maps, masks and detections."""
+        if type(self.detector) is Detector:
+            detected = self.detector.detect_all(stacks, targets, home)
+        else:
+            detected = [self.detector(*pair, home) for pair in zip(stacks, targets, strict=True)]
+        return [(target, *found) for target, found in zip(targets, detected, strict=True)]
 
     def _separated(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:
         if self.solver is None:
