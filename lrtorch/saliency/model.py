@@ -1,24 +1,29 @@
 """Salient objects: the background's features are low-rank, and the object is what is left."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from lrtorch.errors import InputError, check_flag, check_part
-from lrtorch.imaging.batch import Images, unit_rgb
+from lrtorch.imaging.batch import Images, resize, unit_rgb
 from lrtorch.imaging.guided import apply_guided
+from lrtorch.imaging.letterbox import crop
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.statistics import colour_varies
+from lrtorch.nn import Example, MaskHead, load_head
+from lrtorch.nn.head_file import HeadChoice, read_file
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import has_values
 from lrtorch.penalties import Term
-from lrtorch.saliency.backbone import from_maps
+from lrtorch.saliency.backbone import Dino, from_maps
 from lrtorch.saliency.canvas import Canvas, shrink
 from lrtorch.saliency.confidence import confidence
 from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.head import Head
+from lrtorch.saliency.head_planes import PICTURE_PLANES, feature_planes, picture_planes
 from lrtorch.saliency.prior import Belief, Prior
 from lrtorch.saliency.refinement import MeanField, Refinement
 from lrtorch.saliency.scene import Scene, Superpixels
@@ -59,18 +64,18 @@ class SaliencyModel(ImageModel):
         prior_on_weights: float,
         centred: bool,
         normalized: bool = False,
-        head: Head | str | Path | None = None,
+        head: Head | HeadChoice = None,
     ) -> None:
         super().__init__()
         check_part("regions", regions, Superpixels)
         check_part("features", features, nn.Module)
-        check_part("head", head, Head | str | Path | None)
+        check_part("head", head, Head | HeadChoice)
         check_flag("normalized", normalized)
         self.regions, self.features, self.prior = regions, features, prior
         self.low_rank, self.sparse, self.graph, self.solver = low_rank, sparse, graph, solver
         self.prior_on_features, self.prior_on_weights = prior_on_features, prior_on_weights
         self.refinement, self.centred, self.normalized = refinement, centred, normalized
-        self.head = Head.load(head) if isinstance(head, str | Path) else head
+        self.head = self.read_head(head)
         Separation.of(self)  # checks its settings
 
     def forward(
@@ -103,10 +108,51 @@ class SaliencyModel(ImageModel):
             small = shrink([unit_rgb(stack, self.normalized) for stack in batch.stacks], self._side)
             canvas = Canvas.of(small, self.regions)
             features = self.features(canvas.scene, canvas.rgb)
-            inputs, (scores, _) = _learnt(features), self._score(canvas.scene, features, None)
+            inputs = _learnt(features)
+            scores, _ = self._score(canvas, features, None)
             labels = canvas.paint(scores, inputs.shape[2:])
             trust = confidence(scores, canvas.scene, features)
             return batch.restore_rows((inputs, labels, trust), small.device)
+
+    def examples(self, images: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
+        """What a head learns from, for `lrtorch.nn.fit_head`.
+
+        Args:
+            images: photographs (C, H, W).
+            labels: their masks (H, W) in [0, 1]. NaN says nothing.
+        """
+        with self._working_on(list(images)) as (batch, _):
+            small = shrink([unit_rgb(stack, self.normalized) for stack in batch.stacks], self._side)
+            canvas = Canvas.of(small, self.regions)
+            features = self.features(canvas.scene, canvas.rgb)
+            if isinstance(self.features, Dino):
+                planes = feature_planes(_learnt(features))
+            else:
+                planes = picture_planes(canvas.scene, *self._unlearnt(canvas.scene, features)[:3])
+            planes, boxes = batch.restore_rows((planes, canvas.box), small.device)
+        for own, box, label in zip(planes, boxes, labels, strict=True):
+            known = torch.stack([label.nan_to_num(0), label.isfinite().to(label)]).to(own)
+            known = crop(resize(known[None], own.shape[1:]), box[None], own.shape[-1])[0]
+            yield Example(own, known[:1] / known[1:].clamp_min(1e-3), known[1:])
+
+    def new_head(self) -> MaskHead:
+        """An untrained head that reads this model's planes."""
+        if isinstance(self.features, Dino):
+            return MaskHead("dino", 2 * self.features.network.config.hidden_size, (64,))
+        return MaskHead("salient_objects", PICTURE_PLANES, (12, 24, 32, 48, 64))
+
+    def read_head(self, choice: Head | HeadChoice) -> Head | MaskHead | None:
+        """The head that a `head` setting asks for, which may be a file of either format."""
+        if choice is None or isinstance(choice, Head):
+            return choice
+        is_a_file = not isinstance(choice, MaskHead) and choice not in ("none", "builtin")
+        if is_a_file and read_file(choice)[0]["version"] == "1":
+            return Head.load(choice)
+        if not isinstance(self.features, Dino):
+            return load_head(choice, "salient_objects")
+        if choice == "builtin" and not self.features.is_dinov2_small():
+            return None  # the built-in head knows no other network's features
+        return load_head(choice, "dino")
 
     @property
     def _side(self) -> int:
@@ -125,25 +171,40 @@ class SaliencyModel(ImageModel):
         if prior is not None:
             prior = sample_at(canvas.crop(prior, self.regions.side), scene)[:, 0]
             belief = Belief(prior, scene.border * (1 - prior))
-        scores, status = self._score(scene, features, belief)
+        scores, status = self._score(canvas, features, belief, own_features=maps is None)
         return canvas.guides(scores), status, confidence(scores, scene, features)
 
     def _score(
-        self, scene: Scene, features: Features, belief: Belief | None
+        self, canvas: Canvas, features: Features, belief: Belief | None, own_features: bool = True
     ) -> tuple[Tensor, Status]:
+        scene = canvas.scene
+        raw, scores, belief, status = self._unlearnt(scene, features, belief)
+        if isinstance(self.head, Head):
+            logits = sample_at(self.head(_learnt(features)), scene)[:, 0]
+            scores = self._snapped(logits + _OWN_SAY * scores.logit(_SUREST), scene)
+        elif self.head is not None and self.head.task != "dino":
+            logits = self.head(picture_planes(scene, raw, scores, belief))
+            scores = sample_at(logits, scene)[:, 0].sigmoid()
+        elif self.head is not None and own_features:
+            logits = sample_at(self.head(feature_planes(_learnt(features))), scene)[:, 0]
+            scores = self._snapped(logits + _OWN_SAY * scores.logit(_SUREST), scene)
+        return scores * colour_varies(scene.lab), status
+
+    def _unlearnt(
+        self, scene: Scene, features: Features, belief: Belief | None = None
+    ) -> tuple[Tensor, Tensor, Belief, Status]:
+        """The scores before and after refinement, and the prior that they came from."""
         if belief is None and self.prior is not None:
             belief = self.prior(scene, features)
-        scores, status = Separation.of(self)(scene, features, belief)
-        if self.refinement is not None:
-            scores = self.refinement(scores, scene, features, belief or Belief.neutral(scores))
-        if self.head is not None:
-            logits = sample_at(self.head(_learnt(features)), scene)[:, 0]
-            logits = logits + _OWN_SAY * scores.logit(_SUREST)
-            if isinstance(self.refinement, MeanField):
-                scores = self.refinement.snap(logits, scene)
-            else:
-                scores = logits.sigmoid()
-        return scores * colour_varies(scene.lab), status
+        raw, status = Separation.of(self)(scene, features, belief)
+        belief = belief or Belief.neutral(raw)
+        refined = raw if self.refinement is None else self.refinement(raw, scene, features, belief)
+        return raw, refined, belief, status
+
+    def _snapped(self, logits: Tensor, scene: Scene) -> Tensor:
+        if isinstance(self.refinement, MeanField):
+            return self.refinement.snap(logits, scene)
+        return logits.sigmoid()
 
 
 def _learnt(features: Features) -> Tensor:
