@@ -25,11 +25,11 @@ from lrtorch.nn.fitting import overlap
 _KEPT_BACK = 5  # one label in so many
 
 
-def check_fit_path(task: Task, path: Path, may_reuse: bool) -> None:
+def check_fit_path(task: Task, model: Any, path: Path, may_reuse: bool) -> None:
     if os.path.lexists(path):
         if not may_reuse:
             raise InputError(f"fit '{path}' exists; use it with head=, or add overwrite=true")
-        task.read_fitted(path)  # only a head is ever replaced
+        task.read_fitted(model, path)  # only a head is ever replaced
     elif not next(parent for parent in path.parents if parent.exists()).is_dir():
         raise InputError(f"fit '{path}' lies under a file, not a folder")
 

@@ -56,6 +56,8 @@ def run(settings: Settings, shown: bool = True) -> int:
 
         def begin() -> list[list[Item]]:
             _check(folder, settings, task, items, demo)
+            if settings.fit is not None:
+                check_fit_path(task, model, settings.fit, settings.resume or settings.overwrite)
             stack.enter_context(folder.locked())
             size = settings.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
@@ -88,7 +90,7 @@ def run(settings: Settings, shown: bool = True) -> int:
 
         mine = team.lead(begin)[team.rank :: team.size]
         if settings.fit is not None:
-            model.head = task.read_fitted(settings.fit)
+            model.head = task.read_fitted(model, settings.fit)
         quiet = None if team.rank == 0 else True  # None draws only on a terminal
         with tqdm(
             total=sum(map(len, mine)),
@@ -118,5 +120,3 @@ def _check(
     if settings.labels is not None:
         labels = {x.path for x in find_sources("labels", settings.labels)}
         folder.check(names, labels, settings.resume or again, settings.overwrite)
-    if settings.fit is not None:
-        check_fit_path(task, settings.fit, settings.resume or settings.overwrite)

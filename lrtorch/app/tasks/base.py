@@ -65,13 +65,13 @@ class Task(ABC):
     def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
         raise NotImplementedError
 
-    def read_fitted(self, path: Path) -> Any:
+    def read_fitted(self, model: Any, path: Path) -> Any:
         raise NotImplementedError
 
     def choose_head(self, model: Any, settings: Settings) -> None:
         """For a model that ends in a `MaskHead`."""
         if settings.head is not None:
-            model.head = self.read_fitted(settings.head)
+            model.head = self.read_fitted(model, settings.head)
         if settings.fit is not None and settings.labels is None:
             raise InputError("fit needs labels=, a folder of masks to learn from")
         if settings.fit is not None and model.head is None:

@@ -44,7 +44,7 @@ class ForegroundTask(Task):
     def under(self, settings: Settings) -> Task:
         return ForegroundTask(read_ignored(settings))
 
-    def read_fitted(self, path: Path) -> Any:
+    def read_fitted(self, model: Any, path: Path) -> Any:
         return load_head(path, "foreground")
 
     def read_label(self, source: Source, max_pixels: float) -> Tensor:

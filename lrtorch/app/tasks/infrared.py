@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrtorch.app.inputs.pixels import as_frame
 from lrtorch.app.inputs.source import Array, Picture
+from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
     Row,
@@ -20,8 +21,10 @@ from lrtorch.app.tasks.base import (
     without_void,
 )
 from lrtorch.app.tasks.drawing import Views, preview, stretched
+from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
-from lrtorch.infrared import Detections, InfraredMetrics
+from lrtorch.infrared import Detections, InfraredMetrics, SmallTargetsModel
+from lrtorch.nn import Schedule, load_head
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
 _TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
@@ -46,6 +49,20 @@ class InfraredTask(Task):
         "score",
         "scr",
     )
+
+    keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels")
+    schedule = Schedule(steps=1000, batch=24, crop=31, learning_rate=0.008)
+
+    def prepare(self, model: Any, settings: Settings) -> None:
+        if isinstance(model, SmallTargetsModel):
+            self.choose_head(model, settings)
+        elif settings.head or settings.fit:
+            key = "head" if settings.head else "fit"
+            raise InputError(f"{key} is for other models: for infrared, use model=small_targets")
+        super().prepare(model, settings)
+
+    def read_fitted(self, model: Any, path: Path) -> Any:
+        return load_head(path, "small_targets")
 
     def write_demo(self, images: Path, truths: Path) -> None:
         for number, targets in enumerate(_DEMO_TARGETS, 1):

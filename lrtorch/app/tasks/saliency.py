@@ -17,7 +17,9 @@ from lrtorch.app.tasks.base import (
     without_void,
 )
 from lrtorch.app.tasks.drawing import Views, cut_out, preview
+from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
+from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.saliency import Head, SaliencyMetrics
 
 
@@ -26,18 +28,28 @@ class SaliencyTask(Task):
     metrics = SaliencyMetrics
     headline = ("wf", "or", "auc", "mae", "iou")
     facts = trust = ("confidence",)
-    keys = ("head", "fit", "cutouts")
+    keys = ("head", "fit", "labels", "cutouts")
+    schedule = Schedule(steps=300, batch=12, crop=64, learning_rate=0.003, upright=True)
 
     def prepare(self, model: Any, settings: Settings) -> None:
         if settings.head is not None:
-            model.head = self.read_fitted(settings.head)
-        (model.pseudo_labels if settings.fit else model.predict)(trial_image())
+            model.head = self.read_fitted(model, settings.head)
+        goes_on = isinstance(model.head, MaskHead)
+        if settings.labels is not None and not goes_on:
+            raise InputError(
+                "fit starts from the model's head, and this model has none: "
+                "use model=salient_objects or model=dino"
+            )
+        (model.pseudo_labels if settings.fit and not goes_on else model.predict)(trial_image())
 
     def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
-        return Head.fit(map(model.pseudo_labels, batches)).to_bytes()
+        if not isinstance(model.head, MaskHead):
+            return Head.fit(map(model.pseudo_labels, batches)).to_bytes()
+        examples = collect(x for images in batches for x in _own_examples(model, images))
+        return head_bytes(fit_head(model.head.to(model._place.device), examples, self.schedule))
 
-    def read_fitted(self, path: Path) -> Head:
-        return Head.load(path)
+    def read_fitted(self, model: Any, path: Path) -> Any:
+        return model.read_head(path)
 
     def predict(
         self, model: Any, images: list[Tensor], given: list[Tensor] | None
@@ -55,6 +67,14 @@ class SaliencyTask(Task):
         photo = preview(image)
         views = {"cut-out": cut_out(photo, outcome.planes["masks"]), "input": photo}
         return views if truth is None else views | {"truth": cut_out(photo, truth)}
+
+
+def _own_examples(model: Any, images: list[Tensor]) -> Iterator[Example]:
+    """With the model's own maps as labels, each trusted as far as its confidence."""
+    result = model.predict(images)
+    examples = model.examples(images, [soft[0] for soft in result.map])
+    for example, confidence in zip(examples, result.confidence.tolist(), strict=True):
+        yield example._replace(weight=example.weight * confidence)
 
 
 TASK = SaliencyTask()
