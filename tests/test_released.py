@@ -65,7 +65,7 @@ def test_config_keys_and_targets_hold(choice, released):
     assert released.keys() <= now.keys()
     for key, target in released.items():
         if key.endswith("_target_") and target:
-            assert resolve_name(now[key]) is resolve_name(target)
+            assert issubclass(resolve_name(now[key]), resolve_name(target))
 
 
 @each_release

@@ -6,7 +6,7 @@ defaults:
   - prior: boundary
   - low_rank: factored_schatten12
   - sparse: tree
-  - graph: ensemble
+  - graph: neighbours
   - solver: fast
   - refinement: smoothing
   - _self_

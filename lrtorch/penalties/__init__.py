@@ -5,6 +5,7 @@ from lrtorch.penalties.entrywise import L1, L12, L23, MCP, LogSum, Lp, Reweighte
 from lrtorch.penalties.factored import FactoredSchatten
 from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian
 from lrtorch.penalties.group import L21, TreeNorm
+from lrtorch.penalties.neighbour_ensemble import NeighbourEnsemble
 from lrtorch.penalties.spectral import Lifted, PartialSum, Schatten
 from lrtorch.penalties.unfoldings import Unfoldings
 
@@ -21,6 +22,7 @@ __all__ = [
     "Lifted",
     "LogSum",
     "Lp",
+    "NeighbourEnsemble",
     "PartialSum",
     "Penalty",
     "Problem",

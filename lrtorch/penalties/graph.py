@@ -110,24 +110,40 @@ class EnsembleLaplacian(Laplacian):
         energies = (_edge_gaps(x, neighbours).flatten(1)[:, None] @ candidates.mT)[:, 0] / 2
         return project_simplex(-self.weight * energies / (2 * self.diversity))
 
+    def graphs(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Each column's edges (B, n, K), and the candidates' weights on them (B, size, n * K)."""
+        assert problem.graph is not None
+        return problem.graph.neighbours, self.candidates(problem.graph)
+
+    def names(self) -> list[str]:
+        """The candidates in words, in the order of the mixture."""
+        return [
+            f"bandwidth times {2 ** (2 - 4 * at / (self.size - 1)):.2f}" for at in range(self.size)
+        ]
+
     def value(self, x: Tensor, graph: Graph) -> Tensor:
         """The least over t."""
-        candidates = self.candidates(graph)
-        mixture = self.mixture(x, graph.neighbours, candidates)
+        return self.objective(x, Problem(x, graph=graph))
+
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        neighbours, candidates = self.graphs(problem)
+        mixture = self.mixture(x, neighbours, candidates)
         spread = self.diversity * mixture.square().sum(-1)
-        return super().value(x, _mixed(graph, mixture, candidates)) + spread
+        return super().value(x, _mixed(neighbours, mixture, candidates)) + spread
 
     def block(self, problem: Problem) -> Block[Any]:
         return _Ensemble(self)
 
 
-def _mixed(graph: Graph, mixture: Tensor, candidates: Tensor) -> Graph:
-    return Graph(graph.neighbours, (mixture[:, None] @ candidates).view_as(graph.weights))
+def _mixed(neighbours: Tensor, mixture: Tensor, candidates: Tensor) -> Graph:
+    return Graph(neighbours, (mixture[:, None] @ candidates).view(neighbours.shape))
 
 
 class _EnsembleState(NamedTuple):
     smooth: Tensor
     candidates: Tensor
+    neighbours: Tensor | None = None  # None in a state that an earlier release stored
+    mixture: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -140,11 +156,12 @@ class _Ensemble:
         """t = argmin over the simplex of weight * sum_k t_k tr(M Q_k M^T) + diversity |t|^2
         M = target (I + 2 step weight sum_k t_k Q_k)^-1
         """
-        graph = problem.graph
-        assert graph is not None
-        last, candidates = state or (_first(target, problem), self.term.candidates(graph))
-        mixture = self.term.mixture(last, graph.neighbours, candidates)
-        smooth = self.term.prox(target, step, _mixed(graph, mixture, candidates), last)
-        return Update(
-            smooth, _EnsembleState(smooth, candidates), (), _EnsembleState(last, candidates)
-        )
+        last = _first(target, problem) if state is None else state.smooth
+        if state is None or state.neighbours is None:
+            neighbours, candidates = self.term.graphs(problem)
+        else:
+            neighbours, candidates = state.neighbours, state.candidates
+        mixture = self.term.mixture(last, neighbours, candidates)
+        smooth = self.term.prox(target, step, _mixed(neighbours, mixture, candidates), last)
+        held = _EnsembleState(last, candidates, neighbours, mixture)
+        return Update(smooth, held._replace(smooth=smooth), held=held)

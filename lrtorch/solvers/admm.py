@@ -45,6 +45,11 @@ class Decomposition(Solved, Generic[Array]):
     history: History[Array] | None = None  # if it was asked for
     state: AdmmState | None = field(default=None, repr=False, compare=False)  # to start from
 
+    @property
+    def mixture(self) -> Tensor | None:
+        """(B, candidates): the weights that an ensemble of graphs learnt in `Admm.solve`."""
+        return getattr(self.state and self.state.of_smooth, "mixture", None)
+
 
 @dataclass(frozen=True)
 class Admm:

@@ -26,6 +26,12 @@ _EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
     {"head": (None, "builtin")},
+    {
+        "graph._target_": (
+            "lrtorch.penalties.EnsembleLaplacian",
+            "lrtorch.penalties.NeighbourEnsemble",
+        )
+    },
     {"regions.grid": (32, 30), "regions.iterations": (4, 3), "regions.cell": (7, 7)},
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
     {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
