@@ -5,13 +5,14 @@ from lrtorch.saliency.features import ColourTexture
 from lrtorch.saliency.head import Head
 from lrtorch.saliency.metrics import SaliencyMetrics
 from lrtorch.saliency.model import Saliency, SaliencyModel
-from lrtorch.saliency.prior import BoundaryPrior, Prior, SemanticPrior
+from lrtorch.saliency.prior import BoundaryPrior, ConnectivityPrior, Prior, SemanticPrior
 from lrtorch.saliency.refinement import MeanField, Refinement, Smoothing
 from lrtorch.saliency.scene import Superpixels
 
 __all__ = [
     "BoundaryPrior",
     "ColourTexture",
+    "ConnectivityPrior",
     "Dino",
     "Head",
     "MeanField",

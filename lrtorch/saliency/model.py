@@ -49,6 +49,8 @@ class SaliencyModel(ImageModel):
     """
 
     task = "saliency"
+    graph_on = "colour"  # these two, for a model that was pickled without them
+    tree_levels = 4
 
     def __init__(
         self,
@@ -65,6 +67,8 @@ class SaliencyModel(ImageModel):
         centred: bool,
         normalized: bool = False,
         head: Head | HeadChoice = None,
+        graph_on: str = "colour",
+        tree_levels: int = 4,
     ) -> None:
         super().__init__()
         check_part("regions", regions, Superpixels)
@@ -75,6 +79,8 @@ class SaliencyModel(ImageModel):
         self.low_rank, self.sparse, self.graph, self.solver = low_rank, sparse, graph, solver
         self.prior_on_features, self.prior_on_weights = prior_on_features, prior_on_weights
         self.refinement, self.centred, self.normalized = refinement, centred, normalized
+        self.graph_on = graph_on
+        self.tree_levels = tree_levels
         self.head = self.read_head(head)
         Separation.of(self)  # checks its settings
 

@@ -10,11 +10,13 @@ from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.statistics import min_max
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
+from lrtorch.ops.segments import take_rows
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
 _WALK_STEPS = 30
 _ABSORBED = 0.15  # how strongly the border holds a walker
+_PATH_EDGES = 12  # the shortest of each region, along which paths are sought
 _LOST = 0.01  # how strongly every region does
 
 
@@ -61,6 +63,49 @@ class BoundaryPrior:
         reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, _WALK_STEPS)
         background = min_max(reach[..., 0])
         return Belief(min_max(_centre(scene, self.centre) * (1 - background)), background)
+
+
+@dataclass(frozen=True)
+class ConnectivityPrior:
+    """The papers' prior: near the centre, and little connected to the border (Zhu et al., 2014).
+
+    A region spans those at a short geodesic distance in colour. Its boundary connectivity is the
+    part of that span on the border, over the root of the whole span.
+
+    Args:
+        centre: the width of the location prior, as a share of the image.
+        bandwidth: the geodesic distance, in Lab, at which the span fades.
+    """
+
+    centre: float
+    bandwidth: float
+
+    def __post_init__(self) -> None:
+        check_number("centre", self.centre, above=0)
+        check_number("bandwidth", self.bandwidth, above=0)
+
+    def __call__(self, scene: Scene, features: Features) -> Belief:
+        span = (_geodesic_distances(scene) / self.bandwidth).square_().mul_(-0.5).exp_()
+        connectivity = (span * scene.border[:, None]).sum(-1) / span.sum(-1).sqrt()
+        background = 1 - (-connectivity.square() / 2).exp()
+        return Belief(min_max(_centre(scene, self.centre) * (1 - background)), background)
+
+
+def _geodesic_distances(scene: Scene) -> Tensor:
+    """(B, n, n), over regions that touch or that both lie on the border."""
+    count = scene.area.shape[1]
+    identity = torch.eye(count, dtype=torch.bool, device=scene.area.device)
+    linked = (scene.touching + scene.border[:, :, None] * scene.border[:, None] > 0) & ~identity
+    # The usual step to the likest neighbour is noise, which would add up along a path.
+    noise = torch.where(scene.touching > 0, scene.colour_gap, torch.inf).amin(-1)
+    noise = noise.nan_to_num(posinf=0).mean(-1)[:, None, None]
+    lengths = torch.where(linked, (scene.colour_gap - noise).relu(), torch.inf)
+    steps, neighbours = lengths.topk(min(_PATH_EDGES, count), largest=False)
+    distances = lengths.masked_fill(identity, 0)
+    for _ in range(round(count**0.5)):  # Bellman-Ford, for paths as long as the image is wide
+        through = take_rows(distances, neighbours).add_(steps[..., None])
+        distances = distances.minimum(through.amin(2))
+    return distances
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_number
@@ -15,7 +16,8 @@ from lrtorch.ops.graph import Graph
 
 _TOUCHING = 10  # slots for the regions that one region touches
 _TIES = 32  # slots in the smoothness graph
-_TREE_SCALES = tuple(k / 120_000 for k in (30, 100, 300))  # SMD's, in pixels of 400 x 300
+# For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
+_TREES = {4: (30, 100, 300), 5: (100, 400, 2000)}
 _BANDWIDTH = 0.05
 
 
@@ -61,8 +63,17 @@ class Scene:
         near = Graph.from_dense(self.touching / (1 + self.scaled_gap), _TOUCHING)
         return Graph(near.neighbours, (1 / near.weights - 1).clamp_min(0))
 
-    def tree(self) -> Tensor:
-        return merge_tree(self.edges.neighbours, self.edges.weights, self.area, _TREE_SCALES)
+    def tree(self, levels: int = 4) -> Tensor:
+        """(B, levels, n): the superpixels, three levels of merging, and as a fifth the image."""
+        scales = [threshold / (400 * 300) for threshold in _TREES[levels]]
+        merged = merge_tree(self.edges.neighbours, self.edges.weights, self.area, scales)
+        return F.pad(merged, (0, 0, 0, levels - merged.shape[1]))
+
+    def feature_graph(self, features: Tensor) -> Graph:
+        """The papers' graph: a heat kernel of (B, m, n) features, between regions that touch."""
+        distances = squared_distances(features, features)
+        kernel = (distances / (-2 * _BANDWIDTH)).clamp_min_(-30).exp_()
+        return Graph.from_dense(kernel.mul_(self.touching), _TIES)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from lrtorch.errors import check_flag, check_number, check_part
+from lrtorch.errors import check_choice, check_flag, check_number, check_part
 from lrtorch.imaging.statistics import colour_varies, min_max, weighted_means
+from lrtorch.ops.graph import Graph
 from lrtorch.penalties import Term
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.prior import Belief
@@ -24,6 +25,9 @@ class Separation:
     f, g and h are `low_rank`, `sparse` and `graph`. Column j of F holds superpixel j's features.
     Its prior p enters as F_j * p^prior_on_features and as w_j = (1 - p)^prior_on_weights. With
     `centred`, the likely background's mean is taken from F first. With no solver, S = F * p.
+
+    graph_on: "colour" is the graph of SMD's code, and "features" the one that the papers print.
+    tree_levels: 4, or 5 for DNN-EMR's tree.
     """
 
     low_rank: Term
@@ -33,6 +37,8 @@ class Separation:
     prior_on_features: float
     prior_on_weights: float
     centred: bool
+    graph_on: str = "colour"
+    tree_levels: int = 4
 
     def __post_init__(self) -> None:
         check_part("low_rank", self.low_rank, Term)
@@ -42,6 +48,8 @@ class Separation:
         check_number("prior_on_features", self.prior_on_features, least=0)
         check_number("prior_on_weights", self.prior_on_weights, least=0)
         check_flag("centred", self.centred)
+        check_choice("graph_on", self.graph_on, ("colour", "features"))
+        check_number("tree_levels", self.tree_levels, least=4, most=5, whole=True)
 
     @classmethod
     def of(cls, model: object) -> "Separation":
@@ -69,11 +77,14 @@ class Separation:
             low_rank,
             self.sparse,
             self.graph,
-            graph=scene.graph if "graph" in needs else None,
-            groups=scene.tree() if "groups" in needs else None,
+            graph=self._graph(scene, features) if "graph" in needs else None,
+            groups=scene.tree(self.tree_levels) if "groups" in needs else None,
             column_weights=doubt**self.prior_on_weights,
         )
         return _scores(parts.sparse), parts.status
+
+    def _graph(self, scene: Scene, features: Features) -> Graph:
+        return scene.graph if self.graph_on == "colour" else scene.feature_graph(features.matrix)
 
 
 def _scores(sparse: Tensor) -> Tensor:

@@ -5,3 +5,5 @@ prior_on_weights: 3.0
 centred: true
 normalized: false
 head: null
+graph_on: colour
+tree_levels: 4
