@@ -38,6 +38,8 @@ class FlatEmbedding:
 
     absolute: in that weight, divide y's channels by (11)'s own eta, and never ease stage two.
         Otherwise the flattest channel spans one, so that alpha holds for any size of graph.
+    l1_steps: at p = 1, stage two is one round of at most so many steps, as the paper has it.
+    weighted: weigh each channel by how flat it is, as in (11). Otherwise they count alike.
     compile: run the steps through torch.compile.
     """
 
@@ -54,6 +56,8 @@ class FlatEmbedding:
     max_iter: int
     cg_steps: int
     absolute: bool = field(default=False, kw_only=True)
+    l1_steps: int | None = field(default=None, kw_only=True)
+    weighted: bool = field(default=True, kw_only=True)
     compile: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -63,7 +67,10 @@ class FlatEmbedding:
         for name in ("outer", "inner", "reweightings", "max_iter", "cg_steps"):
             check_number(name, getattr(self, name), least=1, whole=True)
         check_number("tol", self.tol, least=0)
+        if self.l1_steps is not None:
+            check_number("l1_steps", self.l1_steps, least=1, whole=True)
         check_flag("absolute", self.absolute)
+        check_flag("weighted", self.weighted)
         check_flag("compile", self.compile)
 
     def solve(
@@ -120,21 +127,34 @@ class FlatEmbedding:
 
         system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_second), mass, groups)
         pull, scaled = root * (frame - dual), Graph(graph.neighbours, graph.weights / volume)
-        for round_ in range(self.reweightings):
+        rounds, most_steps = self.reweightings, self.max_iter
+        if self.p == 1 and self.l1_steps is not None:
+            rounds, most_steps = 1, self.l1_steps
+        for round_ in range(rounds):
             weights = torch.ones_like(cut)
             if round_ and self.p < 1:
-                jumps = mean_weight * _jumps(graph, _weigh(y, scaled, mass)).sum(-1)
-                if self.absolute:
+                jumps = mean_weight * _jumps(graph, self._scaled(y, scaled, mass)).sum(-1)
+                if self.absolute and self.weighted:
                     jumps = jumps * (strength * _cost(y, scaled, mass).amin(-1, True)).rsqrt()
                 weights = (self.alpha * jumps).clamp_min(self.epsilon) ** (self.p - 1)
             if as_volume is None and not self.absolute:
                 cost = _cost(y, Graph(graph.neighbours, scaled.weights * weights), mass)
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
                 weights = weights / (shrinkage / _MOST_SHRINKAGE).clamp_min(1)
-            y, status = self._bregman(system, y, mass, pull, cut * weights, self.tol, self.max_iter)
+            y, status = self._bregman(system, y, mass, pull, cut * weights, self.tol, most_steps)
             steps = steps + status.iterations
         status = status._replace(iterations=steps)
-        return Embedding(y / volume.sqrt(), _weigh(y, scaled, mass), **status._asdict())
+        return Embedding(y / volume.sqrt(), self._scaled(y, scaled, mass), **status._asdict())
+
+    def _scaled(self, y: Tensor, graph: Graph, mass: Tensor) -> Tensor:
+        """Min-max scale each channel, and if `weighted` divide by the root of its cost."""
+        low = y.amin(1, keepdim=True)
+        unit = (y - low) / (y.amax(1, keepdim=True) - low).clamp_min(1e-3)
+        if not self.weighted:
+            return unit
+        cost = _cost(y, graph, mass)
+        weight = torch.where(cost > 0, cost.rsqrt(), 0)
+        return unit * (weight / weight.amax(-1, keepdim=True).clamp_min(1e-30))
 
     def _bregman(
         self,
@@ -207,11 +227,3 @@ def _cost(y: Tensor, graph: Graph, mass: Tensor) -> Tensor:
     total = (graph.weights[..., None] * _jumps(graph, y)).sum((1, 2))[:, None] / 2
     size = (mass * y.square()).sum(1, keepdim=True).sqrt()
     return (total + 1e-6 * size) / size.clamp_min(1e-30)
-
-
-def _weigh(y: Tensor, graph: Graph, mass: Tensor) -> Tensor:
-    """Min-max scale each channel, and divide by the root of its cost."""
-    cost, low, high = _cost(y, graph, mass), y.amin(1, keepdim=True), y.amax(1, keepdim=True)
-    weight = torch.where(cost > 0, cost.rsqrt(), 0)
-    weight = weight / weight.amax(-1, keepdim=True).clamp_min(1e-30)
-    return (y - low) / (high - low).clamp_min(1e-3) * weight

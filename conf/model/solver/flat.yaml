@@ -12,3 +12,4 @@ epsilon: 1.0e-5
 tol: 3.0e-3
 max_iter: 150
 cg_steps: 2
+weighted: true

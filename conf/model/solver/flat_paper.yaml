@@ -12,3 +12,4 @@ epsilon: 1.0e-5
 tol: 3.0e-3
 max_iter: 200
 cg_steps: 6
+weighted: true
