@@ -42,10 +42,34 @@ class _Rule(NamedTuple):
 _INFRARED = "InfraredModel", "SmallTargetsModel"
 _RULES = (
     _Rule(
-        "low_rank* sparse* graph* patches* prior_on_*",
+        "low_rank* sparse* graph* patches* prior_on_* graph_on tree_levels",
         lambda model: model.is_a("SaliencyModel", *_INFRARED) and model.lacks("solver"),
         "with no solver",
         "choose a solver, or a model that has one",
+    ),
+    _Rule(
+        "filter",
+        lambda model: not model.lacks("solver"),
+        "with a solver",
+        "set solver=none",
+    ),
+    _Rule(
+        "graph_on",
+        lambda model: model.lacks("graph") or model.is_a("NeighbourEnsemble", part="graph"),
+        "unless a term uses the superpixels' graph",
+        "set graph=laplacian",
+    ),
+    _Rule(
+        "tree_levels",
+        lambda model: not model.is_a("TreeNorm", part="sparse"),
+        "unless the sparse term is a tree",
+        "set sparse=tree",
+    ),
+    _Rule(
+        "solver.l1_steps",
+        lambda model: model["solver.p"] != 1,
+        "unless solver.p is 1",
+        "use solver.max_iter",
     ),
     _Rule(
         "prior_on_*",

@@ -33,6 +33,10 @@ OTHERS = {
     "floor": [0.9],
     "precision": ["float32", "bfloat16"],
     "patience": [0],
+    "graph_on": ["features"],
+    "filter": ["tophat", "mpcm"],
+    "clustering": ["kmeans", "ncut"],
+    "l1_steps": [3],
 }
 # Files, which tests of their own cover; and one key that describes the input, not the model.
 NOT_WALKED = ("_target_", "compile", "head", "weights", "normalized")

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_flag, check_part
+from lrtorch.errors import InputError, check_choice, check_flag, check_part
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.infrared.detection import Detections, Detector
+from lrtorch.infrared.filters import FILTERS
 from lrtorch.infrared.sensor import prepare
-from lrtorch.infrared.separation import PatchImage, top_hat
+from lrtorch.infrared.separation import PatchImage
 from lrtorch.ops.batches import join
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
 from lrtorch.solvers.loop import Status
 
 _LEAST_SIDE = 8
-_TOP_HAT = 11
 _SHARED_PIXELS = 2**22
 
 
@@ -37,12 +37,13 @@ class Targets(Prediction):
 class InfraredModel(ImageModel):
     """min f(A) + g(E)  subject to  D = A + E,  where D holds the frame's patches.
 
-    With no solver, the target image is the frame's top-hat.
+    filter: what makes the target image if there is no solver: "tophat", "max_median" or "mpcm".
     dark: look for targets darker than their surroundings.
     repair: first mend dead and hot pixels, telemetry rows and borders that hold no data.
     """
 
     task = "infrared"
+    filter = "tophat"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -53,6 +54,7 @@ class InfraredModel(ImageModel):
         detector: Detector,
         dark: bool = False,
         repair: bool = True,
+        filter: str = "tophat",
     ) -> None:
         super().__init__()
         check_part("low_rank", low_rank, Term)
@@ -60,6 +62,8 @@ class InfraredModel(ImageModel):
         check_part("solver", solver, Admm | None)
         check_flag("dark", dark)
         check_flag("repair", repair)
+        check_choice("filter", filter, tuple(FILTERS))
+        self.filter = filter
         self.patches, self.low_rank, self.sparse, self.solver = patches, low_rank, sparse, solver
         self.detector, self.dark, self.repair = detector, dark, repair
 
@@ -100,7 +104,7 @@ class InfraredModel(ImageModel):
 
     def _separated(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:
         if self.solver is None:
-            return [(top_hat(frames, _TOP_HAT), Status.at_once(frames)) for frames in stacks]
+            return [(FILTERS[self.filter](frames), Status.at_once(frames)) for frames in stacks]
         terms = self.low_rank, self.sparse, self.solver
         if type(self.patches) is PatchImage:  # a caller's own part knows one stack at a time
             return self.patches.separate_all(stacks, *terms)

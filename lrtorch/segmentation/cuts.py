@@ -13,6 +13,7 @@ from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
+from lrtorch.segmentation.normalized_cut import normalized_cut
 
 _KMEANS_STEPS = 8
 _ROWS = 512
@@ -29,21 +30,30 @@ class Partitions:
     embedding: Tensor  # (B, d, n)
     area: Tensor  # (B, n)
     merges: Merges | None  # without them, cuts are by k-means
+    eigenvectors: Tensor | None = None  # (B, k, n), or by normalized cuts of these
 
     def each(self) -> list["Cuts"]:
-        rows = zip(self.nodes.split(1), self.embedding.split(1), self.area.split(1), strict=True)
-        merges = self.merges
-        return [Cuts(Partitions(*row, merges and merges.pick(at))) for at, row in enumerate(rows)]
+        return [Cuts(self._pick(at)) for at in range(len(self.nodes))]
+
+    def _pick(self, at: int) -> "Partitions":
+        one = slice(at, at + 1)
+        merges = self.merges and self.merges.pick(at)
+        eigenvectors = None if self.eigenvectors is None else self.eigenvectors[one]
+        return Partitions(
+            self.nodes[one], self.embedding[one], self.area[one], merges, eigenvectors
+        )
+
+    def _clusters(self, count: int) -> Tensor:
+        with full_precision(self.area.device):
+            if self.eigenvectors is not None:
+                return normalized_cut(self.eigenvectors, self.area, count)
+            return kmeans(self.embedding, self.area, count, _KMEANS_STEPS, _LEAST_GAIN)
 
     def cut(self, segments: int | None, level: float | None) -> Tensor:
         count = self.area.shape[1]
         if segments is not None:
             check_number("segments", segments, least=1, most=count, whole=True)
-            if self.merges is None:
-                with full_precision(self.area.device):
-                    groups = kmeans(self.embedding, self.area, segments, _KMEANS_STEPS, _LEAST_GAIN)
-            else:
-                groups = self.merges.keep(segments)
+            groups = self._clusters(segments) if self.merges is None else self.merges.keep(segments)
         elif self.merges is None:
             raise InputError("level needs a hierarchy, as pfe_ucm builds; give segments")
         else:

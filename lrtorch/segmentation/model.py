@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_flag, check_number, check_part
+from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
@@ -20,6 +20,7 @@ from lrtorch.ops.portable import max_pool_to
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
 from lrtorch.segmentation.cuts import Partitions, enlarge
 from lrtorch.segmentation.hierarchy import Hierarchy
+from lrtorch.segmentation.normalized_cut import with_constant
 from lrtorch.segmentation.regions import Oversegmentation
 from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.segmentation.survey import Survey
@@ -55,9 +56,11 @@ class SegmentationModel(ImageModel):
     With no solver the embedding is the start itself. A hierarchy is cut at `level`, unless
     `segments` is given. Calling the model gives the contour map if it has a hierarchy, and
     otherwise the embedding. Learnt `features` go into the affinity, the start and the hierarchy.
+    With `clustering="ncut"`, segments are a normalized cut of the start's eigenvectors.
     """
 
     task = "segmentation"
+    clustering = "kmeans"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -70,6 +73,7 @@ class SegmentationModel(ImageModel):
         level: float,
         normalized: bool = False,
         features: Backbone | None = None,
+        clustering: str = "kmeans",
     ) -> None:
         super().__init__()
         check_part("regions", regions, Oversegmentation)
@@ -79,6 +83,12 @@ class SegmentationModel(ImageModel):
             check_number("segments", segments, least=1, most=regions.count // 2, whole=True)
         check_number("level", level, least=0, most=1)
         check_flag("normalized", normalized)
+        check_choice("clustering", clustering, ("kmeans", "ncut"))
+        if clustering == "ncut" and not (isinstance(start, Eigenmaps) and not start.weighted):
+            raise InputError("clustering=ncut needs start=eigenmaps, with start.weighted=false")
+        if clustering == "ncut" and (solver is not None or hierarchy is not None):
+            raise InputError("clustering=ncut takes no solver and no hierarchy")
+        self.clustering = clustering
         self.regions, self.affinity, self.start, self.solver = regions, affinity, start, solver
         self.hierarchy, self.segments, self.level = hierarchy, segments, level
         self.normalized, self.features = normalized, features
@@ -135,7 +145,8 @@ class SegmentationModel(ImageModel):
         image = self.affinity(survey.lab, regions, survey.strength, borders)
         varies = colour_varies(survey.lab)
         varies = varies if lines is None else varies | (lines.amax((1, 2, 3))[:, None] > 0)
-        embedding, status = self._embed(image, varies)
+        start = self.start(image) * varies[..., None]
+        embedding, status = self._embed(image, start)
         nodes, area, merges = image.labels, image.area, None
         if self.hierarchy is not None:
             if image.pairs is None:
@@ -145,15 +156,18 @@ class SegmentationModel(ImageModel):
             merges = replace(merges, levels=merges.levels * varies).to(home)
             nodes, area = regions.labels, regions.area
         nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)
-        return Partitions(nodes.to(home), embedding.to(home), area.to(home), merges), status
+        parts = Partitions(nodes.to(home), embedding.to(home), area.to(home), merges)
+        if self.clustering == "ncut":
+            eigenvectors = with_constant(start, image.degree)
+            parts = replace(parts, eigenvectors=eigenvectors.to(home))
+        return parts, status
 
     def _survey(self, small: Tensor, maps: Tensor | None, lines: Tensor | None) -> Survey:
         if maps is None and self.features is not None:
             maps = self.features.describe(small, _KEY_SHARE, keep_shape=True)[0]
         return Survey.of(small, maps, lines, self.regions)
 
-    def _embed(self, image: ImageGraph, varies: Tensor) -> tuple[Tensor, Status]:
-        start = self.start(image) * varies[..., None]
+    def _embed(self, image: ImageGraph, start: Tensor) -> tuple[Tensor, Status]:
         if self.solver is None:
             channels = (start - start.amin(1, keepdim=True)).mT
             return channels / channels.amax((1, 2), True).clamp_min(1e-20), Status.at_once(start)

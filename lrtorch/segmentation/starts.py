@@ -6,7 +6,7 @@ import torch
 from kornia.color import lab_to_rgb
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_choice, check_number
+from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.multilevel import lowest_eigenvectors
@@ -21,24 +21,31 @@ _EIGEN_ROUNDS = 1
 _LEAST_VARIANCE = 4.0  # Lab, squared
 
 
-def spectral_embedding(image: ImageGraph, count: int) -> Tensor:
-    """Laplacian eigenmaps, each over the root of its eigenvalue: (B, n, count)."""
+def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> Tensor:
+    """Laplacian eigenmaps (B, n, count). If `weighted`, each is over the root of its eigenvalue."""
     mass = image.degree.clamp_min(1e-6 * image.degree.mean(1, keepdim=True))
     vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
-    return vectors * (values + 1e-8).rsqrt()
+    return vectors * (values + 1e-8).rsqrt() if weighted else vectors
 
 
 @dataclass(frozen=True)
 class Eigenmaps:
-    """Weighted spectral clustering's own embedding. With no solver after it, that is wsc."""
+    """The graph's lowest eigenvectors. With no solver after them, that is spectral clustering.
+
+    Args:
+        channels: how many.
+        weighted: divide each by the root of its eigenvalue, as `wsc` does.
+    """
 
     channels: int
+    weighted: bool = True
 
     def __post_init__(self) -> None:
         check_number("channels", self.channels, least=1, most=32, whole=True)
+        check_flag("weighted", self.weighted)
 
     def __call__(self, image: ImageGraph) -> Tensor:
-        return spectral_embedding(image, self.channels)
+        return spectral_embedding(image, self.channels, self.weighted)
 
 
 @dataclass(frozen=True)

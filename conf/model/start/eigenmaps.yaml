@@ -1,2 +1,3 @@
 _target_: lrtorch.segmentation.Eigenmaps
 channels: 16
+weighted: true

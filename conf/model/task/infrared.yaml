@@ -2,3 +2,4 @@
 _target_: lrtorch.infrared.InfraredModel
 dark: false
 repair: true
+filter: tophat

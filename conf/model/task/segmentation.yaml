@@ -3,3 +3,4 @@ _target_: lrtorch.segmentation.SegmentationModel
 segments: 7
 level: 0.5
 normalized: false
+clustering: kmeans

@@ -1,0 +1,58 @@
+"""The classic filters, which make a target image of (B, H, W) frames with no decomposition."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.infrared.separation import top_hat
+
+_TOP_HAT = 11
+_LINE = 5  # pixels, as in Table 4 of RS1/2NIPI
+_CELLS = (1, 3, 5, 7, 9)  # the same
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+
+
+def max_median(frames: Tensor) -> Tensor:
+    """The frame less the largest of its medians along four lines (Deshpande et al., 1999)."""
+    reach = _LINE // 2
+    padded = _padded(frames, reach)
+    background = torch.zeros_like(frames)
+    for down, right in _DIRECTIONS:
+        line = [_shifted(padded, reach, at * down, at * right) for at in range(-reach, reach + 1)]
+        background = background.maximum(torch.stack(line, -1).sort().values[..., reach])
+    return (frames - background).relu()
+
+
+def mpcm(frames: Tensor) -> Tensor:
+    """The multiscale patch-based contrast measure (Wei, You and Li, 2016), for bright targets.
+
+    A cell's contrast is the least, over four directions, of the product of its differences from
+    the two cells beside it. The result is its root, which has the frame's units.
+    """
+    best = torch.zeros_like(frames)
+    for cell in _CELLS:
+        means = F.avg_pool2d(_padded(frames, cell + cell // 2), cell, 1)
+        centre = _shifted(means, cell, 0, 0)
+        least = torch.full_like(frames, torch.inf)
+        for down, right in _DIRECTIONS:
+            before = centre - _shifted(means, cell, -cell * down, -cell * right)
+            after = centre - _shifted(means, cell, cell * down, cell * right)
+            least = least.minimum(before.relu() * after.relu())
+        best = best.maximum(least)
+    return best.sqrt()
+
+
+FILTERS = {
+    "tophat": lambda frames: top_hat(frames, _TOP_HAT),
+    "max_median": max_median,
+    "mpcm": mpcm,
+}
+
+
+def _padded(frames: Tensor, margin: int) -> Tensor:
+    return F.pad(frames[:, None], (margin,) * 4, mode="replicate")[:, 0]
+
+
+def _shifted(padded: Tensor, margin: int, down: int, right: int) -> Tensor:
+    height, width = (side - 2 * margin for side in padded.shape[1:])
+    return padded[:, margin + down :, margin + right :][:, :height, :width]
