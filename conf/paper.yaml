@@ -1,18 +1,49 @@
-# What paper=true changes in each model, so that it runs the printed algorithm.
-bfmn: &saliency
+# What paper=true changes in each model, so that it runs the paper's whole method.
+smd: &saliency
+  regions: paper
+  features.colour: 1.0
+  features.texture: 1.0
+  prior: connectivity
+  prior_on_features: 1.0
+  prior_on_weights: 1.0
+  centred: false
   solver: paper
+  solver.graph_first: true
+  graph.method: cholesky
+  sparse.weight: 0.35
+  graph.weight: 1.1
+group_s1: &thesis
+  <<: *saliency
   low_rank.rank: 25
   low_rank.zero_copies: true
-  graph.method: cholesky
-group_s1: &graph_first
-  <<: *saliency
-  solver.graph_first: true
-group_s23: *graph_first
-group_s12: *graph_first
-dnn_emr: &inner_loop
-  <<: *graph_first
+  graph_on: features
+  sparse.weight: 0.3
+  graph.weight: 0.925
+group_s23:
+  <<: *thesis
+  sparse.weight: 0.04
+  graph.weight: 0.6
+group_s12:
+  <<: *thesis
+  sparse.weight: 0.06
+  graph.weight: 0.1125
+bfmn:
+  <<: *thesis
+  solver.graph_first: false
+  prior_on_weights: 0.0
+  sparse.weight: 0.1
+  graph.weight: 0.05
+# This paper searches the powers of ten for its weights, and prints none.
+dnn_mr: &double_nuclear
+  <<: *thesis
+  low_rank.rank: auto
+  tree_levels: 5
   solver.passes: 5
-dnn_mr: *inner_loop
+  sparse.weight: 0.1
+  graph.weight: 0.1
+dnn_emr:
+  <<: *double_nuclear
+  graph.diversity: 1.0
 rs12nipi: &infrared
   low_rank: softened_schatten12
   low_rank.method: svd
@@ -26,6 +57,7 @@ pfe: &clustering
   solver.absolute: true
   solver.tol: 0.0
   solver.max_iter: 20
+  solver.l1_steps: 40
   solver.cg_steps: 30
 pfe_ucm:
   <<: *clustering
@@ -34,3 +66,8 @@ pfe_ucm:
   solver.penalty: 4000.0
   solver.alpha: 50.0
   solver.epsilon: 0.01
+  hierarchy.embedding: 0.5
+  hierarchy.colour: 0.0
+  hierarchy.texture: 0.0
+  hierarchy.palette: 0.0
+  hierarchy.size: 0.0

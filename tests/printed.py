@@ -44,12 +44,16 @@ def bfmn(f, q, rank, lam, gamma):
 
 
 def tree_step(k, tree, lam):
-    """Algorithm 2 of DNN-EMR, and 3.3.1 of the thesis: from the leaves to the root."""
-    s = k.copy()
-    for level in tree:
+    """Algorithm 2 of DNN-EMR, and 3.3.1 of the thesis: from the leaves to the root.
+
+    `tree` is its levels and the prior. By (5), a node weighs one less its largest prior.
+    """
+    s, (levels, prior) = k.copy(), tree
+    for level in levels:
         for group in np.unique(level):
-            size = np.abs(s[:, level == group]).sum()
-            s[:, level == group] *= (size - lam) / size if size > lam else 0
+            node = level == group
+            size, cut = np.abs(s[:, node]).sum(), lam * (1 - prior[node].max())
+            s[:, node] *= (size - cut) / size if size > cut else 0
     return s
 
 
@@ -76,6 +80,23 @@ def group_model(f, q, tree, p, rank, alpha, beta):
         y1, y2 = y1 + mu * (f - u @ v.T - s), y2 + mu * (m - u)
         y3, y4, mu = y3 + mu * (copy - v), y4 + mu * (s - h), mu * RHO
         yield u @ v.T, s
+
+
+def twelve_graphs(x):
+    """The Laplacians of DNN-EMR's section 4.1."""
+    n, laplacians = x.shape[1], []
+    distances = np.array([[norm(x[:, i] - x[:, j]) for j in range(n)] for i in range(n)])
+    sigma = np.sqrt(x.var(1).sum())
+    unit = x / norm(x, axis=0)
+    heat, dot = np.exp(-(distances**2) / (2 * sigma**2)), np.maximum(unit.T @ unit, 0)
+    for count in (5, 10, 12, 15):
+        tied = np.zeros((n, n), bool)
+        for i in range(n):
+            for j in np.argsort(distances[i])[1 : count + 1]:
+                tied[i, j] = tied[j, i] = True
+        for weights in (heat * tied, dot * tied, 1.0 * tied):
+            laplacians.append(np.diag(weights.sum(1)) - weights)
+    return np.stack(laplacians)
 
 
 def simplex_weights(costs, gamma):
@@ -130,7 +151,7 @@ def incidence(weights):
     return weights[first, second, None] * (identity[first] - identity[second])
 
 
-def pfe(weights, start, p, rounds, lam=40000, alpha=0.1, epsilon=1e-5):
+def pfe(weights, start, p, weigh=True, lam=40000, alpha=0.1, epsilon=1e-5):
     """Both stages of section 3.2, with (11) and (13). Returns Y."""
     m, degree = incidence(weights), weights.sum(1)
     root = np.sqrt(degree)[:, None]
@@ -149,9 +170,11 @@ def pfe(weights, start, p, rounds, lam=40000, alpha=0.1, epsilon=1e-5):
         y = split_bregman(600, frame - b, 1, 8)
         frame = polar(root * y + b)[0]
         b = b + root * y - frame
-    for _ in range(rounds):
+    if p == 1:
+        return split_bregman(10, frame - b, 1, 40)
+    for _ in range(5):
         y = split_bregman(10, frame - b, w, 20)
         eta = np.sqrt(np.abs(m @ y).sum(0) / norm(root * y, axis=0))
-        weighted = (y - y.min(0)) / np.ptp(y, axis=0) / eta
+        weighted = (y - y.min(0)) / np.ptp(y, axis=0) / (eta if weigh else 1)
         w = np.maximum(alpha * np.abs(m @ weighted).sum(1, keepdims=True), epsilon) ** (p - 1)
     return y
