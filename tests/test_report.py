@@ -156,6 +156,10 @@ def test_convergence_unfolds_when_a_solve_stops_short(cli, photos, opened):
 def test_a_sweep_leads_to_its_jobs(cli, photos, opened):
     cli("-m", "model=bfmn,rpca", "input=in", "truth=truth", "output=out")
     page = opened()
+    assert page.locator(".plots svg").first.locator("polyline").count() == 2
+    assert page.locator(".pictures tr").nth(1).locator("img").count() == 2
+    page.locator(".pictures img").first.scroll_into_view_if_needed()
+    page.evaluate("document.querySelector('.pictures img').decode()")
     page.click("td a >> nth=1")
     assert "rpca" in page.locator("#what").inner_text()
 

@@ -49,6 +49,9 @@ class Journal:
         lines = read_lines(folder.root, "records-*.jsonl")
         self._places = {line["name"]: (path, offset) for path, offset, line in lines}
 
+    def names(self) -> list[str]:
+        return list(self._places)
+
     def get(self, name: str) -> Record | None:
         if name not in self._places:
             return None

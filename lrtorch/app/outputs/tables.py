@@ -1,11 +1,17 @@
-"""Rows as CSV and as aligned text."""
+"""Rows as CSV, as LaTeX and as aligned text."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from lrtorch.app.tasks.base import Row
+
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "\r": " "}
+)
 
 
 def columns_of(rows: Sequence[Row]) -> list[str]:
@@ -27,6 +33,21 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
         return "'" + value
     return value
+
+
+def as_latex(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
+    """A `tabular`, which needs no package."""
+
+    def line(cells: Iterable[Any]) -> str:
+        # The braces keep a leading [ or * from being read as part of the last line's end.
+        return "{}" + " & ".join(brief(cell).translate(_LATEX) for cell in cells) + r" \\"
+
+    numeric = (any(isinstance(row.get(key), float) for row in rows) for key in columns)
+    layout = "".join("r" if each else "l" for each in numeric)
+    body = [line(row.get(key, "") for key in columns) for row in rows]
+    lines = [rf"\begin{{tabular}}{{{layout}}}", r"\hline", line(columns), r"\hline", *body]
+    text = "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+    return text.encode("utf-8", "backslashreplace")
 
 
 def brief(value: Any) -> str:

@@ -1,47 +1,123 @@
-"""A sweep's jobs, side by side."""
+"""A sweep's jobs side by side: its page, and its tables and plots as files."""
 
+import re
+from dataclasses import dataclass
 from typing import Any
 
-from lrtorch.app.outputs.tables import Row, as_text
+from lrtorch.app.options.experiment import Experiment
+from lrtorch.app.outputs.tables import Row, as_csv, as_latex, as_text, columns_of
 from lrtorch.app.report import html
-from lrtorch.app.report.plots import bar_chart, line_chart
+from lrtorch.app.report.comparison import Comparison
+from lrtorch.app.report.measures import described
+from lrtorch.app.report.paper import mixtures, paper_curves, paper_tables
+from lrtorch.app.report.plots import Series, bar_chart, overlaid
 from lrtorch.app.tasks import Task
 
 
-def sweep_report(
-    rows: list[Row], keys: list[str], metric: str, lower: bool, task: Task
-) -> tuple[str, str]:
-    """The page, and the same table as text."""
-    scored = [row for row in rows if metric in row]
-    best = (min if lower else max)(scored, key=lambda row: row[metric], default=None)
-    columns = ["job", *keys, "status", *(dict.fromkeys((metric, *task.headline)) if scored else ())]
-    shown = [row | {key: str(row.get(key, "")) for key in keys} for row in rows]
-    if best is not None:
-        values = " ".join(f"{key}={best.get(key)}" for key in keys)
-        verdict = f"Best {metric}: job {best['job']}. {values}"
-    elif any("scored" in row for row in rows):
-        verdict = "No job has that metric."
-    else:
-        verdict = "Give truth= to rank the jobs."
-    page = html.render(
-        "sweep.html",
-        title="lrtorch: a sweep",
-        verdict=verdict,
-        rows=shown,
-        columns=columns,
-        measures=columns[len(keys) + 2 :],
-        best=rows.index(best) if best else None,
-        chart=_plot(scored, keys, metric) if scored else "",
-    )
-    return page, f"{as_text(shown, columns)}\n{verdict}"
+@dataclass(frozen=True)
+class SweepReport:
+    """`rows` are the jobs, `keys` the columns that tell them apart, and `data` their input."""
+
+    rows: list[Row]
+    keys: list[str]
+    metric: str
+    task: Task
+    data: str
+    experiment: Experiment | None = None
+
+    def text(self) -> str:
+        """The table and the verdict, for the terminal."""
+        return f"{as_text(self._shown(), self._columns())}\n{self._verdict()}"
+
+    def files(self, comparison: Comparison, details: dict[str, Row]) -> dict[str, bytes]:
+        """By name. `details` holds what was seen of each method of an experiment."""
+        files = {
+            "sweep.csv": as_csv(self.rows, columns_of(self.rows)),
+            "sweep.tex": as_latex(self._shown(), self._columns()),
+        }
+        curves = comparison.curves() | self._against_the_key()
+        tables = []
+        if self.experiment is not None:
+            jobs = {row["method"]: row | details.get(row["method"], {}) for row in self.rows}
+            tables = paper_tables(self.experiment, jobs, self.data)
+            curves |= paper_curves(self.experiment, jobs, details, self.metric)
+        for number, table in enumerate(tables, 1):
+            files[f"table{number}.csv"] = as_csv(table.rows, table.columns)
+            files[f"table{number}.tex"] = as_latex(table.rows, table.columns)
+        plots = {_file_of(*axes): overlaid(*axes, series) for axes, series in curves.items()}
+        files |= {name: _encoded(plot) for name, plot in plots.items()}
+        best = self._best()
+        measures = [
+            *self._columns()[len(self.keys) + 2 :],
+            *(x for t in tables for x in t.columns[3:]),
+        ]
+        page = html.render(
+            "sweep.html",
+            title=f"lrtorch: {self.experiment.title if self.experiment else 'a sweep'}",
+            verdict=self._verdict(),
+            tables=tables,
+            rows=self._shown(),
+            columns=self._columns(),
+            measures=dict.fromkeys(measures),
+            best=self.rows.index(best) if best else None,
+            bars=self._bars(),
+            plots=plots,
+            mixtures=mixtures(details),
+            comparison=comparison,
+        )
+        return files | {"report.html": _encoded(page)}
+
+    def _scored(self) -> list[Row]:
+        return [row for row in self.rows if self.metric in row]
+
+    def _best(self) -> Row | None:
+        pick = min if described(self.metric)[1] == "lower" else max
+        return pick(self._scored(), key=lambda row: row[self.metric], default=None)
+
+    def _columns(self) -> list[str]:
+        measures = dict.fromkeys((self.metric, *self.task.headline)) if self._scored() else ()
+        return ["job", *self.keys, "status", *measures]
+
+    def _shown(self) -> list[Row]:
+        return [row | {key: str(row.get(key, "")) for key in self.keys} for row in self.rows]
+
+    def _verdict(self) -> str:
+        if (best := self._best()) is not None:
+            values = " ".join(f"{key}={best[key]}" for key in self.keys if key in best)
+            return f"Best {self.metric}: job {best['job']}. {values}"
+        if any("scored" in row for row in self.rows):
+            return "No job has that metric."
+        return "Give truth= to rank the jobs."
+
+    def _against_the_key(self) -> dict[tuple[str, str], Series]:
+        """If the jobs differ in one number alone."""
+        rows = self._scored()
+        if not rows or len(self.keys) != 1 or not all(_is_number(x.get(*self.keys)) for x in rows):
+            return {}
+        x, y = zip(*sorted((row[self.keys[0]], row[self.metric]) for row in rows), strict=True)
+        return {(self.keys[0], self.metric): {"": (x, y)}}
+
+    def _bars(self) -> str:
+        rows = self._scored()
+        if not rows or self.experiment or self._against_the_key():
+            return ""
+        labels = [name_of(row, self.keys) for row in rows]
+        title = f"{self.metric} by {', '.join(self.keys)}"
+        return bar_chart(title, labels, [row[self.metric] for row in rows])
 
 
-def _plot(rows: list[Row], keys: list[str], metric: str) -> str:
-    def is_number(value: Any) -> bool:
-        return isinstance(value, int | float) and not isinstance(value, bool)
+def name_of(row: Row, keys: list[str]) -> str:
+    """A job, by its number and the values that tell it from the others."""
+    return f"{row['job']}: " + ", ".join(str(row[key]) for key in keys if key in row)
 
-    if len(keys) == 1 and all(is_number(row.get(keys[0])) for row in rows):
-        x, y = zip(*sorted((row[keys[0]], row[metric]) for row in rows), strict=True)
-        return line_chart(keys[0], metric, x, y)
-    labels = [f"{row['job']}: " + ", ".join(str(row.get(key)) for key in keys) for row in rows]
-    return bar_chart(f"{metric} by {', '.join(keys)}", labels, [row[metric] for row in rows])
+
+def _file_of(x_name: str, y_name: str) -> str:
+    return "plots/" + re.sub(r"[^a-z0-9]+", "-", f"{y_name} against {x_name}".lower()) + ".svg"
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode("utf-8", "backslashreplace")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
