@@ -29,13 +29,10 @@ PACKAGE = "lrtorch.conf"
 NO_BREAK_SPACES = "\u00a0\u2007\u202f"
 
 
-def _roots(folders: Folders) -> list[Any]:
-    return [files(PACKAGE), *map(Path, folders)]
-
-
-def options(group: str, folders: Folders = ()) -> list[str]:
+def options(group: str, folders: Folders = (), built_in: bool = True) -> list[str]:
     """The choices in a config group such as "model/sparse"; none if it is not a group."""
-    places = [root.joinpath(group) for root in _roots(folders)]
+    roots: list[Any] = [files(PACKAGE)] if built_in else []
+    places = [root.joinpath(group) for root in (*roots, *map(Path, folders))]
     names = {entry.name for place in places if place.is_dir() for entry in place.iterdir()}
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 

@@ -21,6 +21,8 @@ Examples
   lrtorch model=pfe model.segments=5 input=photos output=out
   lrtorch model/sparse=l1 model.sparse.weight=0.1 input=photos output=out
   lrtorch -m model=bfmn,dnn_emr input=photos truth=masks output=sweep
+  lrtorch -m model=bfmn,smd compare=other_tools_maps input=photos truth=masks output=sweep
+  lrtorch -m +experiment=bfmn_paper input=photos truth=masks output=paper
   lrtorch config=out/config.yaml output=again
 
 Models (model=NAME; bfmn by default)
@@ -31,6 +33,9 @@ Keys
 
 Groups (model/GROUP=OPTION)
 {groups}
+
+Experiments (+experiment=NAME)
+  {experiments}
 
 Flags
   -m, --multirun        sweep over comma-separated values
@@ -53,7 +58,8 @@ def help_text() -> str:
     groups = ((group, " ".join(options(f"model/{group}"))) for group in _GROUPS.split())
     return _HELP.format(
         version=__version__,
-        models="\n".join(f"  {name:<15}{line.lstrip('# ')}" for name, line in described),
+        experiments=" ".join(options("experiment")),
+        models="\n".join(f"  {name:<17}{line.lstrip('# ')}" for name, line in described),
         keys="\n".join("  " + line.replace(": ", "=", 1).replace("# ", "", 1) for line in keys),
         groups="\n".join(f"  {group:<12}{names}" for group, names in groups),
     )

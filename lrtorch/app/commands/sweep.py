@@ -3,11 +3,13 @@
 import json
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from lrtorch.app.commands.run import run
 from lrtorch.app.console import Exit, complain, reporting_errors, say
 from lrtorch.app.execution.devices import least_used_gpu
+from lrtorch.app.execution.inspection import inspect
 from lrtorch.app.execution.launching import check_plugins, launch
 from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.ranks import launched_in_parallel
@@ -17,13 +19,15 @@ from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.tables import Row, as_csv, columns_of
+from lrtorch.app.outputs.tables import Row, columns_of
+from lrtorch.app.report.comparison import Comparison, Shown
 from lrtorch.app.report.measures import described
-from lrtorch.app.report.sweep_page import sweep_report
+from lrtorch.app.report.sweep_page import SweepReport, name_of
+from lrtorch.app.tasks import Task
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 
-_FILES = ("sweep.csv", "report.html")
+_FILES = ("sweep.csv", "sweep.tex", "report.html")
 
 
 def sweep(call: Call, jobs: list[Settings]) -> int:
@@ -32,12 +36,15 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
         raise InputError("a sweep runs neither with fit nor under torchrun; use hydra/launcher")
     if call.searches and not (first.truth and call.spaces):
         raise InputError("a search needs truth= to score its jobs, and a key to vary")
+    if call.experiment and not (first.input and first.truth):
+        raise InputError("an experiment needs input= and truth=, your images and their truths")
     check_plugins(call.for_hydra)
     # A cluster's GPUs are not on the machine that submits to it.
-    task, *_ = [prepare_model(replace(job, device="cpu"))[1] for job in jobs]
-    if first.input or first.maps:
-        plan(first, task.truth_suffixes, task.clips)
-    metric = first.metric or task.headline[0]
+    tasks = [prepare_model(replace(job, device="cpu"))[1] for job in jobs]
+    for job in (first, jobs[-1]):
+        if job.input or job.maps:
+            plan(job, tasks[0].truth_suffixes, tasks[0].clips)
+    metric = first.metric or tasks[0].headline[0]
     lower = described(metric)[1] == "lower"
     folder.check(_FILES, [], first.resume, first.overwrite)
     folder.check_links(path for path in folder.root.glob("*") if path.name.isdigit())
@@ -45,22 +52,36 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
         raise InputError(f"output '{folder.root}' holds a single run; choose another for a sweep")
     with folder.locked():
         _clear(folder, first, keep_rows=call.searches and first.resume)
-        varied = [] if call.searches else call.varied()
-        folder.begin({"jobs": varied})
-        job = _Job(call, first, [] if call.searches else jobs, _rows(folder), metric, lower)
+        labels = [] if call.searches else call.labels()
+        folder.begin({"jobs": labels})
+        work = _Job(call, first, [] if call.searches else jobs, _rows(folder), metric, lower)
         spaces = call.spaces if call.searches else {"job": f"range({len(jobs)})"}
-        held_up = launch(job, spaces, _directed(call, lower), folder.private / "launcher")
-        rows = _rows(folder)
-        rows = {n: _row(n, keys, Exit.SOME_FAILED) for n, keys in enumerate(varied)} | rows
+        held_up = launch(work, spaces, _directed(call, lower), folder.private / "launcher")
+        rows = {n: _row(n, keys, Exit.SOME_FAILED) for n, keys in enumerate(labels)} | _rows(folder)
         table = [rows[number] for number in sorted(rows)]
         if not table:
             raise InputError("the sweeper failed before any job had run")
-        folder.write("sweep.csv", as_csv(table, columns_of(table)))
-        keys = list(call.spaces if call.searches else varied[0])
-        page, text = sweep_report(table, keys, metric, lower, task)
-        folder.write("report.html", page.encode())
-        say(f"{text}\nOpen {folder.root / 'report.html'}")
+        _report(call, first, table, tasks, metric)
     return Exit.OK if held_up and all(row["status"] == "ok" for row in table) else Exit.SOME_FAILED
+
+
+def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], metric: str) -> None:
+    folder = OutputFolder(first.output)
+    details = {row.get("method", ""): row.pop("details") for row in table if "details" in row}
+    keys = list(call.spaces) if call.searches else columns_of(call.labels())
+    shown = []
+    for row in table:
+        name = row.get("method", "") if call.experiment else name_of(row, keys)
+        varies_a_key = call.experiment and name.partition("=")[0] in call.experiment.sweeps
+        if not varies_a_key:
+            shown.append(Shown(row["job"], name, tasks[0 if call.searches else row["job"]]))
+    data = "/".join(Path(first.to_save()["input"] or "the demo").parts[-2:])
+    report = SweepReport(table, keys, metric, tasks[0], data, call.experiment)
+    files = report.files(Comparison(folder, shown), details)
+    folder.check(files, [], resume=True, overwrite=False)
+    for name, contents in files.items():
+        folder.write(name, contents)
+    say(f"{report.text()}\nOpen {folder.root / 'report.html'}")
 
 
 def _directed(call: Call, lower: bool) -> list[str]:
@@ -105,7 +126,7 @@ class _Job:
         """Its metric, for the sweeper. One that fails scores worst, and stops no other."""
         folder = OutputFolder(self.sweep.output)
         if self.grid:
-            picked = self.call.varied()[number]
+            picked = self.call.labels()[number]
         tried = (row for row in self.earlier.values() if picked.items() <= row.items())
         row = next((row for row in tried if row["status"] == "ok"), None)
         if row is None:
@@ -119,6 +140,7 @@ class _Job:
     def _run(self, number: int, picked: Row, folder: OutputFolder) -> Row:
         say(f"Job {number + 1}" + (f" of {len(self.grid)}" if self.grid else ""))
         output, call = folder.root / str(number), self.call
+        seen: Row = {}
 
         def work() -> int:
             job = self.grid[number] if self.grid else job_settings(call, picked)
@@ -127,7 +149,10 @@ class _Job:
             else:
                 job = replace(job, resume=True, overwrite=False)
             with least_used_gpu(job.device, number, folder.private) as device:
-                return run(replace(job, output=output, device=device), shown=False)
+                status = run(replace(job, output=output, device=device), shown=False)
+                if call.experiment and picked["method"] in call.experiment.methods():
+                    seen["details"] = inspect(replace(job, device=device))
+                return status
 
         try:
             status = reporting_errors(work)
@@ -139,4 +164,5 @@ class _Job:
         path = output / "metrics.json"
         scored = status != Exit.WRONG_CALL and path.exists()
         scores = json.loads(path.read_bytes()) if scored else {}
-        return _row(number, picked, status) | {key: x for key, x in scores.items() if x is not None}
+        scores = {key: value for key, value in scores.items() if value is not None}
+        return _row(number, picked, status) | scores | seen

@@ -12,7 +12,8 @@ from hydra.core.override_parser.types import Glob, Override, QuotedString
 from hydra.errors import HydraException
 
 from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal
-from lrtorch.config import NO_BREAK_SPACES, compose, options, with_plain_spaces
+from lrtorch.app.options.experiment import Experiment
+from lrtorch.config import NO_BREAK_SPACES, check_option, compose, options, with_plain_spaces
 from lrtorch.errors import InputError, suggestion
 
 _SWITCHES = {"-m": "--multirun", "--multirun": "--multirun", "--resolve": "--resolve"}
@@ -38,6 +39,8 @@ class Call:
     spaces: dict[str, str] = field(default_factory=dict)  # the same as typed, for other sweepers
     added: set[str] = field(default_factory=set)  # keys given with a plus
     for_hydra: list[str] = field(default_factory=list)  # the launcher's and sweeper's settings
+    experiment: Experiment | None = None
+    compare: str | None = None  # another tool's maps, which make one more job
 
     @classmethod
     def parse(cls, words: Sequence[str]) -> "Call":
@@ -49,14 +52,28 @@ class Call:
         call.file, call.folders = ConfigFile.named_by(flags)
         for word in settings:
             call.add(word)
+        call._take_jobs()
         return call
+
+    def _take_jobs(self) -> None:
+        """A paper's experiment and `compare` add jobs, and are no settings of any one job."""
+        self.compare = self.values.pop("compare", [None])[0]
+        names = self.values.get("experiment", [])
+        own = options("experiment", self.folders, built_in=False)
+        if not names or all(name in own for name in names):
+            return
+        if len(names) > 1:
+            raise InputError("a paper's experiment runs alone; give one name")
+        check_option("experiment", names[0], self.folders)
+        self.experiment = Experiment.named(self.values.pop("experiment")[0])
+        self.multirun = True
 
     def add(self, word: str) -> None:
         key, _, text = word.partition("=")
         name = key.lstrip("+")
         if name.startswith(("hydra.", "hydra/")):
             self.for_hydra.append(word)
-        elif name in AS_TYPED:
+        elif name in (*AS_TYPED, "compare"):
             self.values[name] = [None if text == "null" else Literal(text)]
         else:
             override = _parse(word)
@@ -84,6 +101,10 @@ class Call:
             raise InputError(f"{swept[0]} has several values; add -m to sweep over them")
         if not self.multirun and self.for_hydra and not self.show:
             raise InputError(f"{self.for_hydra[0]} sets up a sweep's launcher; add -m")
+        if self.compare is not None and (self.searches or not self.multirun):
+            raise InputError("compare adds a job to a grid or an experiment; alone, use maps=")
+        if self.experiment and (swept or self.searches or {"model", "paper"} & {*self.values}):
+            raise InputError("an experiment chooses its own models and sweeps; leave yours out")
         ranges = [key for key, text in self.spaces.items() if "interval(" in text]
         if ranges and not self.searches:
             raise InputError(
@@ -95,7 +116,18 @@ class Call:
         swept = {key: values for key, values in self.values.items() if len(values) > 1}
         if self.searches:  # enough to try each choice and each end of a range once
             return [{key: value} for key, values in swept.items() for value in values[:8]] or [{}]
-        return [dict(zip(swept, job, strict=True)) for job in itertools.product(*swept.values())]
+        jobs = [dict(zip(swept, job, strict=True)) for job in itertools.product(*swept.values())]
+        if self.experiment is not None:
+            jobs = list(self.experiment.jobs().values())
+        return jobs if self.compare is None else [*jobs, jobs[0] | {"maps": Literal(self.compare)}]
+
+    def labels(self) -> list[dict[str, Any]]:
+        """What tells each job of the grid from the others, in a table."""
+        if self.experiment is None:
+            labels = self.varied()
+            return labels if self.compare is None else [*labels[:-1], {"maps": self.compare}]
+        joined = [] if self.compare is None else [f"maps={self.compare}"]
+        return [{"method": name} for name in (*self.experiment.jobs(), *joined)]
 
 
 def _unpasted(word: str) -> list[str]:

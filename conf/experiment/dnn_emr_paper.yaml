@@ -1,0 +1,21 @@
+# DNN-EMR's Tables 6 and 8, its learnt mixture, and the result against its rank and weights.
+title: DNN-EMR
+shared: {model: dnn_emr, paper: true}
+tables:
+  - title: Tables 6 and 8
+    printed_on: ECSSD
+    measures: [wf, or, auc, mae]
+    rows:
+      DNN-EMR: {run: {}, printed: [0.544, 0.563, 0.819, 0.175]}
+      DNN-EMR, our default: {run: {paper: false}}
+      DNN-MR: {run: {model: dnn_mr}, printed: [0.539, 0.599, 0.816, 0.177]}
+      With no graph: {run: {model.graph: none}}
+      With no decomposition: {run: {model.solver: none}}
+      With no post-processing: {run: {model.refinement: none}}
+      SMD: {run: {model: smd}, printed: [0.539, 0.561, 0.812, 0.173]}
+      SLR: {printed: [0.442, 0.474, 0.764, 0.252]}
+      ULR: {printed: [0.351, 0.347, 0.755, 0.312]}
+sweeps:
+  model.low_rank.rank: [2, 5, 10, 25]
+  model.sparse.weight: [0.01, 0.1, 1.0]
+  model.graph.weight: [0.01, 0.1, 1.0]
