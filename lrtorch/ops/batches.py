@@ -34,10 +34,12 @@ def map_tensors(work: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
 
 
 def pick(tree: Tree, index: Tensor) -> Tree:
+    """The samples at `index`, from every tensor of a nested tuple."""
     return map_tensors(lambda x: x.index_select(0, index), tree)
 
 
 def join(trees: Sequence[Tree]) -> Tree:
+    """Nested tuples of the same form, with their tensors joined along the batch."""
     return trees[0] if len(trees) == 1 else map_tensors(lambda *xs: torch.cat(xs), *trees)
 
 

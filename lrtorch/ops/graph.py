@@ -52,6 +52,7 @@ class Graph(NamedTuple):
         return times
 
     def dense(self) -> Tensor:
+        """The weights as matrices (B, n, n)."""
         nodes = self.weights.shape[1]
         empty = self.weights.new_zeros(len(self.weights), nodes, nodes)
         return empty.scatter_add_(2, self.neighbours, self.weights)

@@ -34,6 +34,7 @@ def aggregate(graph: Graph) -> Tensor:
 
 
 def coarse_size(nodes: int) -> int:
+    """The number of nodes in the coarse copy of a graph."""
     return min(nodes, _COARSE_NODES)
 
 
@@ -58,6 +59,7 @@ class TwoLevel(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, shift: Tensor, groups: Tensor) -> "TwoLevel":
+        """For a `shift` (B, n, 1), and `groups` (B, n) from `aggregate`."""
         coarse = _coarse_laplacian(graph, groups)
         held = segment_sum(shift[..., 0], groups, coarse.shape[-1])
         diagonal = coarse.diagonal(dim1=1, dim2=2)

@@ -122,6 +122,7 @@ class Subspace(NamedTuple):
     def within(
         cls, x: Tensor, basis: Tensor, start: Tensor | None = None, eigen: Eigen = eigenpairs
     ) -> "Subspace":
+        """The SVD of (B, m, n), projected on an orthonormal `basis` (B, m, k)."""
         rows = basis.mH @ x
         rotation, values = left_singular(rows, start, eigen)
         return cls(basis @ rotation, values, rotation.mH @ rows)
@@ -156,6 +157,7 @@ class Subspace(NamedTuple):
         return self.rows / self.values.maximum(least).mT
 
     def gain(self, shrink: Shrink) -> Tensor:
+        """The factor (B, 1, k) by which `shrink` scales each singular value."""
         return _gain(self.values, shrink)
 
 

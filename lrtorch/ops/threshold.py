@@ -14,6 +14,7 @@ _NEWTON_STEPS = 5  # the sixth changes nothing in float64
 
 
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
+    """sign(x) max(|x| - step, 0), the proximal step of the l1 norm."""
     taken = torch.clamp(x, -step, step, out=room_for(x))
     return x - taken if taken.requires_grad else torch.sub(x, taken, out=taken)
 

@@ -40,6 +40,15 @@ class Problem(NamedTuple):
 
 
 class Update(NamedTuple, Generic[State]):
+    """What a block's step returns.
+
+    Attributes:
+        value: (B, m, n), the new variable.
+        state: what the block wants back at its next step.
+        gaps: norms (B,), by which the block's own constraints are unmet.
+        held: the state with its multipliers as they were, if it has any.
+    """
+
     value: Tensor  # (B, m, n)
     state: State
     gaps: tuple[Tensor, ...] = ()  # (B,) norms, by which the block's own constraints are unmet
@@ -128,9 +137,11 @@ class Penalty(Term, ABC):
         """
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update that calls `prox`, and has no state."""
         return _Proximal(self)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at x (B, m, n), for a solve's history: (B,)."""
         return self.value(x)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
@@ -152,10 +163,12 @@ class RankBounded:
     rank: Any
 
     def within_rank(self, most: int) -> Self:
+        """The term, with its `rank` lowered to `most`."""
         bounded: Any = self
         return self if self.rank in (None, "auto") else replace(bounded, rank=min(self.rank, most))
 
     def check_rank(self, problem: Problem) -> None:
+        """Raise InputError if `rank` is past the matrix's size."""
         rows, columns = problem.data.shape[1:]
         if self.rank not in (None, "auto") and self.rank > min(rows, columns):
             raise InputError(f"rank={self.rank} is past the size of a {rows} x {columns} matrix")

@@ -21,7 +21,16 @@ def exact_power(p: float) -> float:
 
 @dataclass(frozen=True)
 class L1(Penalty):
-    """weight * sum |x|. With `nonnegative`, x is also held at or above zero."""
+    """The l1 norm: weight * sum |x|.
+
+    Args:
+        weight: of the term. A tensor can be learnt.
+        nonnegative: also hold x at or above zero.
+
+    Example:
+        >>> L1(0.5).prox(torch.tensor([[[2.0, 0.3]]]), step=torch.ones(1, 1, 1)).tolist()
+        [[[1.5, 0.0]]]
+    """
 
     nonnegative: bool = False
 
@@ -30,13 +39,16 @@ class L1(Penalty):
         check_flag("nonnegative", self.nonnegative)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * x.abs().sum((-2, -1))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """Soft thresholding of x (B, m, n), by weight * step."""
         cut = self.weight * step
         return (x - cut).relu_() if self.nonnegative else soft_threshold(x, cut)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which an entry of this size, (B, 1, 1), becomes zero."""
         return size / self.weight
 
 
@@ -56,6 +68,7 @@ class ReweightedL1(L1):
         check_number("epsilon", self.epsilon, above=0)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), under x's own entry weights: (B,)."""
         return super().value(self.reweight(x.abs(), x))
 
     def reweight(self, last: Tensor, step: Tensor) -> Tensor:
@@ -65,6 +78,7 @@ class ReweightedL1(L1):
         return step * self.q / size.pow_(1 - self.q).add_(self.epsilon)
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update that keeps its last value, for the next entry weights."""
         return _Reweighted(self)
 
 
@@ -92,15 +106,19 @@ class Lp(Penalty):
         object.__setattr__(self, "p", exact_power(self.p))
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * x.abs().pow(self.p).sum((-2, -1))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """The exact proximal step on x (B, m, n), which jumps from zero if p < 1."""
         return power_threshold(x, self.weight * step, self.p)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which an entry of this size, (B, 1, 1), becomes zero."""
         return power_step(size, self.p) / self.weight
 
     def balanced_weight(self, rows: int, columns: int) -> float:
+        """The weight that matches a low-rank term, for a matrix of spectral norm one."""
         return float(max(rows, columns) ** (self.p / 2 - 1))
 
 
@@ -132,6 +150,7 @@ class MCP(Penalty):
         check_number("gamma", self.gamma, above=0)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         size = x.abs().clamp_max(self.gamma * self.weight)
         return (size * (self.weight - size / (2 * self.gamma))).sum((-2, -1))
 
@@ -143,6 +162,7 @@ class MCP(Penalty):
         return torch.where(whole, x, firm * convex)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which an entry of this size, (B, 1, 1), becomes zero."""
         firm = size / self.weight
         return torch.maximum(firm, firm.square() / self.gamma)
 
@@ -158,6 +178,7 @@ class LogSum(L1):
         check_number("epsilon", self.epsilon, above=0)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * (x.abs() / self.epsilon).log1p().sum((-2, -1))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:

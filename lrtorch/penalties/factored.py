@@ -19,16 +19,19 @@ _RANK_ENERGY = 0.999  # the share of the squared norm that an estimated rank hol
 
 @dataclass(frozen=True)
 class FactoredSchatten(RankBounded, Term):
-    """The Schatten-p term of L = U V^T, as its least value over the factors:
+    """The Schatten-p term of L = U V^T, as its least value over the factors.
 
         p = 1     (|U|_F^2 + |V|_F^2) / 2
         p = 2/3   (2 |U|_* + |V|_F^2) / 3
         p = 1/2   (|U|_*   + |V|_*  ) / 2
 
-    rank: the factors' width, or "auto" to estimate it for each matrix.
-    method: "svd", "gram" or "matmul", for the nuclear norms of the factors.
-    split_product: keep L as a variable of its own, tied to U V^T, as BFMN does.
-    zero_copies: start the factors' copies at zero, as the papers do, and not at the factors.
+    Args:
+        weight: of the term.
+        p: one of those three.
+        rank: the factors' width, or "auto" to estimate it for each matrix.
+        method: "svd", "gram" or "matmul", for the nuclear norms of the factors.
+        split_product: keep L as a variable of its own, tied to U V^T, as BFMN does.
+        zero_copies: start the factors' copies at zero, as the papers do, and not at the factors.
     """
 
     p: float
@@ -56,13 +59,16 @@ class FactoredSchatten(RankBounded, Term):
         return (frobenius if self.p == 1 else nuclear, nuclear if self.p == 0.5 else frobenius)
 
     def value(self, left: Tensor, right: Tensor) -> Tensor:
+        """The term at U (B, m, k) and V (B, n, k): (B,)."""
         on_left, on_right = self.factors
         return on_left.value(left) + on_right.value(right)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The Schatten-p term of x (B, m, n), which is the least over its factors: (B,)."""
         return Schatten(self.weight, self.p).value(x)
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update of both factors. Raises InputError if `rank` is past the matrix's size."""
         self.check_rank(problem)
         on_left, on_right = self.factors
         left = _Ridge(on_left.weight) if self.p == 1 else _Copied(on_left.block(problem))
@@ -75,9 +81,11 @@ class SquaredFrobenius(Penalty):
     """weight * sum x^2."""
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * x.square().sum((-2, -1))
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """x (B, m, n), scaled down."""
         return x / (1 + 2 * self.weight * step)
 
 

@@ -27,9 +27,12 @@ def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Laplacian(Term):
-    """weight * trace(x Q x^T), where Q is the graph's Laplacian.
+    """Smoothness of the columns over a graph with the Laplacian Q: weight * trace(x Q x^T).
 
-    method: "cg" takes `cg_steps` warm-started sparse steps; "cholesky" solves densely.
+    Args:
+        weight: of the term.
+        method: "cg" takes warm-started steps of conjugate gradient. "cholesky" solves exactly.
+        cg_steps: their number in each iteration.
     """
 
     method: str
@@ -42,9 +45,11 @@ class Laplacian(Term):
         check_number("cg_steps", self.cg_steps, least=1, whole=True)
 
     def value(self, x: Tensor, graph: Graph) -> Tensor:
+        """The term at x (B, m, n), for a graph over its columns: (B,)."""
         return self.weight * (graph.weights * _edge_gaps(x, graph.neighbours)).sum((1, 2)) / 2
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at x (B, m, n), for the problem's graph: (B,)."""
         assert problem.graph is not None
         return self.value(x, problem.graph)
 
@@ -61,6 +66,7 @@ class Laplacian(Term):
         return solved.mT.contiguous()
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update that starts each linear solve from its last value."""
         return _Smoothed(self)
 
 
@@ -126,12 +132,14 @@ class EnsembleLaplacian(Laplacian):
         return self.objective(x, Problem(x, graph=graph))
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at x (B, m, n), under the best mixture for it: (B,)."""
         neighbours, candidates = self.graphs(problem)
         mixture = self.mixture(x, neighbours, candidates)
         spread = self.diversity * mixture.square().sum(-1)
         return super().value(x, _mixed(neighbours, mixture, candidates)) + spread
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update of the mixture, and then of x."""
         return _Ensemble(self)
 
 

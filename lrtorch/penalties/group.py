@@ -36,12 +36,15 @@ class GroupPenalty(Penalty):
     takes = ("groups",)
 
     @abstractmethod
-    def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor: ...
+    def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
+        """The proximal step on x (B, m, n), for `groups` (B, levels, n)."""
 
     def block(self, problem: Problem) -> "_Grouped":
+        """An update that calls `prox` with the problem's groups."""
         return _Grouped(self)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at x (B, m, n), for a solve's history: (B,)."""
         value: Any = self.value
         return value(x) if problem.groups is None else value(x, problem.groups)
 
@@ -55,6 +58,7 @@ class GroupPenalty(Penalty):
 
 
 def is_grouped(term: Term) -> bool:
+    """Whether the term acts on groups of columns, and not on single entries."""
     return "groups" in term.takes + term.needs
 
 
@@ -72,14 +76,17 @@ class L21(GroupPenalty):
     """weight * the sum of the Euclidean norms of the columns, or of `groups` of them."""
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
+        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone."""
         return self.weight * _tree_value(x, groups, "l2")
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
+        """Shrink the norm of each column of x (B, m, n), or of each group, by weight * step."""
         if groups is not None:
             return _tree_prox(x, self.weight * step, groups, "l2")
         return x * _kept_share(_column_norms(x), self.weight * step)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
+        """The weight that matches a low-rank term, for a matrix of spectral norm one."""
         return _column_weight(rows, columns)
 
 
@@ -103,16 +110,20 @@ class TreeNorm(GroupPenalty):
         check_choice("norm", self.norm, ("linf", "l2", "l1_scaling"))
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
+        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone."""
         return self.weight * _tree_value(x, groups, self.norm)
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
+        """Shrink the groups of x (B, m, n), from the finest level to the coarsest."""
         return _tree_prox(x, self.weight * step, groups, self.norm)
 
     def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
+        """The norm of a column of unit noise, so many standard deviations above its mean."""
         euclidean = super().norm_of_noise(rows, deviations)
         return euclidean if self.norm == "l2" else euclidean * rows**0.5
 
     def balanced_weight(self, rows: int, columns: int) -> float:
+        """The weight that matches a low-rank term, for a matrix of spectral norm one."""
         # The other two measure the cut by a column's l1 norm.
         return _column_weight(rows, columns) * float(1 if self.norm == "l2" else 0.8 * rows**0.5)
 

@@ -51,11 +51,13 @@ class SpectralPenalty(RankBounded, Penalty):
         """The proximal step on the singular values alone."""
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """x (B, m, n), with its singular values shrunk."""
         if self.method == "svd":
             return shrink_by_svd(x, self.shrinker(step))
         return shrink_by_gram(x, self.shrinker(step), None, self._eigen)[0]
 
     def block(self, problem: Problem) -> Block[Any]:
+        """The update for `method`. Raises InputError if `rank` is past the matrix's size."""
         self.check_rank(problem)
         if width := self._width(problem):
             return _CarriedSubspace(self, width)
@@ -65,6 +67,7 @@ class SpectralPenalty(RankBounded, Penalty):
         return _CarriedEigenvectors(self)
 
     def widened(self, problem: Problem) -> Self | None:
+        """Under "auto", the term with a wider subspace. Otherwise None."""
         width, smaller = self._width(problem), min(problem.data.shape[1:])
         if self.method != "auto" or not width:
             return None
@@ -119,10 +122,20 @@ class _CarriedSubspace:
 
 @dataclass(frozen=True)
 class Schatten(SpectralPenalty):
-    """weight * sum of singular values^p, for p in (0, 1]. At 1 it is the nuclear norm.
+    """weight * the sum of the singular values to the power p. At p = 1 it is the nuclear norm.
 
-    method, rank: see SpectralPenalty.
-    softened: for p = 1/2, RS1/2NIPI's continuous threshold in place of the proximal step.
+    Args:
+        weight: of the term. A tensor can be learnt.
+        p: in (0, 1].
+        method: "svd" is exact. "gram" takes the eigenvectors of the smaller Gram matrix.
+            "subspace" carries `rank` directions between iterations, and "auto" widens them as
+            needed. "matmul" uses only products and Cholesky factors.
+        rank: a bound on the rank, for a carried subspace.
+        softened: for p = 1/2, RS1/2NIPI's continuous threshold in place of the proximal step.
+
+    Example:
+        >>> Schatten(1.0, p=1).value(torch.eye(3)[None])
+        tensor([3.])
     """
 
     p: float
@@ -138,22 +151,29 @@ class Schatten(SpectralPenalty):
             raise InputError(f"softened needs p=0.5, got p={self.p:.3g}")
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * singular_values(x).pow(self.p).sum(-1)
 
     def shrinker(self, step: Tensor) -> Shrink:
+        """The proximal step on singular values (B, 1, k)."""
         if self.softened:
             return lambda values: softened_half_threshold(values, self.weight * step)
         return lambda values: power_threshold(values, self.weight * step, self.p)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which a singular value of this size, (B, 1, 1), becomes zero."""
         return power_step(size, self.p) / self.weight
 
 
 @dataclass(frozen=True)
 class Lifted(SpectralPenalty):
-    """weight * any entrywise `penalty` of the singular values.
+    """Any entrywise penalty, put on the singular values.
 
-    method, rank: see SpectralPenalty.
+    Args:
+        weight: of the term.
+        penalty: such as `MCP` or `LogSum`.
+        method: as in `Schatten`.
+        rank: as in `Schatten`.
     """
 
     penalty: Penalty
@@ -165,12 +185,15 @@ class Lifted(SpectralPenalty):
         check_part("penalty", self.penalty, Penalty)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * self.penalty.value(singular_values(x)[:, None])
 
     def shrinker(self, step: Tensor) -> Shrink:
+        """The proximal step on singular values (B, 1, k)."""
         return lambda values: self.penalty.prox(values, self.weight * step)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
+        """The least step at which a singular value of this size, (B, 1, 1), becomes zero."""
         return self.penalty.step_that_cuts(size) / self.weight
 
 
@@ -178,7 +201,11 @@ class Lifted(SpectralPenalty):
 class PartialSum(SpectralPenalty):
     """weight * the sum of the singular values but the leading ones, as in NIPPS.
 
-    Those lead that are over `ratio` of the Frobenius norm. method, rank: see SpectralPenalty.
+    Args:
+        weight: of the term.
+        ratio: a singular value leads if it is over this share of the Frobenius norm.
+        method: as in `Schatten`.
+        rank: as in `Schatten`.
     """
 
     ratio: float
@@ -193,10 +220,12 @@ class PartialSum(SpectralPenalty):
         return values <= self.ratio * values.norm(dim=-1, keepdim=True)
 
     def value(self, x: Tensor) -> Tensor:
+        """The term at x (B, m, n), weight included: (B,)."""
         values = singular_values(x)
         return self.weight * (values * self._trailing(values)).sum(-1)
 
     def shrinker(self, step: Tensor) -> Shrink:
+        """Soft thresholding of the trailing singular values, of (B, 1, k)."""
         return lambda values: (values - self.weight * step * self._trailing(values)).relu()
 
     def step_that_cuts(self, size: Tensor) -> Tensor:

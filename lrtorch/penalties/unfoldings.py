@@ -14,8 +14,12 @@ _MODES = (1, 2, 3)
 
 @dataclass(frozen=True)
 class Unfoldings(Term):
-    """weight * the sum of `term` over the unfoldings. Each row is a patch of `height` lines, or
-    else as near to a square as can be.
+    """weight * the sum of another term over the three unfoldings of a tensor of patches.
+
+    Args:
+        weight: of the term.
+        term: a low-rank term.
+        height: the lines in a patch, which is a row of the matrix. By default it is the squarest.
     """
 
     term: Term
@@ -28,9 +32,11 @@ class Unfoldings(Term):
             check_number("height", self.height, least=1, whole=True)
 
     def on_patches(self, height: int) -> Self:
+        """The term, for patches of so many lines."""
         return replace(self, height=height)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The term at x (B, m, n), for a solve's history: (B,)."""
         tensor = x.unflatten(2, (self._height(x.shape[2]), -1))
         matrices = [_unfolded(tensor, mode) for mode in _MODES]
         return self.weight * torch.stack(
@@ -45,6 +51,7 @@ class Unfoldings(Term):
         return height
 
     def block(self, problem: Problem) -> Block[Any]:
+        """An update that keeps a copy for each unfolding, and draws them together."""
         height = self._height(problem.data.shape[2])
         tensor = problem.data.unflatten(2, (height, -1))
         blocks = [self.term.block(Problem(_unfolded(tensor, mode))) for mode in _MODES]

@@ -53,14 +53,25 @@ class Decomposition(Solved, Generic[Array]):
 
 @dataclass(frozen=True)
 class Admm:
-    """The schedule: the constraints' weight starts at `mu` and is multiplied by `growth`.
+    """ADMM for  min f(L) + g(S) + h(S)  subject to  X = L + S.
 
-    A `mu` that is a tensor can be learnt.
-    A matrix stops at a relative residual of `tol`; tol=0 runs exactly `max_iter` iterations.
-    graph_first: update the graph term's copy of S before S, as DNN-EMR and the group models do.
-    passes: over L, S and that copy between updates of the multipliers: DNN-EMR's inner loop.
-    data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
-    compile: run the steps through torch.compile.
+    Each iteration takes the terms' proximal steps in turn, moves the multipliers, and raises mu.
+
+    Args:
+        mu: the constraints' first weight. A tensor can be learnt.
+        growth: what mu is multiplied by in each iteration.
+        tol: the relative residual at which a matrix stops. 0 runs exactly `max_iter` iterations.
+        max_iter: the most iterations.
+        graph_first: update the graph term's copy of S before S, as DNN-EMR and the group models do.
+        passes: over L, S and that copy between updates of the multipliers: DNN-EMR's inner loop.
+        data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
+        compile: run the steps through `torch.compile`.
+
+    Example:
+        >>> from lrtorch.penalties import L1, Schatten
+        >>> solver = Admm(mu=0.1, growth=1.3, tol=1e-4, max_iter=100)
+        >>> solver.solve(torch.randn(2, 20, 30), Schatten(1.0, p=1), L1(0.2)).converged
+        tensor([True, True])
     """
 
     mu: float | Tensor
@@ -102,14 +113,27 @@ class Admm:
         start: Decomposition[Tensor] | None = None,
         history: bool = False,
     ) -> Decomposition[Tensor]:
-        """Decompose (B, m, n) data as it stands, with no rescaling.
+        """Decompose a batch of matrices as they stand, with no rescaling.
 
-        graph: over the n columns, for `smooth`. groups: (B, levels, n), for a tree norm.
-        column_weights: (B, 1, n), on the sparse term. observed: (B, m, n) booleans.
-        guess: (B, m, n), a low-rank part to start from.
-        start: what this method returned for the same terms and shape. On the same data the solve
-            goes on exactly; the more the data has changed, the further back mu is set.
-        history: keep each iteration's residual and objective.
+        Args:
+            data: X, (B, m, n).
+            low_rank: f.
+            sparse: g.
+            smooth: h, a graph term.
+            graph: over the n columns, for `smooth`.
+            groups: (B, levels, n), nested groups of columns, for a tree norm.
+            column_weights: (B, 1, n), on the sparse term.
+            observed: (B, m, n), false in the gaps.
+            guess: (B, m, n), a low-rank part to start from.
+            start: what this method returned for the same terms and shape. On the same data the
+                solve goes on exactly. The more the data has changed, the further back mu is set.
+            history: keep each iteration's residual and objective.
+
+        Returns:
+            A `Decomposition`. A `ConvergenceWarning` says if a solve reached `max_iter`.
+
+        Raises:
+            InputError: if a term lacks its graph, or `start` does not suit the data.
         """
         problem = Problem(data, observed, column_weights, graph, groups, guess)
         with full_precision(data.device):

@@ -20,6 +20,16 @@ _LEAST_MASS = 1e-6  # of the mean, for a node with no edge
 
 @dataclass(frozen=True)
 class Embedding(Solved):
+    """The result of `embed` and of `FlatEmbedding.solve`.
+
+    Attributes:
+        channels: (B, n, d), Y itself, near Y^T D Y = I.
+        weighted: (B, n, d), each channel scaled to [0, 1] and weighted by how flat it is.
+        converged: (B,), whether the last round reached the tolerance.
+        iterations: (B,), over all rounds.
+        residual: (B,), the last iteration's relative change.
+    """
+
     channels: Tensor  # (B, n, d), near Y^T D Y = I
     weighted: Tensor  # (B, n, d), each scaled to [0, 1] and weighted by how flat it is
     converged: Tensor  # (B,)
@@ -29,18 +39,31 @@ class Embedding(Solved):
 
 @dataclass(frozen=True)
 class FlatEmbedding:
-    """min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I.
+    """The solver of the piecewise flat embedding, in two stages.
 
-    Stage one splits off the constraint (weight `r_first`) for `outer` rounds of `inner` split
-    Bregman steps (weight `penalty`). Stage two loosens it to `r_second` and runs `reweightings`
-    rounds of at most `max_iter` steps, in which an edge weighs
-    max(alpha |W_ij (y_i - y_j)|_1, epsilon)^(p - 1).
+        min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I
 
-    absolute: in that weight, divide y's channels by (11)'s own eta, and never ease stage two.
-        Otherwise the flattest channel spans one, so that alpha holds for any size of graph.
-    l1_steps: at p = 1, stage two is one round of at most so many steps, as the paper has it.
-    weighted: weigh each channel by how flat it is, as in (11). Otherwise they count alike.
-    compile: run the steps through torch.compile.
+    Stage one splits off the constraint, and solves for p = 1. Stage two loosens the constraint.
+    In each of its rounds an edge weighs max(alpha |W_ij (y_i - y_j)|_1, epsilon)^(p - 1).
+
+    Args:
+        p: the power, in (0, 1].
+        penalty: the weight of the split Bregman steps, the paper's lambda.
+        r_first: the constraint's weight in stage one.
+        r_second: its weight in stage two.
+        outer: the rounds of stage one.
+        inner: the steps in each of them.
+        reweightings: the rounds of stage two.
+        alpha: the scale of a jump in an edge's weight.
+        epsilon: the least scaled jump, which bounds that weight.
+        tol: the relative change at which a round of stage two ends.
+        max_iter: the most steps in such a round.
+        cg_steps: of conjugate gradient, in each step.
+        absolute: scale y's channels as the paper's (11) does, and never ease stage two.
+            Otherwise the flattest channel spans one, so that alpha holds for any size of graph.
+        l1_steps: at p = 1, stage two is one round of at most so many steps, as the paper has it.
+        weighted: weigh each channel by how flat it is, as in (11). Otherwise they count alike.
+        compile: run the steps through `torch.compile`.
     """
 
     p: float
@@ -81,13 +104,18 @@ class FlatEmbedding:
         pairs: Tensor | None = None,
         as_volume: float | None = None,
     ) -> Embedding:
-        """Embed from a (B, n, d) start. Weights are at most one.
+        """Embed a batch of graphs.
 
-        For a contracted graph, `degree` (B, n, 1) counts a node's inner edges too, and `pairs`
-        (B, n, K) is the number of edges that each weight sums.
+        Args:
+            graph: over n nodes, with weights of at most one.
+            start: (B, n, d).
+            degree: (B, n, 1), for a contracted graph. It counts a node's inner edges too.
+            pairs: (B, n, K), for a contracted graph: the number of edges that each weight sums.
+            as_volume: stands in for the sum of the degrees, whose root scales the paper's
+                weights. Without it, stage two is eased where it would wipe out a channel.
 
-        The paper's weights act in proportion to the root of the degrees' sum, and `as_volume`
-        stands in for that sum. Without it, stage two is eased where it would wipe out a channel.
+        Returns:
+            An `Embedding`. A `ConvergenceWarning` says if a solve reached `max_iter`.
         """
         with full_precision(start.device):
             degree = graph.degree if degree is None else degree
@@ -179,6 +207,8 @@ class FlatEmbedding:
 
 
 class BregmanProblem(NamedTuple):
+    """What stays fixed during one round of split Bregman steps."""
+
     system: TwoLevel
     own: Graph  # each edge's own end
     ties: Tensor  # (B, n, K, d), the system's off-diagonal entries
@@ -189,6 +219,8 @@ class BregmanProblem(NamedTuple):
 
 
 class BregmanState(NamedTuple):
+    """Y, the multiplier E, the next system's right side, and the last change of Y."""
+
     y: Tensor
     dual: Tensor
     rhs: Tensor
@@ -197,6 +229,8 @@ class BregmanState(NamedTuple):
 
 @dataclass(frozen=True)
 class BregmanStep:
+    """One split Bregman step, whose system gets `cg_steps` of conjugate gradient."""
+
     cg_steps: int
 
     def __call__(self, given: BregmanProblem, state: BregmanState) -> BregmanState:

@@ -135,6 +135,7 @@ class GradientSolver:
 
 
 def with_share(problem: Problem) -> Given:
+    """The problem, and the share of its entries that are observed."""
     if problem.observed is None:
         return problem, 1.0
     share = problem.observed.mean((1, 2), keepdim=True, dtype=problem.data.dtype)

@@ -25,6 +25,7 @@ class GradientState(NamedTuple):
 
     @property
     def rank(self) -> Tensor:
+        """The number of each left factor's columns that are in use: (B,)."""
         return self.left.any(1).sum(-1)
 
 

@@ -30,6 +30,7 @@ class Trace(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor, max_iter: int) -> "Trace":
+        """Room for `max_iter` iterations of the batch `like`."""
         blank = like.new_full((len(like), max_iter), torch.nan)
         return cls(blank, blank.clone(), torch.zeros_like(blank[:, :1], dtype=torch.long))
 
@@ -39,6 +40,7 @@ class Trace(NamedTuple):
         return History(self.residual[:, :taken], self.objective[:, :taken])
 
     def extended(self, residual: Tensor, objective: Tensor) -> "Trace":
+        """With one more iteration's residual and objective, both (B,)."""
         place = self.count.clamp_max(self.residual.shape[1] - 1)
         return Trace(
             self.residual.scatter(1, place, residual[:, None].to(self.residual)),

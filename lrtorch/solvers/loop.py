@@ -20,7 +20,8 @@ class Iterate(Protocol):
     """A NamedTuple of tensors, each with the batch first."""
 
     @property
-    def residual(self) -> Tensor: ...
+    def residual(self) -> Tensor:
+        """(B,), which the loop compares with the tolerance."""
 
 
 Given = TypeVar("Given")
@@ -51,6 +52,7 @@ class Solved:
 
     @property
     def status(self) -> Status:
+        """`converged`, `iterations` and `residual` together."""
         return Status(*(getattr(self, name) for name in Status._fields))
 
 

@@ -32,6 +32,8 @@ class Inputs(NamedTuple):
 
 
 class NoisyState(NamedTuple):
+    """What one round of `NoisySolver` hands to the next."""
+
     factors: Factors
     fit: Tensor  # (B, m, n), F
     kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
@@ -54,6 +56,7 @@ class Round:
     monitor: Monitor
 
     def __call__(self, inputs: Inputs, state: NoisyState) -> NoisyState:
+        """Classify, measure, complete, whiten and fit, once."""
         solver = self.solver
         kept, level, weights = self._read_residuals(inputs, state)
         fitted = self._fitted_entries(inputs.problem, kept)

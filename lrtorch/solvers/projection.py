@@ -14,6 +14,8 @@ from lrtorch.solvers.residuals import Classifier, allowance, studentised
 
 
 class FittedRows(NamedTuple):
+    """New rows under fixed components, as one round hands them to the next."""
+
     fit: Tensor  # (B, m, n)
     kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
     residual: Tensor  # (B,), the fit's last change, in standard deviations of the noise

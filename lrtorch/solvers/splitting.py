@@ -15,6 +15,8 @@ _MAX_MU = 1e10
 
 
 class AdmmState(NamedTuple):
+    """What one iteration of ADMM hands to the next. Matrices are (B, m, n)."""
+
     low_rank: Tensor
     sparse: Tensor
     dual: Tensor
@@ -48,6 +50,8 @@ def sparse_update(
 
 @dataclass(frozen=True)
 class Splitting:
+    """One iteration of ADMM, from the terms' blocks. See `Admm` for the settings."""
+
     low_rank: Block[Any]
     sparse: Block[Any]
     smooth: Block[Any] | None
