@@ -13,10 +13,15 @@ from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resi
 
 
 class Backbone(nn.Module):
-    """The last layer's keys and tokens of a DINOv2 network, on a side x side image.
+    """A frozen DINOv2 network, which gives its last layer's keys and tokens.
 
-    weights: a name on the Hugging Face hub, or a folder written by `save_pretrained`.
-    precision: "float32", "bfloat16", or "auto" for bfloat16 where the hardware has it.
+    Args:
+        weights: a name on the Hugging Face hub, or a folder written by `save_pretrained`.
+        side: images are resized to about side x side pixels.
+        precision: "float32", "bfloat16", or "auto" for bfloat16 where the hardware has it.
+
+    Raises:
+        InputError: if the weights cannot be loaded, or are not those of a DINOv2.
     """
 
     def __init__(self, weights: str, side: int, precision: str) -> None:
@@ -27,6 +32,7 @@ class Backbone(nn.Module):
         self.network = _load(self.weights).requires_grad_(False).eval()
 
     def train(self, mode: bool = True) -> "Backbone":
+        """Stay in evaluation mode, whatever the model round it does."""
         return super().train(False)
 
     def describe(

@@ -30,6 +30,7 @@ class Batch:
 
     @classmethod
     def of(cls, images: Images, name: str = "images") -> "Batch":
+        """Check the caller's images, and stack those of one size. Errors call them `name`."""
         if isinstance(images, Tensor):
             _check_shape(images, name, (3, 4))
             images = images.as_subclass(Tensor) if has_values(images) else images
@@ -115,6 +116,7 @@ def _check_shape(image: Any, name: str, dimensions: tuple[int, ...]) -> None:
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
+    """float64 for a float64 tensor, and float32 for any other."""
     return torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
 
@@ -137,6 +139,7 @@ def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:
 
 
 def per_channel(values: Sequence[float], like: Tensor) -> Tensor:
+    """One value for each channel, as (1, C, 1, 1) on the device of `like`."""
     return torch.tensor(values, dtype=like.dtype, device=like.device).view(1, -1, 1, 1)
 
 

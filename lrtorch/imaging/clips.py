@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 
 
 def check_frames(frames: Any, name: str) -> None:
+    """Raise InputError unless `frames` is a real (T, C, H, W) tensor of a usable size."""
     if not isinstance(frames, Tensor) or frames.ndim != 4 or frames.shape[1] not in (1, 3):
         found = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
         raise InputError(f"{name} must be a (T, C, H, W) tensor with 1 or 3 channels, got {found}")
@@ -72,6 +73,7 @@ class Blocks:
         return torch.empty(0, 1, 0, 0) if self._none is None else self._none
 
     def push(self, frames: Tensor) -> Iterator[Tensor]:
+        """Add frames, and yield each block that they complete."""
         frames = frames[None] if getattr(frames, "ndim", 0) == 3 else frames
         check_frames(frames, "frames")
         none = frames.new_empty(0, *frames.shape[1:]) if self._none is None else self._none
@@ -85,6 +87,7 @@ class Blocks:
                 yield from self.flush()
 
     def flush(self) -> Iterator[Tensor]:
+        """Yield the last, shorter block, if there is one."""
         waiting, self._waiting = self._waiting, []
         if waiting:
             yield torch.stack(waiting)

@@ -13,6 +13,8 @@ _STRIP = 2**21  # pixels
 
 
 class Metric:
+    """Scores that are worked out from sums over images."""
+
     def __init__(self) -> None:
         self.sums: Sums = {}
 
@@ -22,14 +24,17 @@ class Metric:
             self.sums[name] = self.sums.get(name, 0) + np.asarray(value, dtype=np.float64)
 
     def merge(self, other: "Metric") -> None:
+        """Add the images that another metric of the same class has seen."""
         self.add(other.sums)
 
     def mean(self, name: str) -> Any:
+        """One of the sums, over the number of images. Raises InputError if there are none."""
         if not self.sums:
             raise InputError("no image has been scored: call update first")
         return self.sums[name] / self.sums["images"]
 
     def compute(self) -> dict[str, float]:
+        """Each score so far, under its name."""
         raise NotImplementedError
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
@@ -51,6 +56,7 @@ def plane(image: Any, name: str) -> NDArray[Any]:
 
 
 def same_size(prediction: NDArray[Any], truth: NDArray[Any]) -> None:
+    """Raise InputError unless two (H, W) arrays have the same size."""
     if prediction.shape != truth.shape:
         sizes = ["{1} x {0}".format(*array.shape) for array in (truth, prediction)]
         raise InputError(f"the truth is {sizes[0]} pixels, but the image is {sizes[1]}")

@@ -39,6 +39,7 @@ class ImageModel(nn.Module):
         self.register_buffer("_place", torch.empty(0), persistent=False)
 
     def predict(self, images: Images) -> Prediction:
+        """The task's whole result for (B, C, H, W), (C, H, W) or a list of (C, H, W)."""
         raise NotImplementedError
 
     @contextmanager

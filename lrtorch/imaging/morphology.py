@@ -30,8 +30,10 @@ def _limits(x: Tensor) -> tuple[float, float]:
 
 
 def dilate(x: Tensor, radius: int = 1) -> Tensor:
+    """The maximum within `radius` rows and columns of each pixel."""
     return _extreme(x, radius, torch.maximum, _limits(x)[0])
 
 
 def erode(x: Tensor, radius: int = 1) -> Tensor:
+    """The minimum within `radius` rows and columns of each pixel."""
     return _extreme(x, radius, torch.minimum, _limits(x)[1])

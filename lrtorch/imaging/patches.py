@@ -16,6 +16,8 @@ def starts(length: int, size: int, step: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Patches:
+    """A grid of overlapping patches, which cuts images up and averages them back."""
+
     shape: tuple[int, int]
     size: tuple[int, int]
     index: Tensor  # (patches * pixels), into the flattened image
@@ -36,6 +38,7 @@ class Patches:
 
     @property
     def count(self) -> int:
+        """The number of patches in one image."""
         return len(self.index) // (self.size[0] * self.size[1])
 
     def cut(self, images: Tensor) -> Tensor:

@@ -49,9 +49,11 @@ def sample_at(maps: Tensor, scene: Scene) -> Tensor:
 
 
 class ColourTexture(nn.Module):
-    """RGB, hue and saturation; 12 steerable bands; 36 log-Gabor magnitudes.
+    """The papers' 53 features: RGB, hue, saturation, 12 steerable bands and 36 Gabor magnitudes.
 
-    `colour` and `texture` scale the first 5 and the other 48 rows.
+    Args:
+        colour: the weight of the first 5.
+        texture: the weight of the other 48.
     """
 
     side = 0  # the working image of the superpixels is enough
@@ -63,6 +65,7 @@ class ColourTexture(nn.Module):
         self.colour, self.texture = colour, texture
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
+        """The features (B, 53, n) of a scene's superpixels. The scene's own picture is used."""
         channels = min_max(scene.mean_rgb)
         median = channels.sort(-1).values[..., [channels.shape[-1] // 2]]
         channels = _RGB_GAIN * (channels - _RGB_CENTRE * median)

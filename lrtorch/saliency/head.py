@@ -23,7 +23,11 @@ _TENSORS = ("hidden_weight", "hidden_bias", "out_weight", "out_bias")
 
 
 class Head(nn.Module):
-    """Two layers from (B, C, h, w) features to (B, 1, h, w) logits. Nothing in it is trainable."""
+    """A head of format 1: two layers on a backbone's features. Its weights are frozen.
+
+    Args:
+        tensors: the hidden layer's weight and bias, and then the output layer's.
+    """
 
     hidden_weight: Tensor
     hidden_bias: Tensor
@@ -36,6 +40,7 @@ class Head(nn.Module):
             self.register_buffer(name, tensor.detach().float().clone())
 
     def forward(self, maps: Tensor) -> Tensor:
+        """Logits (B, 1, h, w) of features (B, C, h, w). Raises InputError if C is wrong."""
         if maps.shape[1] != self.hidden_weight.shape[1]:
             raise InputError(
                 f"the head was fitted on {self.hidden_weight.shape[1]} feature channels, "
@@ -54,11 +59,13 @@ class Head(nn.Module):
                 return cls(_train(patches, generator))
 
     def to_bytes(self) -> bytes:
+        """The contents of the head's safetensors file."""
         tensors = {name: getattr(self, name).float().cpu().contiguous() for name in _TENSORS}
         return safetensors.torch.save(tensors, {"format": FORMAT, "version": str(VERSION)})
 
     @classmethod
     def load(cls, path: str | Path) -> "Head":
+        """Read a file of format 1. Raises InputError, naming the file, for any other."""
         stamp, tensors = read_file(path)
         if stamp["version"] != str(VERSION):
             raise InputError(f"head '{path}' was fitted for {stamp.get('task')}; use load_head")

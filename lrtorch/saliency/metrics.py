@@ -18,14 +18,30 @@ _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
 
 class SaliencyMetrics(Metric):
-    """Streaming WF, OR, both AUCs, MAE, IoU at 0.5, and the F, S and E measures."""
+    """The weighted F-measure, overlap ratio, AUC, MAE and IoU, and the F, S and E measures.
+
+    Example:
+        >>> metrics = SaliencyMetrics()
+        >>> metrics.update(torch.eye(8), torch.eye(8))
+        >>> metrics.compute()["iou"]
+        1.0
+    """
 
     def update(self, prediction: ArrayLike, truth: ArrayLike) -> None:
-        """Add one (H, W) map, in any range, and its mask."""
+        """Add one image.
+
+        Args:
+            prediction: a map (H, W) or (1, H, W) in any range. It is min-max scaled.
+            truth: its mask, which is cut at half of its largest value.
+
+        Raises:
+            InputError: if the two differ in size.
+        """
         self.add(self.measure(prediction, truth))
 
     @staticmethod
     def measure(prediction: ArrayLike, truth: ArrayLike) -> Sums:
+        """The sums that one image adds, for `add`. The arguments are those of `update`."""
         raw, mask = plane(prediction, "prediction"), plane(truth, "truth")
         same_size(raw, mask)
         mask = mask > mask.max() / 2
@@ -57,6 +73,7 @@ class SaliencyMetrics(Metric):
         }
 
     def compute(self) -> dict[str, float]:
+        """Each score's mean over the images. Raises InputError if there are none."""
         scores = {name: float(self.mean(name)) for name in _MEANS}
         for name in "fe":
             curve = self.mean(name)
@@ -64,6 +81,7 @@ class SaliencyMetrics(Metric):
         return scores
 
     def curves(self) -> dict[tuple[str, str], tuple[Floats, Floats]]:
+        """The precision-recall, ROC and F curves, under the names of their x and y axes."""
         return {
             ("recall", "precision"): (self.mean("recall"), self.mean("precision")),
             ("false positive rate", "recall"): (self.mean("fall_out"), self.mean("recall")),

@@ -37,15 +37,47 @@ _SUREST = 0.02
 
 @dataclass(frozen=True)
 class Saliency(Prediction):
+    """What `SaliencyModel.predict` returns. It also has `converged`, `iterations` and `residual`.
+
+    Attributes:
+        map: (B, 1, H, W) in [0, 1], or a list if the images were one.
+        mask: booleans, the map cut at 0.5.
+        confidence: (B,) in [0, 1]. It ranks results, and is not a probability.
+    """
+
     mask: Any  # booleans, the map at 0.5
     confidence: Tensor  # (B,) in [0, 1]
 
 
 class SaliencyModel(ImageModel):
-    """Superpixels, their features, a prior, a `Separation`, and refinement, in that order.
+    """Finds the main object in photographs. `create_model` builds one from its config.
 
-    The arguments are the keys of a saliency model's config. Those from `low_rank` to `solver`,
-    the prior's two powers and `centred` are described in `Separation`.
+    The superpixels' features are the columns of F = L + S. The background is the low-rank part
+    L, and a superpixel's saliency is the l1 norm of its column of S.
+
+    Args:
+        regions: how to make the superpixels.
+        features: what describes each, such as `ColourTexture` or `Dino`.
+        prior: where an object is likely to be.
+        low_rank: the term on L.
+        sparse: the term on S.
+        graph: the term that smooths S over neighbouring superpixels.
+        solver: with None there is no decomposition, and S is F times the prior.
+        refinement: what cleans the scores up.
+        prior_on_features: the power of the prior p that scales each column of F.
+        prior_on_weights: the power of 1 - p that weighs each column's sparse term.
+        centred: take the likely background's mean from F first.
+        normalized: images come normalised with ImageNet's mean and std.
+        head: "builtin", a head's file, or None.
+        graph_on: "colour" is the graph of SMD's code, and "features" the one in the papers.
+        tree_levels: of a tree norm's groups: 4, or 5 as in DNN-EMR.
+
+    Example:
+        >>> photo = torch.zeros(3, 60, 80)
+        >>> photo[0, 20:40, 30:50] = 1
+        >>> mask = lrtorch.create_model("salient_objects").predict(photo).mask
+        >>> bool(mask[0, 30, 40]), bool(mask[0, 5, 5])
+        (True, False)
     """
 
     task = "saliency"
@@ -87,12 +119,26 @@ class SaliencyModel(ImageModel):
     def forward(
         self, images: Images, features: Tensor | None = None, prior: Tensor | None = None
     ) -> Any:
+        """The `map` of `predict`."""
         return self.predict(images, features, prior).map
 
     def predict(
         self, images: Images, features: Tensor | None = None, prior: Tensor | None = None
     ) -> Saliency:
-        """`features` (B, C, h, w) and `prior` (B, 1, h, w) replace the model's own."""
+        """Find the main object in each image.
+
+        Args:
+            images: photographs (B, C, H, W), one (C, H, W), or a list of any sizes. They have one
+                or three channels, as uint8, uint16 or floats in [0, 1].
+            features: (B, C, h, w), to use in place of the model's own.
+            prior: (B, 1, h, w) in [0, 1], to use in place of the model's own.
+
+        Returns:
+            A `Saliency`, at the images' size and on their device.
+
+        Raises:
+            InputError: for a wrong shape, type or range, or for NaN.
+        """
         with self._working_on(images) as (batch, home):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
             small = shrink(photos, self._side)

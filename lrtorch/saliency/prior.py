@@ -22,18 +22,22 @@ _LOST = 0.01  # how strongly every region does
 
 @dataclass(frozen=True)
 class Belief:
-    """Both (B, n), in [0, 1]."""
+    """How likely each superpixel is to be object, and to be background: (B, n) in [0, 1]."""
 
     foreground: Tensor
     background: Tensor
 
     @classmethod
     def neutral(cls, like: Tensor) -> "Belief":
+        """The belief of a model with no prior, for scores shaped as `like`."""
         return cls(torch.ones_like(like), torch.zeros_like(like))
 
 
 class Prior(Protocol):
-    def __call__(self, scene: Scene, features: Features) -> Belief: ...
+    """What a saliency model asks of its `prior`."""
+
+    def __call__(self, scene: Scene, features: Features) -> Belief:
+        """How likely each of the scene's superpixels is to be object, and to be background."""
 
 
 def _centre(scene: Scene, sigma: float) -> Tensor:
@@ -42,9 +46,13 @@ def _centre(scene: Scene, sigma: float) -> Tensor:
 
 @dataclass(frozen=True)
 class BoundaryPrior:
-    """Near the centre, and hard to reach from the border through similar colours.
+    """An object is near the centre, and hard to reach from the border through similar colours.
 
-    The background is the chance that a random walk ends on the border.
+    The background is the chance that a random walk over the superpixels ends on the border.
+
+    Args:
+        centre: the width of the location prior, as a share of the image.
+        bandwidth: the step in colour at which a walk slows, as a share of the image's largest.
     """
 
     centre: float
@@ -55,6 +63,7 @@ class BoundaryPrior:
         check_number("bandwidth", self.bandwidth, above=0)
 
     def __call__(self, scene: Scene, features: Features) -> Belief:
+        """How likely each of the scene's superpixels is to be object, and to be background."""
         ties = scene.graph
         gap = scene.scaled_gap.gather(2, ties.neighbours)
         ease = (gap / -self.bandwidth).clamp_min_(-30).exp_() * ties.weights.sign()
@@ -85,6 +94,7 @@ class ConnectivityPrior:
         check_number("bandwidth", self.bandwidth, above=0)
 
     def __call__(self, scene: Scene, features: Features) -> Belief:
+        """How likely each of the scene's superpixels is to be object, and to be background."""
         span = (_geodesic_distances(scene) / self.bandwidth).square_().mul_(-0.5).exp_()
         connectivity = (span * scene.border[:, None]).sum(-1) / span.sum(-1).sqrt()
         background = 1 - (-connectivity.square() / 2).exp()
@@ -110,9 +120,12 @@ def _geodesic_distances(scene: Scene) -> Tensor:
 
 @dataclass(frozen=True)
 class SemanticPrior:
-    """Unlike the border, looked at by the class token, and near the centre.
+    """An object is unlike the border, draws the class token's attention, and is near the centre.
 
-    Each cue is first averaged over the regions with like features.
+    Each cue is first averaged over the superpixels with like features.
+
+    Args:
+        centre: the width of the location prior, as a share of the image.
     """
 
     centre: float
@@ -121,6 +134,11 @@ class SemanticPrior:
         check_number("centre", self.centre, above=0)
 
     def __call__(self, scene: Scene, features: Features) -> Belief:
+        """How likely each of the scene's superpixels is to be object, and to be background.
+
+        Raises:
+            InputError: if the features are not learnt ones.
+        """
         if features.directions is None:
             raise InputError("the semantic prior needs learnt features: add model/features=dino")
         cues = [scene.border, _centre(scene, self.centre)]

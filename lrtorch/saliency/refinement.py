@@ -24,9 +24,10 @@ _NEARBY = (20.0, 0.03)  # a second kernel, loose in colour and short in reach
 
 
 class Refinement(Protocol):
-    def __call__(
-        self, scores: Tensor, scene: Scene, features: Features, belief: Belief
-    ) -> Tensor: ...
+    """What a saliency model asks of its `refinement`."""
+
+    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+        """Refined scores (B, n) in [0, 1], from the raw ones."""
 
 
 def _bilateral(scene: Scene, colour: float, reach: float) -> Tensor:
@@ -38,10 +39,15 @@ def _bilateral(scene: Scene, colour: float, reach: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """Solve (Q + diag(g + s)) x = s, blend with regions of like colour, and sharpen.
+    """Smooth the scores over the graph, blend them among like colours, and sharpen them.
 
-    s is the score, g the pull of the background and Q the scene's Laplacian. `colour` (Lab) and
-    `reach` (a share of the image) are the blend's widths; `contrast` is the sharpening's slope.
+    The first step solves (Q + diag(g + s)) x = s. There s is the score, g the pull of the
+    background, and Q the graph's Laplacian.
+
+    Args:
+        colour: the blend's width in Lab.
+        reach: its width in space, as a share of the image.
+        contrast: the slope of the sharpening.
     """
 
     colour: float
@@ -53,6 +59,7 @@ class Smoothing:
             check_number(name, getattr(self, name), above=0)
 
     def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+        """Refined scores (B, n) in [0, 1], from the raw ones."""
         seeds = (scores * (scores > otsu(scores)))[..., None]
         near = scene.graph.neighbours
         ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
@@ -73,11 +80,15 @@ def _mutual(scene: Scene) -> Tensor:
 
 @dataclass(frozen=True)
 class MeanField:
-    """Snap the object to colour edges by mean-field steps in a fully connected CRF.
+    """Snap the object to colour edges, by mean-field steps in a fully connected CRF.
 
-    `colour` (Lab) and `reach` (a share of the image) are the kernel's widths and `coupling` its
-    weight. A patch's features see past its own pixels and leave a halo, so the object's
-    threshold lies `margin` above Otsu's.
+    Args:
+        colour: the kernel's width in Lab.
+        reach: its width in space, as a share of the image.
+        coupling: its weight.
+        margin: how far the object's threshold lies above Otsu's. It removes the halo that a
+            patch's features leave round an object.
+        steps: their number.
     """
 
     colour: float
@@ -94,12 +105,14 @@ class MeanField:
         check_number("steps", self.steps, least=0, whole=True)
 
     def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+        """Refined scores (B, n) in [0, 1], from the raw ones."""
         if features.directions is not None:
             votes = torch.sigmoid(_VOTE_SLOPE * (scores - otsu(scores)))
             scores = min_max(features.spread(votes[:, None])[:, 0])
         return self.snap(_EVIDENCE_SLOPE * (scores - otsu(scores) - self.margin), scene)
 
     def snap(self, logits: Tensor, scene: Scene) -> Tensor:
+        """Probabilities (B, n) after the mean-field steps, from the superpixels' logits."""
         kernel = _messages(scene, self.colour, self.reach)
         kernel.add_(_messages(scene, *_NEARBY), alpha=0.5)
         odds = logits[:, None]

@@ -23,6 +23,8 @@ _BANDWIDTH = 0.05
 
 @dataclass(frozen=True)
 class Scene:
+    """A batch of square working images, each as n superpixels."""
+
     rgb: Tensor  # (B, 3, S, S)
     labels: Tensor  # (B, S, S)
     area: Tensor  # (B, n), shares of the image
@@ -54,6 +56,7 @@ class Scene:
 
     @cached_property
     def graph(self) -> Graph:
+        """`affinity` as a sparse graph, with the strongest edges of each superpixel."""
         return Graph.from_dense(self.affinity, _TIES)
 
     @cached_property
@@ -78,7 +81,14 @@ class Scene:
 
 @dataclass(frozen=True)
 class Superpixels:
-    """SLIC with grid x grid centres, on a square working image of grid * cell pixels."""
+    """SLIC on a square working image.
+
+    Args:
+        grid: the superpixels along a side.
+        cell: the pixels along a superpixel's side.
+        compactness: the weight of distance against Lab colour.
+        iterations: of SLIC.
+    """
 
     grid: int
     cell: int
@@ -93,9 +103,11 @@ class Superpixels:
 
     @property
     def side(self) -> int:
+        """Of the working image, in pixels."""
         return self.grid * self.cell
 
     def __call__(self, rgb: Tensor) -> Scene:
+        """The superpixels of (B, 3, side, side) in [0, 1]."""
         count = self.grid**2
         lab = to_lab(rgb)
         labels = slic(lab, self.cell, self.compactness, self.iterations)

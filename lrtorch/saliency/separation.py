@@ -59,6 +59,7 @@ class Separation:
     def __call__(
         self, scene: Scene, features: Features, belief: Belief | None
     ) -> tuple[Tensor, Status]:
+        """The superpixels' raw scores (B, n) in [0, 1], and how each solve ended."""
         matrix = features.matrix * colour_varies(scene.lab)[..., None]
         prior = None if belief is None else belief.foreground[:, None]
         doubt = torch.ones_like(matrix[:, :1]) if prior is None else 1 + _LEAST_WEIGHT - prior
