@@ -41,6 +41,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, frames: Tensor, target: Tensor, level: Tensor, count: int) -> "Candidates":
+        """The best `count` peaks over `level` (B, 1), of frames and target images (B, H, W)."""
         fine = top_hat(frames, _FINE_DETAIL)
         strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
         clutter = _coarse_mean(fine, _CLUTTER_BLOCKS)

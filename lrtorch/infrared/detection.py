@@ -24,7 +24,15 @@ LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
 
 @dataclass(frozen=True)
 class Detections:
-    """One frame's k targets, best first."""
+    """One frame's k targets, best first.
+
+    Attributes:
+        centroid: (k, 2), x and y.
+        box: (k, 4), left, top, right and bottom. The last two are one past the end.
+        area: (k,), in pixels.
+        score: (k,), a probability in `small_targets`, and otherwise contrast over clutter.
+        scr: (k,), the signal-to-clutter ratio in the frame.
+    """
 
     centroid: Tensor  # (k, 2), x and y
     box: Tensor  # (k, 4), left, top, right and bottom; the last two are one past the end
@@ -33,19 +41,25 @@ class Detections:
     scr: Tensor  # (k,), the signal-to-clutter ratio in the frame
 
     def first(self, frame: int, count: int) -> "Detections":
+        """From a table with a batch axis, one frame's first `count` rows."""
         return Detections(*(column[frame, :count] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Detector:
-    """Keep the peaks of the target image whose contrast is `min_score` times the clutter.
+    """Outlines the peaks of a target image, and keeps those that stand out of the clutter.
 
-    outline="grown": the frame's pixels from `share` of the way up from background to peak.
-    outline="threshold": the target image's pixels above the paper's adaptive threshold,
-    max(floor, share * the frame's peak, mean + deviations * std).
-    candidates: the peaks to look at in a frame; large frames get more.
-    noise: a grown outline's level rises by so many standard deviations of the surroundings.
-    distinct: the power of `distinctness` in the score.
+    Args:
+        outline: "grown" takes the frame's pixels from `share` of the way between background and
+            peak. "threshold" takes the target image's pixels above the paper's adaptive threshold,
+            max(floor, share * the frame's peak, mean + deviations * std).
+        share: see `outline`.
+        floor: the least height of a peak, as a share of the frame's range.
+        deviations: see `outline`.
+        min_score: the least ratio of a target's contrast to the clutter.
+        candidates: the peaks to examine in a frame. Large frames get more.
+        noise: a grown outline's level rises by so many standard deviations of the surroundings.
+        distinct: how much the score falls for a blob that is not round, or has rivals.
     """
 
     outline: str
@@ -154,6 +168,7 @@ def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixe
 
 
 def describe(windows: Windows, values: Tensor, blob: Tensor, scores: Tensor) -> list[Tensor]:
+    """The columns of `Detections`, each (B, K, ...), for one blob in each window."""
     offsets = torch.arange(-REACH, REACH + 1, device=blob.device)
     peak = windows.place
     profiles = torch.stack([blob.sum(2), blob.sum(3)], 2)  # along x, and along y

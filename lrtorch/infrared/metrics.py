@@ -27,11 +27,22 @@ class InfraredMetrics(Metric):
     def update(
         self, mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None
     ) -> None:
-        """Add one (H, W) mask. The ROC needs the map `soft` in [0, 1], the gains the frame too."""
+        """Add one frame.
+
+        Args:
+            mask: (H, W), above zero on the detections.
+            truth: (H, W), the true mask.
+            soft: the map (H, W) in [0, 1], for the ROC curve.
+            frame: the frame (H, W). With `soft`, it gives the paper's gains.
+
+        Raises:
+            InputError: if the mask and the truth differ in size.
+        """
         self.add(self.measure(mask, truth, soft, frame))
 
     @staticmethod
     def measure(mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None) -> Sums:
+        """The sums that one frame adds, for `add`. The arguments are those of `update`."""
         found, true = plane(mask, "mask") > 0, plane(truth, "truth")
         same_size(found, true)
         true = true > true.max() / 2
@@ -66,6 +77,7 @@ class InfraredMetrics(Metric):
         return sums if soft is None else sums | _roc(_unit(soft), true, _CENTRE_DISTANCE)
 
     def compute(self) -> dict[str, float]:
+        """Each score so far, under its name. Raises InputError if no frame was added."""
         scores, sums = {"fa": self.mean("false")}, self.sums
         scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else np.nan
         if "niou" in sums:
@@ -77,6 +89,7 @@ class InfraredMetrics(Metric):
         return {name: float(value) for name, value in scores.items()}
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
+        """Pd against false alarms, under the names of the x and y axes."""
         if "roc_hits" not in self.sums:
             return {}
         found = self.sums["roc_hits"] / max(self.sums["targets"], 1)

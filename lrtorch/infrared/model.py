@@ -25,7 +25,17 @@ _SHARED_PIXELS = 2**22
 
 @dataclass(frozen=True)
 class Targets(Prediction):
-    """`map` is the target image over the frame's range; `background` + `target` is the frame."""
+    """What `InfraredModel.predict` returns. It also has `converged`, `iterations` and `residual`.
+
+    Attributes:
+        map: (B, 1, H, W) in [0, 1]. It is the target image over the frame's range, or in
+            `small_targets` a probability.
+        mask: booleans, true on the detections.
+        background: in the frame's units.
+        target: the frame less its background.
+        detections: a `Detections` for each frame.
+        repaired: (B,), the number of pixels that were taken for defects.
+    """
 
     mask: Any
     background: Any
@@ -35,11 +45,27 @@ class Targets(Prediction):
 
 
 class InfraredModel(ImageModel):
-    """min f(A) + g(E)  subject to  D = A + E,  where D holds the frame's patches.
+    """Finds small targets in single infrared frames. `create_model` builds one from its config.
 
-    filter: what makes the target image if there is no solver: "tophat", "max_median" or "mpcm".
-    dark: look for targets darker than their surroundings.
-    repair: first mend dead and hot pixels, telemetry rows and borders that hold no data.
+    A frame's patches are the rows of D = A + E. The background A is low-rank, and the targets E
+    are sparse.
+
+    Args:
+        patches: how to cut a frame up.
+        low_rank: the term on A.
+        sparse: the term on E.
+        solver: with None there is no decomposition, and `filter` makes the target image.
+        detector: what turns the target image into detections.
+        dark: look for targets darker than their surroundings.
+        repair: first mend dead and hot pixels, telemetry rows and borders that hold no data.
+        filter: "tophat", "max_median" or "mpcm".
+
+    Example:
+        >>> y, x = torch.meshgrid(torch.arange(64), torch.arange(64), indexing="ij")
+        >>> frame = y / 100 + torch.exp(-((y - 20) ** 2 + (x - 30) ** 2) / 4)
+        >>> found = lrtorch.create_model("small_targets").predict(frame[None]).detections
+        >>> found.centroid.round().tolist()
+        [[30.0, 20.0]]
     """
 
     task = "infrared"
@@ -68,9 +94,22 @@ class InfraredModel(ImageModel):
         self.detector, self.dark, self.repair = detector, dark, repair
 
     def forward(self, images: Images) -> Any:
+        """The `map` of `predict`."""
         return self.predict(images).map
 
     def predict(self, images: Images) -> Targets:
+        """Find the small targets in each frame.
+
+        Args:
+            images: frames (B, C, H, W), one (C, H, W), or a list of any sizes. They may have any
+                type and range. NaN marks a missing pixel.
+
+        Returns:
+            A `Targets`, at the frames' size and on their device.
+
+        Raises:
+            InputError: for a wrong shape, or a side of under 8 pixels.
+        """
         with self._working_on(images) as (batch, home):
             results = [x for some in _together(batch.stacks) for x in self._detect(some, home)]
             soft, mask, background, target, found, rows = zip(*results, strict=True)

@@ -23,6 +23,8 @@ _LEAST_CORRELATION = 0.3
 
 @dataclass
 class Frame:
+    """One frame of a sequence, as it is kept for its neighbours."""
+
     grey: Tensor  # (H, W)
     present: Tensor | None
     jumps: Tensor
@@ -31,16 +33,20 @@ class Frame:
 
     @cached_property
     def back(self) -> Array | None:
+        """The inverse of `step`."""
         return None if self.step is None else np.linalg.inv(self.step)
 
 
 class Neighbourhood:
+    """A sliding window of frames, with the sensor's pattern as they show it."""
+
     def __init__(self) -> None:
         self.frames: dict[int, Frame] = {}
         self.count = 0
         self._last: Tensor | None = None
 
     def add(self, grey: Tensor, present: Tensor | None) -> None:
+        """Append frames (T, H, W). `present` is false at their missing pixels."""
         earlier = list(self.frames.values())[len(grey) - _PATTERN_FRAMES :]
         jumps = lone_jumps(grey).byte()
         recent = torch.cat([*(frame.grey[None] for frame in earlier), grey])
@@ -95,4 +101,5 @@ class Neighbourhood:
         return None if frame.step is None else pixels @ frame.step @ np.linalg.inv(pixels)
 
     def forget(self, before: int) -> None:
+        """Drop the frames that are older than this one."""
         self.frames = {time: frame for time, frame in self.frames.items() if time >= before}

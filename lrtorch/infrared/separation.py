@@ -26,6 +26,7 @@ _CPU_CHUNK = 2**20  # entries of patch matrices at a time
 
 
 def top_hat(frames: Tensor, size: int) -> Tensor:
+    """Frames (B, H, W) less their opening by a square of this size."""
     return frames - dilate(erode(frames, size // 2), size // 2)
 
 
@@ -75,10 +76,14 @@ def _matrices(pieces: list[_Piece], plane: Callable[[Tensor], Tensor], padding: 
 
 @dataclass(frozen=True)
 class PatchImage:
-    """Patches of `size` pixels, every `step`, as the rows of a matrix of spectral norm `norm`.
+    """How a frame becomes a matrix, with a patch in each row.
 
-    A frame larger than `tile` is solved in overlapping tiles, so cost follows its pixels.
-    edges: RIPT's h. The sparse term weighs exp(h) times as much on the frame's clearest edge.
+    Args:
+        size: of a patch's side, in pixels.
+        step: between patches.
+        tile: a larger frame is solved in overlapping tiles, so that the cost follows its pixels.
+        norm: the spectral norm to which the matrix is scaled.
+        edges: RIPT's h. The sparse term weighs exp(h) times as much on the frame's clearest edge.
     """
 
     size: int
@@ -97,6 +102,7 @@ class PatchImage:
     def separate(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
     ) -> tuple[Tensor, Status]:
+        """The target images of frames (B, H, W) in [0, 1], and how each solve ended."""
         return self.separate_all([frames], low_rank, sparse, solver)[0]
 
     def separate_all(

@@ -44,7 +44,16 @@ class TrackedDetections(Detections):
 
 @dataclass(frozen=True)
 class MovingTargets(Prediction):
-    """`map` is (T, 1, H, W) in [0, 1]: what moves, before tracking. The status is by frame."""
+    """What `MovingTargetsModel.predict` returns. Its status has a value for each frame.
+
+    Attributes:
+        map: (T, 1, H, W) in [0, 1]: what moves, before tracking.
+        mask: booleans, true on the tracked targets.
+        detections: for each frame, a `Detections` that also has each target's `track`.
+        aligned: (T,), false where the single-frame detector stood in.
+        defects: (H, W), the stuck and blinking pixels found so far.
+        stripes: (W,), the columns' offsets, in the frames' units.
+    """
 
     mask: Any
     detections: Any  # a TrackedDetections for each frame
@@ -54,9 +63,15 @@ class MovingTargets(Prediction):
 
 
 class MovingTargetsModel(InfraredModel):
-    """X = L + S + N + the sensor's pattern, over time; see `Temporal`. Then S is tracked.
+    """Finds and tracks small moving targets. `create_model` builds one from its config.
 
-    The other parts are the single-frame detector's, which stands in where alignment fails.
+    A frame and its aligned neighbours are the columns of X = L + S + N. The peaks of S are linked
+    into tracks.
+
+    Args:
+        temporal: how a frame's background is found.
+        tracker: how peaks are linked.
+        **single_frame: the parts of an `InfraredModel`, which stands in where alignment fails.
     """
 
     task = "sequences"
@@ -81,7 +96,7 @@ class MovingTargetsModel(InfraredModel):
         return each_clip(lambda clip: self.stream(ignore).push(clip, last=True), clips)
 
     def stream(self, ignore: Any = None) -> "TargetStream":
-        """For a camera. It gives just what `predict` does."""
+        """A stream to `push` frames to, for a camera. Its results equal those of `predict`."""
         return TargetStream(self, ignore)
 
 
@@ -93,6 +108,8 @@ class _Judged(NamedTuple):
 
 
 class TargetStream:
+    """Tracks targets in frames that arrive in order. `MovingTargetsModel.stream` makes one."""
+
     delay = _BLOCK - 1 + AHEAD + LAG  # the most frames that a result waits for
 
     def __init__(self, model: MovingTargetsModel, ignore: Any = None) -> None:

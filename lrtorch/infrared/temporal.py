@@ -23,9 +23,12 @@ _RIM = 2  # pixels, in which the band-pass sees one side only
 
 @dataclass(frozen=True)
 class Temporal:
-    """A frame's background, from so many `neighbours`, in tiles of `tile` pixels.
+    """How a frame's background is found from the frames round it.
 
-    background: "low_rank", or "median" for the same pipeline with no decomposition.
+    Args:
+        neighbours: how many of them are used.
+        tile: the side, in pixels, of the parts that are fitted separately.
+        background: "low_rank", or "median" for the same pipeline with no decomposition.
     """
 
     neighbours: int

@@ -25,6 +25,8 @@ _FAR = 1e6  # the cost of a pairing that is not allowed
 
 
 class Sighting(NamedTuple):
+    """Where a target was in one frame."""
+
     x: float
     y: float
     score: float  # standard deviations; 0 where a gap was bridged
@@ -48,15 +50,19 @@ class Track:
 
     @property
     def unseen(self) -> int:
+        """The frames since it was last seen."""
         return len(self.unseen_at)
 
 
 @dataclass(frozen=True)
 class Tracker:
-    """A track gains its sightings' scores over `threshold`, and counts once it has `evidence`.
+    """The rules by which peaks are linked into tracks.
 
-    speed: the most pixels a frame, over the ground, at which a track may begin.
-    patience: the frames for which a track that is lost keeps its number.
+    Args:
+        threshold: the least score of a peak, in standard deviations.
+        evidence: a track counts once its scores over the threshold add up to this.
+        speed: the most pixels a frame, over the ground, at which a track may begin.
+        patience: the frames for which a track that is lost keeps its number.
     """
 
     threshold: float
@@ -71,6 +77,8 @@ class Tracker:
 
 
 class Tracks:
+    """The open tracks of one sequence."""
+
     def __init__(self, settings: Tracker) -> None:
         self._settings, self._numbers = settings, count(1)
         self._tracks: list[Track] = []

@@ -34,9 +34,11 @@ class Windows(NamedTuple):
         return cls(place, pixels, down[..., None] * across[..., None, :])
 
     def cut(self, frames: Tensor) -> Tensor:
+        """The windows' values (B, K, S, S), from frames (B, H, W)."""
         return take(frames.flatten(1), self.pixels)
 
     def clear_of_edge(self, margin: int) -> Tensor:
+        """(B, K): 1 where the centre is at least `margin` pixels inside the frame."""
         near = slice(REACH - margin, REACH + margin + 1)
         return self.inside[..., near, near].amin((2, 3))
 
@@ -96,6 +98,7 @@ def leaks(blob: Tensor) -> Tensor:
 
 
 def mean_and_spread(values: Tensor, region: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation (B, K) of each window, where `region` is 1."""
     count = region.sum((2, 3)).clamp_min(1)
     mean = (values * region).sum((2, 3)) / count
     squares = (values - mean[..., None, None]).square_().mul_(region).sum((2, 3))

@@ -26,6 +26,8 @@ _FAR_BANDWIDTH = 0.3
 
 @dataclass(frozen=True)
 class ImageGraph:
+    """A batch of images as graphs of n nodes, which are superpixels or pixels."""
+
     labels: Tensor  # (B, h, w), each pixel's node
     graph: Graph
     pairs: Tensor | None  # (B, n, K), the pairs of pixels that each edge sums
@@ -37,18 +39,24 @@ class ImageGraph:
 
 
 class Affinity(Protocol):
+    """What a segmentation model asks of its `affinity`."""
+
     def __call__(
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
-    ) -> ImageGraph: ...
+    ) -> ImageGraph:
+        """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
 
 
 @dataclass(frozen=True)
 class SuperpixelAffinity:
-    """The pixel graph, contracted. A pair of pixels weighs exp(-boundary / bandwidth).
+    """The graph of pixels, contracted to superpixels.
 
-    Learnt features multiply the boundary by their own change across it, over the usual change, to
-    the power `features`. They can also tie each superpixel to the `distant` others, anywhere in
-    the image, that are most like it.
+    Args:
+        bandwidth: a pair of neighbouring pixels weighs exp(-boundary / bandwidth).
+        features: learnt features multiply a boundary by their relative change across it, to this
+            power.
+        distant: with learnt features, also tie each superpixel to so many far ones that are most
+            like it.
     """
 
     bandwidth: float
@@ -63,6 +71,7 @@ class SuperpixelAffinity:
     def __call__(
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
     ) -> ImageGraph:
+        """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
         slots = regions.length.topk(_TIES, sorted=False).indices
         listed = torch.zeros_like(regions.length).scatter_(2, slots, 1)
         pairs = (regions.length * regions.reverse(listed)).gather(2, slots)
@@ -97,9 +106,13 @@ class SuperpixelAffinity:
 
 @dataclass(frozen=True)
 class PixelAffinity:
-    """Each pixel is tied to those within `radius` by the strongest boundary between them.
+    """The paper's graph, in which two pixels are tied by the strongest boundary between them.
 
-    The working image is first shrunk by the factor `shrink`. `features` is as above.
+    Args:
+        bandwidth: an edge weighs exp(-boundary / bandwidth).
+        radius: the longest edge, in pixels.
+        shrink: the factor by which the working image is first made smaller.
+        features: as in `SuperpixelAffinity`.
     """
 
     bandwidth: float
@@ -116,6 +129,7 @@ class PixelAffinity:
     def __call__(
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
     ) -> ImageGraph:
+        """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
         boundary = F.avg_pool2d(strength.amax(1, keepdim=True), self.shrink)
         batch, _, height, width = boundary.shape
         count, reach = height * width, self.radius

@@ -36,9 +36,11 @@ class Merges:
     turn: Tensor  # (B, n), the round in which it did, or 0
 
     def pick(self, sample: int) -> "Merges":
+        """One image's hierarchy, as a batch of one."""
         return Merges(*(getattr(self, field.name)[sample, None] for field in fields(self)))
 
     def to(self, device: torch.device) -> "Merges":
+        """The same on another device."""
         return Merges(*(getattr(self, field.name).to(device) for field in fields(self)))
 
     def below(self, level: float) -> Tensor:

@@ -153,6 +153,7 @@ class Borders:
 
     @classmethod
     def of(cls, regions: Regions, strength: Tensor, with_colour: bool) -> "Borders":
+        """From local boundaries (B, 8, H, W). `with_colour` adds the step in mean colour."""
         local = regions.along(strength)
         if not with_colour:
             return cls(local, local, regions.length)

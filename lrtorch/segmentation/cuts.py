@@ -33,6 +33,7 @@ class Partitions:
     eigenvectors: Tensor | None = None  # (B, k, n), or by normalized cuts of these
 
     def each(self) -> list["Cuts"]:
+        """A `Cuts` for each image."""
         return [Cuts(self._pick(at)) for at in range(len(self.nodes))]
 
     def _pick(self, at: int) -> "Partitions":
@@ -50,6 +51,7 @@ class Partitions:
             return kmeans(self.embedding, self.area, count, _KMEANS_STEPS, _LEAST_GAIN)
 
     def cut(self, segments: int | None, level: float | None) -> Tensor:
+        """Labels (B, 1, H, W), for a number of segments or else a level of the hierarchy."""
         count = self.area.shape[1]
         if segments is not None:
             check_number("segments", segments, least=1, most=count, whole=True)
@@ -96,13 +98,24 @@ class Cuts:
     partitions: Partitions
 
     def cut(self, segments: int | None = None, level: float | None = None) -> Tensor:
-        """Labels (1, H, W) from 0: at most so many segments, or the regions at a contour level."""
+        """Cut the image into regions. Give one of the two arguments.
+
+        Args:
+            segments: the most regions.
+            level: from 0 to 1, for a model with a hierarchy. Weaker contours are merged away.
+
+        Returns:
+            Labels (1, H, W), from 0.
+
+        Raises:
+            InputError: for both arguments or neither, or for a level with no hierarchy.
+        """
         if (segments is None) == (level is None):
             raise InputError("cut takes either segments or level")
         return self.partitions.cut(segments, level)[0]
 
     def embedding(self) -> Tensor:
-        """(d, H, W)."""
+        """The image's embedding, (d, H, W) in [0, 1]."""
         return self.partitions.paint(self.partitions.embedding)[0]
 
 

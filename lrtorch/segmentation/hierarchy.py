@@ -38,15 +38,19 @@ _LAST = (0.2, 0.2, 0.2, 0.5)
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Regions merge in the order of (border + unlikeness) * area^size / contact^0.1.
+    """Merges regions in the order of (border + unlikeness) * area^size / contact^0.1.
 
-    The border is the mean along it of the local boundary, plus `embedding` times the embedding's
-    jump. Unlikeness is the chi-squared distances between the regions' histograms of `colour`,
-    `texture` and the image's own `palette`, and the distance between their means of learnt
-    `features`. Contact is the border's length for their area.
+    The border is the mean local boundary between two regions. Contact is its length for their
+    area. One early mistake can spoil a greedy hierarchy. So eight are built, which favour
+    different cues, and their mean contour map is merged once more.
 
-    One early mistake can spoil a greedy hierarchy, so eight that favour different cues are built,
-    and their mean contour map is merged once more.
+    Args:
+        embedding: the weight, in the border, of the embedding's jump across it.
+        colour: the weight, in unlikeness, of the chi-squared distance of colour histograms.
+        texture: the same for texture.
+        size: the power of the area. Higher merges small regions sooner.
+        palette: as `colour`, for histograms of the image's own commonest colours.
+        features: the weight of the distance between means of learnt features.
     """
 
     embedding: float
@@ -63,7 +67,10 @@ class Hierarchy:
     def __call__(
         self, regions: Regions, borders: Borders, bins: Tensor, embedding: Tensor
     ) -> Merges:
-        """`bins`, the pixels' histograms, are needed only if the regions have none."""
+        """Each image's hierarchy, given its superpixels' embedding (B, d, n).
+
+        `bins`, the pixels' histograms, are needed only if the regions have none.
+        """
         once = regions.length.clone()
         once[..., : SLOTS // 2] = 0
         length, slots = once.flatten(1).topk(_EDGES_A_REGION * regions.count, sorted=False)

@@ -34,6 +34,7 @@ class ContourMap:
     strength: Any
 
     def lines(self, level: float) -> NDArray[np.bool_]:
+        """Booleans (H, W), true on the contours that reach a level in [0, 1]."""
         values = plane(self.strength, "contours")
         return np.asarray(values >= level * (255 if values.dtype == np.uint8 else 1))
 
@@ -63,7 +64,16 @@ class SegmentationMetrics(Metric):
     def update(
         self, labels: Any, truths: Any, cuts: Cuts | ContourMap | Sequence[Any] | None = None
     ) -> None:
-        """Add one (H, W) labelling, and a list of true ones."""
+        """Add one image.
+
+        Args:
+            labels: its regions' numbers, (H, W).
+            truths: one such array, or a list with one from each person.
+            cuts: a result's `cuts`, a `ContourMap` or a list of labellings, to score every level.
+
+        Raises:
+            InputError: if there is no truth, or one has another size.
+        """
         self.add(self.measure(labels, truths, cuts, self.levels))
 
     @staticmethod
@@ -73,6 +83,7 @@ class SegmentationMetrics(Metric):
         cuts: Cuts | ContourMap | Sequence[Any] | None = None,
         levels: int | None = None,
     ) -> Sums:
+        """The sums that one image adds, for `add`. The arguments are those of `update`."""
         found = _numbered(labels, "labels")
         true = [_numbered(truth, "truth") for truth in _listed(truths)]
         for truth in true:
@@ -104,6 +115,7 @@ class SegmentationMetrics(Metric):
         return sums | {"levels": np.append(steps, 1)}
 
     def compute(self) -> dict[str, float]:
+        """Each score so far, under its name. Raises InputError if no image was added."""
         scores = self._named(self._scaled(self.mean("regions")), "")
         scores["boundary_f"] = float(_f_measure(self.sums["outline"]))
         if "parts" in self.sums:  # the records of a run that 0.1.0 began have none
@@ -119,6 +131,7 @@ class SegmentationMetrics(Metric):
         return scores
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
+        """Covering, precision and recall over the levels, under the names of their axes."""
         if "by_level" not in self.sums:
             return {}
         regions, counts, parts = self._levelled(1)

@@ -35,7 +35,13 @@ _FLATTER = 10  # learnt features drift inside an object, and need a stronger pul
 
 @dataclass(frozen=True)
 class Segmentation(Prediction):
-    """`map` holds contours: the ultrametric contour map, or else the embedding's own."""
+    """What `SegmentationModel.predict` returns. It also has the fields of a `Status`.
+
+    Attributes:
+        map: (B, 1, H, W) in [0, 1], the strength of each contour.
+        labels: (B, 1, H, W), the regions' numbers from 0.
+        cuts: a `Cuts` for each image, to cut it again at another level of detail.
+    """
 
     labels: Any  # int64, from 0
     cuts: Any  # a Cuts for each image
@@ -51,12 +57,28 @@ class Segmentation(Prediction):
 
 
 class SegmentationModel(ImageModel):
-    """Embed a graph of the image, then cluster it into `segments` or merge by its contours.
+    """Divides photographs into regions. `create_model` builds one from its config.
 
-    With no solver the embedding is the start itself. A hierarchy is cut at `level`, unless
-    `segments` is given. Calling the model gives the contour map if it has a hierarchy, and
-    otherwise the embedding. Learnt `features` go into the affinity, the start and the hierarchy.
-    With `clustering="ncut"`, segments are a normalized cut of the start's eigenvectors.
+    It embeds a graph of the image so that each channel is flat within regions. Then it clusters
+    the embedding, or merges superpixels by its contours.
+
+    Args:
+        regions: how to make the superpixels.
+        affinity: how to weigh the graph's edges.
+        start: where the embedding starts.
+        solver: with None, the embedding is the start itself.
+        hierarchy: how to merge. With None, the embedding is clustered.
+        segments: the most regions. A hierarchy may leave it None.
+        level: where a hierarchy is then cut, from 0 to 1.
+        normalized: images come normalised with ImageNet's mean and std.
+        features: a backbone, whose features go into the graph, the start and the hierarchy.
+        clustering: "kmeans", or "ncut" for a normalized cut of the start's eigenvectors.
+
+    Example:
+        >>> photo = torch.zeros(3, 60, 80)
+        >>> photo[0, :, 40:] = 1
+        >>> lrtorch.create_model("pfe", segments=2).predict(photo).labels.unique()
+        tensor([0, 1])
     """
 
     task = "segmentation"
@@ -101,14 +123,26 @@ class SegmentationModel(ImageModel):
     def forward(
         self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
     ) -> Any:
+        """The contour `map` of `predict` if the model has a hierarchy, or else the `embedding`."""
         result = self.predict(images, boundaries, features)
         return result.embedding if self.hierarchy is None else result.map
 
     def predict(
         self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
     ) -> Segmentation:
-        """`boundaries`, a (1, H, W) map in [0, 1] for each image, replace the local ones, and
-        `features` (B, C, h, w) replace the model's own.
+        """Divide each image into regions.
+
+        Args:
+            images: photographs (B, C, H, W), one (C, H, W), or a list of any sizes. They have one
+                or three channels, as uint8, uint16 or floats in [0, 1].
+            boundaries: a map (1, H, W) in [0, 1] for each image, in place of the local boundaries.
+            features: (B, C, h, w), to use in place of the model's own.
+
+        Returns:
+            A `Segmentation`, at the images' size and on their device.
+
+        Raises:
+            InputError: for a wrong shape, type or range, or for NaN.
         """
         with self._working_on(images) as (batch, home):
             given, first = _each(boundaries, len(batch)), batch.stacks[0]

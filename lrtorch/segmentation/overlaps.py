@@ -22,6 +22,7 @@ class Overlaps(NamedTuple):
 
     @classmethod
     def of(cls, found: Labels, truth: Labels) -> "Overlaps":
+        """From two labellings (H, W), numbered from 0."""
         shape = int(found.max()) + 1, int(truth.max()) + 1
         if shape[0] * shape[1] > found.size:
             table = coo_array((np.ones(found.size), (found.ravel(), truth.ravel())))
@@ -34,6 +35,7 @@ class Overlaps(NamedTuple):
 
     @property
     def areas(self) -> tuple[Floats, Floats]:
+        """The pixels in each region, of the first labelling and of the second."""
         return np.bincount(self.mine, self.both), np.bincount(self.theirs, self.both)  # type: ignore[return-value]
 
 

@@ -37,6 +37,7 @@ class Regions:
 
     @property
     def count(self) -> int:
+        """The number of superpixels in each image, empty ones included."""
         return self.area.shape[1]
 
     @cached_property
@@ -103,7 +104,14 @@ class Regions:
 
 @dataclass(frozen=True)
 class Oversegmentation:
-    """About `count` superpixels of `cell` x `cell` pixels, on an image resized to hold them."""
+    """SLIC superpixels, on an image that is resized to hold them.
+
+    Args:
+        count: about how many.
+        cell: the pixels along a superpixel's side.
+        compactness: the weight of distance against Lab colour.
+        iterations: of SLIC.
+    """
 
     count: int
     cell: int
@@ -117,10 +125,12 @@ class Oversegmentation:
         check_number("iterations", self.iterations, least=1, whole=True)
 
     def working_size(self, height: int, width: int) -> tuple[int, int]:
+        """The height and width, in whole cells, to which an image of this size is resized."""
         rows = min(max(round((self.count * height / width) ** 0.5), _SIDE), self.count // _SIDE)
         return rows * self.cell, max(round(self.count / rows), _SIDE) * self.cell
 
     def __call__(self, lab: Tensor) -> Regions:
+        """The superpixels of Lab images (B, 3, H, W) at their working size."""
         rows, columns = (side // self.cell for side in lab.shape[2:])
         soft = F.pad(lab, (1, 1, 1, 1), mode="replicate")
         soft = (soft[:, :, :-2] + soft[:, :, 1:-1]).add_(soft[:, :, 2:])

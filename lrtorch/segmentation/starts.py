@@ -45,19 +45,23 @@ class Eigenmaps:
         check_flag("weighted", self.weighted)
 
     def __call__(self, image: ImageGraph) -> Tensor:
+        """The eigenvectors (B, n, channels) of each image's graph."""
         return spectral_embedding(image, self.channels, self.weighted)
 
 
 @dataclass(frozen=True)
 class Start:
-    """The paper's five starts, with `channels` columns.
+    """The paper's five ways to start the embedding.
 
-    "spectral", "mixture" and "hierarchical" find 2^channels groups, fit a Gaussian of colour to
-    each, and sum the posteriors by the bits of the group's number. With learnt features, the start
-    is their leading `components` principal components instead, unless that is zero.
+    A drawing has too few colours for them, and starts from its graph's eigenvectors.
 
-    A drawing has too few colours for those groups, and their numbers would decide its cuts by
-    chance. It starts from its eigenmaps, which are flat already, and ordered by their boundaries.
+    Args:
+        method: "colour", "random", "spectral", "mixture" or "hierarchical". The last three find
+            2^channels groups, and fit a Gaussian of colour to each. A channel sums the
+            posteriors of the groups whose number has that bit set.
+        channels: of the embedding.
+        components: with learnt features, start from so many of their principal components
+            instead. 0 turns that off.
     """
 
     method: str
@@ -73,6 +77,7 @@ class Start:
             raise InputError(f"channels must be at most 4 for 'colour', got {self.channels}")
 
     def __call__(self, image: ImageGraph) -> Tensor:
+        """The start (B, n, d) for each image's graph."""
         batch, nodes = image.area.shape
         if image.features is not None and self.components:
             return principal_components(image.features, image.area, self.components).mT

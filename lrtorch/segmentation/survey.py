@@ -47,6 +47,7 @@ class Survey(NamedTuple):
         return cls(lab, strength, bins, of_regions, pooled, features, of_borders)
 
     def parts(self, cell: int) -> tuple[Regions, Borders]:
+        """The superpixels and their borders, for a grid with cells of this side."""
         labels, area, lab, position = self.of_regions
         columns = labels.shape[2] // cell
         regions = Regions(labels, columns, area, lab, position, self.histograms, self.features)
