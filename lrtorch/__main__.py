@@ -1,3 +1,5 @@
+"""Lets `python -m lrtorch` run the command, as torchrun needs."""
+
 import sys
 
 from lrtorch.app.cli import main

@@ -38,22 +38,30 @@ def options(group: str, folders: Folders = (), built_in: bool = True) -> list[st
 
 
 def list_models() -> list[str]:
-    """The names that `create_model` and `model=` accept."""
+    """The names that `create_model` and `model=` accept.
+
+    Example:
+        >>> "bfmn" in list_models()
+        True
+    """
     return options("model")
 
 
 def check_option(group: str, name: Any, folders: Folders = ()) -> None:
+    """Raise InputError, with the nearest name, unless the group has this option."""
     if name not in (known := options(group, folders)):
         kind = "model" if group == "model" else f"{group} option"
         raise InputError(f"unknown {kind} '{name}'; {suggestion(str(name), known)}")
 
 
 def option_text(group: str, name: str) -> str:
+    """The YAML file of a built-in option, as it is written."""
     check_option(group, name)
     return files(PACKAGE).joinpath(group).joinpath(f"{name}.yaml").read_text("utf-8")
 
 
 def read_option(group: str, name: str, folders: Folders = ()) -> Config:
+    """An option's settings. One from the user's `folders` may set only its own keys."""
     if not folders or name in options(group):
         return copy.deepcopy(_read_option(group, name))
     # As the primary config it could extend Hydra's search path, which imports packages.
@@ -93,6 +101,7 @@ def compose_whole(choices: Sequence[str], folders: Folders = ()) -> Config:
 
 
 def loader(folders: Folders = ()) -> ConfigLoaderImpl:
+    """A Hydra config loader of our own, which also searches `folders`."""
     # hydra.compose needs the one global Hydra, which may belong to the caller's own app.
     plugins, search_path = Plugins.instance(), ConfigSearchPathImpl()
     search_path.append("hydra", "pkg://hydra.conf")
@@ -148,6 +157,7 @@ def paper_settings(model: str, chosen: Iterable[str]) -> Config:
 
 
 def plain(config: Any, resolve: bool = True) -> Config:
+    """An OmegaConf config as nested dicts."""
     container: Any = OmegaConf.to_container(config, resolve=resolve, enum_to_str=True)
     return dict(container)
 

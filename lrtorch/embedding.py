@@ -19,12 +19,27 @@ _EIGEN_ROUNDS = 3
 
 
 def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: Any) -> Embedding:
-    """min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I.
+    """Embed a graph so that each channel is flat within the graph's clusters.
 
-    affinity: W, symmetric and not negative: (n, n) or (B, n, n), dense, or one sparse matrix of
-        torch or SciPy. The result holds tensors, with a batch axis only if W had one.
-    start: (n, d) or (B, n, d); by default the graph's `channels` lowest eigenvectors.
-    settings: any value of conf/model/solver/flat_paper.yaml, such as p=1; or compile=True.
+        min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I
+
+    Args:
+        affinity: W, symmetric and not negative. It is a dense (n, n) or (B, n, n), or one sparse
+            matrix of torch or SciPy.
+        channels: d, the number of channels.
+        start: (n, d) or (B, n, d). By default it is the graph's lowest eigenvectors.
+        **settings: any argument of `FlatEmbedding`, such as `p=1`. The defaults are the paper's.
+
+    Returns:
+        An `Embedding` of tensors, with a batch axis only if W had one.
+
+    Raises:
+        InputError: if W is not square, symmetric, finite and non-negative, or has no edges.
+
+    Example:
+        >>> two_groups = torch.block_diag(torch.ones(5, 5), torch.ones(5, 5)) + 0.01
+        >>> (embed(two_groups, channels=1).weighted > 0.5).sum().item()
+        5
     """
     config = with_defaults(read_option("model/solver", "flat_paper"))
     for key, value in settings.items():

@@ -22,6 +22,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional library, or raise an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -39,12 +40,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Raise InputError, with the nearest choice, unless `value` is one of them."""
     options = list(choices)
     if value not in options:
         raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), options)}")
 
 
 def check_flag(name: str, value: Any) -> None:
+    """Raise InputError unless `value` is True or False."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, got {value!r}")
 
@@ -58,6 +61,7 @@ def check_number(
     most: float | None = None,
     whole: bool = False,
 ) -> None:
+    """Raise InputError unless `value` is a finite number within the given bounds."""
     has_type = hasattr(value, "__index__" if whole else "__float__")
     if has_type and not isinstance(value, bool) and math.isfinite(value):
         too_low = (above is not None and value <= above) or (least is not None and value < least)

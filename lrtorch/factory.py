@@ -25,15 +25,27 @@ from lrtorch.idle import idle_settings
 def create_model(
     name: str = "bfmn", *, paper: bool = False, compile: bool = False, **overrides: Any
 ) -> Any:
-    """Build a model, an nn.Module. Any value of its config can be overridden:
+    """Build a model by its name. It is an `nn.Module`, with a `predict` method.
 
-    create_model("bfmn", sparse="l1")                  # another option of a group
-    create_model("bfmn", sparse={"weight": 0.2})       # values within a group
-    create_model("bfmn", **{"sparse.weight": 0.2})     # the same, by dotted key
-    create_model("bfmn", sparse=L1(0.2))               # an object of your own
+    Args:
+        name: one of `list_models()`.
+        paper: run the paper's whole method, in place of the faster defaults.
+        compile: run the solver's steps through `torch.compile`.
+        **overrides: any key of the model's config. `sparse="l1"` picks another option of a group.
+            `sparse={"weight": 0.2}` changes values within it, and so does the key
+            `"sparse.weight"`. `sparse=L1(0.2)` passes an object of your own.
 
-    paper: run the printed algorithm, in place of the quicker defaults.
-    compile: run the solver's steps through torch.compile.
+    Returns:
+        A `SaliencyModel`, `InfraredModel`, `SegmentationModel` or `ForegroundModel`.
+
+    Raises:
+        InputError: for an unknown name or key, or a value out of range. A key that has no effect
+            in this model gives a warning.
+
+    Example:
+        >>> model = create_model("bfmn", sparse={"weight": 0.2})
+        >>> model(torch.rand(2, 3, 60, 80)).shape
+        torch.Size([2, 1, 60, 80])
     """
     check_option("model", name)
     check_flag("paper", paper)
@@ -67,6 +79,7 @@ def _keys_set_by(overrides: Config) -> list[str]:
 
 
 def compiling(model: Any, compile: bool) -> Any:
+    """The model, with its solver's steps under torch.compile if `compile` is set."""
     check_flag("compile", compile)
     if compile and model.solver is None:
         warn_no_effect("compile", "in a model with no solver", "leave it out")

@@ -37,9 +37,18 @@ def _label(model: ImageModel, image: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class PseudoLabel(v2.Transform):
-    """image -> (image, tv_tensors.Mask), so that later transforms move both together.
+    """A torchvision transform that adds a model's mask to an image.
 
-    With keep_image=False it returns the mask alone. Further inputs pass through, after the mask.
+    The mask is a `tv_tensors.Mask`, so later transforms move it together with the image.
+
+    Args:
+        model: from `create_model`.
+        keep_image: return (image, mask). With False, it returns the mask alone.
+
+    Example:
+        >>> image, mask = PseudoLabel(lrtorch.create_model("bfmn"))(torch.rand(3, 60, 80))
+        >>> tuple(mask.shape)
+        (1, 60, 80)
     """
 
     def __init__(self, model: ImageModel, keep_image: bool = True) -> None:
@@ -47,6 +56,7 @@ class PseudoLabel(v2.Transform):
         self.model, self.keep_image = model, keep_image
 
     def forward(self, *inputs: Any) -> Any:
+        """Label a PIL image or a tensor (C, H, W). Further inputs come back after the mask."""
         nested = len(inputs) == 1 and isinstance(inputs[0], tuple | list)
         image, *rest = inputs[0] if nested else inputs
         mask = tv_tensors.Mask(_label(self.model, _as_image(image))[0])
@@ -55,10 +65,16 @@ class PseudoLabel(v2.Transform):
 
 
 class PseudoLabelDataset(Dataset[Any]):
-    """Items (image, mask, confidence), over a dataset of images or of (image, ...) tuples.
+    """A dataset of (image, mask, confidence), whose masks a model makes and a folder caches.
 
-    Labels are cached in the folder `cache`, under a hash of the pixels and of the model's
-    settings and weights. `transform(image, mask)` runs after the cache, so it may be random.
+    Args:
+        dataset: of images, or of tuples that begin with one.
+        model: from `create_model`.
+        cache: a folder. Its keys are hashes of the pixels, and of the model's settings and weights.
+        transform: called as `transform(image, mask)` after the cache, so it may be random.
+
+    Raises:
+        InputError: if `model` is not one of lrtorch's.
     """
 
     def __init__(

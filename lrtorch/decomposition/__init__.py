@@ -178,6 +178,7 @@ def _problem(
 
 
 def check_finite(data: Tensor, observed: Tensor | None) -> None:
+    """Raise InputError if an observed entry is NaN or infinite."""
     if not has_values(data) or data.detach().sum().isfinite():
         return
     if not (data.isfinite() if observed is None else data.isfinite() | ~observed).all():

@@ -18,6 +18,8 @@ from lrtorch.solvers.history import Monitor
 
 @dataclass(frozen=True)
 class ByGradient:
+    """What `decompose(method="gradient")` runs."""
+
     solver: GradientSolver
     monitor: Monitor
 

@@ -18,6 +18,8 @@ _KEPT = (torch.float64, torch.complex64, torch.complex128)
 
 @dataclass(frozen=True)
 class Container:
+    """The caller's matrix as a tensor, and the way back to the type that it came in."""
+
     data: Tensor  # (..., m, n), which may share the caller's memory
     observed: Tensor | None
     matrix: Callable[[Tensor, bool], Any]  # a result, and whether it too has the gaps

@@ -18,6 +18,8 @@ _ROUGH_STEPS = 10
 
 @dataclass(frozen=True)
 class Exact:
+    """What `decompose` runs for X = L + S, with no noise."""
+
     solver: Admm
     low_rank: Term
     sparse: Term
@@ -25,6 +27,7 @@ class Exact:
     monitor: Monitor = UNWATCHED
 
     def __call__(self, problem: Problem) -> Parts:
+        """Solve by ADMM at a spectral norm of one, and scale the parts back."""
         data, scale = at_unit_norm(problem.without_gaps())
         problem = problem._replace(data=data)
         solver = self.solver

@@ -19,6 +19,8 @@ _PIECE = 2**21  # entries at a time
 
 
 class Parts(NamedTuple):
+    """What each method of `decompose` finds, for a batch (B, m, n)."""
+
     low_rank: Tensor
     sparse: Tensor
     estimate: Tensor  # for the gaps
@@ -28,6 +30,7 @@ class Parts(NamedTuple):
     rest: Tensor | None = None  # X less the two parts, if the solve has it at hand
 
     def transposed(self) -> "Parts":
+        """The parts of the transposed matrices."""
         low_rank = self.low_rank.mT
         estimate = low_rank if self.estimate is self.low_rank else self.estimate.mT
         return self._replace(low_rank=low_rank, sparse=self.sparse.mT, estimate=estimate)

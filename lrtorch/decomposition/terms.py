@@ -17,6 +17,7 @@ from lrtorch.penalties.spectral import SpectralPenalty
 
 
 def named(group: str, term: Any) -> Any:
+    """The term of a config group's option. Anything but a name is returned as it is."""
     if not isinstance(term, str):
         return term
     own = read_option("", "decompose")[group]
@@ -25,6 +26,7 @@ def named(group: str, term: Any) -> Any:
 
 
 def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most: int) -> Term:
+    """The low-rank term for `decompose`, with its rank bounded by `most`."""
     term: Any = named("low_rank", name)
     if not isinstance(term, Term):
         raise InputError(f"low_rank must be a name or a term, got {type(term).__name__}")
@@ -86,6 +88,7 @@ def warn_if_weight_is_dropped(name: Any, weight: Any) -> None:
 
 
 def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: int) -> Term:
+    """The sparse term for `decompose`. A name with no weight gets one from the shape."""
     term = named("sparse", name)
     if isinstance(name, str) and weight is None:
         weight = term.balanced_weight(rows, columns)
@@ -95,6 +98,7 @@ def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: in
 
 
 def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
+    """The checked `affinity` as a sparse graph, or None if there is no graph term."""
     if (term is None) != (affinity is None):
         raise InputError("graph and affinity go together: graph='laplacian', affinity=(..., n, n)")
     weights = beside(data, affinity, "affinity", (data.shape[-1],) * 2)
@@ -107,6 +111,7 @@ def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
 
 
 def groups_of(data: Tensor, groups: Any) -> Tensor | None:
+    """The checked `groups` as (B, levels, n), or None."""
     if groups is None:
         return None
     labels = torch.atleast_2d(as_tensor(groups, "groups"))

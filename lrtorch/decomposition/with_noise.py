@@ -47,6 +47,7 @@ class WithNoise:
     monitor: Monitor = UNWATCHED
 
     def __call__(self, problem: Problem, noise: Tensor | None) -> Parts:
+        """Fit X = L + S + N. `noise` is its standard deviation (B, 1, n), if that is known."""
         with torch.no_grad():
             found = self._fit(problem, noise)
         if not isinstance(self.sparse, GroupPenalty):

@@ -19,10 +19,12 @@ class Reservoir(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "Reservoir":
+        """A sample of these rows alone."""
         return cls(rows[:0], np.empty(0), 0).with_rows(rows)
 
     @staticmethod
     def capacity(columns: int) -> int:
+        """The most rows that are kept of a table with so many columns."""
         return max(_ENTRIES // columns, _ROWS_A_COLUMN * columns)
 
     @classmethod
@@ -37,6 +39,7 @@ class Reservoir(NamedTuple):
         return self.rows.size < _ENTRIES // 16
 
     def with_rows(self, rows: Array) -> "Reservoir":
+        """An even sample of all rows so far, these included."""
         generator = np.random.Generator(np.random.PCG64(0).advance(self.seen))
         draws = np.concatenate([self.draws, generator.random(len(rows))])
         lowest = np.sort(np.argsort(draws)[: self.capacity(rows.shape[1])])

@@ -46,6 +46,7 @@ class Unusualness(NamedTuple):
 
     @classmethod
     def of(cls, rows: Explained, centre: Array, spread: Array) -> "Unusualness":
+        """Learn the usual distances from the fitted rows, given each column's centre and spread."""
         score_spread = rows.scores.std(0).clip(1)
         clusters = _clusters((rows.values - centre) / spread)
         score_clusters = _clusters(rows.scores / score_spread)
@@ -67,6 +68,7 @@ class Unusualness(NamedTuple):
         return np.stack([to_centre, to_rows, to_scores], 1) / self.usual
 
     def __call__(self, rows: Explained) -> Array:
+        """A score (m,) for each row, higher for a more unusual one."""
         off_components = (rows.rest / self.usual_rest - 1).clip(0)
         return np.hypot(np.linalg.norm(self.distances(rows), axis=1), off_components)
 
@@ -79,6 +81,7 @@ class NearestRows(NamedTuple):
     usual_rest: float
 
     def __call__(self, rows: Explained) -> Array:
+        """Each row's distance (m,) from its nearest fitted rows and from the components."""
         count = min(9, len(self.reference))
         search = NearestNeighbors(n_neighbors=count).fit(self.reference)
         nearest = search.kneighbors(rows.scores / self.score_spread)[0]

@@ -30,6 +30,8 @@ _REACHES = 9.0, 4.0, 3.0  # standard deviations, past which a pixel has little s
 
 
 class Background(NamedTuple):
+    """A shot's fitted background: its mean, its principal components and its noise."""
+
     mean: Tensor  # (C, h, w)
     directions: Tensor  # (k, C, h, w), each as large as it usually comes
     noise: Tensor  # (C + 2, h, w), of the cues

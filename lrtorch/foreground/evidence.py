@@ -65,6 +65,7 @@ class Evidence:
         return size.div_(dilate(size).mul_(_EDGE).clamp_min_(1)).clamp_max_(self.cap)
 
     def closed(self, soft: Tensor) -> Tensor:
+        """Fill the small holes of (..., h, w) maps by a morphological closing."""
         return erode(dilate(soft, self.closing), self.closing) if self.closing else soft
 
 

@@ -18,11 +18,21 @@ class ForegroundMetrics(Metric):
     """
 
     def update(self, mask: ArrayLike, truth: ArrayLike, clip: str = "") -> None:
-        """Add one frame's (H, W) mask."""
+        """Add one frame.
+
+        Args:
+            mask: (H, W), above zero where something moves.
+            truth: (H, W), as the class describes it.
+            clip: the name of the frame's clip.
+
+        Raises:
+            InputError: if the two differ in size.
+        """
         self.add(self.of_clip(self.measure(mask, truth), clip))
 
     @staticmethod
     def measure(mask: ArrayLike, truth: ArrayLike) -> Sums:
+        """The sums that one frame adds, for `add`. The arguments are those of `update`."""
         found, true = plane(mask, "mask") > 0, plane(truth, "truth")
         same_size(found, true)
         binary = true.max() <= 1
@@ -34,9 +44,11 @@ class ForegroundMetrics(Metric):
 
     @staticmethod
     def of_clip(sums: Sums, clip: str) -> Sums:
+        """A frame's sums, filed under the name of its clip."""
         return {"images": 1, _COUNTS + clip: sums[_COUNTS]} if _COUNTS in sums else sums
 
     def compute(self) -> dict[str, float]:
+        """`f`, `precision` and `recall`. Raises InputError if no frame was added."""
         if self.sums and not self.sums["images"]:
             return dict.fromkeys(("f", "precision", "recall"), float("nan"))
         self.mean("images")  # there must be some

@@ -28,6 +28,7 @@ class Foreground(Prediction):
 
     @classmethod
     def of(cls, soft: Tensor, background: Any, status: Status) -> "Foreground":
+        """The result for probabilities (T, 1, H, W), with the mask cut at 0.5."""
         return cls(soft, **status._asdict(), mask=soft > 0.5, background=background)
 
 
@@ -42,6 +43,7 @@ class Scene:
 
     @property
     def status(self) -> Status:
+        """How the background's fit ended."""
         change = self.background.change
         assert change is not None
         rounds = torch.full_like(change, self.background.rounds).long()
@@ -79,6 +81,7 @@ class Piece(NamedTuple):
 
     @property
     def span(self) -> slice:
+        """Where these frames lie in the clip."""
         return slice(self.first, self.first + len(self.small))
 
     def planes(self) -> Tensor:

@@ -26,9 +26,10 @@ _AFRESH = 12  # blocks between fits from nothing, which undo any mistake
 
 
 class Stream:
-    """Each block is judged by a background that follows it and a bounded bank of earlier frames.
+    """Finds what moves in frames that arrive in order. `ForegroundModel.stream` makes one.
 
-    A cut, a light that is switched, or a camera that travels empties the bank.
+    Its background follows the newest frames and a bounded bank of earlier ones. A cut, a light
+    that is switched, or a camera that travels empties the bank.
     """
 
     delay = _BLOCK - 1  # the most frames that a result waits for
@@ -53,11 +54,21 @@ class Stream:
         self._empty_the_bank()
 
     def push(self, frames: Tensor) -> Foreground:
-        """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
+        """Add frames, and get the results that are ready.
+
+        Args:
+            frames: (T, C, H, W), or one frame (C, H, W).
+
+        Returns:
+            A `Foreground` of the next frames in order. It may hold none.
+
+        Raises:
+            InputError: if the frames' size or type has changed.
+        """
         return self._result([x for block in self._input.push(frames) for x in self._solve(block)])
 
     def flush(self) -> Foreground:
-        """The results that were still waiting."""
+        """A `Foreground` of the frames that were still waiting. Call it at the end."""
         return self._result([x for block in self._input.flush() for x in self._solve(block)])
 
     def _result(self, maps: list[Tensor]) -> Foreground:

@@ -101,6 +101,7 @@ def cuts(small: Tensor, live: Tensor | None) -> list[int]:
 
 
 def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
+    """Raise InputError for a single frame, or for pictures that are unrelated."""
     if len(small) < 2:
         raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
     if has_values(small) and (_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8:

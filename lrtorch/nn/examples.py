@@ -25,7 +25,15 @@ class Example(NamedTuple):
 
 
 def collect(examples: Iterable[Example], most_bytes: int = MOST_BYTES) -> list[Example]:
-    """In half precision, on the CPU. Of more than fit in `most_bytes`, an even sample is kept."""
+    """Store examples for `fit_head`, in half precision on the CPU.
+
+    Args:
+        examples: from a model's `examples`.
+        most_bytes: a bound on their size. Of more than fit, an even sample is kept.
+
+    Returns:
+        Those that have a labelled pixel.
+    """
     rng = random.Random(0)
     kept: list[Example] = []
     share = 1.0

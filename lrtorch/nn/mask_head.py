@@ -48,6 +48,7 @@ class MaskHead(nn.Module):
         self.requires_grad_(False)
 
     def forward(self, planes: Tensor) -> Tensor:
+        """Logits (B, 1, h, w). Raises InputError if the number of planes is wrong."""
         if planes.shape[1] != self.planes:
             given = planes.shape[1]
             raise InputError(f"the head was fitted on {self.planes} planes, but is given {given}")
@@ -66,6 +67,7 @@ class MaskHead(nn.Module):
         return _convolved(self.last, x)
 
     def extra_repr(self) -> str:
+        """The task, for `print`."""
         return f"task={self.task!r}"
 
 

@@ -64,6 +64,7 @@ class UnrolledGradient(nn.Module):
         return _result(problem, matrix.shape, low_rank, sparse, state.residual, solver.max_iter)
 
     def extra_repr(self) -> str:
+        """The rank and the steps, for `print`."""
         return f"rank={self.solver.rank}, steps={self.solver.max_iter}"
 
 
@@ -153,6 +154,7 @@ class UnrolledAdmm(nn.Module):
         return Splitting(blocks[0], blocks[1], smooth, self.solver.growth)
 
     def extra_repr(self) -> str:
+        """The terms and the steps, for `print`."""
         return ", ".join([*map(repr, self.terms), f"steps={self.solver.max_iter}"])
 
 
