@@ -31,7 +31,8 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
     size = size.add_(size.mean((1, 2), keepdim=True) * _WHITENING + 1e-20)
     match = torch.fft.irfft2(cross / size, (height, width))
     peak, place = match.flatten(1).max(1)
-    row, column = place // width, place % width
+    row = place // width
+    column = place % width
     each = torch.arange(len(frames), device=frames.device)
 
     def refined(at: Tensor, before: Tensor, after: Tensor, length: int) -> Tensor:
@@ -73,7 +74,8 @@ def warped(frames: Tensor, maps: Tensor) -> Tensor:
 
 def affine_grid(maps: Tensor, height: int, width: int) -> Tensor:
     """torch's function of this name as one product, which is ten times as fast: (T, h, w, 2)."""
-    x, y = _centres(width, maps), _centres(height, maps)
+    x = _centres(width, maps)
+    y = _centres(height, maps)
     along = torch.addcmul(maps[:, None, :2, 2], maps[:, None, :2, 0], x[:, None])
     lines = torch.stack([along, maps[:, None, :2, 1].expand_as(along)], 1).flatten(2)
     return (torch.stack([torch.ones_like(y), y], 1) @ lines).view(len(maps), height, width, 2)
@@ -90,10 +92,13 @@ def motions(frames: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
     """
     count, height, width = frames.shape
     identity = torch.eye(6, dtype=frames.dtype, device=frames.device)
-    maps, by = identity[:3, :3].repeat(count, 1, 1), shifts(frames, references)
-    maps[:, 0, 2], maps[:, 1, 2] = by[:, 0] * (2 / width), by[:, 1] * (2 / height)
+    maps = identity[:3, :3].repeat(count, 1, 1)
+    by = shifts(frames, references)
+    maps[:, 0, 2] = by[:, 0] * (2 / width)
+    maps[:, 1, 2] = by[:, 1] * (2 / height)
     seen = F.pad(in_view(by, height, width)[:, 0, 1:-1, 1:-1], (1, 1, 1, 1))
-    x, y = _centres(width, frames), _centres(height, frames)[:, None]
+    x = _centres(width, frames)
+    y = _centres(height, frames)[:, None]
     down, across = torch.gradient(references, spacing=(2 / height, 2 / width), dim=(1, 2))
     slopes = [s * at for s in (across * seen, down * seen) for at in (x, y, 1)]
     jacobian = torch.stack(slopes, 1).flatten(2)

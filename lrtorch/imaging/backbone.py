@@ -28,7 +28,9 @@ class Backbone(nn.Module):
         super().__init__()
         check_number("side", side, least=56, whole=True)
         check_choice("precision", precision, ("auto", "float32", "bfloat16"))
-        self.weights, self.side, self.precision = str(weights), side, precision
+        self.weights = str(weights)
+        self.side = side
+        self.precision = precision
         self.network = _load(self.weights).requires_grad_(False).eval()
 
     def train(self, mode: bool = True) -> "Backbone":
@@ -65,7 +67,8 @@ class Backbone(nn.Module):
             hidden = self.network.embeddings(pixels.to(self.network.dtype))
             for layer in earlier:
                 hidden = _through(layer, hidden)
-            normed, output = last.norm1(hidden), self.network.layernorm(_through(last, hidden))
+            normed = last.norm1(hidden)
+            output = self.network.layernorm(_through(last, hidden))
             keys = _projection(last, "key", "k_proj")(normed)[:, -count:].float()
             query = _projection(last, "query", "q_proj")(normed[:, :1]).float()
         heads = (keys * query).unflatten(-1, (config.num_attention_heads, -1))
@@ -85,7 +88,9 @@ class Backbone(nn.Module):
 
 def _through(layer: nn.Module, hidden: Tensor) -> Tensor:
     output = layer(hidden)
-    return output[0] if isinstance(output, tuple) else output
+    if isinstance(output, tuple):
+        return output[0]
+    return output
 
 
 def _projection(layer: nn.Module, *names: str) -> nn.Module:

@@ -33,7 +33,8 @@ class Batch:
         """Check the caller's images, and stack those of one size. Errors call them `name`."""
         if isinstance(images, Tensor):
             _check_shape(images, name, (3, 4))
-            images = images.as_subclass(Tensor) if has_values(images) else images
+            if has_values(images):
+                images = images.as_subclass(Tensor)
             if images.ndim == 3:
                 return cls([images[None]], [[0]], "single")
             return cls([images], [list(range(len(images)))], "batch")
@@ -68,16 +69,18 @@ class Batch:
     def restore(self, pieces: Sequence[Any]) -> Any:
         """Per-stack results, in the caller's form and order."""
         if self.form != "list":
-            return pieces[0][0] if self.form == "single" else pieces[0]
+            if self.form == "single":
+                return pieces[0][0]
+            return pieces[0]
         items = [item for piece in pieces for item in piece]
         return [items[at] for at in sorted(range(len(items)), key=self.order.__getitem__)]
 
-    def restore_rows(self, joined: Tree, home: torch.device) -> Tree:
+    def restore_rows(self, joined: Tree, output_device: torch.device) -> Tree:
         """(B, ...) tensors in stack order, in the caller's order and on its device."""
         if self.form == "single":
-            return map_tensors(lambda x: x[0].to(home), joined)
+            return map_tensors(lambda x: x[0].to(output_device), joined)
         places = sorted(range(len(self)), key=self.order.__getitem__)
-        return map_tensors(lambda x: x.to(home)[places], joined)
+        return map_tensors(lambda x: x.to(output_device)[places], joined)
 
     def beside(self, maps: Any, name: str, like: Tensor, channels: int | None = None) -> Any:
         """The caller's own (B, C, h, w) maps, if any, checked and put in stack order."""
@@ -85,7 +88,8 @@ class Batch:
             return None
         if not isinstance(maps, Tensor):
             raise InputError(f"{name} must be a tensor, got {type(maps).__name__}")
-        maps = maps[None] if maps.ndim == 3 and self.form == "single" else maps
+        if maps.ndim == 3 and self.form == "single":
+            maps = maps[None]
         if maps.ndim != 4 or len(maps) != len(self) or channels not in (None, maps.shape[1]):
             wanted = f"({len(self)}, {channels or 'C'}, h, w)"
             raise InputError(f"{name} must have shape {wanted}, got {tuple(maps.shape)}")
@@ -97,7 +101,9 @@ class Batch:
 
 def _stack(images: list[Tensor]) -> Tensor:
     plain = [image.as_subclass(Tensor) if has_values(image) else image for image in images]
-    return plain[0][None] if len(plain) == 1 else torch.stack(plain)
+    if len(plain) == 1:
+        return plain[0][None]
+    return torch.stack(plain)
 
 
 def _check_shape(image: Any, name: str, dimensions: tuple[int, ...]) -> None:
@@ -117,7 +123,9 @@ def _check_shape(image: Any, name: str, dimensions: tuple[int, ...]) -> None:
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """float64 for a float64 tensor, and float32 for any other."""
-    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+    if tensor.dtype == torch.float64:
+        return torch.float64
+    return torch.float32
 
 
 def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:

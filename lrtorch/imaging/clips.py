@@ -51,7 +51,8 @@ def each_clip(solve: Callable[[Tensor], Result], clips: Any) -> Result:
         raise InputError("clips is empty")
     for number, clip in enumerate(clips):
         check_frames(clip, f"clips[{number}]")
-    results, fields = [solve(clip) for clip in clips], {}
+    results = [solve(clip) for clip in clips]
+    fields = {}
     for name, first in vars(results[0]).items():
         column = [getattr(result, name) for result in results]
         stacks = isinstance(first, Tensor) and (not listed or first.ndim == 0)
@@ -70,11 +71,14 @@ class Blocks:
     @property
     def none(self) -> Tensor:
         """No frames, of the stream's shape and type."""
-        return torch.empty(0, 1, 0, 0) if self._none is None else self._none
+        if self._none is None:
+            return torch.empty(0, 1, 0, 0)
+        return self._none
 
     def push(self, frames: Tensor) -> Iterator[Tensor]:
         """Add frames, and yield each block that they complete."""
-        frames = frames[None] if getattr(frames, "ndim", 0) == 3 else frames
+        if getattr(frames, "ndim", 0) == 3:
+            frames = frames[None]
         check_frames(frames, "frames")
         none = frames.new_empty(0, *frames.shape[1:]) if self._none is None else self._none
         if (frames.shape[1:], frames.dtype) != (none.shape[1:], none.dtype):
@@ -88,6 +92,7 @@ class Blocks:
 
     def flush(self) -> Iterator[Tensor]:
         """Yield the last, shorter block, if there is one."""
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         if waiting:
             yield torch.stack(waiting)

@@ -39,13 +39,15 @@ def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
     Each octave is filtered at half the size of the last, as in a pyramid.
     """
     half = grey.shape[-1] // 2
-    steerable, gabor = [], []
+    steerable = []
+    gabor = []
     for octave in range(_OCTAVES):
         level = F.avg_pool2d(grey, 2**octave)
         bank = torch.as_tensor(_bank(level.shape[-1], _FINEST_WAVELENGTH), device=grey.device)
         responses = torch.fft.ifft2(torch.fft.fft2(level) * bank)
         bands, waves = responses.split([_STEERABLE_ORIENTATIONS, _GABOR_ORIENTATIONS], 1)
-        real, imaginary = waves.real, waves.imag
+        real = waves.real
+        imaginary = waves.imag
         both = torch.cat([bands.real, torch.addcmul(real * real, imaginary, imaginary).sqrt_()], 1)
         both = F.interpolate(both, size=(half, half), mode="bilinear")
         steerable.append(both[:, :_STEERABLE_ORIENTATIONS])

@@ -21,8 +21,12 @@ def fit_guided(rgb: Tensor, values: Tensor, radius: int, epsilon: float) -> Tens
     moments.diagonal(dim1=1, dim2=2).add_(epsilon)
     (a, b, c, x), (_, d, e, y), (_, _, f, z) = (row.unbind(1) for row in moments.unbind(1))
     # The adjugate of the symmetric covariance [[a, b, c], [b, d, e], [c, e, f]].
-    aa, ab, ac = d * f - e * e, c * e - b * f, b * e - c * d
-    bb, bc, cc = a * f - c * c, b * c - a * e, a * d - b * b
+    aa = d * f - e * e
+    ab = c * e - b * f
+    ac = b * e - c * d
+    bb = a * f - c * c
+    bc = b * c - a * e
+    cc = a * d - b * b
     slopes = [aa * x + ab * y + ac * z, ab * x + bb * y + bc * z, ac * x + bc * y + cc * z]
     slope = torch.stack(slopes, 1) / (a * aa + b * ab + c * ac)[:, None]
     offset = mean[:, 3:] - (slope * mean[:, :3]).sum(1, keepdim=True)
@@ -44,8 +48,8 @@ def apply_guided(coefficients: Tensor, rgb: Tensor) -> Tensor:
     shares = torch.stack([1 - place.frac(), place.frac()], 1).expand_as(rows)
 
     def strip(top: int, end: int) -> Tensor:
-        some, weights = (x[:, top:end].flatten(0, 1) for x in (rows, shares))
-        blended = F.embedding_bag(some, table, per_sample_weights=weights, mode="sum")
+        sources, weights = (x[:, top:end].flatten(0, 1) for x in (rows, shares))
+        blended = F.embedding_bag(sources, table, per_sample_weights=weights, mode="sum")
         *slopes, offset = blended.view(batch, -1, 4, width).unbind(2)
         red, green, blue = rgb[:, :, top:end].unbind(1)
         result = torch.addcmul(offset, slopes[0], red).addcmul_(slopes[1], green)

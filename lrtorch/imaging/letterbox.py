@@ -56,6 +56,7 @@ def uncrop(images: Tensor, box: Tensor) -> Tensor:
     """The inverse of `crop`, with zeros outside the box."""
     top, bottom, left, right = box[:, :, None].unbind(1)
     along = _centres(images.shape[-1], images)
-    rows, columns = (along - top) / (bottom - top), (along - left) / (right - left)
+    rows = (along - top) / (bottom - top)
+    columns = (along - left) / (right - left)
     inside = ((rows > 0) & (rows < 1))[:, :, None] & ((columns > 0) & (columns < 1))[:, None]
     return _sample(images, rows, columns) * inside[:, None]

@@ -46,10 +46,10 @@ class ImageModel(nn.Module):
     def _working_on(self, images: Images) -> Iterator[tuple[Batch, torch.device]]:
         """The checked batch on the working device, and the device that it came from."""
         batch = Batch.of(images)
-        home = batch.stacks[0].device
-        device = home if self._place.is_cpu else self._place.device
+        output_device = batch.stacks[0].device
+        device = output_device if self._place.is_cpu else self._place.device
         with torch.no_grad(), full_precision(device):
-            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), home
+            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), output_device
 
 
 def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:

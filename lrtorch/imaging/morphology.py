@@ -13,20 +13,24 @@ from torch import Tensor
 def _extreme(x: Tensor, radius: int, pick: Callable[..., Tensor], beyond: float) -> Tensor:
     if not radius:
         return x
-    x, side = F.pad(x, (radius,) * 4, value=beyond), 2 * radius + 1
+    x = F.pad(x, (radius,) * 4, value=beyond)
+    side = 2 * radius + 1
     for axis in (-2, -1):
         reached = 1
         while reached < side:
             shift = min(reached, side - reached)
             span = x.shape[axis] - shift
-            x, reached = pick(x.narrow(axis, 0, span), x.narrow(axis, shift, span)), reached + shift
+            x = pick(x.narrow(axis, 0, span), x.narrow(axis, shift, span))
+            reached = reached + shift
     return x
 
 
 def _limits(x: Tensor) -> tuple[float, float]:
     if x.is_floating_point():
         return -torch.inf, torch.inf
-    return (0, 1) if x.dtype == torch.bool else (torch.iinfo(x.dtype).min, torch.iinfo(x.dtype).max)
+    if x.dtype == torch.bool:
+        return (0, 1)
+    return (torch.iinfo(x.dtype).min, torch.iinfo(x.dtype).max)
 
 
 def dilate(x: Tensor, radius: int = 1) -> Tensor:

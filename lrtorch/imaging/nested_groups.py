@@ -20,7 +20,8 @@ def merge_tree(
     """
     batch, count, _ = neighbours.shape
     own = torch.arange(count, device=area.device).expand(batch, -1)
-    group, inner = own, torch.zeros_like(area)
+    group = own
+    inner = torch.zeros_like(area)
     levels = [group]
     lengths = lengths.flatten(1)
     for scale in scales:

@@ -19,7 +19,8 @@ def colour_varies(lab: Tensor) -> Tensor:
 
 def min_max(x: Tensor) -> Tensor:
     """Scale the last axis to [0, 1]. A row that is constant to rounding becomes zero."""
-    low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
+    low = x.amin(-1, keepdim=True)
+    high = x.amax(-1, keepdim=True)
     span = high - low
     return (x - low) * ((span > 1e-5 * high.abs()) / span.clamp_min(1e-30))
 
@@ -41,7 +42,8 @@ def otsu(x: Tensor) -> Tensor:
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """Between the columns of (B, C, n) and (B, C, k): (B, n, k)."""
-    own, other = a.square().sum(1, keepdim=True), b.square().sum(1, keepdim=True)
+    own = a.square().sum(1, keepdim=True)
+    other = b.square().sum(1, keepdim=True)
     if 8 * a.shape[1] > min(a.shape[2], b.shape[2]):
         return (own.mT + other).baddbmm_(a.mT, b, alpha=-2).clamp_min_(0)
     # With few channels, two more of them cost less than a pass over the result.
@@ -84,9 +86,11 @@ def kmeans(
     """
     points = points - weighted_means(points, weights[:, None])[0]
     stride = max(1, points.shape[-1] // max(64, min(2 * count, 128)))
-    distances, mass = squared_distances(points[:, :, ::stride], points), weights[..., None]
+    distances = squared_distances(points[:, :, ::stride], points)
+    mass = weights[..., None]
     enough = least_gain * points.square().sum(1, keepdim=True) @ mass
-    nearest, picks = torch.full_like(distances[:, :1], torch.inf), []
+    nearest = torch.full_like(distances[:, :1], torch.inf)
+    picks = []
     for number in range(count):
         cost, pick = (torch.minimum(distances, nearest) @ mass).min(1, keepdim=True)
         if least_gain and number:

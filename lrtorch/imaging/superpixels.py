@@ -33,7 +33,8 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
     matrix products. A region may be empty or in pieces.
     """
     batch, _, height, width = lab.shape
-    rows, columns = height // cell, width // cell
+    rows = height // cell
+    columns = width // cell
     place = pixel_positions(lab)
     place = (place - place.mean((2, 3), keepdim=True)) * (compactness / cell)
     # The constant channel counts pixels when summing, and carries |centre|^2 when comparing.
@@ -104,7 +105,8 @@ def absorb_fragments(labels: Tensor, count: int) -> Tensor:
     kept = own * (dilate(own) == erode(own))
     for _ in range(_REGROWTH):
         # Both ends of the range are tried, as two regions may lie within one pixel.
-        highest, lowest = dilate(kept), count + 1 - dilate((count + 1 - kept) * kept.sign())
+        highest = dilate(kept)
+        lowest = count + 1 - dilate((count + 1 - kept) * kept.sign())
         kept = own * (1 - ((highest - own) * (lowest - own)).abs_().sign_()) + kept
         kept = torch.minimum(kept, own)
     for _ in range(_REGROWTH):

@@ -89,7 +89,8 @@ class SuperpixelAffinity:
             far = far._replace(weights=(_gaps(far, regions.features) / -_FAR_BANDWIDTH).exp())
             graph = Graph(*(torch.cat(both, 2) for both in zip(graph, far, strict=True)))
         graph = graph._replace(weights=pairs * (graph.weights + _LEAST_WEIGHT))
-        shares, degree = regions.area / regions.labels[0].numel(), graph.degree + inner
+        shares = regions.area / regions.labels[0].numel()
+        degree = graph.degree + inner
         return ImageGraph(
             regions.labels, graph, pairs, degree, shares, regions.lab, regions.features, drawing
         )
@@ -132,7 +133,8 @@ class PixelAffinity:
         """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
         boundary = F.avg_pool2d(strength.amax(1, keepdim=True), self.shrink)
         batch, _, height, width = boundary.shape
-        count, reach = height * width, self.radius
+        count = height * width
+        reach = self.radius
         padded = F.pad(boundary[:, 0], (reach,) * 4, value=torch.inf)
 
         def shifted(down: int, right: int) -> Tensor:
@@ -146,7 +148,8 @@ class PixelAffinity:
         own = torch.arange(count, device=lab.device)
         steps = torch.tensor([y * width + x for y, x in offsets], device=lab.device)
         graph = Graph(((own[:, None] + steps) % count).expand(batch, -1, -1), between)
-        labels, area = own.view(height, width).expand(batch, -1, -1), between.new_ones(batch, count)
+        labels = own.view(height, width).expand(batch, -1, -1)
+        area = between.new_ones(batch, count)
         colour = resize(lab, (height, width)).flatten(2)
         features = regions.features
         if features is not None:

@@ -23,7 +23,9 @@ from lrtorch.ops.segments import (
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
-_LEAST_SHARE, _MOST_SHARE, _MANY = 0.24, 0.7, 600
+_LEAST_SHARE = 0.24
+_MOST_SHARE = 0.7
+_MANY = 600
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class Merges:
     def height(self, first: Tensor, second: Tensor) -> Tensor:
         """The height at which two (B, ...) nodes came together, by bisection over the rounds."""
         _, rounds, count = self.roots.shape
-        history, apart = self.roots.flatten(1), torch.zeros_like(first)
+        history = self.roots.flatten(1)
+        apart = torch.zeros_like(first)
         for bit in reversed(range(rounds.bit_length())):
             row = (apart + (2**bit - 1)).clamp_max_(rounds - 1).mul_(count)
             apart.add_(take(history, row + first) != take(history, row + second), alpha=2**bit)
@@ -73,10 +76,15 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
     """
     batch, _, count = nodes.shape
     own = torch.arange(count, device=nodes.device).expand(batch, -1)
-    into, turn = own, torch.zeros_like(own)
-    roots, levels = [own], [torch.zeros_like(nodes[:, 0, :1])]
+    into = own
+    turn = torch.zeros_like(own)
+    roots = [own]
+    levels = [torch.zeros_like(nodes[:, 0, :1])]
     # Regions are numbered anew in each round, so that the work shrinks with them.
-    region, founder, rows, size = own, own, nodes.mT.contiguous(), count
+    region = own
+    founder = own
+    rows = nodes.mT.contiguous()
+    size = count
     pairs = torch.cat([first, second], 1)
     for round_ in range(1, _rounds(count) + 1):
         pairs, edges = _fuse(pairs, edges, size)
@@ -87,8 +95,10 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
             if not used:
                 break
             first, second, live = (x[:, :used] for x in (first, second, live))
-            pairs, edges = torch.cat([first, second], 1).clamp_max_(size - 1), edges[..., :used]
-            founder, rows = founder[:, :size], rows[:, :size]
+            pairs = torch.cat([first, second], 1).clamp_max_(size - 1)
+            edges = edges[..., :used]
+            founder = founder[:, :size]
+            rows = rows[:, :size]
         ends = take_rows(rows, pairs).mT.chunk(2, 2)
         costs = torch.where(live, cost(edges, *ends), torch.inf).repeat(1, 2)
         least, target = cheapest_edge(pairs, pairs.roll(live.shape[1], 1), costs, size)
@@ -99,9 +109,11 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
         roots.append(take(take(founder, root), region))
         moved = (roots[-2] == own) & (roots[-1] != own)
         into = torch.where(moved, take(take(founder, target), region), into)
-        turn, number = turn.masked_fill(moved, round_), renumber(root, size)
+        turn = turn.masked_fill(moved, round_)
+        number = renumber(root, size)
         founder = founder.scatter(1, number, take(founder, root))
-        region, pairs = take(number, region), take(number, pairs)
+        region = take(number, region)
+        pairs = take(number, pairs)
         rows = segment_sum(rows.mT, number, size).mT
         levels.append(torch.maximum(levels[-1], limit))
     return Merges(torch.stack(roots, 1), torch.cat(levels, 1), into, turn)
@@ -112,7 +124,8 @@ def _rounds(count: int) -> int:
     rounds = 0
     while count > 1:
         share = min(max(count / _MANY, _LEAST_SHARE), _MOST_SHARE)
-        count, rounds = count - math.ceil((int(count * share) + 1) / 2), rounds + 1
+        count = count - math.ceil((int(count * share) + 1) / 2)
+        rounds = rounds + 1
     return rounds + 1
 
 

@@ -124,7 +124,8 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
 
     Each pixel takes the label of the likest of the four around it, so borders follow edges.
     """
-    (height, width), (rows, columns) = photo.shape[2:], labels.shape[1:]
+    (height, width) = photo.shape[2:]
+    (rows, columns) = labels.shape[1:]
     down, across = (
         (torch.arange(size, device=labels.device) + 0.5) * (few / size) - 0.5
         for size, few in ((height, rows), (width, columns))
@@ -136,14 +137,16 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
         ]
 
     def strip(start: int, stop: int) -> Tensor:
-        wanted, best = down[start:stop], None
+        wanted = down[start:stop]
+        best = None
         for y in (wanted.floor().clamp(0, rows - 1), wanted.ceil().clamp(0, rows - 1)):
             for x in (across.floor().clamp(0, columns - 1), across.ceil().clamp(0, columns - 1)):
                 label, colour = (v[..., y.long(), :][..., x.long()] for v in (labels, small))
                 cost = colour.sub_(photo[:, :, start:stop]).square_().sum(1)
                 cost += 0.01 * ((y - wanted).square()[:, None] + (x - across).square())
                 if best is not None:
-                    label, cost = torch.where(cost < best[1], label, best[0]), cost.minimum(best[1])
+                    label = torch.where(cost < best[1], label, best[0])
+                    cost = cost.minimum(best[1])
                 best = label, cost
         return label
 

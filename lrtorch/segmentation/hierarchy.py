@@ -19,7 +19,9 @@ _USUAL_AREA = 0.065  # of the image
 _LEVELLING = 0.3
 _CONTACT = 0.1
 # The cost that comes out at a level of one half, and what a unit weight of two cues adds to it.
-_HALF_COST, _OF_PALETTE, _OF_FEATURES = 0.285, 0.65, 0.58
+_HALF_COST = 0.285
+_OF_PALETTE = 0.65
+_OF_FEATURES = 0.58
 _HISTOGRAMS = 3  # of the cues, which come first
 # The share of mean colour in a border, and multiples of the weights of the embedding's jump and of
 # each cue.
@@ -122,14 +124,17 @@ class Hierarchy:
     def _cost(
         self, cues: list[Tensor], multiples: list[tuple[float, ...]], size: float, contact: float
     ) -> Cost:
-        like, widths = cues[0], [cue.shape[1] for cue in cues]
+        like = cues[0]
+        widths = [cue.shape[1] for cue in cues]
         rows = [[m * w for m, w in zip(row, self._weights, strict=True)] for row in multiples]
         weights = like.new_tensor(rows).repeat_interleave(len(like), 0)[:, None]
         counted = sum(widths[:_HISTOGRAMS])
 
         def cost(edges: Tensor, a: Tensor, b: Tensor) -> Tensor:
-            a, b = a.mT, b.mT
-            p, q = a[..., 1:] / a[..., :1], b[..., 1:] / b[..., :1]
+            a = a.mT
+            b = b.mT
+            p = a[..., 1:] / a[..., :1]
+            q = b[..., 1:] / b[..., :1]
             gaps = (p - q).square_()
             gaps[..., :counted] /= p[..., :counted].add_(q[..., :counted]).add_(0.01)
             distances = torch.stack([part.sum(-1) for part in gaps.split(widths, -1)], -1)

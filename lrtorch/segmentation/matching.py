@@ -37,8 +37,10 @@ def match(
     found: NDArray[np.intp], truths: list[NDArray[np.intp]], shape: tuple[int, ...]
 ) -> NDArray[np.float64]:
     """Truth pixels matched, all truth pixels, found pixels that match any truth, and all found."""
-    reach, tree = _TOLERANCE * np.hypot(shape[0], shape[1]), KDTree(found)
-    useful, recalled = np.zeros(len(found), bool), 0
+    reach = _TOLERANCE * np.hypot(shape[0], shape[1])
+    tree = KDTree(found)
+    useful = np.zeros(len(found), bool)
+    recalled = 0
     for truth in truths:
         if not (len(truth) and len(found)):
             continue
@@ -53,9 +55,11 @@ def _assign(
     distance: NDArray[np.float64], nearest: NDArray[np.intp], count: int, reach: float
 ) -> NDArray[np.intp]:
     """The found pixels in a least-cost matching. Each truth pixel may opt out, at a price."""
-    some = nearest[:, 0] < count
-    distance, nearest = distance[some], nearest[some]
-    rows, near = np.arange(len(nearest)), nearest < count
+    has_partner = nearest[:, 0] < count
+    distance = distance[has_partner]
+    nearest = nearest[has_partner]
+    rows = np.arange(len(nearest))
+    near = nearest < count
     costs = np.concatenate(
         [1 + np.rint(distance[near] * 4), np.full(len(rows), _OPT_OUT * (1 + reach))]
     )

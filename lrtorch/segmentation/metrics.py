@@ -92,7 +92,8 @@ class SegmentationMetrics(Metric):
 
         def scored(labelling: Labels, lines: NDArray[np.bool_] | None) -> list[Floats]:
             tables = [Overlaps.of(labelling, truth) for truth in true]
-            lines = boundary_of(labelling) if lines is None else lines
+            if lines is None:
+                lines = boundary_of(labelling)
             counts = match(thinned(lines), outlines, found.shape)
             return [region_scores(tables), counts, np.append(objects_and_parts(tables), 1)]
 
@@ -103,7 +104,9 @@ class SegmentationMetrics(Metric):
             return sums | {f"lone_{names[0]}": sums[names[0]] for names in _KINDS}
         if isinstance(cuts, Cuts) and cuts.partitions.merges is None:
             return sums | _by_count(cuts, true)
-        steps, rows, last = _steps(cuts, levels), list[Any](), None
+        steps = _steps(cuts, levels)
+        rows = list[Any]()
+        last = None
         for cut in _at_levels(cuts, steps):
             same = last is not None and all(map(np.array_equal, cut, last))  # type: ignore[arg-type]
             rows.append(rows[-1] if same else scored(*cut))
@@ -162,7 +165,8 @@ class SegmentationMetrics(Metric):
 
 def _by_count(cuts: Cuts, true: list[Labels]) -> Sums:
     counts = [min(int(truth.max()) + 1, cuts.partitions.area.shape[1]) for truth in true]
-    fixed, dynamic = list[Overlaps](), []
+    fixed = list[Overlaps]()
+    dynamic = []
     for count in sorted({*counts, *_DYNAMIC_SEGMENTS}):
         cut = plane(cuts.cut(count), "cut")
         fixed += [Overlaps.of(cut, x) for x, own in zip(true, counts, strict=True) if own == count]

@@ -53,7 +53,9 @@ class Segmentation(Prediction):
         if self._form == "single":
             return self.cuts.embedding()
         painted = [cuts.embedding() for cuts in self.cuts]
-        return painted if self._form == "list" else torch.stack(painted)
+        if self._form == "list":
+            return painted
+        return torch.stack(painted)
 
 
 class SegmentationModel(ImageModel):
@@ -111,9 +113,15 @@ class SegmentationModel(ImageModel):
         if clustering == "ncut" and (solver is not None or hierarchy is not None):
             raise InputError("clustering=ncut takes no solver and no hierarchy")
         self.clustering = clustering
-        self.regions, self.affinity, self.start, self.solver = regions, affinity, start, solver
-        self.hierarchy, self.segments, self.level = hierarchy, segments, level
-        self.normalized, self.features = normalized, features
+        self.regions = regions
+        self.affinity = affinity
+        self.start = start
+        self.solver = solver
+        self.hierarchy = hierarchy
+        self.segments = segments
+        self.level = level
+        self.normalized = normalized
+        self.features = features
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A model that 0.1.0 pickled has no features."""
@@ -125,7 +133,9 @@ class SegmentationModel(ImageModel):
     ) -> Any:
         """The contour `map` of `predict` if the model has a hierarchy, or else the `embedding`."""
         result = self.predict(images, boundaries, features)
-        return result.embedding if self.hierarchy is None else result.map
+        if self.hierarchy is None:
+            return result.embedding
+        return result.map
 
     def predict(
         self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
@@ -144,56 +154,74 @@ class SegmentationModel(ImageModel):
         Raises:
             InputError: for a wrong shape, type or range, or for NaN.
         """
-        with self._working_on(images) as (batch, home):
-            given, first = _each(boundaries, len(batch)), batch.stacks[0]
+        with self._working_on(images) as (batch, output_device):
+            boundary_maps = _each(boundaries, len(batch))
+            first = batch.stacks[0]
             features = batch.beside(
                 features, "features", first.new_empty(0, dtype=working_dtype(first))
             )
             learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
-            level, pieces = self.level if self.segments is None else None, []
+            level = self.level if self.segments is None else None
+            pieces = []
             for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
                 size = _CPU_CHUNK if on_host(stack) else len(stack)
-                for some in (slice(top, top + size) for top in range(0, len(stack), size)):
-                    own = given and [given[place] for place in places[some]]
+                for chunk in (slice(top, top + size) for top in range(0, len(stack), size)):
+                    own = boundary_maps and [boundary_maps[place] for place in places[chunk]]
                     parts, status = self._solve(
-                        stack[some], own, None if maps is None else maps[some], home
+                        stack[chunk], own, None if maps is None else maps[chunk], output_device
                     )
                     planes = parts.contours(), parts.cut(self.segments, level), parts.each()
                     pieces.append((*planes, status))
             contours, labels, cuts, statuses = (list(x) for x in zip(*pieces, strict=True))
-            status = batch.restore_rows(join(statuses), home)._asdict()
+            status = batch.restore_rows(join(statuses), output_device)._asdict()
             if batch.form == "batch":
-                contours, labels = [torch.cat(contours)], [torch.cat(labels)]
-            each = batch.restore([[image for some in cuts for image in some]])
-            soft, regions = batch.restore(contours), batch.restore(labels)
+                contours = [torch.cat(contours)]
+                labels = [torch.cat(labels)]
+            each = batch.restore([[image for chunk in cuts for image in chunk]])
+            soft = batch.restore(contours)
+            regions = batch.restore(labels)
             return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
 
     def _solve(
-        self, stack: Tensor, given: list[Tensor] | None, maps: Tensor | None, home: torch.device
+        self,
+        stack: Tensor,
+        boundary_maps: list[Tensor] | None,
+        maps: Tensor | None,
+        output_device: torch.device,
     ) -> tuple[Partitions, Status]:
         photo = unit_rgb(stack, self.normalized)
         small = resize(photo, self.regions.working_size(*photo.shape[2:]))
-        lines = None if given is None else torch.stack([_fit_boundary(x, small) for x in given])
+        lines = (
+            None
+            if boundary_maps is None
+            else torch.stack([_fit_boundary(x, small) for x in boundary_maps])
+        )
         survey = in_chunks(self._survey, 1, small, maps, lines)
         regions, borders = survey.parts(self.regions.cell)
         image = self.affinity(survey.lab, regions, survey.strength, borders)
         varies = colour_varies(survey.lab)
-        varies = varies if lines is None else varies | (lines.amax((1, 2, 3))[:, None] > 0)
+        if lines is not None:
+            varies = varies | (lines.amax((1, 2, 3))[:, None] > 0)
         start = self.start(image) * varies[..., None]
         embedding, status = self._embed(image, start)
-        nodes, area, merges = image.labels, image.area, None
+        nodes = image.labels
+        area = image.area
+        merges = None
         if self.hierarchy is not None:
             if image.pairs is None:
                 painted = resize(paint(embedding, nodes), small.shape[2:])
                 embedding = pool(painted, regions.labels, regions.count)[0]
             merges = self.hierarchy(regions, borders, survey.bins, embedding)
-            merges = replace(merges, levels=merges.levels * varies).to(home)
-            nodes, area = regions.labels, regions.area
+            merges = replace(merges, levels=merges.levels * varies).to(output_device)
+            nodes = regions.labels
+            area = regions.area
         nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)
-        parts = Partitions(nodes.to(home), embedding.to(home), area.to(home), merges)
+        parts = Partitions(
+            nodes.to(output_device), embedding.to(output_device), area.to(output_device), merges
+        )
         if self.clustering == "ncut":
             eigenvectors = with_constant(start, image.degree)
-            parts = replace(parts, eigenvectors=eigenvectors.to(home))
+            parts = replace(parts, eigenvectors=eigenvectors.to(output_device))
         return parts, status
 
     def _survey(self, small: Tensor, maps: Tensor | None, lines: Tensor | None) -> Survey:

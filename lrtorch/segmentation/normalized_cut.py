@@ -26,8 +26,9 @@ def normalized_cut(eigenvectors: Tensor, area: Tensor, count: int) -> Tensor:
     shares = area / area.sum(1, keepdim=True)
     for _ in range(_ROUNDS):
         labels = (rows @ rotation).argmax(-1)
-        sums = F.normalize(one_hot(labels, count, shares) @ rows, dim=(1, 2)).mT + _PULL * rotation
-        rotation = _polar(sums)
+        sums = one_hot(labels, count, shares) @ rows
+        sums = sums / torch.linalg.matrix_norm(sums, keepdim=True).clamp_min(1e-12)
+        rotation = _polar(sums.mT + _PULL * rotation)
     return (rows @ rotation).argmax(-1)
 
 

@@ -10,7 +10,10 @@ from lrtorch.imaging.metric import strips
 
 Labels = NDArray[np.integer]
 Floats = NDArray[np.float64]
-_COUNTED_AREA, _INSIDE, _LEAST_PART, _PART_SCORE = 0.99, 0.9, 0.25, 0.1
+_COUNTED_AREA = 0.99
+_INSIDE = 0.9
+_LEAST_PART = 0.25
+_PART_SCORE = 0.1
 
 
 class Overlaps(NamedTuple):
@@ -43,7 +46,9 @@ def region_scores(tables: list[Overlaps]) -> Floats:
     """The sum of the truths' coverings, and the means of PRI and VI."""
     scores = np.zeros(3)
     for table in tables:
-        (both, row, column), (mine, theirs), size = table, table.areas, table.both.sum()
+        (both, row, column) = table
+        (mine, theirs) = table.areas
+        size = table.both.sum()
         best = np.zeros(len(theirs))
         np.maximum.at(best, column, both / (mine[row] + theirs[column] - both))
         disagreeing = mine @ mine + theirs @ theirs - 2 * both @ both
@@ -54,9 +59,11 @@ def region_scores(tables: list[Overlaps]) -> Floats:
 
 def objects_and_parts(tables: list[Overlaps]) -> Floats:
     """The recall and precision of Pont-Tuset and Marques (CVPR 2013)."""
-    ours, recalled = [], []
+    ours = []
+    recalled = []
     for table in tables:
-        (both, row, column), (mine, theirs) = table, table.areas
+        (both, row, column) = table
+        (mine, theirs) = table.areas
         counted = _counted(mine), _counted(theirs)
         shares = np.stack([both / mine[row], both / theirs[column]])
         shares *= counted[0][row] & counted[1][column]
@@ -75,7 +82,9 @@ def _counted(areas: Floats) -> NDArray[np.bool_]:
 
 def _credit(region: Labels, own: Floats, other: Floats, count: int) -> Floats:
     """Each region's score as an object or a part, and its share that smaller regions fill."""
-    inside, holds, best = own >= _INSIDE, other >= _INSIDE, np.zeros(count)
+    inside = own >= _INSIDE
+    holds = other >= _INSIDE
+    best = np.zeros(count)
     np.maximum.at(best, region, inside * np.where(holds, 1, _PART_SCORE * (other >= _LEAST_PART)))
     return np.stack([best, np.bincount(region, own * (holds & ~inside), count)])
 

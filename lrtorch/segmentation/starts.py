@@ -25,7 +25,9 @@ def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> 
     """Laplacian eigenmaps (B, n, count). If `weighted`, each is over the root of its eigenvalue."""
     mass = image.degree.clamp_min(1e-6 * image.degree.mean(1, keepdim=True))
     vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
-    return vectors * (values + 1e-8).rsqrt() if weighted else vectors
+    if weighted:
+        return vectors * (values + 1e-8).rsqrt()
+    return vectors
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ def _merge_by_colour(image: ImageGraph, count: int) -> Tensor:
         gap = (a[:, 1:] / a[:, :1] - b[:, 1:] / b[:, :1]).square().sum(1)
         return (gap + 1e-3) * a[:, 0] * b[:, 0] / (a[:, 0] + b[:, 0])
 
-    graph, area = image.graph, image.area[:, None]
+    graph = image.graph
+    area = image.area[:, None]
     own = torch.arange(area.shape[-1], device=area.device)[:, None].expand_as(graph.neighbours)
     other = torch.where(graph.weights > 0, graph.neighbours, own).flatten(1)
     sums = torch.cat([area, image.lab * area], 1)

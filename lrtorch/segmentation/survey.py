@@ -29,13 +29,14 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(
-        cls, rgb: Tensor, maps: Tensor | None, given: Tensor | None, split: Oversegmentation
+        cls, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None, split: Oversegmentation
     ) -> "Survey":
-        """`maps` are (B, C, h, w) features, and `given` boundaries replace the local ones."""
+        """`maps` are (B, C, h, w) features, and `boundaries` replace the local ones."""
         lab = to_lab(rgb)
-        regions, bins = split(lab), histograms(lab)
-        strength = local_boundaries(lab, bins) if given is None else given
-        borders = Borders.of(regions, strength, with_colour=given is None)
+        regions = split(lab)
+        bins = histograms(lab)
+        strength = local_boundaries(lab, bins) if boundaries is None else boundaries
+        borders = Borders.of(regions, strength, with_colour=boundaries is None)
         half = regions.labels[:, ::2, ::2][:, : bins.shape[2], : bins.shape[3]]
         pooled = torch.cat([pool(x, half, regions.count)[0] for x in (bins, palette(lab))], 1)
         features = None
@@ -58,6 +59,7 @@ class Survey(NamedTuple):
 
 def _sample(maps: Tensor, regions: Regions) -> Tensor:
     """(B, C, h, w) maps at the superpixels' centroids."""
-    (height, width), (row, column) = regions.labels.shape[1:], regions.position.unbind(1)
+    (height, width) = regions.labels.shape[1:]
+    (row, column) = regions.position.unbind(1)
     grid = torch.stack([column * (2 / width) - 1, row * (2 / height) - 1], -1)[:, None]
     return sample_bilinear(maps, grid)[:, :, 0]
