@@ -20,7 +20,9 @@ def map_tensors(work: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
         first = nodes[0]
         if isinstance(first, tuple):
             children = [visit(*some) for some in zip(*nodes, strict=True)]
-            return type(first)(*children) if hasattr(first, "_fields") else tuple(children)
+            if hasattr(first, "_fields"):
+                return type(first)(*children)
+            return tuple(children)
         if not isinstance(first, Tensor):
             return first
         key = tuple(map(id, nodes))
@@ -40,7 +42,9 @@ def pick(tree: Tree, index: Tensor) -> Tree:
 
 def join(trees: Sequence[Tree]) -> Tree:
     """Nested tuples of the same form, with their tensors joined along the batch."""
-    return trees[0] if len(trees) == 1 else map_tensors(lambda *xs: torch.cat(xs), *trees)
+    if len(trees) == 1:
+        return trees[0]
+    return map_tensors(lambda *xs: torch.cat(xs), *trees)
 
 
 def in_chunks(work: Callable[..., Tree], size: int, batch: Tensor, *beside: Any) -> Tree:

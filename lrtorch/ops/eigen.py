@@ -33,7 +33,9 @@ def turn_towards(basis: Tensor, image: Tensor) -> Tensor:
     size = torch.linalg.vector_norm(wide, dim=(1, 2), keepdim=True).clamp_min(limits.tiny)
     turned = _divide_by_cholesky((wide / size).add_(basis, alpha=limits.eps**0.4))
     # One pass leaves an error of eps * condition^2, which matters when no digits are then dropped.
-    return _divide_by_cholesky(turned) if turned.dtype == basis.dtype else turned.to(basis.dtype)
+    if turned.dtype == basis.dtype:
+        return _divide_by_cholesky(turned)
+    return turned.to(basis.dtype)
 
 
 def _rotate(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -49,7 +51,8 @@ def _rotate(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def eigen_by_products(matrix: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """As `eigenpairs`, in a fixed number of steps. From a `start` they are few, and approximate."""
-    wide, size = widest(matrix), matrix.shape[-1]
+    wide = widest(matrix)
+    size = matrix.shape[-1]
     powers, sweeps = _WARM if start is not None else (_COLD[0], _COLD[1] + 2 * size.bit_length())
     if start is None:
         start = torch.eye(size, dtype=wide.dtype, device=wide.device).expand_as(wide)

@@ -41,7 +41,8 @@ class Graph(NamedTuple):
 
     def product(self) -> Callable[[Tensor], Tensor]:
         """x (B, n, c) -> W x. embedding_bag is torch's fastest sparse product with a backward."""
-        rows, weights = flat_rows(self.neighbours, self.weights.shape[1]), self.weights.flatten()
+        rows = flat_rows(self.neighbours, self.weights.shape[1])
+        weights = self.weights.flatten()
         firsts = torch.arange(0, len(rows), self.weights.shape[-1], device=rows.device)
 
         def times(x: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ def conjugate_gradient(
             return floor.baddbmm(a.mH, b)
         return (a.conj() * b).sum(-2, True).add_(floor)
 
-    x, residual = start, rhs if start is None else rhs - apply(start)
+    x = start
+    residual = rhs if start is None else rhs - apply(start)
     direction = precondition(residual)
     energy = dot(residual, direction)
     for remaining in reversed(range(steps)):
@@ -32,7 +33,8 @@ def conjugate_gradient(
         if remaining:
             residual = torch.addcmul(residual, length, image, value=-1)
             corrected = precondition(residual)
-            previous, energy = energy, dot(residual, corrected)
+            previous = energy
+            energy = dot(residual, corrected)
             direction = torch.addcmul(corrected, energy / previous, direction)
     assert x is not None
     return x

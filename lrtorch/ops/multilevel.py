@@ -20,16 +20,19 @@ def aggregate(graph: Graph) -> Tensor:
     """Group nodes along their strongest edges: (B, n) numbers below `coarse_size`."""
     batch, nodes, _ = graph.weights.shape
     own = torch.arange(nodes, device=graph.weights.device).expand(batch, -1)
-    group, ends = own, graph.neighbours.flatten(1)
+    group = own
+    ends = graph.neighbours.flatten(1)
     cost = torch.where(graph.weights > 0, -graph.weights, torch.inf).flatten(1)
     # A round leaves about a third of the groups.
     for _ in range(math.ceil(math.log(max(nodes / _COARSE_NODES, 1), 3))):
-        source, other = group[:, :, None].expand_as(graph.neighbours).flatten(1), take(group, ends)
+        source = group[:, :, None].expand_as(graph.neighbours).flatten(1)
+        other = take(group, ends)
         between = torch.where(source != other, cost, torch.inf)
         least, target = cheapest_edge(source, other, between, nodes)
         group = take(join(torch.where(least.isfinite(), target, own)), group)
     # Any grouping gives a valid preconditioner, so isolated nodes and any surplus may share.
-    group = group * (graph.degree[..., 0] > 0) if nodes > _COARSE_NODES else group
+    if nodes > _COARSE_NODES:
+        group = group * (graph.degree[..., 0] > 0)
     return renumber(group, nodes) % coarse_size(nodes)
 
 
@@ -70,7 +73,8 @@ class TwoLevel(NamedTuple):
 
     def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:
         """`steps` of conjugate gradient on each column of (B, n, c)."""
-        spread, index = self.negated.product(), self.groups[..., None].expand_as(rhs)
+        spread = self.negated.product()
+        index = self.groups[..., None].expand_as(rhs)
 
         def precondition(residual: Tensor) -> Tensor:
             summed = segment_sum(residual.mT, self.groups, self.coarse_inverse.shape[-1])

@@ -11,7 +11,9 @@ from torch import Tensor
 
 def widest(x: Tensor) -> Tensor:
     """In double precision, which MPS alone lacks."""
-    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+    if x.device.type == "mps":
+        return x
+    return x.to(torch.promote_types(x.dtype, torch.float64))
 
 
 def _read(setting: Callable[[], Any], default: Any) -> Any:

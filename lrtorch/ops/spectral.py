@@ -190,4 +190,6 @@ def numerical_rank(x: Tensor, width: int = 12) -> Tensor:
     values = Subspace.of(x, width, 1).values[:, 0]
     rank = (values > _NEGLIGIBLE * values[:, :1]).sum(-1)
     crowded = width < min(x.shape[1:]) and has_values(rank) and bool((rank > width - 2).any())
-    return numerical_rank(x, 4 * width) if crowded else rank
+    if crowded:
+        return numerical_rank(x, 4 * width)
+    return rank

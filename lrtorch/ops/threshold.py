@@ -16,7 +16,9 @@ _NEWTON_STEPS = 5  # the sixth changes nothing in float64
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
     """sign(x) max(|x| - step, 0), the proximal step of the l1 norm."""
     taken = torch.clamp(x, -step, step, out=room_for(x))
-    return x - taken if taken.requires_grad else torch.sub(x, taken, out=taken)
+    if taken.requires_grad:
+        return x - taken
+    return torch.sub(x, taken, out=taken)
 
 
 def _cut_ratio(x: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +68,9 @@ def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:
     if p == 1:
         return soft_threshold(x, step)
     if p in (2 / 3, 1 / 2):
-        return half_threshold(x, step) if p == 1 / 2 else two_thirds_threshold(x, step)
+        if p == 1 / 2:
+            return half_threshold(x, step)
+        return two_thirds_threshold(x, step)
     jump = (2 - 2 * p) / (2 - p)  # t at the cut
     ratio, survives = _cut_ratio(x, _power(step * (2 - 2 * p), 1 / (2 - p)) / jump)
     k = ratio ** (2 - p) * ((1 - jump) * jump ** (1 - p))

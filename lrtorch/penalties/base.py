@@ -26,7 +26,9 @@ class Problem(NamedTuple):
 
     def without_gaps(self) -> Tensor:
         """The data, with zeros where it was not observed."""
-        return self.data if self.observed is None else torch.where(self.observed, self.data, 0)
+        if self.observed is None:
+            return self.data
+        return torch.where(self.observed, self.data, 0)
 
     def transposed(self) -> "Problem":
         """With its data and its mask turned, as views. Its graph and groups stay as they are."""
@@ -165,7 +167,9 @@ class RankBounded:
     def within_rank(self, most: int) -> Self:
         """The term, with its `rank` lowered to `most`."""
         bounded: Any = self
-        return self if self.rank in (None, "auto") else replace(bounded, rank=min(self.rank, most))
+        if self.rank in (None, "auto"):
+            return self
+        return replace(bounded, rank=min(self.rank, most))
 
     def check_rank(self, problem: Problem) -> None:
         """Raise InputError if `rank` is past the matrix's size."""

@@ -45,7 +45,9 @@ class L1(Penalty):
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """Soft thresholding of x (B, m, n), by weight * step."""
         cut = self.weight * step
-        return (x - cut).relu_() if self.nonnegative else soft_threshold(x, cut)
+        if self.nonnegative:
+            return (x - cut).relu_()
+        return soft_threshold(x, cut)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
         """The least step at which an entry of this size, (B, 1, 1), becomes zero."""
@@ -90,7 +92,8 @@ class _Reweighted:
         self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Tensor]:
         """E = soft(target, step * weight * W(E)), where the state is the last E."""
-        step = step if state is None else self.penalty.reweight(state, step)
+        if state is not None:
+            step = self.penalty.reweight(state, step)
         sparse = self.penalty.prox(target, step)
         return Update(sparse, sparse)
 
@@ -156,7 +159,8 @@ class MCP(Penalty):
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """Firm thresholding, which from step = gamma upwards is hard."""
-        size, convex = x.abs(), step < self.gamma
+        size = x.abs()
+        convex = step < self.gamma
         firm = soft_threshold(x, self.weight * step) / torch.where(convex, 1 - step / self.gamma, 1)
         whole = size > self.weight * (self.gamma * step.clamp_min(self.gamma)).sqrt()
         return torch.where(whole, x, firm * convex)
@@ -183,7 +187,8 @@ class LogSum(L1):
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """The reweighting's fixed point, where it is better than zero."""
-        size, cut = x.relu() if self.nonnegative else x.abs(), self.weight * step
+        size = x.relu() if self.nonnegative else x.abs()
+        cut = self.weight * step
         root = ((size + self.epsilon).square() - 4 * cut).clamp_min(1e-30).sqrt()
         kept = ((size - self.epsilon + root) / 2).relu()
         better = kept * (size - kept / 2) > cut * (kept / self.epsilon).log1p()

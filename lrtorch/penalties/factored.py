@@ -156,22 +156,26 @@ class _Factored:
         A = L + Y step;  L = (U V^T - Y step + target) / 2;  Y += (L - U V^T) / step
         """
         old = state or self._start(problem)
-        split, dual = old.product, old.dual
+        split = old.product
+        dual = old.dual
         fitted = target if split is None or dual is None else torch.addcmul(split, dual, step)
         left, gaps = self.left.update(old.left, fitted, old.right.value, step, problem)
         right, more = self.right.update(old.right, fitted.mH, left.value, step, problem)
-        low_rank, gaps = left.value @ right.value.mH, gaps + more
+        low_rank = left.value @ right.value.mH
+        gaps = gaps + more
         if dual is not None:
             split = torch.addcmul(low_rank, dual, step, value=-1).lerp_(target, 0.5)
             low_rank, apart = split, split - low_rank
-            dual, gaps = torch.addcdiv(dual, apart, step), (*gaps, matrix_norm(apart.detach()))
+            dual = torch.addcdiv(dual, apart, step)
+            gaps = (*gaps, matrix_norm(apart.detach()))
         held = left._replace(dual=old.left.dual), right._replace(dual=old.right.dual)
         return Update(
             low_rank, _Factors(left, right, split, dual), gaps, _Factors(*held, split, old.dual)
         )
 
     def _start(self, problem: Problem) -> _Factors:
-        term, data = self.term, problem.data
+        term = self.term
+        data = problem.data
         near = data if problem.guess is None else problem.guess
         width = (min(data.shape[1:]) + 1) // 2 if term.rank == "auto" else int(term.rank)
         starts = [torch.eye(n, width, dtype=data.dtype, device=data.device) for n in data.shape[1:]]
@@ -183,7 +187,8 @@ class _Factored:
             starts = [basis * share, rows.mH / share]
         if term.rank == "auto":
             # U = V = 0 is a fixed point, column by column, so zero columns lower a sample's rank.
-            energy, whole = values.square(), matrix_norm(near.detach(), keepdim=True).square()
+            energy = values.square()
+            whole = matrix_norm(near.detach(), keepdim=True).square()
             used = used * (running_sum(energy) - energy <= _RANK_ENERGY * whole)
         factors = [(start * used, torch.zeros_like(start * used)) for start in starts]
         left, right = (_Factor(x, zero if term.zero_copies else x, zero) for x, zero in factors)

@@ -1,7 +1,7 @@
 """Smoothness of the sparse part's columns over a graph."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ from lrtorch.penalties.base import Block, Problem, Term, Update
 
 def _first(target: Tensor, problem: Problem) -> Tensor:
     """S begins at zero, unless it is the data itself that is being smoothed."""
-    return target if target is problem.data else torch.zeros_like(target)
+    if target is problem.data:
+        return target
+    return torch.zeros_like(target)
 
 
 def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
@@ -37,7 +39,7 @@ class Laplacian(Term):
 
     method: str
     cg_steps: int
-    needs = ("graph",)
+    needs: ClassVar[tuple[str, ...]] = ("graph",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -168,7 +170,8 @@ class _Ensemble:
         if state is None or state.neighbours is None:
             neighbours, candidates = self.term.graphs(problem)
         else:
-            neighbours, candidates = state.neighbours, state.candidates
+            neighbours = state.neighbours
+            candidates = state.candidates
         mixture = self.term.mixture(last, neighbours, candidates)
         smooth = self.term.prox(target, step, _mixed(neighbours, mixture, candidates), last)
         held = _EnsembleState(last, candidates, neighbours, mixture)

@@ -46,7 +46,9 @@ class GroupPenalty(Penalty):
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         """The term at x (B, m, n), for a solve's history: (B,)."""
         value: Any = self.value
-        return value(x) if problem.groups is None else value(x, problem.groups)
+        if problem.groups is None:
+            return value(x)
+        return value(x, problem.groups)
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
         """`size` is the norm of a group."""
@@ -120,7 +122,9 @@ class TreeNorm(GroupPenalty):
     def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
         """The norm of a column of unit noise, so many standard deviations above its mean."""
         euclidean = super().norm_of_noise(rows, deviations)
-        return euclidean if self.norm == "l2" else euclidean * rows**0.5
+        if self.norm == "l2":
+            return euclidean
+        return euclidean * rows**0.5
 
     def balanced_weight(self, rows: int, columns: int) -> float:
         """The weight that matches a low-rank term, for a matrix of spectral norm one."""

@@ -68,21 +68,28 @@ class SpectralPenalty(RankBounded, Penalty):
 
     def widened(self, problem: Problem) -> Self | None:
         """Under "auto", the term with a wider subspace. Otherwise None."""
-        width, smaller = self._width(problem), min(problem.data.shape[1:])
+        width = self._width(problem)
+        smaller = min(problem.data.shape[1:])
         if self.method != "auto" or not width:
             return None
         return replace(self, rank=min(_WIDENING * width, smaller))  # type: ignore[call-arg]
 
     def _width(self, problem: Problem) -> int | None:
         if self.method != "auto":
-            return self.rank if self.method in ("subspace", "matmul") else None
+            if self.method in ("subspace", "matmul"):
+                return self.rank
+            return None
         smaller = min(problem.data.shape[1:])
         width = self.rank or min(max(8, smaller // 16), 20)
-        return width if 2 * width <= smaller else None
+        if 2 * width <= smaller:
+            return width
+        return None
 
     @property
     def _eigen(self) -> Eigen:
-        return eigen_by_products if self.method == "matmul" else eigenpairs
+        if self.method == "matmul":
+            return eigen_by_products
+        return eigenpairs
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,8 @@ class _CarriedSubspace:
         self, state: Subspace | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Subspace]:
         """U = orth(target target^T U);  L = U prox(U^T target)."""
-        term, eigen = self.penalty, self.penalty._eigen
+        term = self.penalty
+        eigen = self.penalty._eigen
         space = (
             state.follow(target, eigen, term.method == "auto")
             if state

@@ -78,7 +78,8 @@ class _Consensus:
         """B_i = prox(target + step Z_i, 3 step);  L = mean B_i;  Z_i = Z_i + (L - B_i) / step"""
         duals, states = state or _Copies(target.new_zeros(len(target), 3, 1, 1), (None,) * 3)
         targets = torch.addcmul(target[:, None], duals, step[:, None])
-        copies, updates = [], []
+        copies = []
+        updates = []
         for mode, block, own, x in zip(_MODES, self.blocks, states, targets.unbind(1), strict=True):
             tensor = x.unflatten(2, (self.whole.height, -1))
             matrix = _unfolded(tensor, mode)

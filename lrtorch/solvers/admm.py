@@ -156,7 +156,9 @@ class Admm:
         first = zeros if problem.guess is None else data - problem.guess
         step = size.new_ones(len(data), 1, 1) / self.mu
         state = AdmmState(zeros, first, dual, step, size, residual=size)
-        return state if smooth is None else state._replace(smooth=first, smooth_dual=zeros)
+        if smooth is None:
+            return state
+        return state._replace(smooth=first, smooth_dual=zeros)
 
     def run(
         self,
@@ -200,17 +202,22 @@ def _objective(
 ) -> Tensor:
     """f(L) + g(S) + h(S): (B,). A column's weight scales its part of S."""
     outliers = state.sparse if problem.observed is None else state.sparse * problem.observed
-    outliers = outliers.abs() if outliers.is_complex() else outliers
+    if outliers.is_complex():
+        outliers = outliers.abs()
     weighted = outliers if problem.column_weights is None else outliers * problem.column_weights
     total = low_rank.objective(state.low_rank, problem) + sparse.objective(weighted, problem)
-    return total if smooth is None else total + smooth.objective(outliers, problem)
+    if smooth is None:
+        return total
+    return total + smooth.objective(outliers, problem)
 
 
 def _warm(problem: Problem, start: Any, mu: float | Tensor) -> AdmmState:
-    state, data = getattr(start, "state", None), problem.data
+    state = getattr(start, "state", None)
+    data = problem.data
     if not isinstance(state, AdmmState) or state.sparse.shape != data.shape:
         raise InputError(f"start must be what Admm.solve gave for shape {tuple(data.shape)}")
-    state, size = map_tensors(Tensor.detach, state), _size(data)
+    state = map_tensors(Tensor.detach, state)
+    size = _size(data)
     apart = data.detach() - state.low_rank - state.sparse
     if problem.observed is not None:
         apart = apart * problem.observed

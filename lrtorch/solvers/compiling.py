@@ -60,10 +60,14 @@ def _run_graph(step: Step, given: Any, state: Any) -> Any:
     alone = len(state.residual) == 1
 
     def regular(x: Tensor) -> Tensor:
-        return torch.cat([x, x]).contiguous() if alone else x.contiguous()
+        if alone:
+            return torch.cat([x, x]).contiguous()
+        return x.contiguous()
 
     with ExitStack() as stack:
         stack.enter_context(shapes.patch(use_duck_shape=False))  # type: ignore[attr-defined]
         stack.enter_context(dynamo.patch(cache_size_limit=_MOST_GRAPHS, specialize_float=True))
         state = _graph()(step, *map_tensors(regular, (given, state)))
-    return map_tensors(lambda x: x[:1], state) if alone else state
+    if alone:
+        return map_tensors(lambda x: x[:1], state)
+    return state

@@ -34,13 +34,17 @@ class Factors(NamedTuple):
     @property
     def unit(self) -> Tensor:
         """What each column is divided by: (B, 1, n)."""
-        return self.level if self.copies is None else self.level * self.copies.sqrt()
+        if self.copies is None:
+            return self.level
+        return self.level * self.copies.sqrt()
 
     @property
     def leverage(self) -> Tensor:
         """How far an entry of each column pulls its own fit, from 0 to 1: (B, 1, n)."""
         own = self.gain @ self.components.abs().square()
-        return own if self.copies is None else (own * self.copies).clamp_max(1)
+        if self.copies is None:
+            return own
+        return (own * self.copies).clamp_max(1)
 
     @property
     def used(self) -> Tensor:

@@ -118,7 +118,8 @@ class FlatEmbedding:
             An `Embedding`. A `ConvergenceWarning` says if a solve reached `max_iter`.
         """
         with full_precision(start.device):
-            degree = graph.degree if degree is None else degree
+            if degree is None:
+                degree = graph.degree
             embedding = self._solve(graph, start, degree, pairs, as_volume)
         warn_if_unconverged(embedding.status, self.tol, self.max_iter)
         return embedding
@@ -142,22 +143,29 @@ class FlatEmbedding:
         stiffness = graph.weights * mean_weight * (self.penalty / volume)
         strength = volume.sqrt() if as_volume is None else as_volume**0.5
         cut = (strength / self.penalty) / mean_weight.clamp_min(1e-12)
-        groups, root = aggregate(graph), mass.sqrt()
+        groups = aggregate(graph)
+        root = mass.sqrt()
         y = start - (mass * start).sum(1, keepdim=True)
-        frame, dual = _polar(root * y), torch.zeros_like(y)
-        y, steps = frame / root, torch.zeros_like(groups[:, 0])
+        frame = _polar(root * y)
+        dual = torch.zeros_like(y)
+        y = frame / root
+        steps = torch.zeros_like(groups[:, 0])
 
         system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_first), mass, groups)
         for _ in range(self.outer):
             y, status = self._bregman(system, y, mass, root * (frame - dual), cut, 0, self.inner)
             frame = _polar(root * y + dual)
-            dual, steps = dual + root * y - frame, steps + status.iterations
+            dual = dual + root * y - frame
+            steps = steps + status.iterations
 
         system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_second), mass, groups)
-        pull, scaled = root * (frame - dual), Graph(graph.neighbours, graph.weights / volume)
-        rounds, most_steps = self.reweightings, self.max_iter
+        pull = root * (frame - dual)
+        scaled = Graph(graph.neighbours, graph.weights / volume)
+        rounds = self.reweightings
+        most_steps = self.max_iter
         if self.p == 1 and self.l1_steps is not None:
-            rounds, most_steps = 1, self.l1_steps
+            rounds = 1
+            most_steps = self.l1_steps
         for round_ in range(rounds):
             weights = torch.ones_like(cut)
             if round_ and self.p < 1:

@@ -61,7 +61,9 @@ def move(
     sketch, pull, squares = _products(problem, state, gain)
     clipped_size = (squares / (rows * columns * share) + 1e-36).sqrt()
 
-    wide_sketch, left, right = widest(sketch), widest(state.left), widest(state.right)
+    wide_sketch = widest(sketch)
+    left = widest(state.left)
+    right = widest(state.right)
     whitener = _inverse_root(wide_sketch.mT @ wide_sketch)
     within = whitener @ (wide_sketch.mT @ left)  # Q^T U
     pulled = whitener @ widest(pull) * gain  # Q^T (Z - L)
@@ -91,7 +93,8 @@ def _products(
     problem: Problem, state: GradientState, gain: Tensor | float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Y = U + gain R V^T, Y^T R and |R|^2, in one pass over X."""
-    data, observed = problem.data, problem.observed
+    data = problem.data
+    observed = problem.observed
     batch, rows, columns = data.shape
     if on_host(data) and not torch.is_grad_enabled():
         rows = max(64, _CACHED // (batch * columns))

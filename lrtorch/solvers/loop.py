@@ -66,7 +66,9 @@ def iterate(
     """
     on_device = partial(torch.tensor, device=state.residual.device)
     active = list(range(len(state.residual)))
-    counts, order, finished = [max_iter] * len(active), [], []
+    counts = [max_iter] * len(active)
+    order = []
+    finished = []
     recent: list[State] = []
     expected: float = max_iter  # when the last sample should end, at its present rate
     for iteration in range(1, max_iter + 1):
@@ -97,20 +99,25 @@ def iterate(
             given, state = pick((given, state), on_device(running))
         if not (active := [active[at] for at in running]):
             break
-    state, order = join([*finished, state] if active else finished), order + active
+    state = join([*finished, state] if active else finished)
+    order = order + active
     if order != sorted(order):
         state = pick(state, on_device(order).argsort())
     return state, Status(state.residual <= tol, on_device(counts), state.residual)
 
 
 def _remaining(before: float, now: float, tol: float) -> float:
-    return math.ceil(math.log(tol / now) / math.log(now / before)) if now < before else math.inf
+    if now < before:
+        return math.ceil(math.log(tol / now) / math.log(now / before))
+    return math.inf
 
 
 def _largest(state: object) -> int:
     if isinstance(state, tuple):
         return max(map(_largest, state), default=0)
-    return state.numel() if isinstance(state, Tensor) else 0
+    if isinstance(state, Tensor):
+        return state.numel()
+    return 0
 
 
 def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool = True) -> None:
@@ -122,6 +129,7 @@ def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool =
         cause = f"reached max_iter={max_iter} with a residual of up to {residuals.max():.2g}"
         advice = f"raise max_iter{' or growth' * grows}, or loosen tol={tol:g}"
     else:
-        cause, advice = "broke down or ran out of iterations", "rescale the data or lower growth"
+        cause = "broke down or ran out of iterations"
+        advice = "rescale the data or lower growth"
     message = f"{len(residuals)} of {len(status.converged)} solves {cause}; {advice}"
     warnings.warn(message, ConvergenceWarning, stacklevel=4)

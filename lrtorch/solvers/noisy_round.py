@@ -122,7 +122,9 @@ class Round:
         """None means all. A row that is an outlier as a whole is fitted, so that it can return."""
         if self.classify is not None and not self.classify.whole_rows:
             return kept
-        return None if problem.observed is None else problem.observed.to(kept)
+        if problem.observed is None:
+            return None
+        return problem.observed.to(kept)
 
     def _change(self, state: NoisyState, factors: Factors) -> Tensor:
         """Infinite where the carried directions are too few for the rank."""
@@ -165,7 +167,9 @@ def leading_directions(
         whitened = torch.mul(whitened, weights, out=room_for(whitened))
     if width == whitened.shape[1]:
         return Subspace.whole(whitened)
-    return Subspace.of(whitened, width, 2) if last is None else last.follow(whitened)
+    if last is None:
+        return Subspace.of(whitened, width, 2)
+    return last.follow(whitened)
 
 
 def gains(

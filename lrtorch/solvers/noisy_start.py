@@ -25,7 +25,8 @@ def first_state(
     start: Factors | None,
 ) -> tuple[Inputs, NoisyState]:
     """Without a `floor` the data is taken for a table, whose columns are examined first."""
-    data, observed = problem.data, problem.observed
+    data = problem.data
+    observed = problem.observed
     ones = data.real.new_ones(len(data), 1, 1)
     factors = start
     if floor is None or factors is None:
@@ -48,7 +49,8 @@ def first_state(
 
 
 def _first_factors(solver: "NoisySolver", columns: Columns, noise: Tensor | None) -> Factors:
-    mean, level = columns.centre, columns.spread.maximum(columns.floor)
+    mean = columns.centre
+    level = columns.spread.maximum(columns.floor)
     if not solver.centred:
         mean, level = torch.zeros_like(mean), torch.hypot(level, mean.abs())
     if solver.shared_noise:

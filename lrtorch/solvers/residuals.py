@@ -33,7 +33,9 @@ def studentised(
     residual = torch.sub(problem.data, fit, out=room_for(problem.data)).mul_(scale)
     if residual.is_complex():
         residual = residual.abs()
-    return residual if problem.observed is None else residual.mul_(problem.observed)
+    if problem.observed is None:
+        return residual
+    return residual.mul_(problem.observed)
 
 
 def allowance(columns: Columns | None, factors: Factors, fit: Tensor, counts: bool) -> Tensor:
@@ -85,7 +87,9 @@ class Classifier:
         now_kept = self.sparse.step(None, t, self.step, problem).value.eq_(0)
         if self.whole_rows:
             now_kept = now_kept.amin(1, keepdim=True).mT.expand_as(kept)
-        return now_kept if problem.observed is None else now_kept * problem.observed
+        if problem.observed is None:
+            return now_kept
+        return now_kept * problem.observed
 
     def _worst_first(self, t: Tensor, kept: Tensor) -> Tensor:
         """An outlier drags its row's fit, so in a round a row gives up only the entries

@@ -38,7 +38,8 @@ def sparse_update(
 
     S is free where nothing was observed, so those entries put no pull on L.
     """
-    step = step if problem.column_weights is None else step * problem.column_weights
+    if problem.column_weights is not None:
+        step = step * problem.column_weights
     seen = target if problem.observed is None else target * problem.observed
     update = block.step(state, seen.abs() if seen.is_complex() else seen, step, problem)
     if seen.is_complex():  # a sparse term weighs sizes, and leaves phases alone
@@ -67,7 +68,9 @@ class Splitting:
         for _ in range(self.passes - 1):
             state, _ = self._pass(problem, state, hold=True)
         state, gaps = self._pass(problem, state, hold=False)
-        data, step, smooth_dual = problem.data, state.step, state.smooth_dual
+        data = problem.data
+        step = state.step
+        smooth_dual = state.smooth_dual
         if state.smooth is not None and smooth_dual is not None:
             apart = state.sparse - state.smooth
             gaps.append(matrix_norm(apart.detach()))
@@ -92,7 +95,8 @@ class Splitting:
         S = prox_g((X - L + Y/mu + M - Z/mu) / 2, 1/(2 mu))
         M = prox_h(S + Z/mu, 1/mu), before S with `graph_first`
         """
-        data, step = problem.data, old.step
+        data = problem.data
+        step = old.step
         gaps: list[Tensor] = []
 
         def taken(update: Update) -> tuple:
@@ -103,8 +107,11 @@ class Splitting:
         target = torch.sub(rest, old.sparse, out=room_for(data))
         low_rank, of_low_rank = taken(self.low_rank.step(old.of_low_rank, target, step, problem))
         del target
-        rest, new = rest.sub_(low_rank), old._replace(low_rank=low_rank, of_low_rank=of_low_rank)
-        block, smooth, dual = self.smooth, old.smooth, old.smooth_dual
+        rest = rest.sub_(low_rank)
+        new = old._replace(low_rank=low_rank, of_low_rank=of_low_rank)
+        block = self.smooth
+        smooth = old.smooth
+        dual = old.smooth_dual
         if block is None or smooth is None or dual is None:
             sparse, of_sparse = taken(
                 sparse_update(self.sparse, old.of_sparse, rest, step, problem)

@@ -19,7 +19,7 @@ class Table(NamedTuple):
 
 def paper_tables(experiment: Experiment, jobs: dict[str, Row], data: str) -> list[Table]:
     """`jobs` holds each job's scores under its name, and `data` names what they were run on."""
-    joined = {name: {"run": {}} for name in jobs if name not in experiment.jobs()}
+    joined: Row = {name: {"run": {}} for name in jobs if name not in experiment.jobs()}
     return [
         Table(
             table["title"],
