@@ -62,7 +62,7 @@ class Background(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Separation:
+class BackgroundFit:
     """With no `low_rank` term, L is the median."""
 
     low_rank: SpectralPenalty | None

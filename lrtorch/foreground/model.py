@@ -10,10 +10,10 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
 from lrtorch.foreground import planes
-from lrtorch.foreground.background import Separation
+from lrtorch.foreground.background import BackgroundFit
 from lrtorch.foreground.evidence import Evidence
 from lrtorch.foreground.pieces import pieces_of
-from lrtorch.foreground.scene import Detector, Foreground, Piece, Scene
+from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
 from lrtorch.foreground.stream import Stream
 from lrtorch.foreground.working import check_is_a_clip, live_pixels, reduction, white_of, working
 from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
@@ -98,9 +98,9 @@ class ForegroundModel(ImageModel):
         device = None if self._place.is_cpu else self._place.device
         return Stream(self._separation(), self.samples, device, self.head, self.sensitivity, ignore)
 
-    def pieces(self, clip: Tensor, ignore: Any = None) -> Iterator[tuple[Tensor, Scene, int]]:
+    def pieces(self, clip: Tensor, ignore: Any = None) -> Iterator[tuple[Tensor, Shot, int]]:
         """The maps of `predict`, a few frames at a time, with their scene and its length."""
-        detector = Detector(self._separation(), self.head, self.sensitivity)
+        detector = MotionDetector(self._separation(), self.head, self.sensitivity)
         ignored = as_ignored(ignore, clip)
         for number, (piece, length) in enumerate(self._pieces(clip, ignored)):
             pictured = number % (1 + length // (len(piece.small) * _PICTURES)) == 0
@@ -142,8 +142,8 @@ class ForegroundModel(ImageModel):
         """An untrained head that reads this model's planes."""
         return MaskHead(self.task, planes.COUNT, (8, 16, 24, 32, 48))
 
-    def _separation(self) -> Separation:
-        return Separation(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)
+    def _separation(self) -> BackgroundFit:
+        return BackgroundFit(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)
 
     def _pieces(self, clip: Tensor, ignored: Tensor | None) -> Iterator[tuple[Piece, int]]:
         device = clip.device if self._place.is_cpu else self._place.device

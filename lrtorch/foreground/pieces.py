@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lrtorch.foreground import camera
-from lrtorch.foreground.background import Separation
-from lrtorch.foreground.scene import Piece, Scene
+from lrtorch.foreground.background import BackgroundFit
+from lrtorch.foreground.scene import Piece, Shot
 from lrtorch.foreground.working import cuts
 
 _CHUNK = 16  # frames at a time
@@ -17,7 +17,7 @@ _NEIGHBOURS = 24  # frames before and after, from which a travelling camera's ba
 
 
 def pieces_of(
-    small: Tensor, live: Tensor | None, white: float, separation: Separation, samples: int
+    small: Tensor, live: Tensor | None, white: float, separation: BackgroundFit, samples: int
 ) -> Iterator[tuple[Piece, int]]:
     """The pieces of a whole clip in order, each with the length of its scene."""
     for first, end in pairwise([0, *cuts(small, live), len(small)]):
@@ -34,11 +34,11 @@ def pieces_of(
 
 
 def _in_one_place(
-    small: Tensor, live: Tensor | None, white: float, separation: Separation, samples: int
+    small: Tensor, live: Tensor | None, white: float, separation: BackgroundFit, samples: int
 ) -> Iterator[Piece]:
     count = len(small)
     spread = torch.linspace(0, count - 1, min(count, samples), device=small.device).long()
-    scene = Scene(separation.fit_in_place(small[spread], live), white)
+    scene = Shot(separation.fit_in_place(small[spread], live), white)
     for first, end in _chunks(0, count):
         frames = small[first:end]
         view = camera.steadying(frames, live, scene.background.reference)
@@ -46,7 +46,7 @@ def _in_one_place(
 
 
 def along_the_way(
-    small: Tensor, live: Tensor | None, white: float, separation: Separation, start: int = 0
+    small: Tensor, live: Tensor | None, white: float, separation: BackgroundFit, start: int = 0
 ) -> Iterator[Piece]:
     """Each piece from `start` on gets its own background, from its neighbours laid on it."""
     path = camera.path(small, live)
@@ -58,7 +58,7 @@ def along_the_way(
         frames, seen = view._replace(maps=view.maps[near]).laid(small[near], live)
         background = replace(separation, rounds=1).fit(frames, seen, find_ghosts=False)
         own_view = view._replace(maps=view.maps[first:end])
-        yield Piece(first, small[first:end], live, own_view, Scene(background, white, True))
+        yield Piece(first, small[first:end], live, own_view, Shot(background, white, True))
 
 
 def _chunks(start: int, end: int) -> Iterator[tuple[int, int]]:

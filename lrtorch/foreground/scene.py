@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.foreground.background import Background, Separation, clear_of
+from lrtorch.foreground.background import Background, BackgroundFit, clear_of
 from lrtorch.foreground.camera import MARGIN, View
 from lrtorch.foreground.planes import planes_of
 from lrtorch.foreground.working import as_colour
@@ -32,7 +32,7 @@ class Foreground(Prediction):
         return cls(soft, **status._asdict(), mask=soft > 0.5, background=background)
 
 
-class Scene:
+class Shot:
     """A background, and its picture at full size, which builds up from frames in clear view."""
 
     def __init__(self, background: Background, white: float, travelling: bool = False) -> None:
@@ -77,7 +77,7 @@ class Piece(NamedTuple):
     small: Tensor  # (T, C, h, w), the working frames
     live: Tensor | None  # (1, 1, h, w), zero at pixels that are left out
     view: View
-    scene: Scene
+    scene: Shot
 
     @property
     def span(self) -> slice:
@@ -93,10 +93,10 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Detector:
+class MotionDetector:
     """From a piece to its maps: by the head, or with none by the sparse term's step."""
 
-    separation: Separation
+    separation: BackgroundFit
     head: MaskHead | None = None
     sensitivity: float = 0.5
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from lrtorch.foreground import camera
-from lrtorch.foreground.background import Background, Separation
+from lrtorch.foreground.background import Background, BackgroundFit
 from lrtorch.foreground.pieces import along_the_way
-from lrtorch.foreground.scene import Detector, Foreground, Piece, Scene
+from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
 from lrtorch.foreground.working import cuts, live_pixels, white_of, working
 from lrtorch.imaging.clips import Blocks, as_ignored
 from lrtorch.nn import MaskHead
@@ -36,19 +36,19 @@ class Stream:
 
     def __init__(
         self,
-        separation: Separation,
+        separation: BackgroundFit,
         samples: int,
         device: torch.device | None,
         head: MaskHead | None = None,
         sensitivity: float = 0.5,
         ignore: Tensor | None = None,
     ) -> None:
-        self._detector = Detector(separation, head, sensitivity)
+        self._detector = MotionDetector(separation, head, sensitivity)
         self._samples = samples
         self._device = device
         self._ignore = ignore
         self._input = Blocks(_BLOCK)
-        self._scene: Scene | None = None
+        self._scene: Shot | None = None
         self._picture: Tensor | None = None
         self._recent: Tensor | None = None  # the last working frames, since any cut
         self._empty_the_bank()
@@ -123,7 +123,7 @@ class Stream:
         self._blocks = 0
         self._spacing = 1
 
-    def _followed(self, small: Tensor, live: Tensor | None, white: float) -> Scene:
+    def _followed(self, small: Tensor, live: Tensor | None, white: float) -> Shot:
         """The scene, with these frames in its bank."""
         chosen = small[-self._age % self._spacing :: self._spacing]
         self._bank += [frame.clone() for frame in chosen]
@@ -136,7 +136,7 @@ class Stream:
         self._blocks += 1
         separation = self._detector.separation
         if self._scene is None or number == 0:
-            return Scene(separation.fit_in_place(torch.stack(self._bank), live), white)
+            return Shot(separation.fit_in_place(torch.stack(self._bank), live), white)
         due = number < _YOUNG or number % _REFIT == 0
         if due or _is_stale(self._scene.background, small[-2:], live):
             afresh = number <= 2 * _YOUNG or number % _AFRESH == 0
