@@ -22,7 +22,8 @@ _RUN = 128  # values
 _RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
 _RING_GAP, _RING_WIDTH = 1, 3  # pixels
 _LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
-_ISOLATION_POWER, _LEAST_ISOLATION = 0.1, 0.02
+_ISOLATION_POWER = 0.1
+_LEAST_ISOLATION = 0.02
 _RIVAL, _RIVAL_RANGE = 4, (0.5, 3.0)  # the rank of the score that stands for rivals, and its bounds
 _OUTSHONE = 0.6  # the power of the best score over a blob's own
 _SCALE = 58  # so that one min_score serves with and without distinctness
@@ -89,7 +90,8 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
 
 def crowd_of(strength: Tensor) -> Tensor:
     """(B, 2): each frame's highest peak, and the last of its crowd of peaks."""
-    side, (height, width) = 2 * _BLOCK, strength.shape[1:]
+    side = 2 * _BLOCK
+    (height, width) = strength.shape[1:]
     bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
     tops = bands.amax(2).view(len(strength), -1, side).amax(2)  # twice as fast as max_pool2d
     tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
@@ -104,7 +106,8 @@ def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:
     powers = torch.stack([torch.ones_like(offsets), offsets, offsets.square()])
     moments = powers @ mass @ powers.T
     _, x, xx, y, xy, _, yy, *_ = (moments / moments[..., :1, :1]).flatten(2).unbind(2)
-    wide, tall = xx - x * x + 0.25, yy - y * y + 0.25
+    wide = xx - x * x + 0.25
+    tall = yy - y * y + 0.25
     gap = torch.hypot(wide - tall, 2 * (xy - x * y))
     best = scores.topk(min(_RIVAL, scores.shape[1])).values
     rival = best[:, -1:].clamp(*_RIVAL_RANGE)

@@ -23,17 +23,21 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
     """
     low, high, least, most = _usual_range(grey)
     span = high - low
-    floor, ceiling = low - _COLD * span, high + _COLD * span
+    floor = low - _COLD * span
+    ceiling = high + _COLD * span
     looking = on_host(grey) and has_values(grey)
     if looking and not ((least < floor) | (most > ceiling)).any():
         return None
-    cold, beyond = grey < floor, (grey < floor) | (grey > ceiling)
+    cold = grey < floor
+    beyond = (grey < floor) | (grey > ceiling)
     wild = cold & (_share(cold, (1, 2)) < _FEW) if shallow else cold | _hot_cliffs(grey, high, span)
     for along in (1, 2):
         lines = _share(beyond, (along,)) > _WILD_LINE
         # A wide band is a horizon or a warm wall, and a line of the sensor is thin.
         wild = wild | (lines & _is_thin(lines))
-    return None if looking and not wild.any() else wild
+    if looking and not wild.any():
+        return None
+    return wild
 
 
 def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -42,18 +46,22 @@ def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     A border that holds no data is all at one extreme, so the extremes are left out.
     """
     flat = grey.flatten(1)
-    least, most = flat.amin(1, True), flat.amax(1, True)
+    least = flat.amin(1, True)
+    most = flat.amax(1, True)
     if not (has_values(flat) and on_host(flat) and (least + most).isfinite().all()):
         least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.
-    samples, stride = min(_SAMPLES, flat.shape[1]), int(0.618034 * flat.shape[1]) | 1
+    samples = min(_SAMPLES, flat.shape[1])
+    stride = int(0.618034 * flat.shape[1]) | 1
     turns = torch.arange(0, samples * stride, stride, device=grey.device)
-    some = flat.index_select(1, turns.fmod_(flat.shape[1]))
-    usual = (some > least) & (some < most)
-    ordered, count = torch.where(usual, some, torch.nan).sort(1).values, usual.sum(1, True)
+    sample = flat.index_select(1, turns.fmod_(flat.shape[1]))
+    usual = (sample > least) & (sample < most)
+    ordered = torch.where(usual, sample, torch.nan).sort(1).values
+    count = usual.sum(1, True)
     tail = (count * _TAIL).long()
-    low, high = ordered.gather(1, tail), ordered.gather(1, (count - 1 - tail).clamp_min(0))
+    low = ordered.gather(1, tail)
+    high = ordered.gather(1, (count - 1 - tail).clamp_min(0))
     low = torch.where((high > low) & (count > samples // 8), low, torch.nan)
     return low[..., None], high[..., None], least[..., None], most[..., None]
 
@@ -70,7 +78,8 @@ def _is_thin(marked: Tensor) -> Tensor:
 def _hot_cliffs(grey: Tensor, high: Tensor, span: Tensor) -> Tensor:
     """Hot pixels with no slope near them, if they are a pair or a square of two, or saturated."""
     excess = (grey - high).nan_to_num(0, 0, 0)
-    hot, peak = excess > _HOT * span, dilate(excess, 2)
+    hot = excess > _HOT * span
+    peak = dilate(excess, 2)
     slope = (excess > _SKIRT[0] * peak) & (excess < _SKIRT[1] * peak) & ~hot & (excess > span)
     slope |= hot & (excess < peak) & (dilate(erode(hot.to(torch.int8), 1), 1) > 0)
     cliff = hot & (dilate(slope.to(torch.int8), 2) == 0)

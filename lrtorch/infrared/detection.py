@@ -98,8 +98,8 @@ class Detector:
             alike.setdefault((count, frames.dtype), []).append(at)
         results: dict[int, tuple[Tensor, list[Detections]]] = {}
         for (count, _), places in alike.items():
-            some = [stacks[at] for at in places], [targets[at] for at in places]
-            results |= dict(zip(places, self._detect(*some, count, home), strict=True))
+            group = [stacks[at] for at in places], [targets[at] for at in places]
+            results |= dict(zip(places, self._detect(*group, count, home), strict=True))
         return [results[at] for at in range(len(stacks))]
 
     def _detect(
@@ -107,7 +107,8 @@ class Detector:
     ) -> Iterator[tuple[Tensor, list[Detections]]]:
         pairs = zip(stacks, targets, strict=True)
         found = join([Candidates.of(x, target, self._level(target), count) for x, target in pairs])
-        sizes, lengths = [x.shape[1:] for x in stacks for _ in range(len(x))], [*map(len, stacks)]
+        sizes = [x.shape[1:] for x in stacks for _ in range(len(x))]
+        lengths = [*map(len, stacks)]
         windows = Windows.around(found.peak, sizes, stacks[0].dtype)
         own = [Windows(*parts) for parts in zip(*(x.split(lengths) for x in windows), strict=True)]
         values, raised = (join([*map(Windows.cut, own, planes)]) for planes in (stacks, targets))
@@ -121,8 +122,8 @@ class Detector:
         counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(sizes)
         each = (table.first(*x) for x in enumerate(counts))
         blobs = blob.mul_(kept[..., None, None]).split(lengths)
-        for some, shown, frames in zip(own, blobs, stacks, strict=True):
-            yield some.paint(shown, frames), list(islice(each, len(frames)))
+        for its_windows, shown, frames in zip(own, blobs, stacks, strict=True):
+            yield its_windows.paint(shown, frames), list(islice(each, len(frames)))
 
     def _outlined(
         self, windows: Windows, found: Candidates, values: Tensor, raised: Tensor
@@ -130,7 +131,8 @@ class Detector:
         """Each candidate's blob and score, from its windows of the frame and the target image."""
         seed = windows.blob(raised, _SEED_SHARE * raised[..., REACH, REACH])
         near, far = windows.rings(seed, (0, 2), (2, 3))
-        ground, core = median(values, near), slice(REACH - 1, REACH + 2)
+        ground = median(values, near)
+        core = slice(REACH - 1, REACH + 2)
         contrast = (values[..., core, core].amax((2, 3)) - ground).clamp_min(0)
         rise = self.share * contrast
         if self.noise:

@@ -10,7 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 
 Mask = NDArray[np.bool_]
-_MATCH_DISTANCE, _CENTRE_DISTANCE = 3, 4 + 1e-9
+_MATCH_DISTANCE = 3
+_CENTRE_DISTANCE = 4 + 1e-9
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
 _STEP = 1 / 255
@@ -43,11 +44,13 @@ class InfraredMetrics(Metric):
     @staticmethod
     def measure(mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None) -> Sums:
         """The sums that one frame adds, for `add`. The arguments are those of `update`."""
-        found, true = plane(mask, "mask") > 0, plane(truth, "truth")
+        found = plane(mask, "mask") > 0
+        true = plane(truth, "truth")
         same_size(found, true)
         true = true > true.max() / 2
         centres = _blobs(true)[0]
-        both, either = np.count_nonzero(found & true), np.count_nonzero(found | true)
+        both = np.count_nonzero(found & true)
+        either = np.count_nonzero(found | true)
         hits, false, false_pixels = _match(found, centres, _MATCH_DISTANCE)
         sums: Sums = {
             "images": 1,
@@ -74,11 +77,14 @@ class InfraredMetrics(Metric):
         near = np.linalg.norm(ours - true[:, None], axis=2) < _CENTRE_DISTANCE
         hits = int(near[linear_sum_assignment(near, maximize=True)].sum())
         sums: Sums = {"images": 1, "targets": len(true), "hits": hits, "false": len(ours) - hits}
-        return sums if soft is None else sums | _roc(_unit(soft), true, _CENTRE_DISTANCE)
+        if soft is None:
+            return sums
+        return sums | _roc(_unit(soft), true, _CENTRE_DISTANCE)
 
     def compute(self) -> dict[str, float]:
         """Each score so far, under its name. Raises InputError if no frame was added."""
-        scores, sums = {"fa": self.mean("false")}, self.sums
+        scores = {"fa": self.mean("false")}
+        sums = self.sums
         scores["pd"] = sums["hits"] / sums["targets"] if sums["targets"] else np.nan
         if "niou" in sums:
             scores["niou"] = self.mean("niou")
@@ -101,7 +107,9 @@ class InfraredMetrics(Metric):
 
 def _unit(soft: Any) -> NDArray[Any]:
     soft = plane(soft, "soft")
-    return soft / np.float32(255) if soft.dtype == np.uint8 else soft
+    if soft.dtype == np.uint8:
+        return soft / np.float32(255)
+    return soft
 
 
 def _roc(soft: NDArray[Any], centres: NDArray[np.float64], reach: float) -> Sums:
@@ -145,12 +153,14 @@ def _gains(frame: NDArray[Any], soft: NDArray[Any], truth: Mask) -> Sums:
     if not present.any():
         return {}
     values = frame if present.all() else frame[present]
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     labels, _ = _label(truth)
     logs = []
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         near = tuple(slice(max(s.start - _NEIGHBOURHOOD, 0), s.stop + _NEIGHBOURHOOD) for s in box)
-        inside, around = (labels[near] == number) & present[near], ~truth[near] & present[near]
+        inside = (labels[near] == number) & present[near]
+        around = ~truth[near] & present[near]
         if inside.any() and around.any():
             unit = (frame[near].astype(np.float64) - low) / ((high - low) or 1)
             before, after = (_contrast(x[inside], x[around]) for x in (unit, soft[near]))

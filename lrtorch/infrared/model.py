@@ -90,8 +90,13 @@ class InfraredModel(ImageModel):
         check_flag("repair", repair)
         check_choice("filter", filter, tuple(FILTERS))
         self.filter = filter
-        self.patches, self.low_rank, self.sparse, self.solver = patches, low_rank, sparse, solver
-        self.detector, self.dark, self.repair = detector, dark, repair
+        self.patches = patches
+        self.low_rank = low_rank
+        self.sparse = sparse
+        self.solver = solver
+        self.detector = detector
+        self.dark = dark
+        self.repair = repair
 
     def forward(self, images: Images) -> Any:
         """The `map` of `predict`."""
@@ -110,35 +115,45 @@ class InfraredModel(ImageModel):
         Raises:
             InputError: for a wrong shape, or a side of under 8 pixels.
         """
-        with self._working_on(images) as (batch, home):
-            results = [x for some in _together(batch.stacks) for x in self._detect(some, home)]
+        with self._working_on(images) as (batch, output_device):
+            results = [
+                x for stacks in _together(batch.stacks) for x in self._detect(stacks, output_device)
+            ]
             soft, mask, background, target, found, rows = zip(*results, strict=True)
-            status, repaired = batch.restore_rows(join(rows), home)
+            status, repaired = batch.restore_rows(join(rows), output_device)
             planes = {"map": soft, "mask": mask, "background": background, "target": target}
             each = {name: batch.restore(x) for name, x in (planes | {"detections": found}).items()}
             return Targets(**each, **status._asdict(), repaired=repaired)
 
-    def _detect(self, stacks: list[Tensor], home: torch.device) -> Iterator[list[Any]]:
+    def _detect(self, stacks: list[Tensor], output_device: torch.device) -> Iterator[list[Any]]:
         prepared = [prepare(stack, self.dark, self.repair) for stack in stacks]
         values = [frames.values for frames in prepared]
         targets, statuses = zip(*self._separated(values), strict=True)
         for soft, frames in zip(targets, prepared, strict=True):
             soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1).mul_(frames.present)
-        verified = self._verified(values, [*targets], [x.present for x in prepared], home)
+        verified = self._verified(values, [*targets], [x.present for x in prepared], output_device)
         each = zip(prepared, targets, verified, statuses, strict=True)
         for frames, target, (soft, mask, found), status in each:
             background = frames.values.sub_(target).mul_(frames.span).add_(frames.low)
-            planes = [x[:, None].to(home) for x in (soft, mask, background, target * frames.span)]
+            planes = [
+                x[:, None].to(output_device) for x in (soft, mask, background, target * frames.span)
+            ]
             yield [*planes, found, (status, frames.repaired)]
 
     def _verified(
-        self, stacks: list[Tensor], targets: list[Tensor], presence: list[Any], home: torch.device
+        self,
+        stacks: list[Tensor],
+        targets: list[Tensor],
+        presence: list[Any],
+        output_device: torch.device,
     ) -> list[tuple[Tensor, Tensor, list[Detections]]]:
         """Each stack's maps, masks and detections."""
         if type(self.detector) is Detector:
-            detected = self.detector.detect_all(stacks, targets, home)
+            detected = self.detector.detect_all(stacks, targets, output_device)
         else:
-            detected = [self.detector(*pair, home) for pair in zip(stacks, targets, strict=True)]
+            detected = [
+                self.detector(*pair, output_device) for pair in zip(stacks, targets, strict=True)
+            ]
         return [(target, *found) for target, found in zip(targets, detected, strict=True)]
 
     def _separated(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:

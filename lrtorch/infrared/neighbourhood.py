@@ -34,7 +34,9 @@ class Frame:
     @cached_property
     def back(self) -> Array | None:
         """The inverse of `step`."""
-        return None if self.step is None else np.linalg.inv(self.step)
+        if self.step is None:
+            return None
+        return np.linalg.inv(self.step)
 
 
 class Neighbourhood:
@@ -87,7 +89,8 @@ class Neighbourhood:
             maps[earlier] = back @ maps[earlier + 1]
         pool = sorted(t for t, x in maps.items() if t != time and np.hypot(*x[:2, 2]) < _FARTHEST)
         far = [other for other in pool if abs(other - time) >= _NEAREST]
-        pool = far if len(far) >= count else pool
+        if len(far) >= count:
+            pool = far
         if len(pool) < 4:
             return None
         chosen = [pool[round(at)] for at in np.linspace(0, len(pool) - 1, count)]
@@ -98,7 +101,9 @@ class Neighbourhood:
         frame = self.frames[time]
         height, width = frame.grey.shape
         pixels = np.array([[width, 0, width - 1], [0, height, height - 1], [0, 0, 2]]) / 2
-        return None if frame.step is None else pixels @ frame.step @ np.linalg.inv(pixels)
+        if frame.step is None:
+            return None
+        return pixels @ frame.step @ np.linalg.inv(pixels)
 
     def forget(self, before: int) -> None:
         """Drop the frames that are older than this one."""

@@ -32,12 +32,14 @@ class Frames:
 def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
     """Each frame over its own range."""
     grey, present, repaired = as_grey(stack, dark, repair)
-    (height, width), change = grey.shape[1:], None
+    (height, width) = grey.shape[1:]
+    change = None
     if repair and min(grey.shape[1:]) > 2:
         padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
         grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)
         change = padded[:, 1:-1, 1:-1].sub_(grey).abs_()
-    low, high = grey.amin((1, 2), keepdim=True), grey.amax((1, 2), keepdim=True)
+    low = grey.amin((1, 2), keepdim=True)
+    high = grey.amax((1, 2), keepdim=True)
     # What varies by rounding alone is flat.
     varies = high - low > 8 * torch.finfo(grey.dtype).eps * high.abs()
     span = torch.where(varies, high - low, 1)
@@ -52,15 +54,18 @@ def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
 def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | None, Tensor]:
     """(B, H, W) with targets bright and holes filled; where it has data; and how many were wild."""
     wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
-    dtype, (height, width) = torch.float64 if wide else working_dtype(stack), stack.shape[2:]
+    dtype = torch.float64 if wide else working_dtype(stack)
+    (height, width) = stack.shape[2:]
     grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
-    grey = -grey if dark else grey
+    if dark:
+        grey = -grey
     present = None
     if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
         present = grey.isfinite()
     repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
     if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
-        present, repaired = ~wild if present is None else present & ~wild, wild.sum((1, 2))
+        present = ~wild if present is None else present & ~wild
+        repaired = wild.sum((1, 2))
     if present is not None:
         grey = _fill(grey, present)
         # The seam round a large hole is no target.
@@ -72,7 +77,9 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
 def _grey(stack: Tensor, dtype: torch.dtype) -> Tensor:
     first, *others = (plane.to(dtype).contiguous() for plane in stack.unbind(1))
     # Written so, equal channels give back exactly their value.
-    return first + ((others[0] - first) + (others[1] - first)) / 3 if others else first
+    if others:
+        return first + ((others[0] - first) + (others[1] - first)) / 3
+    return first
 
 
 def _fill(grey: Tensor, present: Tensor) -> Tensor:
@@ -91,7 +98,9 @@ def _fill(grey: Tensor, present: Tensor) -> Tensor:
 def _repair(padded: Tensor) -> Tensor:
     """Clip lone pixels that jump from their neighbours without touching them: dead or hot."""
     grey = padded[:, 1:-1, 1:-1]
-    above, level, below = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
+    above = padded[:, :-2]
+    level = padded[:, 1:-1]
+    below = padded[:, 2:]
     bounds = []
     for pick in (torch.minimum, torch.maximum):
         pair = pick(above, below)

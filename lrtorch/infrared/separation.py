@@ -71,7 +71,7 @@ def _matrices(pieces: list[_Piece], plane: Callable[[Tensor], Tensor], padding: 
     cut = [piece.patches.cut(plane(piece.tiles)).flatten(2) for piece in pieces]
     if len(cut) == 1:
         return cut[0]
-    return pad_sequence([x for some in cut for x in some], True, padding)
+    return pad_sequence([x for chunk in cut for x in chunk], True, padding)
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,10 @@ class PatchImage:
             for piece in self._pieces(owner, frames, tiling, low_rank)
         ]
         solved: list[list[tuple[Tensor, Status]]] = [[] for _ in stacks]
-        for some in _packed(sorted(pieces, key=lambda piece: -piece.patches.count)):
-            for piece, result in zip(some, self._solve(some, sparse, solver), strict=True):
+        for chunk in _packed(sorted(pieces, key=lambda piece: -piece.patches.count)):
+            for piece, result in zip(chunk, self._solve(chunk, sparse, solver), strict=True):
                 solved[piece.owner].append(result)
-        del pieces, some, piece  # tiles are as large as their frame
+        del pieces, chunk, piece  # tiles are as large as their frame
         results = []
         for frames, tiling in zip(stacks, tilings, strict=True):
             target, status = join(solved.pop(0))
@@ -131,7 +131,9 @@ class PatchImage:
 
     def _tiles_of(self, frames: Tensor) -> Patches | None:
         sizes, steps = zip(*(self._tiling(length) for length in frames.shape[1:]), strict=True)
-        return None if sizes == frames.shape[1:] else Patches.over(frames, sizes, steps)
+        if sizes == frames.shape[1:]:
+            return None
+        return Patches.over(frames, sizes, steps)
 
     def _pieces(
         self, owner: int, frames: Tensor, tiling: Patches | None, low_rank: Term
@@ -144,12 +146,13 @@ class PatchImage:
         most_rank = max(1, min(patches.count, height * width) // 2)  # for a small frame
         term = low_rank.within_rank(most_rank).on_patches(height)
         size = max(1, _CPU_CHUNK // len(patches.index)) if on_host(tiles) else len(tiles)
-        return [_Piece(owner, some, patches, term) for some in tiles.split(size)]
+        return [_Piece(owner, chunk, patches, term) for chunk in tiles.split(size)]
 
     def _solve(
         self, pieces: list[_Piece], sparse: Term, solver: Admm
     ) -> Iterator[tuple[Tensor, Status]]:
-        matrix, weights = _matrices(pieces, lambda tiles: tiles, 0), None
+        matrix = _matrices(pieces, lambda tiles: tiles, 0)
+        weights = None
         scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
         if self.edges:
             weights = _matrices(pieces, lambda tiles: (self.edges * _edges(tiles)).exp(), 1)
@@ -164,4 +167,6 @@ class PatchImage:
         overlap = self.size // 2
         count = max(1, math.ceil((length - overlap) / (self.tile - overlap)))
         step = math.ceil((length - overlap) / count)
-        return (length, length) if count == 1 else (step + overlap, step)
+        if count == 1:
+            return (length, length)
+        return (step + overlap, step)

@@ -81,7 +81,8 @@ class MovingTargetsModel(InfraredModel):
         check_part("low_rank", self.low_rank, SpectralPenalty)
         check_part("temporal", temporal, Temporal)
         check_part("tracker", tracker, Tracker)
-        self.temporal, self.tracker = temporal, tracker
+        self.temporal = temporal
+        self.tracker = tracker
 
     def predict(self, clips: Any, ignore: Any = None) -> MovingTargets:  # type: ignore[override]
         """Find and track the small targets that move.
@@ -114,12 +115,15 @@ class TargetStream:
 
     def __init__(self, model: MovingTargetsModel, ignore: Any = None) -> None:
         self._ignore = ignore
-        self._model, self._input, self._window = model, Blocks(_BLOCK), Neighbourhood()
+        self._model = model
+        self._input = Blocks(_BLOCK)
+        self._window = Neighbourhood()
         self._tracks = Tracks(model.tracker)
         self._judged: dict[int, _Judged] = {}
         self._faint: Any = 0
         self._next = 0  # to be judged
-        self._defects, self._stripes = torch.zeros((), dtype=torch.bool), torch.zeros(())
+        self._defects = torch.zeros((), dtype=torch.bool)
+        self._stripes = torch.zeros(())
 
     def push(self, frames: Tensor, last: bool = False) -> MovingTargets:
         """Take (T, C, H, W), or one (C, H, W). Returns the results that are ready, maybe none."""
@@ -137,8 +141,10 @@ class TargetStream:
         ]
 
     def _advance(self, block: Tensor | None) -> list[tuple]:
-        model, window, home = self._model, self._window, self._input.none.device
-        device = home if model._place.is_cpu else model._place.device
+        model = self._model
+        window = self._window
+        output_device = self._input.none.device
+        device = output_device if model._place.is_cpu else model._place.device
         with torch.no_grad(), full_precision(device):
             if block is not None:
                 self._ignore = as_ignored(self._ignore, block)
@@ -152,12 +158,13 @@ class TargetStream:
             if due := range(self._next, window.count - ahead):
                 self._judge(due)
             times = [time for time in self._judged if time < self._next - lag]
-            ready = list(self._outlined(times, home)) if times else []
+            ready = list(self._outlined(times, output_device)) if times else []
         window.forget(self._next - BEHIND)
         return ready
 
     def _judge(self, times: range) -> None:
-        window, model = self._window, self._model
+        window = self._window
+        model = self._model
         grey = mended(torch.stack([window.frames[time].grey for time in times]), window.broken)
         band, _ = band_passed(grey)
         near = [window.neighbours(time, model.temporal.neighbours) for time in times]
@@ -166,7 +173,7 @@ class TargetStream:
             plane *= 1 if (present := window.frames[time].present) is None else present
         soft, found = self._sightings(scores)
         statuses = [Status.at_once(band[:1])] * len(times)
-        if lost := [at for at, some in enumerate(near) if some is None]:
+        if lost := [at for at, neighbours in enumerate(near) if neighbours is None]:
             single = InfraredModel.predict(model, grey[lost, None] * (-1 if model.dark else 1))
             soft[lost] = single.map[:, 0]
             for row, (place, each) in enumerate(zip(lost, single.detections, strict=True)):
@@ -180,7 +187,8 @@ class TargetStream:
 
     def _sightings(self, scores: Tensor) -> tuple[Tensor, list[Array]]:
         """The map of what the sparse term keeps, and each frame's peaks in it: x, y and score."""
-        problem, (height, width) = Problem(scores / self._model.tracker.threshold), scores.shape[1:]
+        problem = Problem(scores / self._model.tracker.threshold)
+        (height, width) = scores.shape[1:]
         sparse = self._model.sparse
         step = sparse.step_that_cuts(scores.new_ones(1, 1, 1))
         kept = sparse.block(problem).step(None, problem.data, step, problem).value.relu()
@@ -196,12 +204,15 @@ class TargetStream:
         return scores.sub_(self._faint)
 
     def _scores(self, band: Tensor, near: list[tuple[list[int], Array] | None]) -> Tensor:
-        model, scores = self._model, torch.zeros_like(band)
-        every = [(at, *some) for at, some in enumerate(near) if some is not None]
+        model = self._model
+        scores = torch.zeros_like(band)
+        every = [(at, *neighbours) for at, neighbours in enumerate(near) if neighbours is not None]
         size = max(1, _CPU_PIXELS // band[0].numel()) if on_host(band) else len(band)
         for first in range(0, len(every), size):
             places, times, maps = zip(*every[first : first + size], strict=True)
-            others = torch.stack([self._window.frames[t].band for some in times for t in some])
+            others = torch.stack(
+                [self._window.frames[t].band for neighbours in times for t in neighbours]
+            )
             scores[[*places]] = model.temporal(
                 band[[*places]],
                 others.unflatten(0, (len(places), -1)),
@@ -210,19 +221,21 @@ class TargetStream:
             )
         return scores
 
-    def _outlined(self, times: list[int], home: torch.device) -> Iterator[tuple]:
+    def _outlined(self, times: list[int], output_device: torch.device) -> Iterator[tuple]:
         judged = [self._judged.pop(time) for time in times]
         grey = torch.stack([self._window.frames[time].grey for time in times])
-        band, soft = torch.stack([x.band for x in judged]), torch.stack([x.soft for x in judged])
+        band = torch.stack([x.band for x in judged])
+        soft = torch.stack([x.soft for x in judged])
         settled = [self._tracks.settle(time, band.shape[1:]) for time in times]
         if self._ignore is not None:  # a track may be bridged across it
             hidden = self._ignore.cpu()
             settled = [
-                [x for x in some if not hidden[round(x[1].y), round(x[1].x)]] for some in settled
+                [x for x in targets if not hidden[round(x[1].y), round(x[1].x)]]
+                for targets in settled
             ]
         table = np.full((len(times), max(1, *map(len, settled)), len(Sighting._fields)), -1.0)
-        for rows, some in zip(table, settled, strict=True):
-            rows[: len(some)] = np.reshape([seen for _, seen, _ in some], (-1, 3))
+        for rows, targets in zip(table, settled, strict=True):
+            rows[: len(targets)] = np.reshape([seen for _, seen, _ in targets], (-1, 3))
         x, y, scores = torch.as_tensor(table).to(band).unbind(-1)
         peak = (y.round().long() * band.shape[2] + x.round().long()).clamp_min(0)
         windows = Windows.around(peak, [band.shape[1:]], band.dtype)
@@ -230,14 +243,17 @@ class TargetStream:
         core = F.pad(band.new_ones(3, 3), (REACH - 1,) * 4)  # what hovers does not move
         shape = own.minimum(core.maximum(moving * (scores > 0)[..., None, None]))
         blob = windows.blob(shape, torch.full_like(x, _OUTLINE))
-        columns = [c.to(home) for c in describe(windows, windows.cut(grey), blob, scores)]
-        masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(home)
-        masks = masks if self._ignore is None else masks & ~self._ignore.to(home)
-        for at, (each, some) in enumerate(zip(judged, settled, strict=True)):
-            numbers = torch.tensor([number for number, *_ in some], dtype=torch.long, device=home)
-            own_columns = vars(Detections(*columns).first(at, len(some)))
-            found = TrackedDetections(**own_columns, track=numbers, trails=[x[2] for x in some])
-            yield each.soft[None, None].to(home), masks[at, None, None], found, each
+        columns = [c.to(output_device) for c in describe(windows, windows.cut(grey), blob, scores)]
+        masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(output_device)
+        if self._ignore is not None:
+            masks = masks & ~self._ignore.to(output_device)
+        for at, (each, targets) in enumerate(zip(judged, settled, strict=True)):
+            numbers = torch.tensor(
+                [number for number, *_ in targets], dtype=torch.long, device=output_device
+            )
+            own_columns = vars(Detections(*columns).first(at, len(targets)))
+            found = TrackedDetections(**own_columns, track=numbers, trails=[x[2] for x in targets])
+            yield each.soft[None, None].to(output_device), masks[at, None, None], found, each
 
     def _result(self, ready: list[tuple]) -> MovingTargets:
         none = self._input.none[:, :1]

@@ -92,6 +92,7 @@ class Temporal:
         """(T, K, H, W) -> (T * tiles, K, pixels)."""
         side = self.tile
         below, right = (-length % side for length in x.shape[2:])
-        x = F.pad(x, (0, right, 0, below)) if below or right else x
+        if below or right:
+            x = F.pad(x, (0, right, 0, below))
         tiles = x.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
         return tiles.reshape(-1, x.shape[1], side * side)

@@ -80,7 +80,8 @@ class Tracks:
     """The open tracks of one sequence."""
 
     def __init__(self, settings: Tracker) -> None:
-        self._settings, self._numbers = settings, count(1)
+        self._settings = settings
+        self._numbers = count(1)
         self._tracks: list[Track] = []
         self._trusted: set[int] = set()  # frames whose sightings were verified by themselves
 
@@ -94,9 +95,9 @@ class Tracks:
             for track in self._tracks:
                 track.path = track.path @ motion[:2, :2].T + motion[:2, 2]
         alive = list(filter(self._alive, self._tracks))
-        for some in ([t for t in alive if t.confirmed == first] for first in (True, False)):
-            matched = self._matches(some, found, free, motion is None) if some else {}
-            for at, track in enumerate(some):
+        for group in ([t for t in alive if t.confirmed == first] for first in (True, False)):
+            matched = self._matches(group, found, free, motion is None) if group else {}
+            for at, track in enumerate(group):
                 seen = Sighting(*found[matched[at]]) if at in matched else _hovering(track, band)
                 if seen is None:
                     track.unseen_at.append(track.path)
@@ -105,7 +106,8 @@ class Tracks:
                     self._see(track, time, seen, band, aligned)
                     free &= np.hypot(*(found[:, :2] - seen[:2]).T) > _GATE
         for seen in map(Sighting._make, found[free]):
-            path, gain = np.array([seen[:2]]), self._gain(seen.score)
+            path = np.array([seen[:2]])
+            gain = self._gain(seen.score)
             self._tracks.append(
                 Track(path, np.zeros(2), _at(band, seen), {time: (seen, path)}, gain, seen.score)
             )
@@ -148,7 +150,8 @@ class Tracks:
         return {row: column for row, column in pairs if costs[row, column] < _FAR}
 
     def _see(self, track: Track, time: int, seen: Sighting, band: Array, aligned: bool) -> None:
-        place, steps = np.array(seen[:2]), 1 + track.unseen
+        place = np.array(seen[:2])
+        steps = 1 + track.unseen
         moved = (place - track.path[-1]) / steps
         for step, before in enumerate(track.unseen_at if steps <= LAG else (), 1):
             between = before[-1] + moved * step
@@ -160,7 +163,8 @@ class Tracks:
         track.brightness += 0.2 * (_at(band, seen) - track.brightness)
         track.travel = max(track.travel, np.hypot(*(place - track.path[0])))
         track.evidence += self._gain(seen.score) * aligned
-        track.hits, track.unseen_at = track.hits + 1, []
+        track.hits = track.hits + 1
+        track.unseen_at = []
         track.score += (seen.score - track.score) * max(0.2, 1 / track.hits)
         proven = track.hits >= _LEAST_HITS and track.evidence >= self._settings.evidence
         faint = track.score < _MOST_SCORE * self._settings.threshold

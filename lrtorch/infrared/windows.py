@@ -29,7 +29,8 @@ class Windows(NamedTuple):
         place = torch.cat([peak[..., None] % width, peak[..., None] // width], 2)
         lines = place[..., None] + torch.arange(-REACH, REACH + 1, device=peak.device)
         held = lines.clamp_min(0).minimum(size - 1)
-        (columns, rows), (across, down) = held.unbind(2), (held == lines).to(dtype).unbind(2)
+        (columns, rows) = held.unbind(2)
+        (across, down) = (held == lines).to(dtype).unbind(2)
         pixels = (rows * width)[..., None] + columns[..., None, :]
         return cls(place, pixels, down[..., None] * across[..., None, :])
 
@@ -55,7 +56,8 @@ class Windows(NamedTuple):
         blob[..., REACH].fill_(1 << REACH)
         allowed |= blob
         for step in range(1, REACH + 1):
-            last, blob = blob, _grown(blob).bitwise_and_(allowed)
+            last = blob
+            blob = _grown(blob).bitwise_and_(allowed)
             if step % 4 == 0 and time_to_check(step, blob) and torch.equal(blob, last):
                 break
         return _unpacked(blob, values)

@@ -39,7 +39,9 @@ class Features:
 
     def spread(self, values: Tensor) -> Tensor:
         """Average (B, k, n) values over the regions with like directions, if there are any."""
-        return values if self.directions is None else kernel_mean(self._affinity, values)
+        if self.directions is None:
+            return values
+        return kernel_mean(self._affinity, values)
 
 
 def sample_at(maps: Tensor, scene: Scene) -> Tensor:
@@ -62,7 +64,8 @@ class ColourTexture(nn.Module):
         super().__init__()
         check_number("colour", colour, least=0)
         check_number("texture", texture, least=0)
-        self.colour, self.texture = colour, texture
+        self.colour = colour
+        self.texture = texture
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
         """The features (B, 53, n) of a scene's superpixels. The scene's own picture is used."""

@@ -90,7 +90,8 @@ def _sample(batches: Iterable[tuple[Tensor, ...]], generator: torch.Generator) -
         rows = torch.cat([maps, labels, trust.view(-1, 1, 1, 1).expand_as(labels)], 1)
         kept += [thin(image.flatten(1).T.half().cpu(), share) for image in rows]
         if sum(map(len, kept)) > _MAX_PATCHES:
-            kept, share = [thin(rows, 0.5) for rows in kept], share / 2
+            kept = [thin(rows, 0.5) for rows in kept]
+            share = share / 2
     if not any(rows[:, -1].any() for rows in kept):
         raise InputError("fit found no image with an object to learn from")
     return torch.cat(kept)
@@ -98,8 +99,9 @@ def _sample(batches: Iterable[tuple[Tensor, ...]], generator: torch.Generator) -
 
 def _train(patches: Tensor, generator: torch.Generator) -> list[Tensor]:
     channels = patches.shape[1] - 2
-    some = patches[:: 1 + len(patches) // 10_000, :channels].float()
-    mean, spread = some.mean(0), some.std().clamp_min(1e-6)
+    sample = patches[:: 1 + len(patches) // 10_000, :channels].float()
+    mean = sample.mean(0)
+    spread = sample.std().clamp_min(1e-6)
     tensors = [
         torch.randn(_HIDDEN, channels, generator=generator) / (3 * channels) ** 0.5,
         torch.zeros(_HIDDEN),

@@ -42,18 +42,21 @@ class SaliencyMetrics(Metric):
     @staticmethod
     def measure(prediction: ArrayLike, truth: ArrayLike) -> Sums:
         """The sums that one image adds, for `add`. The arguments are those of `update`."""
-        raw, mask = plane(prediction, "prediction"), plane(truth, "truth")
+        raw = plane(prediction, "prediction")
+        mask = plane(truth, "truth")
         same_size(raw, mask)
         mask = mask > mask.max() / 2
         soft = raw / 255 if raw.dtype == np.uint8 else raw.astype(np.float64)
-        low, high = soft.min(), soft.max()
+        low = soft.min()
+        high = soft.max()
         if high > low:
             soft -= low
             soft /= high - low
         else:
             soft.clip(0, 1, out=soft)
         hits, false = _at_or_above(soft, mask, 255, 0)
-        precision, recall = hits / np.maximum(hits + false, 1), hits / max(hits[0], 1)
+        precision = hits / np.maximum(hits + false, 1)
+        recall = hits / max(hits[0], 1)
         fall_out = false / max(false[0], 1)
         f_curve = (1 + _BETA_SQUARED) * precision * recall
         return {
@@ -105,12 +108,15 @@ def _at_or_above(soft: Floats, mask: Mask, steps: int, nudge: float) -> Floats:
 
 def _iou(found: Mask, mask: Mask) -> float:
     union = np.count_nonzero(found | mask)
-    return np.count_nonzero(found & mask) / union if union else 1.0
+    if union:
+        return np.count_nonzero(found & mask) / union
+    return 1.0
 
 
 def _area(x: Floats, y: Floats) -> float:
     """Under a curve that falls from (1, 1), closed at the origin."""
-    x, y = np.append(x, 0), np.append(y, 0)
+    x = np.append(x, 0)
+    y = np.append(y, 0)
     return float(((x[:-1] - x[1:]) * (y[:-1] + y[1:])).sum() / 2)
 
 
@@ -129,7 +135,8 @@ def _weighted_f(soft: Floats, mask: Mask) -> float:
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     missed = false = 0.0
     for rows in strips(soft):
-        top, inside = max(rows.start - _BLUR_RADIUS, 0), mask[rows]
+        top = max(rows.start - _BLUR_RADIUS, 0)
+        inside = mask[rows]
         error = 1 - soft[tuple(nearest[:, top : rows.stop + _BLUR_RADIUS])]
         spread = ndimage.gaussian_filter(error, 5, radius=_BLUR_RADIUS, mode="constant")
         missed += np.minimum(error, spread)[rows.start - top :][: len(inside)][inside].sum()
@@ -137,7 +144,8 @@ def _weighted_f(soft: Floats, mask: Mask) -> float:
         distance = np.hypot(nearest[0, rows] - down, nearest[1, rows] - right)[~inside]
         false += (soft[rows][~inside] * (2 - 0.5 ** (distance / 5))).sum()
     found = np.count_nonzero(mask) - missed
-    recall, precision = found / (found + missed), found / (found + false + _EPS)
+    recall = found / (found + missed)
+    precision = found / (found + false + _EPS)
     return float(2 * recall * precision / (recall + precision + _EPS))
 
 
@@ -167,23 +175,29 @@ def _s_measure(soft: Floats, mask: Mask) -> float:
 
 
 def _similarity(soft: Floats, mask: Mask) -> float:
-    x, y = soft.mean(), mask.mean()
+    x = soft.mean()
+    y = mask.mean()
     freedom = max(soft.size - 1, 1)
     agreement = 4 * x * y * _total(lambda a, b: ((a - x) * (b - y)).sum(), soft, mask) / freedom
     variance = _total(lambda a, _: np.square(a - x).sum(), soft, mask) / soft.size
     spread = (x * x + y * y) * (variance + y * (1 - y)) * soft.size / freedom
-    return float(agreement / (spread + _EPS)) if agreement else float(spread == 0)
+    if agreement:
+        return float(agreement / (spread + _EPS))
+    return float(spread == 0)
 
 
 def _e_curve(hits: Floats, false: Floats) -> Floats:
     """Fan et al. (2018), at each threshold, from the four kinds of pixel."""
-    inside, outside = hits[0], false[0]
-    size, found = inside + outside, hits + false
+    inside = hits[0]
+    outside = false[0]
+    size = inside + outside
+    found = hits + false
     if not (inside and outside):
         return (found if inside else size - found) / max(size - 1, 1)
     total = np.zeros_like(hits)
     kinds = ((1, 1, hits), (1, 0, false), (0, 1, inside - hits), (0, 0, outside - false))
     for predicted, true, count in kinds:
-        a, b = predicted - found / size, true - inside / size
+        a = predicted - found / size
+        b = true - inside / size
         total += count * (1 + 2 * a * b / (a * a + b * b + _EPS)) ** 2 / 4
     return total / (size - 1)

@@ -85,7 +85,9 @@ class Separation:
         return _scores(parts.sparse), parts.status
 
     def _graph(self, scene: Scene, features: Features) -> Graph:
-        return scene.graph if self.graph_on == "colour" else scene.feature_graph(features.matrix)
+        if self.graph_on == "colour":
+            return scene.graph
+        return scene.feature_graph(features.matrix)
 
 
 def _scores(sparse: Tensor) -> Tensor:
