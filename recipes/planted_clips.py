@@ -107,7 +107,7 @@ class Planter:
             time = time.clamp_max(stop) + (time - stop - self.rng.uniform(0.2, 0.6) * count).relu()
         time = time - time[self.rng.randrange(count)]
         angle = self.rng.uniform(0, 2 * math.pi)
-        speed = self.between(0.05, 0.5) * max(float(half.mean()), 0.08)
+        speed = self.between(0.04, 0.5) * max(float(half.mean()), 0.08)
         heading = torch.tensor([math.cos(angle), 0.6 * math.sin(angle)])
         if self.chance(0.2):
             time = 8 * torch.sin(time / 5)
@@ -128,7 +128,8 @@ class Planter:
         texture = (texture - texture.mean((1, 2), keepdim=True)) * self.between(0.1, 2)
         tone = self.rng.uniform(0.03, 0.9) + self.between(0.01, 0.25) * self.noise(3, 1, 1)
         clothes = self.between(0.01, 0.2) * self.smooth_noise(1, 4, (side, side)).sign()
-        return torch.cat([(texture + tone + clothes).clamp(0, 1) * cover, cover])[None]
+        pattern = (texture + clothes) * (not self.chance(0.3))
+        return torch.cat([(tone + pattern).clamp(0, 1) * cover, cover])[None]
 
     def _relit(self, frames: Tensor) -> Tensor:
         """Light changes over all, in patches, and on what faces it, as when the sun comes out."""
@@ -180,7 +181,7 @@ class Planter:
         return both[:, :3], both[:, 3:]
 
     def _recorded(self, frames: Tensor) -> Tensor:
-        if self.chance(0.25):
+        if self.chance(0.3):
             frames = frames.mean(1, keepdim=True).expand_as(frames)
             frames = 1 - frames if self.chance(0.25) else frames
         elif self.chance(0.3):
