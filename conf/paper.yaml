@@ -12,11 +12,12 @@ smd: &saliency
   graph.method: cholesky
   sparse.weight: 0.35
   graph.weight: 1.1
+# With the printed graph (graph_on: features) and these weights, L is zero. So SMD's graph stays.
 group_s1: &thesis
   <<: *saliency
   low_rank.rank: 25
   low_rank.zero_copies: true
-  graph_on: features
+  solver.tol: 1.0e-3  # the thesis and BFMN print none, and float32 cannot always reach 1e-5
   sparse.weight: 0.3
   graph.weight: 0.925
 group_s23:
@@ -39,8 +40,9 @@ dnn_mr: &double_nuclear
   low_rank.rank: auto
   tree_levels: 5
   solver.passes: 5
+  solver.tol: 1.0e-5
   sparse.weight: 0.1
-  graph.weight: 0.1
+  graph.weight: 1.0
 dnn_emr:
   <<: *double_nuclear
   graph.diversity: 1.0
