@@ -12,3 +12,4 @@ defaults:
   - _self_
 
 prior_on_weights: 2.0
+head: builtin

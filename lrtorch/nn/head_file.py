@@ -67,7 +67,8 @@ def load_head(choice: HeadChoice, task: str) -> MaskHead | None:
         layers = ["first", *(f"down.{level}" for level in range(levels))]
         widths = [len(tensors[f"{layer}.weight"]) for layer in layers]
         with torch.inference_mode(False):
-            head = MaskHead(task, tensors["first.weight"].shape[1], widths)
+            subspace = tensors["subspace"].float() if "subspace" in tensors else None
+            head = MaskHead(task, tensors["first.weight"].shape[1], widths, subspace=subspace)
             head.load_state_dict(tensors)
     except (KeyError, IndexError, TypeError, RuntimeError):
         raise damaged from None

@@ -20,10 +20,22 @@ class MaskHead(nn.Module):
         planes: their number.
         widths: the channels at each level. Each level has half the side of the last.
         seed: of the first weights. The global generator is not used.
+        subspace: a fitted mean and basis, (1 + k, C), from which the task makes one of the
+            planes. The head does not read it, but is of no use without it, and so stores it.
     """
 
-    def __init__(self, task: str, planes: int, widths: Sequence[int], seed: int = 0) -> None:
+    subspace: Tensor | None
+
+    def __init__(
+        self,
+        task: str,
+        planes: int,
+        widths: Sequence[int],
+        seed: int = 0,
+        subspace: Tensor | None = None,
+    ) -> None:
         super().__init__()
+        self.register_buffer("subspace", subspace)
         self.task = task
         self.planes = planes
         self.widths = tuple(widths)

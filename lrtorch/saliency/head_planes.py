@@ -4,13 +4,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.errors import InputError
+from lrtorch.imaging.statistics import min_max
 from lrtorch.imaging.superpixels import paint, pixel_positions
+from lrtorch.nn import MaskHead
 from lrtorch.ops.portable import pool_to
+from lrtorch.saliency.features import sample_at
 from lrtorch.saliency.prior import Belief
 from lrtorch.saliency.scene import Scene
 
 PICTURE_PLANES = 14
 _SIDE = 64
+_USUAL_DISTANCE = 0.325  # of a patch's features from the backgrounds' subspace
+_SCORE_WEIGHT = 0.3
+_DISTANCE_WEIGHT = 6.0
+_DISTANCE_CUT = 0.55  # of the image's range of distances
 
 
 def picture_planes(scene: Scene, raw: Tensor, refined: Tensor, belief: Belief) -> Tensor:
@@ -35,6 +43,32 @@ def picture_planes(scene: Scene, raw: Tensor, refined: Tensor, belief: Belief) -
     return torch.cat([2 * painted - 0.5, *looks, 3 * saturation, *place], 1)
 
 
-def feature_planes(maps: Tensor) -> Tensor:
-    """Unit vectors (B, C, h, w), with entries of about one."""
-    return maps * maps.shape[1] ** 0.5
+def feature_planes(maps: Tensor, subspace: Tensor | None) -> Tensor:
+    """Unit vectors (B, C, h, w) with entries of about one, and their distance from a subspace.
+
+    The subspace (1 + k, C) is the mean and the principal components of many backgrounds.
+    """
+    scale = maps.shape[1] ** 0.5
+    if subspace is None:
+        return maps * scale
+    if subspace.shape[1] != maps.shape[1]:
+        channels = subspace.shape[1], maps.shape[1]
+        raise InputError("the head was fitted on {} feature channels, not {}".format(*channels))
+    mean, basis = subspace.to(maps).tensor_split([1])
+    centred = maps.flatten(2) - mean.T
+    squares = centred.square().sum(1) - (basis @ centred).square().sum(1)
+    distance = squares.relu().sqrt().view_as(maps[:, :1])
+    return torch.cat([maps, 4 * (distance - _USUAL_DISTANCE)], 1) * scale
+
+
+def feature_logits(head: MaskHead, maps: Tensor, scores: Tensor, scene: Scene) -> Tensor:
+    """The superpixels' logits (B, n), from a head on features and from the image's own `scores`.
+
+    The head sees each patch alone. What stands out within this image is added to its logits.
+    """
+    planes = feature_planes(maps, head.subspace)
+    logits = sample_at(head(planes), scene)[:, 0] + _SCORE_WEIGHT * scores.logit(0.02)
+    if head.subspace is None:
+        return logits
+    distance = min_max(sample_at(planes[:, -1:], scene)[:, 0])
+    return logits + _DISTANCE_WEIGHT * (distance - _DISTANCE_CUT)

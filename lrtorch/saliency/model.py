@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,7 +24,12 @@ from lrtorch.saliency.canvas import Canvas, shrink
 from lrtorch.saliency.confidence import confidence
 from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.head import Head
-from lrtorch.saliency.head_planes import PICTURE_PLANES, feature_planes, picture_planes
+from lrtorch.saliency.head_planes import (
+    PICTURE_PLANES,
+    feature_logits,
+    feature_planes,
+    picture_planes,
+)
 from lrtorch.saliency.prior import Belief, Prior
 from lrtorch.saliency.refinement import MeanField, Refinement
 from lrtorch.saliency.scene import Scene, Superpixels
@@ -31,8 +37,8 @@ from lrtorch.saliency.separation import Separation
 from lrtorch.solvers import Admm, Status
 
 _CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
-_OWN_SAY = 0.5  # the weight of an image's own result beside a head's logits
-_SUREST = 0.02
+_NO_OBJECT = 0.03  # the confidence under which a model with a head gives an empty mask
+_SCORE_WEIGHT = 0.5  # of an image's own result, beside the logits of a head of format 1
 
 
 @dataclass(frozen=True)
@@ -107,10 +113,18 @@ class SaliencyModel(ImageModel):
         check_part("features", features, nn.Module)
         check_part("head", head, Head | HeadChoice)
         check_flag("normalized", normalized)
-        self.regions, self.features, self.prior = regions, features, prior
-        self.low_rank, self.sparse, self.graph, self.solver = low_rank, sparse, graph, solver
-        self.prior_on_features, self.prior_on_weights = prior_on_features, prior_on_weights
-        self.refinement, self.centred, self.normalized = refinement, centred, normalized
+        self.regions = regions
+        self.features = features
+        self.prior = prior
+        self.low_rank = low_rank
+        self.sparse = sparse
+        self.graph = graph
+        self.solver = solver
+        self.prior_on_features = prior_on_features
+        self.prior_on_weights = prior_on_weights
+        self.refinement = refinement
+        self.centred = centred
+        self.normalized = normalized
         self.graph_on = graph_on
         self.tree_levels = tree_levels
         self.head = self.read_head(head)
@@ -139,7 +153,7 @@ class SaliencyModel(ImageModel):
         Raises:
             InputError: for a wrong shape, type or range, or for NaN.
         """
-        with self._working_on(images) as (batch, home):
+        with self._working_on(images) as (batch, output_device):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
             small = shrink(photos, self._side)
             features = batch.beside(features, "features", small)
@@ -147,10 +161,10 @@ class SaliencyModel(ImageModel):
             chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
             guides, *rows = in_chunks(self._solve, chunk, small, features, prior)
             maps = [
-                apply_guided(guide.to(photo.dtype), photo).clamp_(0, 1).to(home)
+                apply_guided(guide.to(photo.dtype), photo).clamp_(0, 1).to(output_device)
                 for guide, photo in zip(batch.split(guides), photos, strict=True)
             ]
-            status, trust = batch.restore_rows(tuple(rows), home)
+            status, trust = batch.restore_rows(tuple(rows), output_device)
             masks = batch.restore([soft >= 0.5 for soft in maps])
             return Saliency(batch.restore(maps), **status._asdict(), mask=masks, confidence=trust)
 
@@ -178,7 +192,7 @@ class SaliencyModel(ImageModel):
             canvas = Canvas.of(small, self.regions)
             features = self.features(canvas.scene, canvas.rgb)
             if isinstance(self.features, Dino):
-                planes = feature_planes(_learnt(features))
+                planes = feature_planes(_learnt(features), getattr(self.head, "subspace", None))
             else:
                 planes = picture_planes(canvas.scene, *self._unlearnt(canvas.scene, features)[:3])
             planes, boxes = batch.restore_rows((planes, canvas.box), small.device)
@@ -190,16 +204,16 @@ class SaliencyModel(ImageModel):
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
         if isinstance(self.features, Dino):
-            return MaskHead("dino", 2 * self.features.network.config.hidden_size, (64,))
+            return MaskHead("dino", 2 * self.features.network.config.hidden_size, (16,))
         return MaskHead("salient_objects", PICTURE_PLANES, (12, 24, 32, 48, 64))
 
     def read_head(self, choice: Head | HeadChoice) -> Head | MaskHead | None:
         """The head that a `head` setting asks for, which may be a file of either format."""
         if choice is None or isinstance(choice, Head):
             return choice
-        is_a_file = not isinstance(choice, MaskHead) and choice not in ("none", "builtin")
-        if is_a_file and read_file(choice)[0]["version"] == "1":
-            return Head.load(choice)
+        is_a_path = isinstance(choice, str | Path) and choice not in ("none", "builtin")
+        if is_a_path and read_file(str(choice))[0]["version"] == "1":
+            return Head.load(str(choice))
         if not isinstance(self.features, Dino):
             return load_head(choice, "salient_objects")
         if choice == "builtin" and not self.features.is_dinov2_small():
@@ -224,7 +238,10 @@ class SaliencyModel(ImageModel):
             prior = sample_at(canvas.crop(prior, self.regions.side), scene)[:, 0]
             belief = Belief(prior, scene.border * (1 - prior))
         scores, status = self._score(canvas, features, belief, own_features=maps is None)
-        return canvas.guides(scores), status, confidence(scores, scene, features)
+        trust = confidence(scores, scene, features)
+        if isinstance(self.head, MaskHead):
+            scores = scores * (trust[:, None] > _NO_OBJECT)
+        return canvas.guides(scores), status, trust
 
     def _score(
         self, canvas: Canvas, features: Features, belief: Belief | None, own_features: bool = True
@@ -233,13 +250,13 @@ class SaliencyModel(ImageModel):
         raw, scores, belief, status = self._unlearnt(scene, features, belief)
         if isinstance(self.head, Head):
             logits = sample_at(self.head(_learnt(features)), scene)[:, 0]
-            scores = self._snapped(logits + _OWN_SAY * scores.logit(_SUREST), scene)
+            scores = self._snapped(logits + _SCORE_WEIGHT * scores.logit(0.02), scene)
         elif self.head is not None and self.head.task != "dino":
             logits = self.head(picture_planes(scene, raw, scores, belief))
             scores = sample_at(logits, scene)[:, 0].sigmoid()
         elif self.head is not None and own_features:
-            logits = sample_at(self.head(feature_planes(_learnt(features))), scene)[:, 0]
-            scores = self._snapped(logits + _OWN_SAY * scores.logit(_SUREST), scene)
+            logits = feature_logits(self.head, _learnt(features), scores, scene)
+            scores = self._snapped(logits, scene)
         return scores * colour_varies(scene.lab), status
 
     def _unlearnt(
