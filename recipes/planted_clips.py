@@ -126,7 +126,8 @@ class Planter:
         patch = frame[None, :, top : top + size, left : left + size].mT
         texture = F.interpolate(patch, (side, side), mode="bilinear", antialias=True)[0]
         texture = (texture - texture.mean((1, 2), keepdim=True)) * self.between(0.1, 2)
-        tone = self.rng.uniform(0.03, 0.9) + self.between(0.01, 0.25) * self.noise(3, 1, 1)
+        lightness = self.rng.betavariate(0.6, 0.6)  # black and white things are common
+        tone = lightness + self.between(0.01, 0.25) * self.noise(3, 1, 1)
         clothes = self.between(0.01, 0.2) * self.smooth_noise(1, 4, (side, side)).sign()
         pattern = (texture + clothes) * (not self.chance(0.3))
         return torch.cat([(tone + pattern).clamp(0, 1) * cover, cover])[None]
