@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from lrtorch.imaging.alignment import affine_grid, motions, shifts, warped
@@ -80,13 +82,14 @@ def travelling(frames: Tensor, live: Tensor | None) -> list[bool]:
     half = F.avg_pool2d(_to_align(frames[::_STRIDE], live)[:, None], 2)[:, 0]
     details = _details(half)
     steps = _steps(details, only_sure=True)
-    moves = (steps - torch.eye(3).to(steps))[:, :2].flatten(1).cpu()
-    places = F.pad(moves.cumsum(0), (0, 0, 1, 0))
+    moves = (steps - torch.eye(3).to(steps))[:, :2].flatten(1).cpu().numpy()
+    places = np.pad(moves.cumsum(0), ((1, 0), (0, 0)))
     # Where the camera was is the median of some places, which a shake does not move.
-    around = F.pad(places.T[None], (_SPAN, _SPAN), mode="replicate")[0].unfold(1, 2 * _SPAN + 1, 1)
-    before = around[..., :_SPAN].median(-1).values
-    after = around[..., -_SPAN:].median(-1).values
-    far = (after - before).abs().amax(0) > _TRAVEL
+    padded = np.pad(places, ((_SPAN, _SPAN), (0, 0)), "edge")
+    around = sliding_window_view(padded, 2 * _SPAN + 1, axis=0)
+    before = np.quantile(around[..., :_SPAN], 0.5, axis=-1, method="lower")
+    after = np.quantile(around[..., -_SPAN:], 0.5, axis=-1, method="lower")
+    far = torch.from_numpy(np.abs(after - before).max(1) > _TRAVEL)
     for at in far.nonzero()[:, 0].tolist():
         far[at] = not _comes_back(details, at)
     # A pause that is too short to learn a background from counts as travel.
