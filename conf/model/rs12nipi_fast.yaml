@@ -1,4 +1,4 @@
-# Infrared targets at video rate, verified: the one to pick.
+# Infrared targets at video rate, with no learnt weights.
 defaults:
   - task@_here_: infrared
   - patches: light

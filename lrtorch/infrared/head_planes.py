@@ -9,10 +9,10 @@ from torch import Tensor
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.candidates import crowd_of, local_mean, peaks
 from lrtorch.infrared.separation import top_hat
-from lrtorch.infrared.windows import mean_and_spread
+from lrtorch.infrared.windows import mean_and_spread, median
 from lrtorch.ops.segments import take
 
-COUNT = 12
+COUNT = 14
 SIDE = 31  # of a window, in pixels
 _MARGIN = 1  # pixels at a window's edge, where the head sees too little to be believed
 _STEP = 0.05  # of the frame's range: the unit of a contrast
@@ -68,10 +68,10 @@ class Contrasts(NamedTuple):
     def candidates(self, count: int) -> Squares:
         """Windows round the peaks that stand out the most."""
         strength = self._strength()
-        return Squares.at_peaks(strength, strength * self.clutter.rsqrt(), count)
+        return Squares.at_peaks(strength, strength * self.clutter.rsqrt().clamp_max_(10), count)
 
     def planes(self, squares: Squares) -> Tensor:
-        """(B, K, 12, SIDE, SIDE).
+        """(B, K, 14, SIDE, SIDE).
 
         Most are ratios, so a faint target in a quiet sky looks like a bright one over clutter.
         """
@@ -81,8 +81,8 @@ class Contrasts(NamedTuple):
         strength = torch.minimum(target, fine)
         offsets = torch.arange(SIDE, dtype=values.dtype, device=values.device) - SIDE // 2
         distance = torch.hypot(offsets, offsets[:, None])
-        core = (..., *[slice(SIDE // 2 - 1, SIDE // 2 + 2)] * 2)
-        peak = fine[core].amax((2, 3), keepdim=True) + 2 * _NOISE
+        core = slice(SIDE // 2 - 1, SIDE // 2 + 2)
+        peak = fine[..., core, core].amax((2, 3), keepdim=True) + 2 * _NOISE
         ring = squares.inside * ((distance > 5) & (distance < 9))
         ground, spread = (x[..., None, None] for x in mean_and_spread(values, ring))
         padded = F.pad(values, (1, 1, 1, 1))
@@ -90,6 +90,8 @@ class Contrasts(NamedTuple):
         sides = sides + padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1]
         curvature = (4 * values - sides) * erode(F.pad(squares.inside, (1,) * 4))[..., 1:-1, 1:-1]
         each = [
+            _above_half(values, squares.inside * (distance > 2.5) * (distance < 4.5)),
+            _above_half(values, ring),
             fine / _STEP,
             5 * (values - ground) / peak,
             5 * fine / peak,
@@ -114,3 +116,11 @@ class Contrasts(NamedTuple):
     def _strength(self) -> Tensor:
         """Edges leak into the target image, and texture into the top-hat, but little into both."""
         return torch.minimum(self.target, self.fine)
+
+
+def _above_half(values: Tensor, ring: Tensor) -> Tensor:
+    """A soft outline of each window's peak, at about half of its height over a ring's median."""
+    core = slice(SIDE // 2 - 1, SIDE // 2 + 2)
+    ground = median(values, ring)[..., None, None]
+    height = (values[..., core, core].amax((2, 3), keepdim=True) - ground).clamp_min(_NOISE)
+    return 4 * torch.tanh(4 * ((values - ground) / height - 0.4)) + 3

@@ -1,5 +1,6 @@
 """Small targets by a head, which reads the target image beside the frame's own contrasts."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -20,7 +21,9 @@ from lrtorch.ops.device_reads import has_values
 
 _CANDIDATES = 10  # in a small frame
 _PIXELS_A_CANDIDATE = 16_384  # in a large one
+_MOST_ODDS = 16
 _WINDOWS_AT_ONCE = 256
+_FRAGMENT_GAP = 4  # pixels
 _LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
 
 
@@ -80,20 +83,29 @@ class SmallTargetsModel(InfraredModel):
             return cut(contrasts.round_targets(mask, count)), rivals
 
     def _verified(
-        self, stacks: list[Tensor], targets: list[Tensor], presence: list[Any], home: torch.device
+        self,
+        stacks: list[Tensor],
+        targets: list[Tensor],
+        presence: list[Any],
+        output_device: torch.device,
     ) -> list[tuple[Tensor, Tensor, list[Detections]]]:
         if self.head is None:
-            return super()._verified(stacks, targets, presence, home)
+            return super()._verified(stacks, targets, presence, output_device)
         results = []
         for frames, target, present in zip(stacks, targets, presence, strict=True):
             contrasts = Contrasts.of(frames, target)
             squares = contrasts.candidates(_candidates_in(frames))
             planes = contrasts.planes(squares).flatten(0, 1)
             del contrasts
-            logits = torch.cat([self.head(some) for some in planes.split(_WINDOWS_AT_ONCE)])
+            logits = torch.cat([self.head(chunk) for chunk in planes.split(_WINDOWS_AT_ONCE)])
+            # A large frame has more peaks that could be false, so each needs more evidence.
+            logits -= math.log(min(_candidates_in(frames) / _CANDIDATES, _MOST_ODDS))
             soft = squares.paint(logits.sigmoid_().view_as(squares.inside), frames)
-            soft = soft if present is None else soft.mul_(present)
-            masks, found = zip(*map(self._blobs, soft.to(home), frames.to(home)), strict=True)
+            if present is not None:
+                soft = soft.mul_(present)
+            masks, found = zip(
+                *map(self._blobs, soft.to(output_device), frames.to(output_device)), strict=True
+            )
             results.append((soft, torch.stack(masks), list(found)))
         return results
 
@@ -110,7 +122,7 @@ class SmallTargetsModel(InfraredModel):
                 near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
                 blob = labels[near] == number
                 score = chances[near][blob].max()
-                if score >= self.min_probability:
+                if score >= self.min_probability and not _is_a_fragment(blob, labels[near]):
                     mask[near] |= blob
                     rows.append(_described(blob, values[near], near, score))
         table = soft.new_tensor(sorted(rows, key=lambda row: -row[7])).view(-1, 9)
@@ -130,6 +142,12 @@ def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
 
 def _candidates_in(frames: Tensor) -> int:
     return max(_CANDIDATES, frames[0].numel() // _PIXELS_A_CANDIDATE)
+
+
+def _is_a_fragment(blob: Any, labels: Any) -> bool:
+    """Whether a much larger blob lies within a few pixels of this one."""
+    close = np.unique(labels[ndimage.maximum_filter(blob, 2 * _FRAGMENT_GAP + 1) & (labels > 0)])
+    return bool(np.bincount(labels.ravel())[close].max() > 2 * blob.sum())
 
 
 def _described(blob: Any, values: Any, near: tuple[slice, ...], score: float) -> list[float]:
