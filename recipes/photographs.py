@@ -7,7 +7,8 @@ python -m recipes.photographs control=true    # score the same heads with no dec
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from tqdm import tqdm
 
 import lrtorch
 from benchmarks.accuracy import remember
-from benchmarks.common import arguments, in_batches, load, show, split
+from benchmarks.common import arguments, load, show, split
 from lrtorch.app.tasks.base import as_bytes
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
@@ -55,9 +56,10 @@ def backgrounds(pairs: list[Labelled], count: int) -> list[Labelled]:
     return crops[:count]
 
 
-def examples_of(model: Any, pairs: list[Labelled], batch: int) -> Iterator[Example]:
-    for some in tqdm(in_batches(pairs, batch), "planes"):
-        yield from model.examples(*zip(*some, strict=True))
+def examples_of(model: Any, pairs: Iterable[Labelled], batch: int) -> Iterator[Example]:
+    remaining = iter(tqdm(pairs, "planes"))
+    while chunk := list(islice(remaining, batch)):
+        yield from model.examples(*zip(*chunk, strict=True))
 
 
 def background_subspace(examples: list[Example], channels: int) -> Tensor:
@@ -86,7 +88,7 @@ def self_train(dino: Any, photos: list[Tensor], with_subspace: bool = True) -> N
         dino.head = fit_head(dino.head, examples, Schedule(200, 12, 28, 0.02, upright=True))
 
 
-def varied(pairs: list[Labelled], times: int) -> list[Labelled]:
+def varied(pairs: list[Labelled], times: int) -> Iterator[Labelled]:
     """Under crops, wider views and colour changes, and with objects moved to other scenes."""
     rng = random.Random(0)
     small = [
@@ -97,7 +99,7 @@ def varied(pairs: list[Labelled], times: int) -> list[Labelled]:
         resize(x.expand(3, -1, -1)[None] / 255, (_SIDE, _SIDE))[0]
         for x, _ in backgrounds(pairs, 600)
     ]
-    made = [(scene, torch.zeros(_SIDE, _SIDE)) for scene in scenes[: len(pairs) * times // 25]]
+    yield from ((scene, torch.zeros(_SIDE, _SIDE)) for scene in scenes)
     for both in small * times:
         moved = rng.random() < 0.2
         zoom = rng.uniform(1, 2) if moved else rng.uniform(0.65, 1.15)
@@ -112,8 +114,7 @@ def varied(pairs: list[Labelled], times: int) -> list[Labelled]:
         photo = rng.choice(scenes).lerp(photo, soft) if moved else photo
         photo = colour.adjust_saturation(photo.clamp(0, 1), rng.uniform(0.6, 1.4))
         tint = torch.tensor([rng.uniform(0.9, 1.1) for _ in range(3)])[:, None, None]
-        made.append(((photo ** rng.uniform(0.7, 1.4) * tint).clamp(0, 1), soft[0]))
-    return made
+        yield (photo ** rng.uniform(0.7, 1.4) * tint).clamp(0, 1), soft[0]
 
 
 def picture_head(model: Any, pairs: list[Labelled], steps: int) -> MaskHead:

@@ -20,7 +20,8 @@ SAMPLES = {
     "infrared": tensor(sky()).float(),
     "segmentation": tensor(quadrants()[0]) / 255,
 }
-NAMES = ["bfmn", "dnn_emr", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
+NAMES = ["bfmn", "salient_objects", "dnn_emr", "rs12nipi", "rs12nipi_fast", "small_targets"]
+NAMES += ["pfe", "pfe_ucm"]
 BRIEF = {"solver.max_iter": 2, "solver.tol": 0.0}
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
@@ -150,7 +151,7 @@ def test_the_accelerators_path_gives_the_cpus_result_with_no_slow_factorisation(
 
     def result():
         found = model.predict(SAMPLES[model.task])
-        if name != "wsc":
+        if name not in ("wsc", "ncut"):
             return found.map
         # Planted regions have eigenvalues at rounding, which its map is divided by.
         return torch.from_numpy(boundary_of(found.cuts.cut(4)[0].numpy())).float()
@@ -234,7 +235,8 @@ class CudaLimits(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_nothing_is_used_that_cuda_refuses(name):
+def test_nothing_is_used_that_cuda_refuses(name, monkeypatch):
+    monkeypatch.setattr(device_reads, "HOST_TYPES", ())
     model = lrtorch.create_model(name)
     with CudaLimits():
         assert model.predict(SAMPLES[model.task]).map.max() > 0

@@ -23,6 +23,6 @@ def test_the_installed_wheel_runs_each_task(tmp_path):
     where = "import lrtorch.conf as c; print(c.__file__)"
     found = subprocess.run([sys.executable, "-c", where], capture_output=True, text=True, **outside)
     assert found.stdout.startswith(str(site))
-    for model in ("bfmn", "rs12nipi_fast", "pfe_ucm", "foreground"):
+    for model in ("salient_objects", "small_targets", "pfe_ucm", "foreground"):
         subprocess.run([site / "bin/lrtorch", f"model={model}", f"output={model}"], **outside)
         assert {row["status"] for row in rows(tmp_path / model / "results.csv")} == {"ok"}

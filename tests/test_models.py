@@ -23,13 +23,15 @@ from lrtorch.saliency import BoundaryPrior, ColourTexture, SaliencyModel, Superp
 from lrtorch.solvers import Admm
 
 IMAGE = tensor(object_photo()[0])
-ONE_A_TASK = pytest.mark.parametrize("name", ["bfmn", "rs12nipi_fast", "pfe_ucm"])
+ONE_A_TASK = pytest.mark.parametrize(
+    "name", ["bfmn", "salient_objects", "rs12nipi_fast", "small_targets", "pfe_ucm"]
+)
 
 
 def sample(name, seed, height, width):
     if name.startswith("pfe"):
         return tensor(quadrants(height, width, seed)[0])
-    if name.startswith("rs12"):
+    if name.startswith(("rs12", "small")):
         return tensor(sky([(height // 2, width // 3)], seed, height, width).astype(np.uint8))
     return tensor(object_photo(seed, height, width)[0])
 
