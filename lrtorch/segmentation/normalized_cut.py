@@ -33,15 +33,9 @@ def normalized_cut(eigenvectors: Tensor, area: Tensor, count: int) -> Tensor:
 
 
 def with_constant(eigenmaps: Tensor, degree: Tensor) -> Tensor:
-    """(B, d + 1, n): the constant eigenvector, then eigenmaps (B, n, d) of degrees (B, n, 1).
-
-    Empty superpixels are a component of their own, and then an eigenmap repeats the constant.
-    That one goes last.
-    """
+    """(B, d + 1, n): the constant eigenvector, then eigenmaps (B, n, d) of degrees (B, n, 1)."""
     constant = degree.sum(1, keepdim=True).clamp_min(1e-20).rsqrt().expand_as(degree)
-    is_constant = (eigenmaps * degree * constant).sum(1, keepdim=True).square() > 0.5
-    order = is_constant.int().argsort(stable=True).expand_as(eigenmaps)
-    return torch.cat([constant, eigenmaps.gather(2, order)], 2).mT
+    return torch.cat([constant, eigenmaps], 2).mT
 
 
 def _polar(x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
 from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
 from lrtorch.ops.spectral import fixed_noise
@@ -24,10 +25,19 @@ _LEAST_VARIANCE = 4.0  # Lab, squared
 def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> Tensor:
     """Laplacian eigenmaps (B, n, count). If `weighted`, each is over the root of its eigenvalue."""
     mass = image.degree.clamp_min(1e-6 * image.degree.mean(1, keepdim=True))
+    if not weighted:
+        return lowest_eigenvectors(_connected(image.graph, mass), mass, count, _EIGEN_ROUNDS)[0]
     vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
-    if weighted:
-        return vectors * (values + 1e-8).rsqrt()
-    return vectors
+    return vectors * (values + 1e-8).rsqrt()
+
+
+def _connected(graph: Graph, mass: Tensor) -> Graph:
+    """With each empty superpixel tied to a real one, or they would take up an eigenvector."""
+    empty = graph.degree == 0
+    hub = graph.degree.argmax(1, keepdim=True)
+    share = mass / graph.weights.shape[-1]
+    neighbours = torch.where(empty, hub, graph.neighbours)
+    return Graph(neighbours, torch.where(empty, share, graph.weights))
 
 
 @dataclass(frozen=True)
