@@ -93,8 +93,16 @@ def with_defaults(config: Config) -> Config:
     filled = {key: with_defaults(x) if isinstance(x, dict) else x for key, x in config.items()}
     if not str(config.get("_target_")).startswith("lrtorch."):
         return filled
-    arguments = inspect.signature(get_object(config["_target_"])).parameters.values()
+    arguments = _arguments_of(get_object(config["_target_"]))
     return filled | {a.name: a.default for a in arguments if a.default is not a.empty} | filled
+
+
+def _arguments_of(part: Any) -> list[inspect.Parameter]:
+    """With those of its base class, if it passes its other keywords on."""
+    own = list(inspect.signature(part).parameters.values())
+    if inspect.isclass(part) and any(each.kind is each.VAR_KEYWORD for each in own):
+        return _arguments_of(part.__base__) + own
+    return own
 
 
 def build(config: Config, path: str = "model") -> Any:
