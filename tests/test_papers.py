@@ -75,7 +75,7 @@ def test_dnn_emr():
 
 
 def test_the_ensemble_gives_the_mixture_that_it_learnt():
-    model = lrtorch.create_model("dnn_emr", paper=True, graph={"diversity": 100.0})
+    model = lrtorch.create_model("dnn_emr", paper=True, graph={"weight": 0.1, "diversity": 100.0})
     parts = model.solver.solve(DATA, model.low_rank, model.sparse, model.graph)
     sparse = parts.sparse[0].numpy()
     costs = np.array([np.trace(sparse @ q @ sparse.T) for q in printed.twelve_graphs(F)])

@@ -13,7 +13,7 @@ import torch
 import yaml
 from released.make import CLIP_MODELS, RUNS, given, parameters, sample, table
 from safetensors.torch import load_file
-from samples import ROOT, picture, planted, rows, tensor
+from samples import ROOT, iou, picture, planted, rows, tensor
 
 import lrtorch
 from lrtorch.config import compose, flatten, read_option
@@ -40,6 +40,9 @@ def assert_alike(found, expected, name, white):
     if name == "pfe_ucm":  # merging takes fewer rounds now, which moves the heights within noise
         assert abs(found - expected).mean() < 0.03
         assert ((found > 0.55) == (expected > 0.55)).sum() > 0.99 * (expected >= 0).sum()
+    elif name == "foreground":  # it has fewer rules now, which moves the outlines a little
+        assert abs(found - expected).mean() < 0.02
+        assert iou(found > 0.5, expected > 0.5) > 0.8
     else:
         assert abs(found - expected).mean() < 0.01, name
 

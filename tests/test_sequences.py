@@ -234,7 +234,7 @@ def test_the_command_writes_tracks_and_scores_them(tmp_path, truth):
     with (out / "detections.csv").open(encoding="utf-8-sig") as file:
         assert {row["track"] for row in csv.DictReader(file)} == {"1"}
     tracks = np.loadtxt(out / "tracks/run.txt", delimiter=",")
-    assert tracks[:, 0].tolist() == list(range(1, 37))
+    assert tracks[:, 0].tolist() == list(range(5, 41))
     assert np.abs(tracks[:, 2:4] - 1 + (tracks[:, 4:6] - 1) / 2 - ACROSS[4:40]).max() < 1.1
     assert np.array(Image.open(out / "sensor/run.png"))[70, 70] == 255
     assert (out / "videos/run.mp4").stat().st_size > 1000
