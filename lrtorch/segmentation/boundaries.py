@@ -129,8 +129,17 @@ def histograms(lab: Tensor) -> Tensor:
 
 def _chi_squared(bins: Tensor) -> Tensor:
     """Between the halves of a disc round each pixel: (B, 8, h, w)."""
-    sums = _filter(bins, _half_discs())
-    return sums[:, :, :-1].square_().div_(sums[:, :, -1:] + _EMPTY_BIN).sum(1).contiguous() / 2
+    channels = bins.shape[1]
+    padded = F.pad(bins, (_RADIUS,) * 4, mode="replicate")
+    padded = padded.contiguous(memory_format=torch.channels_last)  # twice as fast, depthwise
+
+    def summed(kernel: Tensor) -> Tensor:
+        return F.conv2d(padded, kernel.expand(channels, 1, -1, -1), groups=channels)
+
+    *differences, disc = _constant(_half_discs(), bins)
+    weights = summed(disc).add_(_EMPTY_BIN).reciprocal_()
+    distances = [summed(kernel).square_().mul_(weights).sum(1) for kernel in differences]
+    return torch.stack(distances, 1) / 2
 
 
 def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:

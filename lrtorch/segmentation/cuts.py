@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.device_reads import has_values, on_host
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
@@ -76,19 +78,31 @@ class Partitions:
     def contours(self) -> Tensor:
         """(B, 1, H, W) in [0, 1]: at each pixel, the stronger of its borders right and below."""
 
-        def strength(first: Tensor, second: Tensor) -> Tensor:
-            if self.merges is not None:
-                return self.merges.height(first, second)
-            jump = paint(self.embedding, first).sub_(paint(self.embedding, second)).square_().sum(1)
-            return jump.clamp_max_(1) ** (CONTOUR_POWER / 2)
-
         def strip(start: int, stop: int) -> Tensor:
             nodes = self.nodes[:, start : stop + 1].long()
-            right = F.pad(strength(nodes[..., :-1], nodes[..., 1:]), (0, 1))
-            below = F.pad(strength(nodes[:, :-1], nodes[:, 1:]), (0, 0, 0, 1))
+            right = F.pad(self._on_borders(nodes[..., :-1], nodes[..., 1:]), (0, 1))
+            below = F.pad(self._on_borders(nodes[:, :-1], nodes[:, 1:]), (0, 0, 0, 1))
             return torch.maximum(right, below)[:, : stop - start]
 
         return by_strips(strip, *self.nodes.shape[1:])[:, None]
+
+    def _on_borders(self, first: Tensor, second: Tensor) -> Tensor:
+        """`_strength` of pairs of pixels. The CPU skips those within one node, which are most."""
+        if not (on_host(first) and has_values(first)):
+            return self._strength(first, second)
+        crossing = [row.nonzero()[:, 0] for row in (first != second).flatten(1)]
+        places = pad_sequence(crossing, batch_first=True)
+        ends = (x.flatten(1).gather(1, places) for x in (first, second))
+        strength = self._strength(*ends)
+        everywhere = strength.new_zeros(first.shape)
+        return everywhere.flatten(1).scatter_(1, places, strength).view(first.shape)
+
+    def _strength(self, first: Tensor, second: Tensor) -> Tensor:
+        """Of the contour between nodes (B, ...)."""
+        if self.merges is not None:
+            return self.merges.height(first, second)
+        jump = paint(self.embedding, first) - paint(self.embedding, second)
+        return jump.square_().sum(1).clamp_max_(1) ** (CONTOUR_POWER / 2)
 
 
 @dataclass(frozen=True)

@@ -128,20 +128,24 @@ class Hierarchy:
         widths = [cue.shape[1] for cue in cues]
         rows = [[m * w for m, w in zip(row, self._weights, strict=True)] for row in multiples]
         weights = like.new_tensor(rows).repeat_interleave(len(like), 0)[:, None]
-        counted = sum(widths[:_HISTOGRAMS])
+        columns = [weights[..., at, None].expand(-1, -1, widths[at]) for at in range(_HISTOGRAMS)]
+        bin_weights = torch.cat(columns, -1)
+        bins = slice(1, 1 + sum(widths[:_HISTOGRAMS]))
+        features = slice(bins.stop, None)
 
         def cost(edges: Tensor, a: Tensor, b: Tensor) -> Tensor:
             a = a.mT
             b = b.mT
-            p = a[..., 1:] / a[..., :1]
-            q = b[..., 1:] / b[..., :1]
-            gaps = (p - q).square_()
-            gaps[..., :counted] /= p[..., :counted].add_(q[..., :counted]).add_(0.01)
-            distances = torch.stack([part.sum(-1) for part in gaps.split(widths, -1)], -1)
-            distances[..., _HISTOGRAMS:].sqrt_()
+            p = a[..., bins] / a[..., :1]
+            q = b[..., bins] / b[..., :1]
+            chi_squared = (p - q).square_().div_(p.add_(q).add_(0.01))
+            unlike = chi_squared.mul_(bin_weights).sum(-1)
+            if widths[_HISTOGRAMS]:
+                gap = a[..., features] / a[..., :1] - b[..., features] / b[..., :1]
+                unlike += weights[..., _HISTOGRAMS] * gap.norm(dim=-1)
             length, total = edges.unbind(1)
             area = a[..., 0] * b[..., 0] / (a[..., 0] + b[..., 0])
-            unlike = distances.mul_(weights).sum(-1).addcdiv_(total, length)
+            unlike += total / length
             return unlike * area ** (size + contact / 2) / length**contact
 
         return cost

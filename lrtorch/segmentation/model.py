@@ -191,11 +191,9 @@ class SegmentationModel(ImageModel):
     ) -> tuple[Partitions, Status]:
         photo = unit_rgb(stack, self.normalized)
         small = resize(photo, self.regions.working_size(*photo.shape[2:]))
-        lines = (
-            None
-            if boundary_maps is None
-            else torch.stack([_fit_boundary(x, small) for x in boundary_maps])
-        )
+        lines = None
+        if boundary_maps is not None:
+            lines = torch.stack([_fit_boundary(x, small) for x in boundary_maps])
         survey = in_chunks(self._survey, 1, small, maps, lines)
         regions, borders = survey.parts(self.regions.cell)
         image = self.affinity(survey.lab, regions, survey.strength, borders)
