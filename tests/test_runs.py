@@ -260,3 +260,15 @@ def test_a_device_that_lacks_an_operator_gets_a_message(cli, photos, monkeypatch
     monkeypatch.setattr(SaliencyModel, "to", lacking)
     status, printed = cli(*RUN, "output=out", "device=mps")
     assert (status, "cannot run on device=mps" in printed) == (2, True)
+
+
+def test_a_long_run_on_two_threads_gives_what_one_thread_does(cli, photos):
+    threads = torch.get_num_threads()
+    try:
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            assert cli("input=in", f"output=on{count}", "batch_size=1")[0] == 0
+            assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(threads)
+    assert results("on1") == results("on2")

@@ -98,7 +98,8 @@ def run(settings: Settings, shown: bool = True) -> int:
             disable=quiet,
             leave=False,
         ) as bar:
-            for count in pipeline.run(model, mine, ResultWriter(folder, task, settings)):
+            writer = ResultWriter(folder, task, settings)
+            for count in pipeline.run(model, mine, writer, len(items)):
                 bar.update(count)
         return team.lead(end)
 

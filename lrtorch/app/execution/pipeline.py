@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import torch
 
 from lrtorch.app.execution.clips import lead_up, solve_clip
+from lrtorch.app.execution.lanes import in_lanes
 from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.app.inputs.items import Item
@@ -19,6 +20,7 @@ from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError
 
 _BATCH_PIXELS = 12_000_000
+_LONG_RUN = 4  # batches, from which the CPU solves two at once
 
 
 class Sink(Protocol):
@@ -57,14 +59,16 @@ class Pipeline:
         if loading:
             yield _results(loading.pop())
 
-    def run(self, model: Any, groups: Iterable[list[Item]], sink: Sink) -> Iterator[int]:
-        """Yields the number of inputs just solved."""
+    def run(
+        self, model: Any, groups: Iterable[list[Item]], sink: Sink, inputs: int
+    ) -> Iterator[int]:
+        """Yields the number of inputs just solved. `inputs` counts the whole run's."""
         finishing: list[Future[None]] = []
-        for batch in (
-            self._clips(model, groups)
-            if self.task.clips and self.settings.maps is None
-            else self._images(model, groups)
-        ):
+        if self.task.clips and self.settings.maps is None:
+            solved = self._clips(model, groups)
+        else:
+            solved = self._images(model, groups, inputs)
+        for batch in solved:
             _results(finishing)
             shares = max(1, min(self.settings.workers, len(batch)))
             pool = None if any(_pixels(work) > _BATCH_PIXELS for work in batch) else self._pool
@@ -74,11 +78,17 @@ class Pipeline:
             yield count
         _results(finishing)
 
-    def _images(self, model: Any, groups: Iterable[list[Item]]) -> Iterator[list[Work]]:
+    def _images(
+        self, model: Any, groups: Iterable[list[Item]], inputs: int
+    ) -> Iterator[list[Work]]:
         def solved(batch: list[Work]) -> list[Work]:
             self._solve(model, [work for work in batch if not work.error])
             return batch
 
+        settings = self.settings
+        is_long = inputs >= _LONG_RUN * settings.batch_size
+        if is_long and settings.workers and model._place.is_cpu and not settings.compile:
+            return in_lanes(solved, self.batches(groups), _is_large)
         return map(solved, self.batches(groups))
 
     def _clips(self, model: Any, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
@@ -155,6 +165,10 @@ def _results(futures: list[Future[Any]]) -> list[Any]:
 
 def _pixels(work: Work) -> int:
     return 0 if work.image is None else work.image[..., 0].size
+
+
+def _is_large(batch: list[Work]) -> bool:
+    return sum(map(_pixels, batch)) > _BATCH_PIXELS // 3
 
 
 def _within_budget(group: list[Item]) -> Iterator[tuple[list[Item], int]]:
