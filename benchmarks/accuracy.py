@@ -1,9 +1,10 @@
 """Rebuilds the accuracy tables of docs/results.md.
 
-python -m benchmarks.accuracy [only=saliency,dino,infrared,segmentation,...] [count=N] [device=cuda]
+python -m benchmarks.accuracy [only=heads,saliency,papers,infrared,...] [count=N] [device=cuda]
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ import torch
 from skimage.segmentation import felzenszwalb
 
 import lrtorch
-from benchmarks.common import arguments, in_batches, load, show
+from benchmarks.common import arguments, in_batches, load, show, split
+from benchmarks.timing import seconds
 from lrtorch.app.outputs.tables import Row
 from lrtorch.app.tasks.base import as_bytes
 from lrtorch.infrared import InfraredMetrics
-from lrtorch.saliency import Head, SaliencyMetrics
+from lrtorch.saliency import SaliencyMetrics
 from lrtorch.segmentation import SegmentationMetrics
 from lrtorch.segmentation.overlaps import Overlaps, region_scores
 
@@ -29,13 +31,14 @@ _PAPERS = {
     "smd": ".539 / .561 / .812 / .173",
 }
 _LEVEL_WITHOUT = 0.47  # where a hierarchy with no embedding does best on the training images
+_INFRARED = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
-def _create(spec: str, device: str) -> Any:
+def _create(spec: str, device: str, paper: bool = False) -> Any:
     """A spec is a model's name, and then any choices such as solver=none."""
     name, *choices = spec.split()
-    return lrtorch.create_model(name, **dict(c.split("=") for c in choices)).to(device)
+    return lrtorch.create_model(name, paper=paper, **dict(c.split("=") for c in choices)).to(device)
 
 
 def _pick(metrics: Any, names: tuple[str, ...]) -> Row:
@@ -73,8 +76,6 @@ def saliency(count: int | None, device: str) -> None:
         for some, true in zip(in_batches(images), in_batches(truths), strict=True):
             measured += _measure(model.predict(some), true)
         rows.append(_saliency_row(spec, measured) | {"paper": _PAPERS.get(spec, "")})
-        if spec == "bfmn":
-            _show_confidence(spec, measured)
     show(f"Saliency on {len(images)} images", rows)
 
 
@@ -91,42 +92,86 @@ def remember(backbone: Any, seen: dict[int, Any]) -> None:
     backbone.maps = remembered
 
 
-def dino(count: int | None, device: str) -> None:
+def papers(count: int | None, device: str) -> None:
+    """Each paper's model under paper=true, and its time beside the default's."""
     images, truths = load("ecssd", count)
-    model = _create("dino", device)
-    remember(model.features, {})
+    rows = []
+    for spec in [*_PAPERS, "bfmn solver=none"]:
+        model = _create(spec, device, paper=True)
+        measured = []
+        for some, true in zip(in_batches(images), in_batches(truths), strict=True):
+            measured += _measure(model.predict(some), true)
+        rows.append(_saliency_row(spec, measured) | _times(spec, device, images[:16]))
+    show(f"Saliency under paper=true, on {len(images)} images", rows)
 
-    def run(some: Any, places: range) -> list[Any]:
-        return [s for i in places for s in _measure(some.predict([images[i]]), [truths[i]])]
+    frames, truths = load("sirst", count)
+    metrics = InfraredMetrics()
+    model = _create("rs12nipi", device, paper=True)
+    for frame, truth in zip(frames, truths, strict=True):
+        result = model.predict(frame)
+        metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
+    row = _pick(metrics, _INFRARED) | _times("rs12nipi", device, frames[:8])
+    show(f"rs12nipi under paper=true, on {len(frames)} frames", [row])
 
-    every, fitting, held_out = (range(a, len(images), b) for a, b in ((0, 1), (0, 2), (1, 2)))
-    measured = run(model, every)
-    _show_confidence("dino", measured)
-    rows = [_saliency_row("dino", measured)]
-    others = ("dino solver=none", "bfmn features=dino", "bfmn features=dino prior=semantic")
-    for spec in others:
-        variant = _create(spec, device)
-        variant.features = model.features
-        rows.append(_saliency_row(spec, run(variant, every)))
-    rows.append(_saliency_row("dino, on the held-out half", measured[1::2]))
-    model.head = Head.fit(model.pseudo_labels([images[i]]) for i in fitting)
-    rows.append(_saliency_row("with a head fitted on the other half", run(model, held_out)))
-    show(f"DINOv2 features on {len(images)} images", rows)
+
+def _times(spec: str, device: str, images: list[Any]) -> Row:
+    row = {}
+    for column, paper in (("ms, paper=true", True), ("ms, default", False)):
+        work = partial(_create(spec, device, paper=paper).predict, images)
+        row[column] = f"{1e3 * seconds(work, 1 if paper else 3) / len(images):.0f}"
+    return row
+
+
+def heads(count: int | None, device: str) -> None:
+    """On the thirds of ECSSD and DUTS-TE that no head has seen."""
+    seen: dict[int, Any] = {}
+    specs = "dino", "dino head=none", "dino head=none solver=none", "salient_objects", "bfmn"
+    for name in ("ecssd", "duts"):
+        images, truths = (split(each)[1] for each in load(name, count))
+        rows = []
+        for spec in specs:
+            model = _create(spec, device)
+            if spec.startswith("dino"):
+                remember(model.features, seen)
+            measured = []
+            for image, true in zip(images, truths, strict=True):
+                measured += _measure(model.predict([image]), [true])
+            rows.append(_saliency_row(spec, measured))
+            if spec in ("dino", "salient_objects"):
+                _show_confidence(f"{spec} on {name}", measured)
+        ellipses = [SaliencyMetrics.measure(_ellipse(*true.shape), true) for true in truths]
+        rows.append(_saliency_row("a central ellipse", ellipses))
+        show(f"{name}: {len(images)} images that were kept back", rows)
+
+
+def _ellipse(height: int, width: int) -> Any:
+    """The simplest rule: the object is the middle quarter of the picture."""
+    rows, columns = np.ogrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    return (np.pi * (rows**2 + columns**2) < 1).astype(float)
 
 
 def infrared(count: int | None, device: str) -> None:
     (frames, truths), (empty, _) = load("sirst", count), load("empty", count)
     specs = ["rs12nipi_fast", "tophat detector=verified", "rs12nipi detector=paper"]
-    rivals = ("rs12nipi", "s12nipi", "rewipi", "nipps", "ript", "ipi", "tophat")
+    rivals = (
+        "rs12nipi",
+        "s12nipi",
+        "rewipi",
+        "nipps",
+        "ript",
+        "ipi",
+        "tophat",
+        "max_median",
+        "mpcm",
+    )
     rows = []
     for spec in [*specs, *(f"{name} detector=threshold" for name in rivals)]:
         model, metrics = _create(spec, device), InfraredMetrics()
         for frame, truth in zip(frames, truths, strict=True):
             result = model.predict(frame)
             metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
-        names = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
         false = np.mean([len(model.predict(frame).detections.score) for frame in empty])
-        rows.append({"model": spec, **_pick(metrics, names), "fa in empty frames": false})
+        rows.append({"model": spec, **_pick(metrics, _INFRARED), "fa in empty frames": false})
     show(f"Infrared on {len(frames)} frames, and {len(empty)} with no target", rows)
 
 
@@ -137,6 +182,7 @@ def _segmenters() -> Iterator[tuple[str, Any]]:
         "pfe",
         "pfe solver=none",
         "wsc",
+        "ncut",
         "pfe features=dino",
         "pfe features=dino solver=none",
     ):
@@ -205,7 +251,7 @@ def segmentation(count: int | None, device: str, models: str = "") -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(only="saliency,dino,infrared,segmentation,contours", count=None, device="cpu")
-    tables = {table.__name__: table for table in (saliency, dino, infrared, segmentation, contours)}
+    tables = {x.__name__: x for x in (heads, saliency, papers, infrared, segmentation, contours)}
+    args = arguments(only=",".join(tables), count=None, device="cpu")
     for wanted in args.only.split(","):
         tables[wanted](args.count, args.device)

@@ -3,17 +3,14 @@
 python -m benchmarks.speed [only=saliency,decompose,...] [device=cuda]
 
 On any device but the CPU, it first checks that the two agree, and exits with 1 if they do not.
-`released` needs the git history. `compiling` takes minutes, and runs only when it is named.
+`compiling` takes minutes, and runs only when it is named.
 """
 
-import os
-import subprocess
 import sys
 import warnings
 from collections.abc import Iterable
 from contextlib import redirect_stdout
 from functools import partial
-from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -34,7 +31,6 @@ from lrtorch.app.tasks.base import as_bytes
 from lrtorch.imaging.patches import Patches
 from lrtorch.saliency import SaliencyMetrics
 
-_RELEASED = "32f8332"
 _PAPERS = ("dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "smd", "rpca")
 
 
@@ -45,9 +41,9 @@ def _each(name: str, images: list[Any], device: str, repeats: int = 2) -> float:
     return seconds(lambda: [model.predict(b) for b in in_batches(images)], repeats) / len(images)
 
 
-def _run(name: str, images: list[Any], device: str) -> Work:
-    model = lrtorch.create_model(name).to(device)
-    return lambda: [model.predict(batch) for batch in in_batches(images)]
+def _run(name: str, images: list[Any], device: str, batch: int = 16, **changes: Any) -> Work:
+    model = lrtorch.create_model(name, **changes).to(device)
+    return lambda: [model.predict(some) for some in in_batches(images, batch)]
 
 
 def _arrays(images: list[Any]) -> list[Any]:
@@ -97,21 +93,6 @@ def opencv(device: str) -> list[Row]:
         theirs = f"OpenCV's {name}: {scored(peer(arrays))}", peer
         rows.append(_against(f"bfmn: {ours}", _run("bfmn", images[:48], device), *theirs, 48))
     return rows
-
-
-def released(device: str) -> list[Row]:
-    """Each version in a process of its own, in turn: the median of five rounds."""
-    code = "from benchmarks.speed import _each, load;"
-    code += f"print(_each('bfmn', load('ecssd', 48)[0], '{device}', 3))"
-    root, env = Path(__file__).parents[1], os.environ | {"LRTORCH_DATA": str(data_folder())}
-    with TemporaryDirectory() as then:
-        archive = subprocess.check_output(["git", "archive", _RELEASED], cwd=root)
-        subprocess.run(["tar", "-x"], input=archive, cwd=then, check=True)
-        Path(then, "conf").rename(Path(then, "lrtorch/conf"))
-        run = partial(subprocess.check_output, [sys.executable, "-c", code], env=env)
-        rounds = [[float(run(cwd=place)) for place in (root, then)] for _ in range(5)]
-    ours, theirs = np.median(rounds, 0)
-    return [_row("bfmn", ours, f"bfmn at {_RELEASED}", theirs)]
 
 
 def dino(device: str) -> list[Row]:
@@ -209,6 +190,28 @@ def segmentation(device: str) -> list[Row]:
     return [_slic(name, load("bsds", 12)[0], device, 1500, 10) for name in ("pfe", "pfe_ucm")]
 
 
+def single(device: str) -> list[Row]:
+    """One image at a time, against the same images in batches of 16."""
+    rows = []
+    for name, data in (("bfmn", "ecssd"), ("rs12nipi_fast", "sirst")):
+        images = load(data, 48)[0]
+        alone = _run(name, images, device, batch=1)
+        batched = _run(name, images, device)
+        rows.append(_against(f"{name}, one image", alone, "a batch", batched, 48))
+    return rows
+
+
+def heads(device: str) -> list[Row]:
+    """Each model that ends in a head, against the same without it."""
+    rows = []
+    cases = ("salient_objects", "ecssd", 48), ("small_targets", "sirst", 48), ("dino", "ecssd", 8)
+    for name, data, count in cases:
+        images = load(data, count)[0]
+        plain = _run(name, images, device, head=None)
+        rows.append(_against(name, _run(name, images, device), "head=none", plain, count))
+    return rows
+
+
 def command_line(device: str) -> list[Row]:
     torch_import = min(command("-c", "import torch")[0] for _ in range(2))
     rows = []
@@ -229,12 +232,13 @@ if __name__ == "__main__":
     parts = (
         saliency,
         opencv,
-        released,
         dino,
         decompose,
         gradient,
         infrared,
         segmentation,
+        single,
+        heads,
         command_line,
     )
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
