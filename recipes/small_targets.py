@@ -3,11 +3,12 @@
 python -m recipes.small_targets                # train the built-in head, on all frames
 python -m recipes.small_targets unseen=true    # keep a third back, and score it
 python -m recipes.small_targets unseen=true control=true    # the same, with no decomposition
-python -m recipes.small_targets unseen=true sensor=true     # never see NUDT-SIRST, then fit to it
+python -m recipes.small_targets unseen=true sensor=true steps=7000   # fit to a new sensor
 """
 
 import math
 import random
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -195,7 +196,9 @@ if __name__ == "__main__":
     rows = [measured("rs12nipi_fast", lrtorch.create_model("rs12nipi_fast"), unseen)]
     rows.append(measured("small_targets", model, unseen))
     if own_sensor:
+        began = time.perf_counter()
         examples = collect(model.examples(*zip(*own_sensor, strict=True)))
         model.head = fit_head(model.head, examples, InfraredTask.schedule)
-        rows.append(measured("fitted to 50 frames of NUDT-SIRST", model, unseen))
+        name = f"fitted to 50 frames of NUDT-SIRST, in {time.perf_counter() - began:.0f} s"
+        rows.append(measured(name, model, unseen))
     show("nIoU, Pd and false alarms a frame, on the third that was kept back", rows)

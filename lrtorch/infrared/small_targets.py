@@ -53,7 +53,7 @@ class SmallTargetsModel(InfraredModel):
         return MaskHead("small_targets", COUNT, (12, 24, 40))
 
     def examples(self, frames: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
-        """What a head learns from: windows round each target, and round its likeliest rivals.
+        """What a head learns from: windows round each target, and round the other peaks.
 
         Args:
             frames: each (C, H, W).
@@ -61,7 +61,7 @@ class SmallTargetsModel(InfraredModel):
         """
         for frame, label in zip(frames, labels, strict=True):
             targets, rivals = self.windows(frame, label)
-            yield from targets + rivals[:2]
+            yield from targets + rivals
             if self.head is not None:
                 yield from false_alarms(self.head, rivals)
 
