@@ -5,6 +5,8 @@ import pytest
 import scipy.cluster
 import torch
 from samples import quadrants, tensor
+from scipy import sparse
+from scipy.sparse.linalg import eigsh
 from skimage import data as bundled
 from skimage.metrics import variation_of_information
 from sklearn.metrics import rand_score
@@ -13,6 +15,7 @@ import lrtorch
 from benchmarks.common import load
 from benchmarks.counting import counted
 from lrtorch.config import options
+from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.segmentation import ContourMap, SegmentationMetrics
 from lrtorch.segmentation.agglomeration import merge
 from lrtorch.segmentation.matching import boundary_of
@@ -219,3 +222,19 @@ def test_regions_do_not_depend_on_the_batch_and_calls_are_few():
 def test_saliency_needs_features():
     with pytest.raises(lrtorch.InputError, match="features must be"):
         lrtorch.create_model("bfmn", features="none")
+
+
+def test_the_start_on_a_graph_of_pixels_has_its_eigenvalues():
+    photo = tensor(bundled.coffee()) / 255
+    model = lrtorch.create_model("wsc", affinity="pixels", start={"channels": 3})
+    graphs = []
+    model.start = lambda image: graphs.append(image) or image.lab.mT
+    model.predict(photo)
+    (image,) = graphs
+    neighbours, weights = (x[0].numpy() for x in image.graph)
+    rows = np.arange(len(weights)).repeat(weights.shape[1])
+    affinity = sparse.csc_array((weights.ravel().astype(float), (rows, neighbours.ravel())))
+    degree = sparse.diags(affinity.sum(1)).tocsc()
+    exact = eigsh(degree - affinity, 4, degree, sigma=-1e-4)[0][1:]
+    found = lowest_eigenvectors(image.graph, image.degree, 3, rounds=3)[1].flatten().numpy()
+    assert (exact * 0.99 < found).all() and (found < 3 * exact).all()

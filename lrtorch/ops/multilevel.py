@@ -29,11 +29,25 @@ def aggregate(graph: Graph) -> Tensor:
         other = take(group, ends)
         between = torch.where(source != other, cost, torch.inf)
         least, target = cheapest_edge(source, other, between, nodes)
-        group = take(join(torch.where(least.isfinite(), target, own)), group)
+        group = take(_joined(least, target, own), group)
     # Any grouping gives a valid preconditioner, so isolated nodes and any surplus may share.
     if nodes > _COARSE_NODES:
         group = group * (graph.degree[..., 0] > 0)
     return renumber(group, nodes) % coarse_size(nodes)
+
+
+def _joined(least: Tensor, target: Tensor, own: Tensor) -> Tensor:
+    """The groups' roots, once each has joined its `target` at the cost `least`. All are (B, n).
+
+    On a graph of pixels one round can join nearly everything. Then only the cheapest join.
+    """
+    joins = least.isfinite()
+    roots = join(torch.where(joins, target, own))
+    left = (joins & (roots == own)).sum(1, keepdim=True)
+    quota = joins.sum(1, keepdim=True) - _COARSE_NODES * 2 // 3
+    is_cheap = least.argsort(dim=1, stable=True).argsort(1) < quota
+    fewer = join(torch.where(is_cheap, target, own))
+    return torch.where(left < _COARSE_NODES // 4, fewer, roots)
 
 
 def coarse_size(nodes: int) -> int:
