@@ -43,7 +43,6 @@ _RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
         "hierarchy.features": (0.0, 0.5),
     },
     {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
-    {"solver.outer": (3, 3), "solver.inner": (8, 5), "solver.tol": (3e-3, 6e-3)},
     {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},
 )
 
