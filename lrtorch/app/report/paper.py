@@ -1,7 +1,7 @@
 """An experiment's tables and plots, with the printed figures beside ours."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,8 +49,7 @@ def paper_curves(
     curves: dict[tuple[str, str], Series] = {}
     for key in ("residual", "objective") if solved else ():
         curves["iteration", f"log10 of the {key}"] = {
-            name: (np.arange(len(row[key])) + 1, np.log10(np.maximum(row[key], 1e-12)))
-            for name, row in solved.items()
+            name: _by_iteration(row[key]) for name, row in solved.items()
         }
     for key in experiment.sweeps:
         points = [
@@ -62,6 +61,14 @@ def paper_curves(
             axis = f"log10 of {key}" if is_weight else key
             curves[axis, metric] = {"": (np.log10(x) if is_weight else x, y)}
     return curves
+
+
+def _by_iteration(values: list[float]) -> tuple[Any, Any]:
+    """On a log scale. Zeros, such as an objective's while both parts are zero, are left out."""
+    shown = np.flatnonzero(np.nan_to_num(values) > 0)
+    if not len(shown):
+        return np.ones(1), np.zeros(1)
+    return shown + 1, np.log10(np.take(values, shown))
 
 
 def mixtures(details: dict[str, Row]) -> list[str]:
