@@ -5,6 +5,7 @@ python -m benchmarks.accuracy [only=heads,saliency,papers,infrared,...] [count=N
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from skimage.segmentation import felzenszwalb
 
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show, split
-from benchmarks.timing import seconds
+from benchmarks.timing import now, seconds
 from lrtorch.app.outputs.tables import Row
 from lrtorch.app.tasks.base import as_bytes
 from lrtorch.infrared import InfraredMetrics
@@ -112,6 +113,24 @@ def papers(count: int | None, device: str) -> None:
         metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
     row = _pick(metrics, _INFRARED) | _times("rs12nipi", device, frames[:8])
     show(f"rs12nipi under paper=true, on {len(frames)} frames", [row])
+
+
+def papers_pfe(count: int | None, device: str, names: tuple[str, ...] = ("pfe", "pfe_ucm")) -> None:
+    """On a fifth of the images, since the paper's graph of pixels is slow."""
+    images, truths = load("bsds", count or 20)
+    rows = []
+    for name, paper in product(names, (True, False)):
+        model = _create(name, device, paper)
+        metrics = SegmentationMetrics()
+        taken = 0.0
+        for image, truth in zip(images, truths, strict=True):
+            began = now()
+            result = model.predict(image)
+            taken += now() - began
+            metrics.update(result.labels, truth, result.cuts)
+        scores = _pick(metrics, ("covering_fixed", "covering_dynamic", "covering_ods", "f_op_ods"))
+        rows.append({"model": name, "paper": str(paper), **scores, "s": taken / len(images)})
+    show(f"PFE with and without paper=true, on {len(images)} images", rows)
 
 
 def _times(spec: str, device: str, images: list[Any]) -> Row:
@@ -251,7 +270,8 @@ def segmentation(count: int | None, device: str, models: str = "") -> None:
 
 
 if __name__ == "__main__":
-    tables = {x.__name__: x for x in (heads, saliency, papers, infrared, segmentation, contours)}
+    parts = heads, saliency, papers, papers_pfe, infrared, segmentation, contours
+    tables = {part.__name__: part for part in parts}
     args = arguments(only=",".join(tables), count=None, device="cpu")
     for wanted in args.only.split(","):
         tables[wanted](args.count, args.device)
