@@ -3,17 +3,17 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint bench heads
+.PHONY: demo test test-lowest lint docs bench heads
 
 demo: .venv/installed
-	$(BIN)/lrtorch output=lrtorch-demo/saliency overwrite=true
-	$(BIN)/lrtorch model=rs12nipi_fast output=lrtorch-demo/infrared overwrite=true
+	$(BIN)/lrtorch model=salient_objects output=lrtorch-demo/saliency overwrite=true
+	$(BIN)/lrtorch model=small_targets output=lrtorch-demo/infrared overwrite=true
 	$(BIN)/lrtorch model=pfe_ucm output=lrtorch-demo/segmentation overwrite=true
 	$(BIN)/lrtorch model=foreground output=lrtorch-demo/clip overwrite=true
 	$(BIN)/lrtorch model=moving_targets output=lrtorch-demo/sequence overwrite=true
 
 # One thread to a process is quickest, and is how torchrun and DataLoader workers run.
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 # The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
@@ -33,12 +33,18 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual and the API reference, as a site in site/. A broken link or docstring fails it.
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed device=$(DEVICE)
 
 # Trains the built-in heads again, from the public data under LRTORCH_DATA.
 heads: .venv/installed-dev
 	$(BIN)/python -m recipes.foreground
+	$(BIN)/python -m recipes.small_targets
+	$(BIN)/python -m recipes.photographs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,18 +1,22 @@
 """The manual's examples and the notebooks run as written."""
 
+import doctest
+import importlib
 import re
 import shlex
 import shutil
 
 import nbformat
 import pytest
+import torch
 from nbclient import NotebookClient
 from samples import ROOT
 from test_video import PHOTOS, write
 
 import lrtorch
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = sorted(x for x in ROOT.glob("lrtorch/**/*.py") if ">>>" in x.read_text("utf-8"))
 
 
 def blocks(page, language):
@@ -23,6 +27,15 @@ def blocks(page, language):
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda p: f"{p.parent.name}/{p.name}")
+def test_the_examples_in_docstrings_give_what_they_show(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    torch.manual_seed(0)
+    module = importlib.import_module(name)
+    failed, tried = doctest.testmod(module, extraglobs={"torch": torch, "lrtorch": lrtorch})
+    assert tried > failed == 0
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)

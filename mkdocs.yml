@@ -1,0 +1,32 @@
+site_name: lrtorch
+use_directory_urls: false
+exclude_docs: site/*.py
+hooks: [docs/site/pages.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            filters: ["!^_", "^__call__$"]
+            members_order: source
+            show_root_heading: true
+            show_source: false
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
+nav:
+  - Start: index.md
+  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md, training.md, heads.md]
+  - Reference: [command-line.md, python.md, models.md, papers.md, results.md, API reference: api.md]
+  - Development: [architecture.md, contributing.md]
