@@ -1,6 +1,6 @@
 """Where a planted low-rank matrix is recovered: its rank against the share corrupted.
 
-python -m benchmarks.phase_diagram [output=docs/phase-diagram.png] [size=60] [trials=4]
+python -m benchmarks.phase_diagram [output=docs/pictures/phase-diagram.png] [size=60] [trials=4]
 """
 
 import warnings
@@ -33,7 +33,7 @@ def planted(size: int, trials: int) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 if __name__ == "__main__":
-    args = arguments(output="docs/phase-diagram.png", size=60, trials=4, device="cpu")
+    args = arguments(output="docs/pictures/phase-diagram.png", size=60, trials=4, device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     truth, outliers = (part.to(args.device) for part in planted(args.size, args.trials))
     figure, axes = plt.subplots(

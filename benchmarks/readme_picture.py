@@ -1,4 +1,4 @@
-"""Draws docs/tasks.jpg, from scikit-image's sample photographs and a planted table."""
+"""Draws docs/pictures/, from scikit-image's sample photographs and a planted table."""
 
 from typing import Any
 
@@ -37,13 +37,22 @@ if __name__ == "__main__":
         "Clips (synthetic)": (clip[30], tinted(clip[30], moving.numpy() * np.uint8(255))),
         "Tables (planted)": (seen, lrtorch.decompose(seen, noise="auto").low_rank),
     }
-    figure, axes = plt.subplots(2, 5, figsize=(11, 4.7), layout="constrained")
-    for column, (title, pictures) in zip(axes.T, pairs.items(), strict=True):
-        column[0].set_title(title)
+    found = predict("small_targets", as_tensor(frame)).detections
+
+    def draw(axes: Any, title: str) -> None:
         style = {"vmin": -1.2, "vmax": 2.5} if title.startswith("Tables") else {"cmap": "gray"}
-        for axis, picture in zip(column, pictures, strict=True):
+        for axis, picture in zip(axes, pairs[title], strict=True):
             axis.imshow(picture, **style)
             axis.set_axis_off()
-    found = predict("rs12nipi_fast", as_tensor(frame)).detections
-    axes[1, 2].plot(*found.centroid.T, "o", color="red", fillstyle="none", markersize=13)
-    figure.savefig("docs/tasks.jpg", dpi=100)
+        if title.startswith("Infrared"):
+            axes[1].plot(*found.centroid.T, "o", color="red", fillstyle="none", markersize=13)
+
+    overview, columns = plt.subplots(2, 5, figsize=(11, 4.7), layout="constrained")
+    names = "objects", "regions", "infrared", "clips", "tables"
+    for column, title, name in zip(columns.T, pairs, names, strict=True):
+        column[0].set_title(title)
+        draw(column, title)
+        figure, row = plt.subplots(1, 2, figsize=(6, 3), layout="constrained")
+        draw(row, title)
+        figure.savefig(f"docs/pictures/{name}.jpg", dpi=100)
+    overview.savefig("docs/pictures/tasks.jpg", dpi=100)
