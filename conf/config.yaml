@@ -15,7 +15,7 @@ frames: null       # START:STOP:STEP, the part of each clip to take
 cutouts: false     # also write each photograph with its mask as alpha
 device: auto
 compile: false     # run the solver through torch.compile; meant for a GPU
-paper: false       # run the printed algorithm, in place of the quicker defaults
+paper: false       # run the paper's whole method, in place of the faster defaults
 batch_size: 16
 workers: 2         # threads that decode, score and write
 resume: false      # finish the run that the output folder holds

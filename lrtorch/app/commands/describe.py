@@ -14,9 +14,9 @@ lrtorch {version}: salient objects, infrared targets, segmentation and what move
 
 Examples
   lrtorch                                   a demo, on bundled photographs
-  lrtorch input=photos output=out
+  lrtorch model=salient_objects input=photos output=out
   lrtorch input=photo.jpg output=cutout.png cutouts=true
-  lrtorch model=rs12nipi_fast input=frames truth=masks output=out
+  lrtorch model=small_targets input=frames truth=masks output=out
   lrtorch model=foreground input=street.mp4 output=out
   lrtorch model=pfe model.segments=5 input=photos output=out
   lrtorch model/sparse=l1 model.sparse.weight=0.1 input=photos output=out
