@@ -16,7 +16,7 @@ from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.statistics import colour_varies
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice, read_file
-from lrtorch.ops.batches import in_chunks, map_tensors
+from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import has_values
 from lrtorch.penalties import Term
 from lrtorch.saliency.backbone import Dino, from_maps
@@ -159,9 +159,7 @@ class SaliencyModel(ImageModel):
             features = batch.beside(features, "features", small)
             prior = _within_unit(batch.beside(prior, "prior", small, channels=1))
             chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
-            with torch.inference_mode():  # each call costs less, and most of them are small
-                solved = in_chunks(self._solve, chunk, small, features, prior)
-            guides, *rows = map_tensors(torch.clone, solved)  # which autograd may then use
+            guides, *rows = in_chunks(self._solve, chunk, small, features, prior)
             maps = [
                 apply_guided(guide.to(photo.dtype), photo).clamp_(0, 1).to(output_device)
                 for guide, photo in zip(batch.split(guides), photos, strict=True)
