@@ -117,6 +117,9 @@ def record_clip(home, name, task):
             Image.fromarray(plane).save(f"{name}/{folder}/{number:02}.png")
     paths = f"input={name}/in", f"truth={name}/truth", f"output={name}/out"
     assert main([f"model={name}", *paths]) == 0
+    if name == "moving_targets":  # its pictures of noise are large, and a resumed run needs none
+        shutil.rmtree(f"{name}/out/previews")
+        Path(name, "out/report.html").unlink()
     shutil.make_archive(home / name, "zip", name)
 
 
