@@ -21,7 +21,7 @@ from lrtorch.ops.device_reads import has_values
 
 _CANDIDATES = 10  # in a small frame
 _PIXELS_A_CANDIDATE = 16_384  # in a large one
-_MOST_ODDS = 16
+_MOST_ODDS = 16  # the most by which a large frame divides a target's odds
 _WINDOWS_AT_ONCE = 256
 _FRAGMENT_GAP = 4  # pixels
 _LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
@@ -94,12 +94,13 @@ class SmallTargetsModel(InfraredModel):
         results = []
         for frames, target, present in zip(stacks, targets, presence, strict=True):
             contrasts = Contrasts.of(frames, target)
-            squares = contrasts.candidates(_candidates_in(frames))
+            count = _candidates_in(frames)
+            squares = contrasts.candidates(count)
             planes = contrasts.planes(squares).flatten(0, 1)
             del contrasts
             logits = torch.cat([self.head(chunk) for chunk in planes.split(_WINDOWS_AT_ONCE)])
             # A large frame has more peaks that could be false, so each needs more evidence.
-            logits -= math.log(min(_candidates_in(frames) / _CANDIDATES, _MOST_ODDS))
+            logits -= math.log(min(count / _CANDIDATES, _MOST_ODDS))
             soft = squares.paint(logits.sigmoid_().view_as(squares.inside), frames)
             if present is not None:
                 soft = soft.mul_(present)

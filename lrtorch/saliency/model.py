@@ -175,7 +175,7 @@ class SaliencyModel(ImageModel):
             canvas = Canvas.of(small, self.regions)
             features = self.features(canvas.scene, canvas.rgb)
             inputs = _learnt(features)
-            scores, _ = self._score(canvas, features, None)
+            scores, _ = self._score(canvas.scene, features, None)
             labels = canvas.paint(scores, inputs.shape[2:])
             trust = confidence(scores, canvas.scene, features)
             return batch.restore_rows((inputs, labels, trust), small.device)
@@ -237,16 +237,15 @@ class SaliencyModel(ImageModel):
         if prior is not None:
             prior = sample_at(canvas.crop(prior, self.regions.side), scene)[:, 0]
             belief = Belief(prior, scene.border * (1 - prior))
-        scores, status = self._score(canvas, features, belief, own_features=maps is None)
+        scores, status = self._score(scene, features, belief, own_features=maps is None)
         trust = confidence(scores, scene, features)
         if isinstance(self.head, MaskHead):
             scores = scores * (trust[:, None] > _NO_OBJECT)
         return canvas.guides(scores), status, trust
 
     def _score(
-        self, canvas: Canvas, features: Features, belief: Belief | None, own_features: bool = True
+        self, scene: Scene, features: Features, belief: Belief | None, own_features: bool = True
     ) -> tuple[Tensor, Status]:
-        scene = canvas.scene
         raw, scores, belief, status = self._unlearnt(scene, features, belief)
         if isinstance(self.head, Head):
             logits = sample_at(self.head(_learnt(features)), scene)[:, 0]

@@ -44,6 +44,11 @@ def _centre(scene: Scene, sigma: float) -> Tensor:
     return ((scene.position - 0.5).square().sum(1) / (-2 * sigma**2)).exp()
 
 
+def _central_belief(scene: Scene, sigma: float, background: Tensor) -> Belief:
+    """The object is what is near the centre, and is not background."""
+    return Belief(min_max(_centre(scene, sigma) * (1 - background)), background)
+
+
 @dataclass(frozen=True)
 class BoundaryPrior:
     """An object is near the centre, and hard to reach from the border through similar colours.
@@ -71,7 +76,7 @@ class BoundaryPrior:
         walk = Graph(ties.neighbours, ease)
         reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, _WALK_STEPS)
         background = min_max(reach[..., 0])
-        return Belief(min_max(_centre(scene, self.centre) * (1 - background)), background)
+        return _central_belief(scene, self.centre, background)
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ class ConnectivityPrior:
         span = (_geodesic_distances(scene) / self.bandwidth).square_().mul_(-0.5).exp_()
         connectivity = (span * scene.border[:, None]).sum(-1) / span.sum(-1).sqrt()
         background = 1 - (-connectivity.square() / 2).exp()
-        return Belief(min_max(_centre(scene, self.centre) * (1 - background)), background)
+        return _central_belief(scene, self.centre, background)
 
 
 def _geodesic_distances(scene: Scene) -> Tensor:

@@ -34,13 +34,15 @@ class SaliencyTask(Task):
     def prepare(self, model: Any, settings: Settings) -> None:
         if settings.head is not None:
             model.head = self.read_fitted(model, settings.head)
-        goes_on = isinstance(model.head, MaskHead)
-        if settings.labels is not None and not goes_on:
+        has_mask_head = isinstance(model.head, MaskHead)
+        if settings.labels is not None and not has_mask_head:
             raise InputError(
                 "fit starts from the model's head, and this model has none: "
                 "use model=salient_objects or model=dino"
             )
-        (model.pseudo_labels if settings.fit and not goes_on else model.predict)(trial_image())
+        (model.pseudo_labels if settings.fit and not has_mask_head else model.predict)(
+            trial_image()
+        )
 
     def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
         if not isinstance(model.head, MaskHead):
