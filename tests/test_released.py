@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from released.make import CLIP_MODELS, RUNS, given, parameters, sample, table
+from released.make import CLIP_MODELS, RUNS, given, own_features, parameters, sample, table
 from safetensors.torch import load_file
 from samples import ROOT, iou, picture, planted, rows, tensor
 
@@ -20,8 +20,10 @@ from lrtorch.config import compose, flatten, read_option
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
 
-HOMES = [ROOT / "tests/released" / version for version in ("0.1.0", "0.2.0")]
+HOMES = [ROOT / "tests/released" / name for name in ("0.1.0", "0.2.0", "0cec349")]
 each_release = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
+
+since_clips = pytest.mark.parametrize("home", HOMES[1:], ids=lambda home: home.name)
 
 
 def recorded(name):
@@ -44,7 +46,15 @@ def assert_alike(found, expected, name, white):
         assert abs(found - expected).mean() < 0.02
         assert iou(found > 0.5, expected > 0.5) > 0.8
     else:
-        assert abs(found - expected).mean() < 0.01, name
+        # A target is a few pixels, so the error counts against the map's own mass, not its area.
+        assert abs(found - expected).sum() < 0.1 * expected.sum(), name
+
+
+@pytest.mark.parametrize("name", [*RUNS, *CLIP_MODELS])
+def test_the_comparison_rejects_an_empty_map(name):
+    stored = expected(HOMES[2])[name]
+    with pytest.raises(AssertionError):
+        assert_alike(0 * stored, stored, name, stored.max())
 
 
 @pytest.mark.parametrize(("path", "released"), recorded("interface.json"))
@@ -84,9 +94,20 @@ def test_a_fitted_head_gives_its_logits(home):
     torch.testing.assert_close(found, expected(home)["head"], atol=0.05, rtol=0.01)
 
 
-def test_pickled_estimators_give_their_scores_and_go_on():
+@pytest.mark.parametrize("name", ["salient_objects", "small_targets", "format 1"])
+def test_a_head_gives_its_map_from_its_file_and_from_a_pickled_model(name):
+    models, maps = pickle.loads((HOMES[2] / "headed.pickle").read_bytes())
+    own = {"features": own_features()} if name == "format 1" else {}
+    model, file = ("bfmn", "head") if own else (name, name)
+    from_file = lrtorch.create_model(model, head=HOMES[2] / f"{file}.safetensors")
+    for each in (models[name], pickle.loads(pickle.dumps(models[name])), from_file):
+        assert_alike(each(given(each.task), **own), maps[name], name, 1)
+
+
+@since_clips
+def test_pickled_estimators_give_their_scores_and_go_on(home):
     new = table()[90:]
-    for pca, scores, usualness in pickle.loads((HOMES[1] / "estimators.pickle").read_bytes()):
+    for pca, scores, usualness in pickle.loads((home / "estimators.pickle").read_bytes()):
         for _ in range(2):
             assert np.median(abs(pca.transform(new) - scores)) < 0.01
             np.testing.assert_allclose(pca.score_samples(new), usualness, rtol=0.05)
@@ -94,10 +115,11 @@ def test_pickled_estimators_give_their_scores_and_go_on():
         assert pca.partial_fit(new).n_samples_seen_ == 120
 
 
+@since_clips
 @pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
 @pytest.mark.parametrize("name", CLIP_MODELS)
-def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, cli):
-    shutil.unpack_archive(HOMES[1] / f"{name}.zip", ".")
+def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
+    shutil.unpack_archive(home / f"{name}.zip", ".")
     kept, lost = Path("out/maps/03.png").stat(), picture("out/maps/09.png")
     Path("out/maps/09.png").unlink()
     status, printed = cli(how.format(name), "input=in", "truth=truth", "output=out", "resume=true")

@@ -1,6 +1,6 @@
 """Records what a release offers and stores. Run it with that release first on PYTHONPATH:
 
-python tests/released/make.py tests/released/0.2.0
+python tests/released/make.py tests/released/0cec349
 """
 
 import importlib
@@ -22,13 +22,14 @@ from scipy import ndimage
 import lrtorch
 from lrtorch.app.cli import main
 from lrtorch.config import compose, flatten, options, read_option
+from lrtorch.nn import MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.saliency import Head
 
 sys.path.append(str(Path(__file__).parents[1]))
 from samples import object_photo, quadrants, sky, tensor
 
 PACKAGES = ["", ".penalties", ".solvers", ".saliency", ".infrared", ".segmentation", ".training"]
-PACKAGES += [".foreground"]
+PACKAGES += [".foreground", ".nn"]
 CLIP_MODELS = ["foreground", "moving_targets"]
 MODELS = ["bfmn", "dnn_emr", "smd", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
 RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
@@ -110,6 +111,27 @@ def record_estimators(home):
     (home / "estimators.pickle").write_bytes(pickle.dumps(stored))
 
 
+def record_heads(home, first_format):
+    """Small fitted heads, as files and within pickled models, and the maps that they give."""
+    models = {}
+    for name in ("salient_objects", "small_targets"):
+        model = lrtorch.create_model(name)
+        image, truth = sample(model.task)
+        examples = collect(model.examples([tensor(image)], [torch.from_numpy(truth).float()]))
+        start = MaskHead(name, model.head.planes, (6, 8))
+        head = fit_head(start, examples, Schedule(60, 4, 64, 0.02, upright=True))
+        (home / f"{name}.safetensors").write_bytes(head_bytes(head))
+        models[name] = lrtorch.create_model(name, head=home / f"{name}.safetensors")
+    maps = {name: model(given(model.task)) for name, model in models.items()}
+    models["format 1"] = lrtorch.create_model("bfmn", head=first_format)
+    maps["format 1"] = models["format 1"](given("saliency"), features=own_features())
+    (home / "headed.pickle").write_bytes(pickle.dumps((models, maps)))
+
+
+def own_features():
+    return torch.randn(5, 6, 8, generator=torch.Generator().manual_seed(1))
+
+
 def record_clip(home, name, task):
     for folder, planes in zip(("in", "truth"), clip(task), strict=True):
         Path(name, folder).mkdir(parents=True)
@@ -134,6 +156,7 @@ def record(home):
     maps = torch.randn(4, 5, 6, 6, generator=torch.Generator().manual_seed(0))
     head = Head.fit([(maps, (maps[:, :1] > 0).float(), torch.ones(4))])
     (home / "head.safetensors").write_bytes(head.to_bytes())
+    record_heads(home, head)
     expected |= {"head_input": maps, "head": head(maps)}
     save_file({k: v.half().contiguous() for k, v in expected.items()}, home / "maps.safetensors")
     for name in RUNS:
