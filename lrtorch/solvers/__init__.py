@@ -6,6 +6,7 @@ from lrtorch.solvers.flat_embedding import Embedding, FlatEmbedding
 from lrtorch.solvers.gradient import GradientSolver
 from lrtorch.solvers.history import History
 from lrtorch.solvers.loop import Status
+from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.noisy_solver import NoisyFit, NoisySolver
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "GradientSolver",
     "History",
     "NoisyFit",
+    "NoisySettings",
     "NoisySolver",
     "Status",
 ]

@@ -1,7 +1,7 @@
 """One round of the noisy solver, as a pure function of what is given and the state."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,8 @@ from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.history import Monitor, Trace
+from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.residuals import Classifier, allowance, measure, row_weights, studentised
-
-if TYPE_CHECKING:
-    from lrtorch.solvers.noisy_solver import NoisySolver
 
 SPARE = 4  # directions carried past the rank, so that the last of those in use is accurate
 
@@ -47,7 +45,7 @@ class NoisyState(NamedTuple):
 class Round:
     """`NoisySolver` has the equations."""
 
-    solver: "NoisySolver"
+    solver: NoisySettings
     low_rank: SpectralPenalty
     classify: Classifier | None
     width: int  # the directions that are carried
@@ -173,7 +171,7 @@ def leading_directions(
 
 
 def gains(
-    solver: "NoisySolver",
+    solver: NoisySettings,
     term: SpectralPenalty,
     space: Subspace,
     repeats: Tensor | float,

@@ -1,11 +1,11 @@
 """The solver for X = L + S + N, in which the noise N decides the rank of L and the places of S."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_flag, check_number, check_part
+from lrtorch.errors import InputError, check_part
 from lrtorch.ops.batches import redo
 from lrtorch.ops.device_reads import has_values
 from lrtorch.ops.graph import Graph
@@ -20,6 +20,7 @@ from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
+from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.noisy_start import first_state
 from lrtorch.solvers.projection import first_fit, robust_fit
 from lrtorch.solvers.residuals import Classifier
@@ -42,7 +43,7 @@ class NoisyFit(Solved):
 
 
 @dataclass(frozen=True)
-class NoisySolver:
+class NoisySolver(NoisySettings):
     """X = L + S + N. From F = the columns' medians, each round takes five steps:
 
         classify   t = (X - F) / its standard deviation;  S is where prox_g(prox_h(t)) is not zero
@@ -54,20 +55,7 @@ class NoisySolver:
     f, g and h are the low-rank, sparse and graph terms. Each row of C is fitted to that row's kept
     entries, and shrunk by the gain. The noise sets the steps of f and g, so their weights cancel.
 
-    Args:
-        tol: stop once the rank holds and the level changes by this share. 0 runs `max_iter` rounds.
-        max_iter: the most rounds.
-        cut: g's step cuts at so many standard deviations. Noise passes 3.3 once in 1,000 entries.
-        margin: f's step cuts at so many times the largest singular value of noise alone.
-        rank: a bound on the rank, beside the means. None allows 60% of the shorter side, past which
-            signal cannot be told from noise.
-        exact_rank: use `rank` components, whether they stand out of the noise or not.
-        debias: let f only choose the components, each of which then has its signal's share as gain.
-            The nuclear norm needs it, since its step shrinks even the strongest.
-        centred: fit each column's mean. Otherwise it is zero.
-        shared_noise: all columns have one noise level.
-        leverage: the most that an entry may pull its own fit. It keeps a level from collapsing.
-        patience: the rounds after which the rank may only fall, and the level settles.
+    It takes the arguments of `NoisySettings`.
 
     Example:
         >>> from lrtorch.penalties import L1, Schatten
@@ -75,31 +63,6 @@ class NoisySolver:
         >>> NoisySolver().solve(data, Schatten(1.0, p=1), L1(1.0)).factors.rank
         tensor([2])
     """
-
-    tol: float = 0.01
-    max_iter: int = 100
-    _: KW_ONLY
-    cut: float = 3.3
-    margin: float = 1.1
-    rank: int | None = None
-    exact_rank: bool = False
-    debias: bool = True
-    centred: bool = True
-    shared_noise: bool = False
-    leverage: float = 0.9
-    patience: int = 12
-
-    def __post_init__(self) -> None:
-        check_number("tol", self.tol, least=0)
-        check_number("max_iter", self.max_iter, least=1, whole=True)
-        check_number("cut", self.cut, above=0)
-        check_number("margin", self.margin, above=0)
-        if self.rank is not None or self.exact_rank:
-            check_number("rank", self.rank, least=1, whole=True)
-        for name in ("exact_rank", "debias", "centred", "shared_noise"):
-            check_flag(name, getattr(self, name))
-        check_number("leverage", self.leverage, above=0, most=1)
-        check_number("patience", self.patience, least=1, whole=True)
 
     def solve(
         self,

@@ -1,7 +1,5 @@
 """Where the noisy solver starts."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
@@ -10,15 +8,13 @@ from lrtorch.penalties import Problem
 from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.noisy_round import Inputs, NoisyState
+from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.projection import first_fit, observed_entries
 from lrtorch.solvers.repeats import copies_of_columns, repeats_of_rows
 
-if TYPE_CHECKING:
-    from lrtorch.solvers.noisy_solver import NoisySolver
-
 
 def first_state(
-    solver: "NoisySolver",
+    solver: NoisySettings,
     problem: Problem,
     noise: Tensor | None,
     floor: Tensor | None,
@@ -48,7 +44,7 @@ def first_state(
     return inputs, NoisyState(factors, fit, observed_entries(problem), 0 * ones, ones.flatten())
 
 
-def _first_factors(solver: "NoisySolver", columns: Columns, noise: Tensor | None) -> Factors:
+def _first_factors(solver: NoisySettings, columns: Columns, noise: Tensor | None) -> Factors:
     mean = columns.centre
     level = columns.spread.maximum(columns.floor)
     if not solver.centred:
