@@ -15,9 +15,9 @@ from skimage.segmentation import felzenszwalb
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show, split
 from benchmarks.timing import now, seconds
-from lrtorch.app.outputs.tables import Row
-from lrtorch.app.tasks.base import as_bytes
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics
 from lrtorch.segmentation import SegmentationMetrics
 from lrtorch.segmentation.overlaps import Overlaps, region_scores

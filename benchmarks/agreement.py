@@ -12,10 +12,8 @@ from skimage import data
 
 import lrtorch
 from benchmarks.common import arguments, show
-from lrtorch.app.tasks.base import as_tensor
-from lrtorch.app.tasks.foreground import demo_clip
-from lrtorch.app.tasks.infrared import synthetic_frame
-from lrtorch.app.tasks.sequences import demo_sequence
+from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
+from lrtorch.io.tensors import as_tensor
 
 # Of the mean difference in a map. k-means and merging can turn rounding into other regions.
 _ALLOWED = {"segmentation": 0.03}

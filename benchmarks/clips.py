@@ -17,9 +17,9 @@ from PIL import Image
 import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import alternating, command
-from lrtorch.app.inputs.source import Source
-from lrtorch.app.tasks.foreground import TASK
 from lrtorch.foreground import ForegroundMetrics
+from lrtorch.io.cdnet import read_codes
+from lrtorch.io.source import Source
 
 _SETS = "video", "hard-video"
 
@@ -33,7 +33,7 @@ def load_clip(name: str) -> tuple[Any, dict[int, Any]]:
     else:
         frames = np.stack([Image.open(x).convert("RGB") for x in sorted(folder.glob("input/*"))])
     truths = sorted(folder.glob("groundtruth/*"))
-    return frames, {int(p.stem[2:]) - 1: TASK.read_truth(Source(p.stem, p), np.inf) for p in truths}
+    return frames, {int(p.stem[2:]) - 1: read_codes(Source(p.stem, p), np.inf) for p in truths}
 
 
 def f_measure(masks: Any, truths: dict[int, Any]) -> float:

@@ -9,12 +9,12 @@ from typing import Any
 from omegaconf import OmegaConf
 from torch import Tensor
 
-from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.inputs.pairing import pair
-from lrtorch.app.inputs.pixels import read_frame, read_mask, read_photo, read_regions
-from lrtorch.app.inputs.source import Source
-from lrtorch.app.outputs.tables import Row, brief, columns_of
-from lrtorch.app.tasks.base import as_tensor
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.pairing import pair
+from lrtorch.io.pixels import read_frame, read_mask, read_photo, read_regions
+from lrtorch.io.source import Source
+from lrtorch.io.tables import Row, brief, columns_of
+from lrtorch.io.tensors import as_tensor
 
 _SETS: dict[str, tuple[str, str | None, Callable[..., Any], Callable[..., Any]]] = {
     "ecssd": ("ecssd/images", "ecssd/masks", read_photo, read_mask),

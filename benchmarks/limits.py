@@ -11,7 +11,7 @@ from PIL import Image
 
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import command
-from lrtorch.app.outputs.tables import Row
+from lrtorch.io.tables import Row
 
 _LARGE = (  # the model, the images' size and their number
     ("bfmn", (8000, 6000), 3),

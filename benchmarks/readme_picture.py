@@ -9,10 +9,9 @@ from skimage import data
 from skimage.segmentation import mark_boundaries
 
 import lrtorch
-from lrtorch.app.tasks.base import as_tensor
 from lrtorch.app.tasks.drawing import cut_out, for_display, tinted
-from lrtorch.app.tasks.foreground import demo_clip
-from lrtorch.app.tasks.infrared import synthetic_frame
+from lrtorch.io.samples import demo_clip, synthetic_frame
+from lrtorch.io.tensors import as_tensor
 
 if __name__ == "__main__":
     photo, scene = for_display(data.camera()[..., None]), data.coffee()[:, 100:500]

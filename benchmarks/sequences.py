@@ -13,8 +13,8 @@ from PIL import Image
 import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import now
-from lrtorch.app.inputs.centres import read_centres
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.io.centres import read_centres
 
 _PEAKS = (2, 3, 4, 6, 9, 14, 20, 30, 45, 70, 100, 150)  # grey levels
 _SPREAD = 0.8  # pixels, about that of the real targets

@@ -26,9 +26,9 @@ import lrtorch
 from benchmarks import agreement, breakdown
 from benchmarks.common import arguments, data_folder, in_batches, load, show
 from benchmarks.timing import Work, alternating, command, seconds, stages
-from lrtorch.app.outputs.tables import Row
-from lrtorch.app.tasks.base import as_bytes
 from lrtorch.imaging.patches import Patches
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics
 
 _PAPERS = ("dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "smd", "rpca")

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lrtorch import _moved  # noqa: F401
+from lrtorch.compat import moved  # noqa: F401
 from lrtorch.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:

@@ -18,7 +18,6 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.clips import as_clip, clip_names, load_clip, scores, show_by_clip
 from benchmarks.common import arguments
-from lrtorch.app.tasks.foreground import as_label
 from lrtorch.foreground.planes import (
     CHROMA_FROM_MEDIAN,
     LUMA_FROM_FIT,
@@ -26,6 +25,7 @@ from lrtorch.foreground.planes import (
     TRAVELLING,
 )
 from lrtorch.foreground.working import reduction
+from lrtorch.io.cdnet import as_label
 from lrtorch.nn import Example, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
 from recipes.planted_clips import Planter

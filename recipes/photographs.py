@@ -20,9 +20,9 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.accuracy import remember
 from benchmarks.common import arguments, load, show, split
-from lrtorch.app.tasks.base import as_bytes
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
+from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
 from lrtorch.saliency import SaliencyMetrics

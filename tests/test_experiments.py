@@ -11,9 +11,9 @@ from samples import rows
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.experiment import Experiment
-from lrtorch.app.outputs.tables import as_latex
 from lrtorch.config import options
 from lrtorch.factory import build
+from lrtorch.io.tables import as_latex
 
 SVG = "{http://www.w3.org/2000/svg}"
 

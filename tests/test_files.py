@@ -14,11 +14,11 @@ from samples import object_photo, picture, rows, sky
 from scipy import ndimage
 
 from lrtorch import InputError
-from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.inputs.pairing import pair
-from lrtorch.app.inputs.pixels import read_frame, read_mask, read_photo
-from lrtorch.app.inputs.source import Source
 from lrtorch.app.outputs.png import encode_png
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.pairing import pair
+from lrtorch.io.pixels import read_frame, read_mask, read_photo
+from lrtorch.io.source import Source
 
 PHOTO, MASK = object_photo()
 GREY = PHOTO[..., 1]

@@ -18,9 +18,9 @@ from samples import object_photo, rows, sky
 from skimage.color import rgb2lab
 
 from lrtorch import InputError
-from lrtorch.app.inputs.decoding import close_stacks, take_over_decoders
-from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.inputs.pixels import read_frame, read_photo
+from lrtorch.io.decoding import close_stacks, take_over_decoders
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.pixels import read_frame, read_photo
 
 TURNS = {2: np.fliplr, 3: lambda x: x[::-1, ::-1], 4: np.flipud, 5: lambda x: x.swapaxes(0, 1)}
 TURNS |= {6: np.rot90, 7: lambda x: x[::-1, ::-1].swapaxes(0, 1), 8: lambda x: np.rot90(x, -1)}

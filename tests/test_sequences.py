@@ -12,9 +12,9 @@ from scipy import ndimage
 import lrtorch
 from benchmarks.sequences import load_sequence, numbers_along, planted
 from lrtorch.app.cli import main
-from lrtorch.app.inputs.centres import read_centres
 from lrtorch.imaging.alignment import motions, warped
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.io.centres import read_centres
 
 MODEL = lrtorch.create_model("moving_targets")
 TIME = np.arange(64)

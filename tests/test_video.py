@@ -11,9 +11,9 @@ from samples import iou, object_photo, picture, rows
 from test_foreground import WALK, scene
 
 from lrtorch import InputError
-from lrtorch.app.inputs.decoding import close_stacks, decode
-from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.tasks.sequences import demo_sequence
+from lrtorch.io.decoding import close_stacks, decode
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.samples import demo_sequence
 
 CLIP, TRUTH = scene(WALK)
 FRAMES = CLIP.permute(0, 2, 3, 1).contiguous().numpy()

@@ -9,9 +9,9 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from lrtorch.compat.estimator import upgraded
 from lrtorch.decomposition.empty import warn_if_empty
 from lrtorch.errors import InputError, check_number
-from lrtorch.estimator.migration import upgraded
 from lrtorch.estimator.reservoir import Array, Reservoir
 from lrtorch.estimator.rows import RowModel
 from lrtorch.estimator.unusual import Explained, Unusualness

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+from lrtorch.io.cdnet import SHADOW, UNSCORED
 
-SHADOW, UNSCORED = 50, (85, 170)
 _COUNTS = "counts:"
 
 

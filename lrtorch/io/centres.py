@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 
-from lrtorch.app.inputs.clips import clips_of
-from lrtorch.app.inputs.pairing import Match, pair
-from lrtorch.app.inputs.source import Source
 from lrtorch.errors import InputError
+from lrtorch.io.clips import clips_of
+from lrtorch.io.pairing import Match, pair
+from lrtorch.io.source import Source
 
 SUFFIXES = (".csv", ".tsv")
 Centres = dict[int, list[tuple[float, float]]]

@@ -2,8 +2,8 @@
 
 import re
 
-from lrtorch.app.inputs.source import Source
 from lrtorch.errors import InputError
+from lrtorch.io.source import Source
 
 
 def clip_name(source: Source) -> str:

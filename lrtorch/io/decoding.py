@@ -9,10 +9,10 @@ from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
 
-from lrtorch.app.inputs.readers import READERS, SUFFIXES, UNREAD, unread_kind
-from lrtorch.app.inputs.readers.video import VideoReader
-from lrtorch.app.inputs.source import CUT_SHORT, Picture, Reader, Source
 from lrtorch.errors import InputError, MissingExtraError
+from lrtorch.io.readers import READERS, SUFFIXES, UNREAD, unread_kind
+from lrtorch.io.readers.video import VideoReader
+from lrtorch.io.source import CUT_SHORT, Picture, Reader, Source
 
 _OPEN_STACKS = 8
 _stacks: dict[tuple[Path, int, int], tuple[Reader, threading.Lock]] = {}

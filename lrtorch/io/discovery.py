@@ -1,23 +1,36 @@
 """Finding the images under a path, and naming them."""
 
 import os
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from lrtorch.app.console import complain_of
-from lrtorch.app.inputs.decoding import frame_count, reader_for
-from lrtorch.app.inputs.readers import SHARED_SUFFIXES, SUFFIXES, UNREAD, unread_kind
-from lrtorch.app.inputs.source import Source
-from lrtorch.app.ledger import MANIFEST, written_files
 from lrtorch.errors import InputError
+from lrtorch.io.decoding import frame_count, reader_for
+from lrtorch.io.ledger import MANIFEST, written_files
+from lrtorch.io.readers import SHARED_SUFFIXES, SUFFIXES, UNREAD, unread_kind
+from lrtorch.io.source import Source
 
 _SIDE_CARS = {".thm", ".lrv"}  # a camera's previews, which lie beside the real picture
 _SYSTEM_FOLDERS = {"__MACOSX", "@eaDir", "$RECYCLE.BIN"}
 
 
-def find_sources(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Source]:
-    """Every image and frame under a file, folder or glob. `also` admits more suffixes."""
+def _warn(heading: str, files: list[str]) -> None:
+    warnings.warn(f"{len(files)} {heading}, such as {files[0]}", stacklevel=3)
+
+
+def find_sources(
+    key: str, path: Path, also: tuple[str, ...] = (), tell: Callable[[str, list[str]], None] = _warn
+) -> list[Source]:
+    """Every image and frame under a path.
+
+    Args:
+        key: what errors call the path.
+        path: a file, a folder or a glob.
+        also: further suffixes to admit.
+        tell: is given the pictures that no reader takes.
+    """
     if os.path.isfile(path):
         root, files = path.parent, [path]
     else:
@@ -26,7 +39,8 @@ def find_sources(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Sourc
         kinds = {file: _kind(file, also) for file in found if file not in ours}
         files = [file for file, kind in kinds.items() if kind == "image"]
         unread = [f"{f}: {kind}" for f, kind in kinds.items() if kind not in ("image", None)]
-        complain_of("passed over, in formats that lrtorch does not read", unread, "and more")
+        if unread:
+            tell("passed over, in formats that lrtorch does not read", unread)
     if not files:
         raise InputError(f"{key} '{path}' holds no images")
     sources = []

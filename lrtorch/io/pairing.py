@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import PurePosixPath
 
-from lrtorch.app.inputs.source import Source
+from lrtorch.io.source import Source
 
 Match = Source | str  # the file, or why there is none
 _TRUTH = (

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.io
 
-from lrtorch.app.inputs.decoding import decode, reading
-from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.errors import InputError
+from lrtorch.io.decoding import decode, reading
+from lrtorch.io.source import Array, Picture, Source
 
 _DEPTHS = (8, 10, 12, 14, 16, 32)
 _FEW_LABELS = 32  # a mask whose values stay below this numbers its objects
@@ -138,6 +138,17 @@ def _brightness(picture: Picture) -> Array:
         return values
     shown = (values * (picture.alpha[..., 0] / _full_scale(picture.alpha))).astype(values.dtype)
     return shown if shown.any() else picture.alpha[..., 0]
+
+
+def nearest(labels: Array, shape: tuple[int, ...]) -> Array:
+    """Labels (H, W) at another size, with no new values."""
+    if labels.shape == shape:
+        return labels
+    rows, columns = (
+        (2 * np.arange(new) + 1) * old // (2 * new)
+        for new, old in zip(shape, labels.shape, strict=True)
+    )
+    return labels[np.ix_(rows, columns)]
 
 
 def _read(meaning: Callable[[Picture], Picture]) -> Callable[[Source, float], Array]:

@@ -14,11 +14,11 @@ from lrtorch.app.console import complain_of, say
 from lrtorch.app.execution.clips import stretches
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan
-from lrtorch.app.inputs.source import Source
 from lrtorch.app.tasks import Task
-from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
+from lrtorch.io.source import Source
+from lrtorch.io.tensors import as_tensor
 from lrtorch.nn import Example, collect, fit_head, head_bytes
 from lrtorch.nn.fitting import overlap
 

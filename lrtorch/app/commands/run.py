@@ -14,8 +14,6 @@ from lrtorch.app.console import say
 from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
-from lrtorch.app.inputs.decoding import take_over_decoders
-from lrtorch.app.inputs.discovery import find_sources
 from lrtorch.app.inputs.items import Item, by_clip, plan
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
@@ -25,11 +23,13 @@ from lrtorch.app.outputs.previews import preview_name
 from lrtorch.app.outputs.results import ResultWriter
 from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
 from lrtorch.app.outputs.summary import summarise, summary_files
-from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.run_page import run_report
 from lrtorch.app.report.videos import filmed, write_videos
 from lrtorch.app.tasks import Task
 from lrtorch.errors import ConvergenceWarning
+from lrtorch.io.decoding import take_over_decoders
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.tables import brief
 
 
 def run(settings: Settings, shown: bool = True) -> int:

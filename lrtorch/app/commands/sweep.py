@@ -14,18 +14,18 @@ from lrtorch.app.execution.launching import check_plugins, launch
 from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.ranks import launched_in_parallel
 from lrtorch.app.inputs.items import plan
-from lrtorch.app.ledger import MANIFEST
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.tables import Row, columns_of
 from lrtorch.app.report.comparison import Comparison, Shown
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.sweep_page import SweepReport, name_of
 from lrtorch.app.tasks import Task
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
+from lrtorch.io.ledger import MANIFEST
+from lrtorch.io.tables import Row, columns_of
 
 _FILES = ("sweep.csv", "sweep.tex", "report.html")
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from lrtorch.app.execution.work import Work
-from lrtorch.app.inputs.decoding import pixel_count
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.tasks import Task
-from lrtorch.app.tasks.base import as_tensor
 from lrtorch.app.tasks.drawing import as_jpeg, preview
 from lrtorch.errors import InputError
+from lrtorch.io.decoding import pixel_count
+from lrtorch.io.tensors import as_tensor
 
 _HELD_PIXELS = 150_000_000
 

@@ -11,13 +11,13 @@ import torch
 from lrtorch.app.execution.clips import lead_up, solve_clip
 from lrtorch.app.execution.lanes import in_lanes
 from lrtorch.app.execution.work import Work
-from lrtorch.app.inputs.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.app.inputs.items import Item
-from lrtorch.app.inputs.pixels import read_map
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import Outcome, Task
-from lrtorch.app.tasks.base import as_tensor
 from lrtorch.errors import InputError
+from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
+from lrtorch.io.pixels import read_map
+from lrtorch.io.tensors import as_tensor
 
 _BATCH_PIXELS = 12_000_000
 _LONG_RUN = 4  # batches, from which the CPU solves two at once

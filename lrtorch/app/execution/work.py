@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lrtorch.app.inputs.items import Item
-from lrtorch.app.inputs.source import Array, Picture
 from lrtorch.app.tasks import Outcome
+from lrtorch.io.source import Array, Picture
 
 
 @dataclass

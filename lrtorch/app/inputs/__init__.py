@@ -1,1 +1,1 @@
-"""Finding, pairing and decoding the files of a run."""
+"""The inputs of a run, each with the files that belong to it."""

@@ -3,16 +3,17 @@
 import hashlib
 import os
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
-from lrtorch.app.inputs import centres
-from lrtorch.app.inputs.clips import clip_name, clips_of
-from lrtorch.app.inputs.discovery import find_sources
-from lrtorch.app.inputs.pairing import Match, is_marked_as_truth, pair, pair_by_number
-from lrtorch.app.inputs.source import Source
+from lrtorch.app.console import complain_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.errors import InputError
+from lrtorch.io import centres
+from lrtorch.io.clips import clip_name, clips_of
+from lrtorch.io.discovery import find_sources
+from lrtorch.io.pairing import Match, is_marked_as_truth, pair, pair_by_number
+from lrtorch.io.source import Source
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Item:
     def stamp(self) -> str:
         """Changes whenever the contents of any of its files do."""
         return "-".join(map(digest, self.files))
+
+
+def _find(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Source]:
+    return find_sources(key, path, also, partial(complain_of, rest="and more"))
 
 
 def digest(path: Path) -> str:
@@ -57,19 +62,19 @@ def plan(
     names = {"truth": truth_key}
     given_key = "maps" if settings.maps else "boundaries"
     beside = {
-        key: find_sources(names.get(key, key), path, truth_suffixes)
+        key: _find(names.get(key, key), path, truth_suffixes)
         for key, path in (
             ("truth", settings.truth),
             (given_key, settings.maps or settings.boundaries),
         )
         if path is not None
     }
-    inputs = beside["maps"] if settings.input is None else find_sources("input", settings.input)
+    inputs = beside["maps"] if settings.input is None else _find("input", settings.input)
     if settings.input is not None:
         inputs = _set_apart(inputs, beside)
         inputs = [source for source in inputs if source.path != settings.ignore]
         if settings.labels is not None and truth_key == "truth":
-            inputs = _set_apart(inputs, {"labels": find_sources("labels", settings.labels)})
+            inputs = _set_apart(inputs, {"labels": _find("labels", settings.labels)})
     kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
     tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
     in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None

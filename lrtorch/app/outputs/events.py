@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lrtorch.app.inputs.items import Item
-from lrtorch.app.outputs.tables import Row
+from lrtorch.io.tables import Row
 
 FILE = "events.csv"
 COLUMNS = ("clip", "first_frame", "last_frame", "start", "end", "largest_area", "first_name")

@@ -12,9 +12,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from lrtorch import __version__
-from lrtorch.app.ledger import MANIFEST, PRIVATE, written_files
 from lrtorch.errors import InputError
 from lrtorch.files import sync, write_atomically
+from lrtorch.io.ledger import MANIFEST, PRIVATE, written_files
 
 FORMAT_VERSION = 1
 

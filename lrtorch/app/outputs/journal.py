@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lrtorch.app.ledger import read_lines
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.imaging.metric import Sums
+from lrtorch.io.ledger import read_lines
 
 _LONG = 128  # arrays past this size are curves, which single precision holds well enough
 

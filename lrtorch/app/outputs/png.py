@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 from PIL import Image
 
-from lrtorch.app.inputs.source import Array
+from lrtorch.io.source import Array
 
 _UP = 2  # the filter that stores each row less the one above
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lrtorch.app.inputs.source import Array
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.app.tasks.drawing import as_jpeg, resized
+from lrtorch.io.source import Array
 
 
 def preview_name(name: str) -> str:

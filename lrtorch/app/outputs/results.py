@@ -9,8 +9,6 @@ import numpy as np
 from PIL import Image
 
 from lrtorch.app.execution.work import Work
-from lrtorch.app.inputs.pixels import display_colour, opacity
-from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Record, write_records
@@ -18,6 +16,8 @@ from lrtorch.app.outputs.png import encode_png
 from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
+from lrtorch.io.pixels import display_colour, opacity
+from lrtorch.io.source import Array, Picture, Source
 
 _BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ, errno.EISDIR, errno.EEXIST)
 

@@ -14,37 +14,12 @@ from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal
+from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError
 from lrtorch.factory import with_defaults
 
 _PNG_END = b"IEND\xaeB`\x82"
-# (release, key, its default then, its default now), where the two give the same results.
-_EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
-# Options whose defaults have changed their results since a release: each key's value then, and now.
-# A key that has not changed tells the option from others.
-_RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
-    {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
-    {"head": (None, "builtin")},
-    {
-        "graph._target_": (
-            "lrtorch.penalties.EnsembleLaplacian",
-            "lrtorch.penalties.NeighbourEnsemble",
-        )
-    },
-    {"regions.grid": (32, 30), "regions.iterations": (4, 3), "regions.cell": (7, 7)},
-    {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
-    {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
-    {"solver.mu": (100.0, 200.0), "solver.growth": (1.5, 1.8)},
-    {"solver.mu": (0.06, 0.08), "solver.growth": (2.0, 3.0), "solver.tol": (0.02, 0.05)},
-    {
-        "hierarchy.embedding": (0.1, 0.25),
-        "hierarchy.palette": (0.0, 0.12),
-        "hierarchy.features": (0.0, 0.5),
-    },
-    {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
-    {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},
-)
 
 
 def as_begun(settings: Settings) -> Settings:
@@ -54,7 +29,7 @@ def as_begun(settings: Settings) -> Settings:
         return settings
     begun, model = manifest.get("identity", {}), deepcopy(settings.model)
     asked = dict(flatten(model))
-    for option in _RETUNED:
+    for option in RETUNED:
         pairs = {
             key: (begun.get(f"model.{key}", x[0]), asked.get(key)) for key, x in option.items()
         }
@@ -103,7 +78,7 @@ def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> lis
     )
     release = manifest.get("lrtorch")
     return sorted(
-        k for k in changed if (release, k, str(then[k]), str(now.get(k))) not in _EQUIVALENT
+        k for k in changed if (release, k, str(then[k]), str(now.get(k))) not in EQUIVALENT
     )
 
 

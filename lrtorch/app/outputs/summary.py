@@ -13,10 +13,10 @@ from lrtorch.app.outputs import events
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
 from lrtorch.app.outputs.previews import preview_name
-from lrtorch.app.outputs.tables import Row, as_csv, columns_of
 from lrtorch.app.tasks import Task
 from lrtorch.config import Config
 from lrtorch.imaging.metric import Metric
+from lrtorch.io.tables import Row, as_csv, columns_of
 
 SUMMARY_FILES = ("results.csv", "metrics.json", "detections.csv", "report.html")
 _LEADING = ("name", "status", "converged", "iterations", "residual")

@@ -10,11 +10,11 @@ from PIL import Image
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal
 from lrtorch.app.outputs.previews import preview_name
-from lrtorch.app.outputs.tables import Row
 from lrtorch.app.report import html
 from lrtorch.app.report.plots import Series
 from lrtorch.app.tasks import Task
 from lrtorch.errors import InputError
+from lrtorch.io.tables import Row
 
 MOST_JOBS = 24
 MOST_INPUTS = 500

@@ -10,9 +10,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
-from lrtorch.app.outputs.tables import brief
 from lrtorch.app.report.measures import described
 from lrtorch.app.tasks.drawing import as_jpeg
+from lrtorch.io.tables import brief
 
 
 def address(name: str) -> str:

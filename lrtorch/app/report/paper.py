@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrtorch.app.options.experiment import Experiment
-from lrtorch.app.outputs.tables import Row
 from lrtorch.app.report.plots import Series, bar_chart
 from lrtorch.config import Config
+from lrtorch.io.tables import Row
 
 
 class Table(NamedTuple):

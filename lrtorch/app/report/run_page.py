@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrtorch.app.inputs.decoding import decode
 from lrtorch.app.inputs.items import Item, by_clip
-from lrtorch.app.inputs.source import Source
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.events import events_of
@@ -15,7 +13,6 @@ from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
 from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.outputs.summary import Summary
-from lrtorch.app.outputs.tables import Row
 from lrtorch.app.report import html
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.plots import line_chart
@@ -23,6 +20,9 @@ from lrtorch.app.report.videos import RATE, stored_planes
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.config import Config, flatten, list_models, model_config
 from lrtorch.errors import InputError
+from lrtorch.io.decoding import decode
+from lrtorch.io.source import Source
+from lrtorch.io.tables import Row
 
 _CASES = 24  # on a page. The first page's pictures are in the file, so that it can be sent alone.
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from lrtorch.app.options.experiment import Experiment
-from lrtorch.app.outputs.tables import Row, as_csv, as_latex, as_text, columns_of
 from lrtorch.app.report import html
 from lrtorch.app.report.comparison import Comparison
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.paper import mixtures, paper_curves, paper_tables
 from lrtorch.app.report.plots import Series, bar_chart, overlaid
 from lrtorch.app.tasks import Task
+from lrtorch.io.tables import Row, as_csv, as_latex, as_text, columns_of
 
 
 @dataclass(frozen=True)

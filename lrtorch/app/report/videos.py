@@ -9,16 +9,16 @@ import numpy as np
 from tqdm import tqdm
 
 from lrtorch.app.console import complain
-from lrtorch.app.inputs.decoding import decode, reader_for
 from lrtorch.app.inputs.items import Item, by_clip
-from lrtorch.app.inputs.readers.video import VideoReader
-from lrtorch.app.inputs.source import Array, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
 from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.drawing import for_display, resized
 from lrtorch.errors import InputError, MissingExtraError, import_extra
+from lrtorch.io.decoding import decode, reader_for
+from lrtorch.io.readers.video import VideoReader
+from lrtorch.io.source import Array, Source
 
 RATE = 25  # frames a second, for pictures that have no times
 _TICK = Fraction(1, 90_000)

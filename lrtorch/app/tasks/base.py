@@ -11,16 +11,18 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from lrtorch.app.inputs.pixels import as_photo, read_map, read_mask
-from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.drawing import Views, resized, tinted
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
-from lrtorch.imaging.model import Prediction, by_strips
+from lrtorch.imaging.model import Prediction
+from lrtorch.io.pixels import as_photo, read_map, read_mask
+from lrtorch.io.source import Array, Picture, Source
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes as as_bytes
+from lrtorch.io.tensors import as_tensor as as_tensor
 from lrtorch.nn import Example, Schedule
 
-Row = dict[str, Any]
 OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore")
 _PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")
 
@@ -166,18 +168,3 @@ def status_rows(result: Prediction) -> list[Row]:
     return [
         dict(zip(result.status._fields, row, strict=True)) for row in zip(*columns, strict=True)
     ]
-
-
-def as_tensor(image: Any) -> Tensor:
-    """(H, W) or (H, W, C) -> (C, H, W)."""
-    return torch.from_numpy(np.require(np.atleast_3d(image), None, ["C", "W"])).permute(2, 0, 1)
-
-
-def as_bytes(plane: Tensor) -> Array:
-    """(1, H, W) in [0, 1], or booleans, as 8-bit grey."""
-    if plane.dtype == torch.bool:
-        return np.asarray(plane[0].numpy().view(np.uint8) * np.uint8(255))
-    scaled = by_strips(
-        lambda top, end: plane[0, top:end].mul(255.0).round_().byte(), *plane.shape[1:]
-    )
-    return scaled.numpy()

@@ -5,7 +5,8 @@ import io
 import numpy as np
 from PIL import Image
 
-from lrtorch.app.inputs.source import Array
+from lrtorch.io.pixels import nearest
+from lrtorch.io.source import Array
 
 Views = dict[str, Array]  # 8-bit RGB pictures of one size, by caption; the first is the result
 _LONGEST_SIDE = 640
@@ -15,16 +16,6 @@ _BACKDROP = (24, 28, 36)
 def resized(plane: Array, shape: tuple[int, ...]) -> Array:
     """An 8-bit map."""
     return np.array(Image.fromarray(plane).resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
-
-
-def nearest(labels: Array, shape: tuple[int, ...]) -> Array:
-    if labels.shape == shape:
-        return labels
-    rows, columns = (
-        (2 * np.arange(new) + 1) * old // (2 * new)
-        for new, old in zip(shape, labels.shape, strict=True)
-    )
-    return labels[np.ix_(rows, columns)]
 
 
 def preview(plane: Array, least_side: int = 0) -> Array:

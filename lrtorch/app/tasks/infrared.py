@@ -9,8 +9,6 @@ from PIL import Image, ImageDraw, ImageOps
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.inputs.pixels import as_frame
-from lrtorch.app.inputs.source import Array, Picture
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
@@ -24,6 +22,9 @@ from lrtorch.app.tasks.drawing import Views, preview, stretched
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics, SmallTargetsModel
+from lrtorch.io.pixels import as_frame
+from lrtorch.io.samples import synthetic_frame
+from lrtorch.io.source import Array, Picture
 from lrtorch.nn import Schedule, load_head
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
@@ -156,18 +157,6 @@ def _with_close_ups(ringed: Array, image: Array, places: Array, colours: list[An
         place = 4 + number * (side * _ZOOM + 8), 4 if low else picture.height - inset.height - 4
         picture.paste(inset, place)
     return np.asarray(picture)
-
-
-def synthetic_frame(targets: list[tuple[int, int]]) -> tuple[Array, Array]:
-    """A blurred sample photograph with small spots drawn into its sky, and their mask."""
-    from skimage import data
-
-    scene = np.asarray(Image.fromarray(data.camera()).resize((320, 320)), dtype=np.float64)
-    noise = np.random.default_rng(len(targets)).normal(0, 1, scene.shape)
-    rows, columns = np.indices(scene.shape)
-    spots = sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 4.5) for y, x in targets)
-    frame = 0.6 * ndimage.gaussian_filter(scene, 2.5) + 70 * spots + noise
-    return frame.clip(0, 255).round().astype(np.uint8), np.asarray(spots > 0.3)
 
 
 TASK = InfraredTask()

@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from lrtorch.app.inputs.source import Array
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
@@ -19,6 +18,7 @@ from lrtorch.app.tasks.base import (
 from lrtorch.app.tasks.drawing import Views, cut_out, preview
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
+from lrtorch.io.source import Array
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.saliency import Head, SaliencyMetrics
 

@@ -9,9 +9,6 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.inputs.decoding import decode
-from lrtorch.app.inputs.pixels import read_map, read_regions
-from lrtorch.app.inputs.source import Array, Picture, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
@@ -23,6 +20,9 @@ from lrtorch.app.tasks.base import (
 from lrtorch.app.tasks.drawing import Views, nearest, preview, resized
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
+from lrtorch.io.decoding import decode
+from lrtorch.io.pixels import read_map, read_regions
+from lrtorch.io.source import Array, Picture, Source
 from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics
 from lrtorch.segmentation.matching import boundary_of
 

@@ -5,20 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from PIL import Image
-from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.inputs import centres
-from lrtorch.app.inputs.source import Array, Source
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import Outcome, Row, as_bytes, read_ignored, trial_image
 from lrtorch.app.tasks.infrared import InfraredTask, as_rows
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import InfraredMetrics, MovingTargets
+from lrtorch.io import centres
+from lrtorch.io.samples import demo_sequence
+from lrtorch.io.source import Array, Source
 
 _UNALIGNED = "it could not be aligned with its neighbours, so the single-frame detector was used"
 
@@ -107,24 +106,6 @@ def _pattern(result: MovingTargets) -> Array:
     """Defects are white, and the columns' offsets are greys about 64."""
     stripes = 64 + 63 * result.stripes / result.stripes.abs().max().clamp_min(1e-20)
     return torch.where(result.defects, 255, stripes).byte().numpy()
-
-
-def demo_sequence(count: int = 60) -> tuple[Array, Array]:
-    """A pan over a sample photograph, with two spots that cross it; and their places (T, 2, 2)."""
-    from skimage import data
-
-    ground, rng = ndimage.gaussian_filter(data.gravel() * 0.5 + 40, 0.8), np.random.default_rng(0)
-    time = np.arange(count)
-    paths = [(40 + 2.5 * time, 60 + 1.5 * time), (200 - 2 * time, 90 + 30 * np.sin(time / 15))]
-    places, (y, x) = np.transpose(paths, (2, 0, 1)), np.indices((192, 256))
-    frames = np.stack(
-        [ndimage.map_coordinates(ground, (y + 0.4 * t, x + 1.3 * t), order=1) for t in time]
-    )
-    for frame, some in zip(frames, places, strict=True):
-        frame += sum(50 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 2.5) for a, b in some)
-    frames += rng.normal(0, 1.5, frames.shape) + rng.normal(0, 1, 256)
-    frames[:, 150, 30] = 255
-    return frames.clip(0, 255).round().astype(np.uint8), places
 
 
 TASK = SequencesTask()

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from lrtorch.app.inputs.readers.arrays import FitsReader, NetpbmReader, NumpyReader
-from lrtorch.app.inputs.readers.pillow import HeifReader, PillowReader
-from lrtorch.app.inputs.readers.tiff import TiffReader
-from lrtorch.app.inputs.readers.video import VideoReader
-from lrtorch.app.inputs.source import Reader
+from lrtorch.io.readers.arrays import FitsReader, NetpbmReader, NumpyReader
+from lrtorch.io.readers.pillow import HeifReader, PillowReader
+from lrtorch.io.readers.tiff import TiffReader
+from lrtorch.io.readers.video import VideoReader
+from lrtorch.io.source import Reader
 
 READERS: tuple[type[Reader], ...] = (
     PillowReader,

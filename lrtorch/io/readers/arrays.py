@@ -7,8 +7,8 @@ from typing import Any
 import netpbmfile
 import numpy as np
 
-from lrtorch.app.inputs.source import CUT_SHORT, Picture, Reader
 from lrtorch.errors import InputError, import_extra
+from lrtorch.io.source import CUT_SHORT, Picture, Reader
 
 
 class NumpyReader(Reader):

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lrtorch.app.inputs.source import CUT_SHORT
 from lrtorch.errors import InputError, import_extra
+from lrtorch.io.source import CUT_SHORT
 
 # FFmpeg's demuxers of files that hold their own frames. Playlists and scripts are not among them.
 _PLAIN = [

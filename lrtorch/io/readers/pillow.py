@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageCms
 
-from lrtorch.app.inputs.readers.radiometric import raw_thermal
-from lrtorch.app.inputs.source import CUT_SHORT, ORIENTATION_TAG, Array, Picture, Reader
 from lrtorch.errors import InputError, import_extra
+from lrtorch.io.readers.radiometric import raw_thermal
+from lrtorch.io.source import CUT_SHORT, ORIENTATION_TAG, Array, Picture, Reader
 
 # Only these are tried: Pillow would hand some others, such as EPS, to another program.
 _MARKS = {

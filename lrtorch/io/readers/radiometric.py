@@ -6,7 +6,7 @@ import struct
 import numpy as np
 from PIL import Image
 
-from lrtorch.app.inputs.source import Array
+from lrtorch.io.source import Array
 
 _RAW_RECORD, _ENTRY, _RECORD_HEADER = 1, 32, 32
 _UNREAD = "it is a radiometric JPEG whose raw thermal picture is not read, so its preview was used"

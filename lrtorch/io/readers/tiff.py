@@ -10,9 +10,9 @@ import tifffile
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from lrtorch.app.inputs.readers.pillow import from_cmyk, picture_of
-from lrtorch.app.inputs.source import CUT_SHORT, ORIENTATION_TAG, Array, Picture, Reader
 from lrtorch.errors import InputError, import_extra
+from lrtorch.io.readers.pillow import from_cmyk, picture_of
+from lrtorch.io.source import CUT_SHORT, ORIENTATION_TAG, Array, Picture, Reader
 
 _NO_DATA_TAG, _PROFILE_TAG = 42113, 34675
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK, PHOTOMETRIC.LOGL)

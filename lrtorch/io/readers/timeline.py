@@ -3,9 +3,9 @@
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from lrtorch.app.inputs.readers.containers import packets_of
-from lrtorch.app.inputs.source import CUT_SHORT
 from lrtorch.errors import InputError
+from lrtorch.io.readers.containers import packets_of
+from lrtorch.io.source import CUT_SHORT
 
 _INDEXED = ("mov", "matroska", "avi", "flv", "asf", "mxf")  # these state their length
 _SLACK = 0.5  # seconds, by which a whole file may fall short of its stated length

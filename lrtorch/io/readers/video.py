@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lrtorch.app.inputs.readers.containers import is_marked, packets_of, video_stream
-from lrtorch.app.inputs.readers.timeline import Timeline
-from lrtorch.app.inputs.source import Array, Picture, Reader
 from lrtorch.errors import InputError, MissingExtraError, import_extra
+from lrtorch.io.readers.containers import is_marked, packets_of, video_stream
+from lrtorch.io.readers.timeline import Timeline
+from lrtorch.io.source import Array, Picture, Reader
 
 _REORDERING = 16  # the most frames by which a decoder moves one
 

@@ -1,0 +1,1 @@
+"""Finding, pairing and reading files. The command and the Python interface both use this."""
