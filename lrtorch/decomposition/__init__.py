@@ -15,8 +15,8 @@ from lrtorch.decomposition.labelled import by_column
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
 from lrtorch.errors import InputError, check_flag, warn_no_effect
-from lrtorch.ops.device_reads import has_values
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.device_reads import is_traced, known_true, known_without_waiting
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
@@ -179,7 +179,7 @@ def _problem(
 
 def check_finite(data: Tensor, observed: Tensor | None) -> None:
     """Raise InputError if an observed entry is NaN or infinite."""
-    if not has_values(data) or data.detach().sum().isfinite():
+    if not known_true(~data.detach().sum().isfinite()):
         return
     if not (data.isfinite() if observed is None else data.isfinite() | ~observed).all():
         raise InputError(
@@ -200,7 +200,7 @@ def _noise_level(noise: Any, container: Container) -> Tensor | None:
         data, by_column(noise, container.column_labels, "noise"), "noise", (1, data.shape[-1])
     )
     assert level is not None
-    if has_values(level) and not (level.isfinite() & (level > 0)).all():
+    if known_true(~(level.isfinite() & (level > 0)).all()):
         raise InputError("noise must be finite and above 0; leave it out for exact data")
     return level.detach().to(data.real.dtype)
 
@@ -208,7 +208,7 @@ def _noise_level(noise: Any, container: Container) -> Tensor | None:
 def _rest_and_filled(parts: Parts, data: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
     rest = parts.rest
     if rest is None:
-        rest = torch.sub(data, parts.low_rank, out=room_for(data)).sub_(parts.sparse)
+        rest = torch.sub(data, parts.low_rank, out=huge_pages_like(data)).sub_(parts.sparse)
     if observed is None:
         return rest, data if data.numel() > LARGE else data.clone()
     rest.masked_fill_(~observed, 0)

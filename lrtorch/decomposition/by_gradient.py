@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_true
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, Status
 from lrtorch.solvers.balancing import balanced, split
@@ -66,7 +66,7 @@ def _lines_are_mostly_fitted(sparse: Tensor, observed: Tensor | None) -> Tensor:
 
 def warn_if_unrecovered(status: Status, solver: GradientSolver) -> None:
     """tol=0 asks for a fixed number of steps, so it never warns."""
-    if not solver.tol or not has_values(status.converged) or status.converged.all():
+    if not solver.tol or not known_true(~status.converged.all()):
         return
     failed = f"{int((~status.converged).sum())} of {len(status.converged)} matrices"
     advice = ['use method="admm", which recovers higher ranks and more outliers']

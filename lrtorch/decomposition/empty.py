@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.decomposition.containers import Container
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 
 
 def with_empty_lines(
@@ -22,7 +22,7 @@ def with_empty_lines(
         return low_rank, filled
     empty_columns = ~observed.any(1, keepdim=True)
     empty_rows = ~observed.any(2, keepdim=True) & (not ordered)
-    if has_values(observed):
+    if not is_traced(observed):
         if not (empty_rows.any() or empty_columns.any()):
             return low_rank, filled
         warn_if_empty("row", empty_rows.any(0).flatten().tolist(), container.row_labels)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.regression import bridged, regressed
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.spectral import fixed_noise
 
 _TRIAL_ROWS = 2048  # in a row, so that their order is kept
@@ -40,7 +40,7 @@ def estimates(
     def regress(data: Tensor, seen: Tensor, fit: Tensor) -> tuple[Tensor]:
         return (regressed(data, seen, ordered),)
 
-    if not has_values(winner):
+    if is_traced(winner):
         fit = torch.where((winner > 0)[:, None, None], regressed(data, seen, ordered), fit)
     elif winner.any():
         (fit,) = redo(regress, winner > 0, (fit,), data, seen)

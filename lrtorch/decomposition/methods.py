@@ -15,7 +15,7 @@ from lrtorch.decomposition.parts import Parts, rows_to_sample
 from lrtorch.decomposition.with_noise import WithNoise
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, warn_no_effect
 from lrtorch.ops.batches import in_chunks
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.penalties import Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
@@ -156,7 +156,7 @@ def _by_chunks(solve: Callable[..., Parts], problem: Problem, *beside: Any) -> P
 
 
 def _warn_if_dense(parts: Parts, observed: Tensor | None, tol: float) -> None:
-    if not tol or not has_values(parts.sparse):
+    if not tol or is_traced(parts.sparse):
         return
     entries = parts.sparse.numel() if observed is None else int(observed.count_nonzero())
     share = int(parts.sparse.count_nonzero()) / max(entries, 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
@@ -81,5 +81,5 @@ def _empty_like(data: Tensor) -> Tensor:
     """In the data's own order, which is by columns if it is a transposed view."""
     if data.stride(1) < data.stride(2):
         return _empty_like(data.mT).mT
-    room = room_for(data)
+    room = huge_pages_like(data)
     return torch.empty_like(data) if room is None else room

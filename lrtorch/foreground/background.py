@@ -12,7 +12,7 @@ from lrtorch.foreground.camera import shake_reference, steadying
 from lrtorch.foreground.evidence import MOST_NOISE, Evidence, cues, smoothed
 from lrtorch.foreground.ghosts import still_median, without_ghosts
 from lrtorch.imaging.morphology import dilate
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.linear import solve_dense
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem, Term
@@ -145,7 +145,7 @@ class BackgroundFit:
         level = old.noise[:-2].reshape(1, 1, -1)
         matrix = completed.view(1, count, -1)
         factors = solver.factorise(matrix, self.low_rank, level)
-        rank = int(factors.rank) if has_values(level) else most
+        rank = int(factors.rank) if not is_traced(level) else most
         centred = factors.whitened(matrix)
         scores = centred @ factors.components[:, :rank].mT
         spreads = (scores.square().mean(1) * factors.gain[:, 0, :rank]).sqrt()

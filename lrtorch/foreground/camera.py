@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrtorch.imaging.alignment import affine_grid, motions, shifts, warped
 from lrtorch.imaging.morphology import erode
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.portable import pool_to, sample_bilinear
 
 MARGIN = 1.25  # a travelling camera's background, over a frame's side
@@ -55,7 +55,7 @@ def shake_reference(frames: Tensor, live: Tensor | None) -> Tensor | None:
     some = _to_align(frames[:: 1 + len(frames) // _PROBES], live)
     moves = shifts(_limited(some), _limited(some[len(some) // 2][None])[0])
     moves = moves - moves.sort(0).values[len(moves) // 2]
-    if not has_values(moves) or (moves.norm(dim=1) > _SHAKE).float().mean() < 0.2:
+    if not known_true((moves.norm(dim=1) > _SHAKE).float().mean() >= 0.2):
         return None
     steadied = warped(some, _as_maps(moves, some))
     # One sharp object before a soft scene can win the correlation, and then most pixels get worse.
@@ -77,7 +77,7 @@ def steadying(frames: Tensor, live: Tensor | None, reference: Tensor | None) -> 
 
 def travelling(frames: Tensor, live: Tensor | None) -> list[bool]:
     """For each frame, whether the view moves on round it. A shake comes back, and is no travel."""
-    if len(frames) <= 2 * _STRIDE or min(frames.shape[2:]) < 32 or not has_values(frames):
+    if len(frames) <= 2 * _STRIDE or min(frames.shape[2:]) < 32 or is_traced(frames):
         return [False] * len(frames)
     half = F.avg_pool2d(_to_align(frames[::_STRIDE], live)[:, None], 2)[:, 0]
     details = _details(half)

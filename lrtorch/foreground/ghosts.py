@@ -6,7 +6,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import segment_sum
 
@@ -66,7 +66,7 @@ def without_ghosts(median: Tensor, frames: Tensor) -> Tensor:
     Where the frames that differ from the median agree with each other, there are two candidates.
     The one that shows an object has an edge all round the patch, and the true one has none.
     """
-    if not has_values(frames):
+    if is_traced(frames):
         return median
     some = frames[_spread(len(frames), frames.device)]
     # A view that few frames offer comes second: every passer-by leaves a trail of such.

@@ -20,7 +20,7 @@ from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
 from lrtorch.imaging.model import ImageModel
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Term
 from lrtorch.solvers import Status
@@ -166,7 +166,7 @@ class ForegroundModel(ImageModel):
         shape = len(clip), 1, *clip.shape[2:]
         shaped = torch.zeros((), dtype=torch.float32, device=clip.device).expand(shape)
         with torch.no_grad():
-            room = room_for(shaped)
+            room = huge_pages_like(shaped)
         soft = shaped.contiguous() if room is None else room
         done = 0
         main, longest = None, 0

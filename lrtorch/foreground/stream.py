@@ -13,7 +13,7 @@ from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
 from lrtorch.foreground.working import cuts, live_pixels, white_of, working
 from lrtorch.imaging.clips import Blocks, as_ignored
 from lrtorch.nn import MaskHead
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Status
 
@@ -147,7 +147,7 @@ class Stream:
 
 def _is_stale(background: Background, frames: Tensor, live: Tensor | None) -> bool:
     """Whether a fifth of the pixels lie beyond their noise, as when the light has changed."""
-    if background.reference is not None or not has_values(frames):
+    if background.reference is not None or is_traced(frames):
         return False  # a shake leaves as much
     seen = None if live is None else live.expand(len(frames), -1, -1, -1)
     residual = frames - background.fit_of(frames, seen)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError
 from lrtorch.imaging.batch import FULL_SCALE
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.portable import pool_to
 
 _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas
@@ -29,7 +29,7 @@ def reduction(height: int, width: int) -> int:
 
 def white_of(frames: Tensor) -> float:
     """Cameras keep 10 to 14 bits in 16, and thermal ones use little of those."""
-    if frames.dtype in (torch.uint8, torch.bool) or not has_values(frames):
+    if frames.dtype in (torch.uint8, torch.bool) or is_traced(frames):
         return FULL_SCALE.get(frames.dtype, 1)
     low, high = (float(x) for x in frames[:: 1 + len(frames) // 8].float().aminmax())
     if not high - low < torch.inf:
@@ -50,7 +50,7 @@ def working(frames: Tensor, white: float, device: torch.device) -> Tensor:
     for piece, out in zip(frames.split(step), small.split(step), strict=True):
         reduced = _reduced(piece.to(device), factor)
         torch.matmul(mix, reduced.flatten(2), out=out.flatten(2))
-    if frames.is_floating_point() and has_values(small) and not small.sum().isfinite():
+    if frames.is_floating_point() and known_true(~small.sum().isfinite()):
         raise InputError("frames hold NaN or infinite pixels")
     return small
 
@@ -74,7 +74,7 @@ def as_colour(small: Tensor) -> Tensor:
 def live_pixels(small: Tensor, ignore: Tensor | None) -> Tensor | None:
     """(1, 1, h, w): zero in black bars and wherever `ignore` is true. None if there are neither."""
     live = torch.ones_like(small[:1, :1])
-    if has_values(small):
+    if not is_traced(small):
         lit = small[:, :1].amax(0, keepdim=True) > _BLACK
         for axis, other in ((2, 3), (3, 2)):
             dark = ~lit.any(other).flatten()
@@ -85,12 +85,12 @@ def live_pixels(small: Tensor, ignore: Tensor | None) -> Tensor | None:
     if ignore is not None:
         ignored = ignore.to(live)[None, None]
         return live * (F.max_pool2d(ignored, reduction(*ignore.shape), ceil_mode=True) == 0)
-    return None if not has_values(live) or live.all() else live
+    return live if known_true(~live.all()) else None
 
 
 def cuts(small: Tensor, live: Tensor | None) -> list[int]:
     """The frames that begin another scene, or in which a light is switched."""
-    if len(small) < 2 or not has_values(small):
+    if len(small) < 2 or is_traced(small):
         return []
     change, contrast = _changes(small, live)
     around = F.pad(change, (1, 1))
@@ -104,7 +104,7 @@ def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
     """Raise InputError for a single frame, or for pictures that are unrelated."""
     if len(small) < 2:
         raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
-    if has_values(small) and (_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8:
+    if known_true((_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8):
         raise InputError("this is no clip: most of its pictures are unlike the one before")
 
 

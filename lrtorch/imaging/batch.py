@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError
 from lrtorch.ops.batches import Tree, map_tensors
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 
 Images = Tensor | Sequence[Tensor]
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
@@ -33,8 +33,7 @@ class Batch:
         """Check the caller's images, and stack those of one size. Errors call them `name`."""
         if isinstance(images, Tensor):
             _check_shape(images, name, (3, 4))
-            if has_values(images):
-                images = images.as_subclass(Tensor)
+            images = _plain(images)
             if images.ndim == 3:
                 return cls([images[None]], [[0]], "single")
             return cls([images], [list(range(len(images)))], "batch")
@@ -82,7 +81,7 @@ class Batch:
         places = sorted(range(len(self)), key=self.order.__getitem__)
         return map_tensors(lambda x: x.to(output_device)[places], joined)
 
-    def beside(self, maps: Any, name: str, like: Tensor, channels: int | None = None) -> Any:
+    def check_aligned(self, maps: Any, name: str, like: Tensor, channels: int | None = None) -> Any:
         """The caller's own (B, C, h, w) maps, if any, checked and put in stack order."""
         if maps is None:
             return None
@@ -94,13 +93,20 @@ class Batch:
             wanted = f"({len(self)}, {channels or 'C'}, h, w)"
             raise InputError(f"{name} must have shape {wanted}, got {tuple(maps.shape)}")
         maps = maps.detach().to(like)[self.order]
-        if has_values(maps) and not maps.isfinite().all():
+        if known_true(~maps.isfinite().all()):
             raise InputError(f"{name} must not hold NaN or infinite values")
         return maps
 
 
+def _plain(image: Tensor) -> Tensor:
+    """Without torchvision's subclass, which would slow every later step."""
+    if is_traced(image):
+        return image
+    return image.as_subclass(Tensor)
+
+
 def _stack(images: list[Tensor]) -> Tensor:
-    plain = [image.as_subclass(Tensor) if has_values(image) else image for image in images]
+    plain = [_plain(image) for image in images]
     if len(plain) == 1:
         return plain[0][None]
     return torch.stack(plain)
@@ -138,7 +144,7 @@ def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:
     rgb = stack.to(working_dtype(stack))
     if normalized:
         rgb = rgb * per_channel(IMAGENET_STD, rgb) + per_channel(IMAGENET_MEAN, rgb)
-    if has_values(rgb):
+    if not is_traced(rgb):
         low, high = torch.stack(rgb.aminmax()).tolist()
         _check_range(low, high, normalized)
         if low >= 0 and high <= 1:

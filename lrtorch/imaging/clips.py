@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_true
 
 Result = TypeVar("Result")
 
@@ -36,7 +36,7 @@ def as_ignored(mask: Any, frames: Tensor) -> Tensor | None:
         raise InputError(
             f"ignore must be a mask of the frames' {wanted}, got {tuple(ignored.shape)}"
         )
-    if has_values(ignored) and ignored.all():
+    if known_true(ignored.all()):
         raise InputError("ignore covers the whole frame; it should be white only where to ignore")
     return ignored
 

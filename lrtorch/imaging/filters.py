@@ -68,7 +68,7 @@ def box_mean(images: Tensor, radius: int) -> Tensor:
     return box_matrix(height, radius, images) @ (images @ box_matrix(width, radius, images).T)
 
 
-def tapped(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
+def three_tap_blur(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
     """A mean of (B, H, W) by three taps on each axis, `spacing` apart, that weigh 1, centre, 1."""
     x = F.pad(images[:, None], (spacing,) * 4, mode="replicate")[:, 0]
     for axis, length in enumerate(images.shape[1:], 1):

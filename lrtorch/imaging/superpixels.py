@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.segments import segment_sum
 
 _FAR = 1e9
@@ -84,7 +84,7 @@ def adjacency(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(B, n, n): 1 where two regions touch."""
     first, second = neighbouring_pixels(labels)
     zeros = labels.new_zeros((), dtype=dtype).expand(len(labels), count * count)
-    room = room_for(zeros)
+    room = huge_pages_like(zeros)
     touching = zeros.clone() if room is None else room.zero_()
     for row, column in ((first, second), (second, first)):
         touching.scatter_(1, torch.add(column, row, alpha=count), 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.device_reads import known_without_waiting
 
 _SAMPLES = 2048
 _TAIL = 0.04  # of the samples lie beyond each end of the usual range
@@ -25,8 +25,7 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
     span = high - low
     floor = low - _COLD * span
     ceiling = high + _COLD * span
-    looking = on_host(grey) and has_values(grey)
-    if looking and not ((least < floor) | (most > ceiling)).any():
+    if known_without_waiting(~((least < floor) | (most > ceiling)).any()):
         return None
     cold = grey < floor
     beyond = (grey < floor) | (grey > ceiling)
@@ -35,7 +34,7 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
         lines = _share(beyond, (along,)) > _WILD_LINE
         # A wide band is a horizon or a warm wall, and a line of the sensor is thin.
         wild = wild | (lines & _is_thin(lines))
-    if looking and not wild.any():
+    if known_without_waiting(~wild.any()):
         return None
     return wild
 
@@ -48,7 +47,7 @@ def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     flat = grey.flatten(1)
     least = flat.amin(1, True)
     most = flat.amax(1, True)
-    if not (has_values(flat) and on_host(flat) and (least + most).isfinite().all()):
+    if not known_without_waiting((least + most).isfinite().all()):
         least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.

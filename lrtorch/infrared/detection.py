@@ -12,7 +12,7 @@ from lrtorch.errors import check_choice, check_number
 from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, score
 from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
 from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.segments import segment_min, take
 
 _PIXELS_A_CANDIDATE = 8192
@@ -119,7 +119,7 @@ class Detector:
         rows = torch.arange(len(sizes), device=order.device)[:, None]
         columns = describe(windows, values, blob, scores)
         table = Detections(*(column[rows, order].to(home) for column in columns))
-        counts = kept.sum(1).tolist() if has_values(kept) else [count] * len(sizes)
+        counts = kept.sum(1).tolist() if not is_traced(kept) else [count] * len(sizes)
         each = (table.first(*x) for x in enumerate(counts))
         blobs = blob.mul_(kept[..., None, None]).split(lengths)
         for its_windows, shown, frames in zip(own, blobs, stacks, strict=True):

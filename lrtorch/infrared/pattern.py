@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.imaging.filters import tapped
+from lrtorch.imaging.filters import three_tap_blur
 from lrtorch.imaging.morphology import dilate, erode
 
 _FINE = 2.6  # the centre tap that blurs as a Gaussian of 0.7 pixels does
@@ -17,8 +17,8 @@ _LEAST_FRAMES = 8  # in which a stuck pixel has kept its very value
 
 def band_passed(frames: Tensor) -> tuple[Tensor, Tensor]:
     """(T, H, W) less its means over 9 pixels and its column stripes; and those (T, 1, W)."""
-    band = tapped(frames, 1, _FINE)
-    band -= tapped(tapped(frames, 1), 3)
+    band = three_tap_blur(frames, 1, _FINE)
+    band -= three_tap_blur(three_tap_blur(frames, 1), 3)
     limit = _CLIPPED * band.abs().mean((1, 2), keepdim=True)
     stripes = band[:, ::4].mean(1, keepdim=True)
     stripes += (band - stripes).clamp_(-limit, limit).mean(1, keepdim=True)
@@ -45,10 +45,10 @@ def defects(frames: Tensor, jumps: Tensor) -> Tensor:
     A target that the camera follows stays in place too, but its light spills to its neighbours.
     """
     mean = frames.mean(0, keepdim=True)
-    excess = mean - tapped(mean, 1)
+    excess = mean - three_tap_blur(mean, 1)
     excess = excess - excess.mean(1, keepdim=True)
     notable = excess.abs() > _NOTABLE * excess.abs().mean()
-    ring = (9 * tapped(mean, 2) - mean) / 8
+    ring = (9 * three_tap_blur(mean, 2) - mean) / 8
     spill = torch.stack([(near - ring) / (mean - ring) for near in _around(mean)]).amax(0)
     lone = (jumps >= _LEAST_TIMES) & (spill < _SPILL)
     varies = (frames.amax(0) > frames.amin(0)).to(mean.dtype)[None]
@@ -61,6 +61,6 @@ def defects(frames: Tensor, jumps: Tensor) -> Tensor:
 def mended(frames: Tensor, broken: Tensor) -> Tensor:
     """(T, H, W) with the `broken` pixels drawn from their sound neighbours."""
     sound = (~broken).to(frames.dtype)[None]
-    share = tapped(sound, 1)
-    filled = tapped(frames * sound, 1).div_(share.clamp_min(0.1))
+    share = three_tap_blur(sound, 1)
+    filled = three_tap_blur(frames * sound, 1).div_(share.clamp_min(0.1))
     return torch.lerp(frames, filled, (1 - sound) * share.sign())

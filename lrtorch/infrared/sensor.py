@@ -10,7 +10,7 @@ from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_without_waiting
 from lrtorch.ops.portable import pool_to
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
@@ -60,7 +60,7 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
     if dark:
         grey = -grey
     present = None
-    if stack.is_floating_point() and not (has_values(grey) and grey.sum().isfinite()):
+    if stack.is_floating_point() and not known_without_waiting(grey.sum().isfinite()):
         present = grey.isfinite()
     repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
     if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:

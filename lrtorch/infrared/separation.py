@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lrtorch.errors import check_number
-from lrtorch.imaging.filters import tapped
+from lrtorch.imaging.filters import three_tap_blur
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import min_max
@@ -32,9 +32,9 @@ def top_hat(frames: Tensor, size: int) -> Tensor:
 
 def _edges(frames: Tensor) -> Tensor:
     """The gap between the structure tensor's eigenvalues, in [0, 1]. A round spot has none."""
-    down, across = torch.gradient(tapped(frames, 1), dim=(1, 2))
+    down, across = torch.gradient(three_tap_blur(frames, 1), dim=(1, 2))
     parts = across.square() - down.square(), 2 * across * down
-    gap = torch.hypot(*(tapped(tapped(part, 1), 3) for part in parts))
+    gap = torch.hypot(*(three_tap_blur(three_tap_blur(part, 1), 3) for part in parts))
     return min_max(gap.flatten(1)).view_as(gap)
 
 

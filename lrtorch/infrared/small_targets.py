@@ -17,7 +17,7 @@ from lrtorch.infrared.sensor import prepare
 from lrtorch.infrared.windows import REACH
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 
 _CANDIDATES = 10  # in a small frame
 _PIXELS_A_CANDIDATE = 16_384  # in a large one
@@ -114,7 +114,7 @@ class SmallTargetsModel(InfraredModel):
         """A frame's mask and its detections. Blobs are labelled on the host."""
         mask = np.zeros(soft.shape, bool)
         rows = []
-        if has_values(soft):
+        if not is_traced(soft):
             chances = soft.cpu().numpy()
             values = frame.cpu().numpy()
             outlines = chances >= min(0.5, self.min_probability)

@@ -16,13 +16,23 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.device.type in HOST_TYPES and not torch.compiler.is_compiling()
 
 
-def has_values(tensor: Tensor) -> bool:
-    """False while a program is only traced, when checks are skipped and loops run in full."""
+def is_traced(tensor: Tensor) -> bool:
+    """Whether a program is only being traced, so that there are no values to read."""
     if torch.compiler.is_compiling() or tensor.is_meta:
-        return False
-    return type(tensor) is Tensor or not is_fake(tensor)
+        return True
+    return type(tensor) is not Tensor and is_fake(tensor)
+
+
+def known_true(condition: Tensor) -> bool:
+    """Whether one boolean is true, which waits for its device. False while tracing."""
+    return not is_traced(condition) and bool(condition)
+
+
+def known_without_waiting(condition: Tensor) -> bool:
+    """The same on the CPU, and False elsewhere. It guards shortcuts that change no result."""
+    return on_host(condition) and known_true(condition)
 
 
 def time_to_check(iteration: int, tensor: Tensor) -> bool:
     """Looking is free on the CPU. Elsewhere it stalls the queue, so it is done seldom."""
-    return (on_host(tensor) or iteration % CHECK_EVERY == 0) and has_values(tensor)
+    return (on_host(tensor) or iteration % CHECK_EVERY == 0) and not is_traced(tensor)

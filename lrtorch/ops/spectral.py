@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.device_reads import known_true, on_host
 from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
 from lrtorch.ops.memory import product
 from lrtorch.ops.precision import widest
@@ -189,7 +189,7 @@ def numerical_rank(x: Tensor, width: int = 12) -> Tensor:
     width = min(width, *x.shape[1:])
     values = Subspace.of(x, width, 1).values[:, 0]
     rank = (values > _NEGLIGIBLE * values[:, :1]).sum(-1)
-    crowded = width < min(x.shape[1:]) and has_values(rank) and bool((rank > width - 2).any())
+    crowded = width < min(x.shape[1:]) and known_true((rank > width - 2).any())
     if crowded:
         return numerical_rank(x, 4 * width)
     return rank

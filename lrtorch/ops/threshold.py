@@ -8,14 +8,14 @@ import math
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 
 _NEWTON_STEPS = 5  # the sixth changes nothing in float64
 
 
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
     """sign(x) max(|x| - step, 0), the proximal step of the l1 norm."""
-    taken = torch.clamp(x, -step, step, out=room_for(x))
+    taken = torch.clamp(x, -step, step, out=huge_pages_like(x))
     if taken.requires_grad:
         return x - taken
     return torch.sub(x, taken, out=taken)

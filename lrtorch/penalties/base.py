@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.graph import Graph
 
 State = TypeVar("State")
@@ -83,7 +83,7 @@ class Term:
             check_number("weight", self.weight, least=0)
         elif self.weight.ndim:
             raise InputError(f"weight must be a scalar, got shape {tuple(self.weight.shape)}")
-        elif has_values(self.weight):
+        elif not is_traced(self.weight):
             check_number("weight", self.weight.item(), least=0)
 
     def block(self, problem: Problem) -> Block[Any]:

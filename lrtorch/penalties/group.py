@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice
-from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.device_reads import known_without_waiting
 from lrtorch.ops.segments import segment_max, segment_min, segment_sum
 from lrtorch.penalties.base import Penalty, Problem, Term, Update
 
@@ -187,7 +187,7 @@ def _clip_level(size: Tensor, labels: Tensor, cut: Tensor) -> Tensor:
     for _ in range(_MAX_LEVEL_STEPS):
         excess = (size - level[:, None]).relu_()
         above = _group_sum(excess.detach().sign().sum(-2), labels)
-        if on_host(size) and has_values(size) and (above >= previous).all():
+        if known_without_waiting((above >= previous).all()):
             break
         surplus = (_group_sum(excess.sum(-2), labels) - cut).clamp_min(0)
         level = level + surplus / above.clamp_min(1) * (above < previous)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.statistics import weighted_means
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
@@ -20,7 +20,7 @@ def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
     """
     hard = (scores > 0.5).to(scores.dtype)
     decided = _ratio(scores * hard * scene.area, torch.maximum(scores, hard) * scene.area)
-    apart = torch.sub(scores[:, :, None], scores[:, None], out=room_for(scene.touching))
+    apart = torch.sub(scores[:, :, None], scores[:, None], out=huge_pages_like(scene.touching))
     outline = apart.abs_().mul_(scene.touching).flatten(1)
     length = outline.sum(1).clamp_min(1e-12)
     edge = outline.mul_(scene.colour_gap.flatten(1)).sum(1) / length

@@ -10,7 +10,7 @@ from lrtorch.imaging.superpixels import paint, pixel_positions
 from lrtorch.nn import MaskHead
 from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.features import sample_at
-from lrtorch.saliency.prior import Belief
+from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 
 PICTURE_PLANES = 14
@@ -21,13 +21,13 @@ _DISTANCE_WEIGHT = 6.0
 _DISTANCE_CUT = 0.55  # of the image's range of distances
 
 
-def picture_planes(scene: Scene, raw: Tensor, refined: Tensor, belief: Belief) -> Tensor:
+def picture_planes(scene: Scene, raw: Tensor, refined: Tensor, prior: PriorMaps) -> Tensor:
     """(B, 14, 64, 64): the picture, and its superpixels' prior and scores."""
     size = _SIDE, _SIDE
     border = scene.border[:, None]
     from_border = (scene.colour_gap + 1e3 * (1 - border)).topk(3, largest=False).values.mean(-1)
     rarity = (scene.colour_gap @ scene.area[..., None])[..., 0]
-    cues = [raw, refined, belief.foreground, belief.background, from_border / 30, rarity / 50]
+    cues = [raw, refined, prior.foreground, prior.background, from_border / 30, rarity / 50]
     painted = pool_to(paint(torch.stack(cues, 1), scene.labels), size)
 
     red, green, blue = scene.rgb.unbind(1)

@@ -17,7 +17,7 @@ from lrtorch.imaging.statistics import colour_varies
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice, read_file
 from lrtorch.ops.batches import in_chunks
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_true
 from lrtorch.penalties import Term
 from lrtorch.saliency.backbone import Dino, from_maps
 from lrtorch.saliency.canvas import Canvas, shrink
@@ -30,7 +30,7 @@ from lrtorch.saliency.head_planes import (
     feature_planes,
     picture_planes,
 )
-from lrtorch.saliency.prior import Belief, Prior
+from lrtorch.saliency.prior import Prior, PriorMaps
 from lrtorch.saliency.refinement import MeanField, Refinement
 from lrtorch.saliency.scene import Scene, Superpixels
 from lrtorch.saliency.separation import Separation
@@ -156,8 +156,8 @@ class SaliencyModel(ImageModel):
         with self._working_on(images) as (batch, output_device):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
             small = shrink(photos, self._side)
-            features = batch.beside(features, "features", small)
-            prior = _within_unit(batch.beside(prior, "prior", small, channels=1))
+            features = batch.check_aligned(features, "features", small)
+            prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
             chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
             guides, *rows = in_chunks(self._solve, chunk, small, features, prior)
             maps = [
@@ -236,7 +236,7 @@ class SaliencyModel(ImageModel):
         belief = None
         if prior is not None:
             prior = sample_at(canvas.crop(prior, self.regions.side), scene)[:, 0]
-            belief = Belief(prior, scene.border * (1 - prior))
+            belief = PriorMaps(prior, scene.border * (1 - prior))
         scores, status = self._score(scene, features, belief, own_features=maps is None)
         trust = confidence(scores, scene, features)
         if isinstance(self.head, MaskHead):
@@ -244,7 +244,7 @@ class SaliencyModel(ImageModel):
         return canvas.guides(scores), status, trust
 
     def _score(
-        self, scene: Scene, features: Features, belief: Belief | None, own_features: bool = True
+        self, scene: Scene, features: Features, belief: PriorMaps | None, own_features: bool = True
     ) -> tuple[Tensor, Status]:
         raw, scores, belief, status = self._unlearnt(scene, features, belief)
         if isinstance(self.head, Head):
@@ -259,13 +259,13 @@ class SaliencyModel(ImageModel):
         return scores * colour_varies(scene.lab), status
 
     def _unlearnt(
-        self, scene: Scene, features: Features, belief: Belief | None = None
-    ) -> tuple[Tensor, Tensor, Belief, Status]:
+        self, scene: Scene, features: Features, belief: PriorMaps | None = None
+    ) -> tuple[Tensor, Tensor, PriorMaps, Status]:
         """The scores before and after refinement, and the prior that they came from."""
         if belief is None and self.prior is not None:
             belief = self.prior(scene, features)
         raw, status = Separation.of(self)(scene, features, belief)
-        belief = belief or Belief.neutral(raw)
+        belief = belief or PriorMaps.neutral(raw)
         refined = raw if self.refinement is None else self.refinement(raw, scene, features, belief)
         return raw, refined, belief, status
 
@@ -282,6 +282,6 @@ def _learnt(features: Features) -> Tensor:
 
 
 def _within_unit(prior: Tensor | None) -> Tensor | None:
-    if prior is not None and has_values(prior) and (prior.min() < 0 or prior.max() > 1):
+    if prior is not None and known_true(((prior < 0) | (prior > 1)).any()):
         raise InputError(f"prior must lie in [0, 1], got {prior.min():.3g} to {prior.max():.3g}")
     return prior

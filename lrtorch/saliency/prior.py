@@ -21,22 +21,25 @@ _LOST = 0.01  # how strongly every region does
 
 
 @dataclass(frozen=True)
-class Belief:
+class PriorMaps:
     """How likely each superpixel is to be object, and to be background: (B, n) in [0, 1]."""
 
     foreground: Tensor
     background: Tensor
 
     @classmethod
-    def neutral(cls, like: Tensor) -> "Belief":
-        """The belief of a model with no prior, for scores shaped as `like`."""
+    def neutral(cls, like: Tensor) -> "PriorMaps":
+        """The maps of a model with no prior, for scores shaped as `like`."""
         return cls(torch.ones_like(like), torch.zeros_like(like))
+
+
+Belief = PriorMaps  # its released name, by which users' own priors import it
 
 
 class Prior(Protocol):
     """What a saliency model asks of its `prior`."""
 
-    def __call__(self, scene: Scene, features: Features) -> Belief:
+    def __call__(self, scene: Scene, features: Features) -> PriorMaps:
         """How likely each of the scene's superpixels is to be object, and to be background."""
 
 
@@ -44,9 +47,9 @@ def _centre(scene: Scene, sigma: float) -> Tensor:
     return ((scene.position - 0.5).square().sum(1) / (-2 * sigma**2)).exp()
 
 
-def _central_belief(scene: Scene, sigma: float, background: Tensor) -> Belief:
+def _central_prior(scene: Scene, sigma: float, background: Tensor) -> PriorMaps:
     """The object is what is near the centre, and is not background."""
-    return Belief(min_max(_centre(scene, sigma) * (1 - background)), background)
+    return PriorMaps(min_max(_centre(scene, sigma) * (1 - background)), background)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class BoundaryPrior:
         check_number("centre", self.centre, above=0)
         check_number("bandwidth", self.bandwidth, above=0)
 
-    def __call__(self, scene: Scene, features: Features) -> Belief:
+    def __call__(self, scene: Scene, features: Features) -> PriorMaps:
         """How likely each of the scene's superpixels is to be object, and to be background."""
         ties = scene.graph
         gap = scene.scaled_gap.gather(2, ties.neighbours)
@@ -76,7 +79,7 @@ class BoundaryPrior:
         walk = Graph(ties.neighbours, ease)
         reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, _WALK_STEPS)
         background = min_max(reach[..., 0])
-        return _central_belief(scene, self.centre, background)
+        return _central_prior(scene, self.centre, background)
 
 
 @dataclass(frozen=True)
@@ -98,12 +101,12 @@ class ConnectivityPrior:
         check_number("centre", self.centre, above=0)
         check_number("bandwidth", self.bandwidth, above=0)
 
-    def __call__(self, scene: Scene, features: Features) -> Belief:
+    def __call__(self, scene: Scene, features: Features) -> PriorMaps:
         """How likely each of the scene's superpixels is to be object, and to be background."""
         span = (_geodesic_distances(scene) / self.bandwidth).square_().mul_(-0.5).exp_()
         connectivity = (span * scene.border[:, None]).sum(-1) / span.sum(-1).sqrt()
         background = 1 - (-connectivity.square() / 2).exp()
-        return _central_belief(scene, self.centre, background)
+        return _central_prior(scene, self.centre, background)
 
 
 def _geodesic_distances(scene: Scene) -> Tensor:
@@ -138,7 +141,7 @@ class SemanticPrior:
     def __post_init__(self) -> None:
         check_number("centre", self.centre, above=0)
 
-    def __call__(self, scene: Scene, features: Features) -> Belief:
+    def __call__(self, scene: Scene, features: Features) -> PriorMaps:
         """How likely each of the scene's superpixels is to be object, and to be background.
 
         Raises:
@@ -153,4 +156,4 @@ class SemanticPrior:
         foreground = (1 - background).square() * centre
         if attention:
             foreground = foreground * min_max(attention[0])
-        return Belief(min_max(foreground), background)
+        return PriorMaps(min_max(foreground), background)

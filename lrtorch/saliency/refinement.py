@@ -11,7 +11,7 @@ from lrtorch.imaging.statistics import kernel_mean, min_max, otsu, squared_dista
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.saliency.features import Features
-from lrtorch.saliency.prior import Belief
+from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 
 _SMOOTHING_STEPS = 20
@@ -26,7 +26,9 @@ _NEARBY = (20.0, 0.03)  # a second kernel, loose in colour and short in reach
 class Refinement(Protocol):
     """What a saliency model asks of its `refinement`."""
 
-    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+    def __call__(
+        self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
+    ) -> Tensor:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
 
 
@@ -58,12 +60,14 @@ class Smoothing:
         for name in ("colour", "reach", "contrast"):
             check_number(name, getattr(self, name), above=0)
 
-    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+    def __call__(
+        self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
+    ) -> Tensor:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         seeds = (scores * (scores > otsu(scores)))[..., None]
         near = scene.graph.neighbours
         ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
-        pull = _BACKGROUND_PULL[0] + _BACKGROUND_PULL[1] * belief.background.square()[..., None]
+        pull = _BACKGROUND_PULL[0] + _BACKGROUND_PULL[1] * prior.background.square()[..., None]
         smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, _SMOOTHING_STEPS)
         smooth = min_max(smooth[..., 0])
         kernel = _bilateral(scene, self.colour, self.reach)
@@ -104,7 +108,9 @@ class MeanField:
         check_number("margin", self.margin, least=-1, most=1)
         check_number("steps", self.steps, least=0, whole=True)
 
-    def __call__(self, scores: Tensor, scene: Scene, features: Features, belief: Belief) -> Tensor:
+    def __call__(
+        self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
+    ) -> Tensor:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         if features.directions is not None:
             votes = torch.sigmoid(_VOTE_SLOPE * (scores - otsu(scores)))

@@ -10,7 +10,7 @@ from lrtorch.imaging.statistics import colour_varies, min_max, weighted_means
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import Term
 from lrtorch.saliency.features import Features
-from lrtorch.saliency.prior import Belief
+from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 from lrtorch.solvers import Admm, Status
 
@@ -57,7 +57,7 @@ class Separation:
         return cls(*(getattr(model, field.name) for field in fields(cls)))
 
     def __call__(
-        self, scene: Scene, features: Features, belief: Belief | None
+        self, scene: Scene, features: Features, belief: PriorMaps | None
     ) -> tuple[Tensor, Status]:
         """The superpixels' raw scores (B, n) in [0, 1], and how each solve ended."""
         matrix = features.matrix * colour_varies(scene.lab)[..., None]

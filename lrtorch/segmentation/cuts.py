@@ -11,7 +11,7 @@ from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
-from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.device_reads import is_traced, on_host
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
@@ -88,7 +88,7 @@ class Partitions:
 
     def _on_borders(self, first: Tensor, second: Tensor) -> Tensor:
         """`_strength` of pairs of pixels. The CPU skips those within one node, which are most."""
-        if not (on_host(first) and has_values(first)):
+        if is_traced(first) or not on_host(first):
             return self._strength(first, second)
         crossing = [row.nonzero()[:, 0] for row in (first != second).flatten(1)]
         places = pad_sequence(crossing, batch_first=True)

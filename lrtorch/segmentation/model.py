@@ -15,7 +15,7 @@ from lrtorch.imaging.morphology import dilate
 from lrtorch.imaging.statistics import colour_varies
 from lrtorch.imaging.superpixels import paint, pool
 from lrtorch.ops.batches import in_chunks, join
-from lrtorch.ops.device_reads import has_values, on_host
+from lrtorch.ops.device_reads import is_traced, on_host
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
 from lrtorch.segmentation.cuts import Partitions, enlarge
@@ -157,7 +157,7 @@ class SegmentationModel(ImageModel):
         with self._working_on(images) as (batch, output_device):
             boundary_maps = _each(boundaries, len(batch))
             first = batch.stacks[0]
-            features = batch.beside(
+            features = batch.check_aligned(
                 features, "features", first.new_empty(0, dtype=working_dtype(first))
             )
             learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
@@ -250,7 +250,7 @@ def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
 def _fit_boundary(boundary: Tensor, small: Tensor) -> Tensor:
     scale = FULL_SCALE.get(boundary.dtype, 1)
     values = boundary.to(small.device, working_dtype(small)).mean(0, keepdim=True) / scale
-    if has_values(values) and not (values.min() >= 0 and values.max() <= 1):
+    if not is_traced(values) and not (values.min() >= 0 and values.max() <= 1):
         raise InputError("boundaries must be uint8, uint16 or floats in [0, 1], with no NaN")
     # A thin contour may run a pixel or two beside the superpixels' border.
     return dilate(max_pool_to(values, small.shape[2:]), 2)

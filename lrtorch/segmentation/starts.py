@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
@@ -100,7 +100,7 @@ class Start:
             products = [red * green, red * blue, green * blue, red * green * blue]
             return torch.stack(products[: self.channels], -1)
         start = self._by_gaussians(image)
-        if image.drawing is None or (has_values(start) and not image.drawing.any()):
+        if image.drawing is None or known_true(~image.drawing.any()):
             return start
         return torch.where(image.drawing, spectral_embedding(image, self.channels), start)
 

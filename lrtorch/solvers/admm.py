@@ -10,7 +10,7 @@ from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.ops.batches import map_tensors, redo
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import spectral_norm
@@ -89,7 +89,7 @@ class Admm:
             check_number("mu", self.mu, above=0)
         elif self.mu.ndim:
             raise InputError(f"mu must be a scalar, got shape {tuple(self.mu.shape)}")
-        elif has_values(self.mu):
+        elif not is_traced(self.mu):
             check_number("mu", self.mu.item(), above=0)
         check_number("growth", self.growth, least=1)
         check_number("tol", self.tol, least=0)
@@ -184,7 +184,7 @@ class Admm:
         )
         state, status = iterate(watched, problem, state, self.tol, self.max_iter)
         gave_up = status.residual.isposinf()
-        if wider is None or not has_values(gave_up) or not gave_up.any():
+        if wider is None or not known_true(gave_up.any()):
             return state, status
 
         def go_on(problem: Problem, state: AdmmState, status: Status) -> tuple[AdmmState, Status]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import has_values, on_host
-from lrtorch.ops.memory import product, room_for
+from lrtorch.ops.device_reads import known_without_waiting
+from lrtorch.ops.memory import huge_pages_like, product
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median
 from lrtorch.penalties import Problem
 from lrtorch.solvers.gradient_step import TAIL, GradientState
@@ -27,15 +27,15 @@ def balanced(problem: Problem, noisy: bool = False) -> tuple[Problem, Scales]:
     """
     data = problem.without_gaps()
     typical = _median_size(data, 128)
-    if not on_host(data) or not has_values(data) or typical.isnan().any():  # nearly all are zero
+    if not known_without_waiting(~typical.isnan().any()):  # nearly all are zero
         peak = data.abs().amax((1, 2), keepdim=True)
         typical = torch.where(typical > 0, typical, torch.where(peak > 0, peak, 1))
     if noisy:
         scales = Scales(typical, torch.ones_like(typical))
-        return problem._replace(data=torch.div(data, typical, out=room_for(data))), scales
+        return problem._replace(data=torch.div(data, typical, out=huge_pages_like(data))), scales
 
     in_place = not torch.is_grad_enabled()
-    sizes = torch.div(data, typical, out=room_for(data))
+    sizes = torch.div(data, typical, out=huge_pages_like(data))
     sizes = sizes.abs_().clamp_max_(10) if in_place else sizes.abs().clamp_max(10)
     rows, columns = (_mean(sizes, problem.observed, axis) for axis in (2, 1))
     scales = Scales(rows * typical, columns / (1.4 * columns.mean(2, keepdim=True)))
@@ -51,7 +51,7 @@ def split(
     S holds the whole residual where that is far past the threshold, or past the noise.
     """
     low_rank = product(state.left * scales.rows, state.right * scales.columns)
-    rest = torch.sub(problem.data, low_rank, out=room_for(low_rank))
+    rest = torch.sub(problem.data, low_rank, out=huge_pages_like(low_rank))
     if problem.observed is not None:
         rest = rest.masked_fill_(~problem.observed, 0)
     cut = TAIL * state.threshold * scales.rows
@@ -60,7 +60,7 @@ def split(
     if torch.is_grad_enabled():
         sparse = rest * (rest.abs() > cut * scales.columns)
         return low_rank, sparse, rest - sparse
-    sparse = torch.div(rest, scales.columns, out=room_for(rest)).abs_().gt_(cut).mul_(rest)
+    sparse = torch.div(rest, scales.columns, out=huge_pages_like(rest)).abs_().gt_(cut).mul_(rest)
     return low_rank, sparse, rest.sub_(sparse)
 
 

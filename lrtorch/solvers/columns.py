@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median
 
 _SAMPLE = 1024  # rows, which give a median to within 4% of the spread
@@ -28,7 +28,7 @@ class Columns(NamedTuple):
         present = present.expand_as(data)
         rows = sample_of_rows(data, _SAMPLE)
         columns, untied = _described(data[:, rows].mT.contiguous(), present[:, rows].mT)
-        if len(rows) < data.shape[1] and has_values(data):
+        if len(rows) < data.shape[1] and not is_traced(data):
             few = untied < _FEW
             again = few.any(0).flatten().nonzero()[:, 0]
             whole, _ = _described(data[..., again].mT.contiguous(), present[..., again].mT)
@@ -41,7 +41,7 @@ def has_counts(columns: Columns | None) -> bool:
     """Whether any column holds counts. It reads from the device, so ask before the rounds."""
     if columns is None:
         return False
-    return not has_values(columns.counts) or bool(columns.counts.any())
+    return not known_true(~columns.counts.any())
 
 
 def sample_of_rows(data: Tensor, count: int) -> Tensor:

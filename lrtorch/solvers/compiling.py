@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import map_tensors
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 
 Step = Callable[[Any, Any], Any]
 _MOST_GRAPHS = 64  # one for each set of terms in the process
@@ -33,7 +33,7 @@ def compiled(step: Step) -> Step:
     def run(given: Any, state: Any) -> Any:
         nonlocal started, untraceable
         kind = state.residual.device.type
-        if not started or untraceable or kind in _failed or not has_values(state.residual):
+        if not started or untraceable or kind in _failed or is_traced(state.residual):
             started = True
             return step(given, state)
         try:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.ops.linear import conjugate_gradient
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 
 _CG_STEPS = 3  # in each round; the next one starts from their result
 
@@ -59,12 +59,12 @@ class Factors(NamedTuple):
 
     def whitened(self, rows: Tensor) -> Tensor:
         """(rows - mean) / unit, of (B, m, n)."""
-        return torch.sub(rows, self.mean, out=room_for(rows)).div_(self.unit)
+        return torch.sub(rows, self.mean, out=huge_pages_like(rows)).div_(self.unit)
 
     def rows(self, scores: Tensor) -> Tensor:
         """The rows (B, m, n) that have these (B, m, k) scores, and no noise."""
         shape = (*scores.shape[:2], self.mean.shape[2])
-        room = room_for(scores.new_empty(()).expand(shape))
+        room = huge_pages_like(scores.new_empty(()).expand(shape))
         return torch.baddbmm(self.mean, scores, self.components * self.unit, out=room)
 
     def scores(self, whitened: Tensor, kept: Tensor | None = None) -> Tensor:

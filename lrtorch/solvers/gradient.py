@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import known_true
 from lrtorch.penalties import Problem
 from lrtorch.solvers.gradient_step import TAIL, GradientState, move
 from lrtorch.solvers.history import UNWATCHED, Monitor, Step
@@ -109,7 +109,7 @@ class GradientSolver:
         step = monitor.watching(step, absolute_error, self.max_iter)
         state, status = iterate(step, given, state, self.tol, self.max_iter)
         crowded = status.residual.isposinf()
-        if width == most or not has_values(crowded) or not crowded.any():
+        if width == most or not known_true(crowded.any()):
             return state, status
         wider = min(3 * width, most)
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced
 
 Array = TypeVar("Array")
 Step = Callable[[Any, Any], Any]
@@ -36,7 +36,7 @@ class Trace(NamedTuple):
 
     def history(self) -> History[Tensor]:
         """Up to the last iteration that any sample took."""
-        taken = int(self.count.max()) if has_values(self.count) else None
+        taken = int(self.count.max()) if not is_traced(self.count) else None
         return History(self.residual[:, :taken], self.objective[:, :taken])
 
     def extended(self, residual: Tensor, objective: Tensor) -> "Trace":

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.ops.batches import join, pick
-from lrtorch.ops.device_reads import has_values, time_to_check
+from lrtorch.ops.device_reads import is_traced, known_true, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 
@@ -73,7 +73,7 @@ def iterate(
     expected: float = max_iter  # when the last sample should end, at its present rate
     for iteration in range(1, max_iter + 1):
         state = step(given, state)
-        if not tol or not has_values(state.residual):
+        if not tol or is_traced(state.residual):
             continue
         recent.append(state)
         due = iteration in (expected, max_iter) or time_to_check(iteration, state.residual)
@@ -122,7 +122,7 @@ def _largest(state: object) -> int:
 
 def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool = True) -> None:
     """tol=0 asks for a fixed number of iterations, so it never warns."""
-    if tol == 0 or not has_values(status.converged) or status.converged.all():
+    if tol == 0 or not known_true(~status.converged.all()):
         return
     residuals = status.residual[~status.converged]
     if residuals.isfinite().all():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.penalties.spectral import SpectralPenalty
@@ -14,7 +14,7 @@ from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.history import Monitor, Trace
 from lrtorch.solvers.noisy_settings import NoisySettings
-from lrtorch.solvers.residuals import Classifier, allowance, measure, row_weights, studentised
+from lrtorch.solvers.residuals import Classifier, measure, noise_factor, row_weights, studentised
 
 SPARE = 4  # directions carried past the rank, so that the last of those in use is accurate
 
@@ -95,11 +95,11 @@ class Round:
         t = studentised(
             problem, state.factors, state.fit, state.kept, leverage if few_rows else None
         )
-        times = allowance(inputs.columns, state.factors, state.fit, self.has_counts)
+        times = noise_factor(inputs.columns, state.factors, state.fit, self.has_counts)
         kept = state.kept
         weights = None
         if self.classify is not None:
-            kept = self.classify(problem, torch.div(t, times, out=room_for(t)), kept)
+            kept = self.classify(problem, torch.div(t, times, out=huge_pages_like(t)), kept)
             weights = row_weights(t, kept, cut, leverage)
         measured = measure(t, kept, cut * times, state.factors.level, self.solver.shared_noise)
         return kept, self._level(inputs, state, measured), weights
@@ -139,7 +139,7 @@ def complete(data: Tensor, fit: Tensor, kept: Tensor | None) -> Tensor:
     """Y = X, with F in place of its gaps and outliers."""
     if kept is None:
         return data
-    return torch.lerp(fit, data, kept.to(data.dtype), out=room_for(data))
+    return torch.lerp(fit, data, kept.to(data.dtype), out=huge_pages_like(data))
 
 
 def whiten(
@@ -147,7 +147,7 @@ def whiten(
 ) -> tuple[Factors, Tensor]:
     """Z = (Y - its weighted mean) / level. Gives the factors with that mean too."""
     if not centred:
-        return factors, torch.div(completed, factors.unit, out=room_for(completed))
+        return factors, torch.div(completed, factors.unit, out=huge_pages_like(completed))
     whitened = factors.whitened(completed)  # by the last mean, or an offset would cost digits
     if weights is None:
         shift = whitened.mean(1, keepdim=True)
@@ -162,7 +162,7 @@ def leading_directions(
 ) -> Subspace:
     """Z = U s V^T, by one power step from the last round's."""
     if weights is not None:
-        whitened = torch.mul(whitened, weights, out=room_for(whitened))
+        whitened = torch.mul(whitened, weights, out=huge_pages_like(whitened))
     if width == whitened.shape[1]:
         return Subspace.whole(whitened)
     if last is None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_part
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import has_values
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import Subspace
@@ -204,7 +204,7 @@ class NoisySolver(NoisySettings):
         step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns), monitor)
         state, status = self._rounds(step, inputs, state)
         factors = state.factors
-        if has_values(factors.gain):
+        if not is_traced(factors.gain):
             factors = factors.padded(max(1, int(factors.rank.max())))
         return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status, state.trace)
 
@@ -217,7 +217,7 @@ class NoisySolver(NoisySettings):
         state, status = iterate(watched, inputs, state, self.tol, self.max_iter)
         state = state._replace(space=None, factors=state.factors.padded(step.max_rank))
         crowded = status.residual.isposinf()
-        if step.width == shorter or not has_values(crowded) or not crowded.any():
+        if step.width == shorter or not known_true(crowded.any()):
             return state, status
 
         def wider(inputs: Inputs, state: NoisyState, status: Status) -> tuple[NoisyState, Status]:

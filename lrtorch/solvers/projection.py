@@ -10,7 +10,7 @@ from lrtorch.solvers.columns import Columns, has_counts
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.loop import Status, iterate
 from lrtorch.solvers.noisy_round import complete
-from lrtorch.solvers.residuals import Classifier, allowance, studentised
+from lrtorch.solvers.residuals import Classifier, noise_factor, studentised
 
 
 class FittedRows(NamedTuple):
@@ -55,7 +55,7 @@ def robust_fit(
     def step(given: tuple[Problem, Factors, Columns | None], rows: FittedRows) -> FittedRows:
         problem, factors, columns = given
         t = studentised(problem, factors, rows.fit, rows.kept, None)
-        t /= allowance(columns, factors, rows.fit, counts)
+        t /= noise_factor(columns, factors, rows.fit, counts)
         # An entry on the cut can go in and out for ever, so in the end the outliers stay.
         kept = torch.where(rows.rounds < patience, classify(problem, t, rows.kept), rows.kept)
         completed = complete(problem.data, rows.fit, kept)

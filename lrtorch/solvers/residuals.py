@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Block, Problem, Term
 from lrtorch.penalties.group import GroupPenalty
@@ -29,8 +29,8 @@ def studentised(
     slack = (1 - leverage).clamp_min(1e-2).sqrt()
     if row_leverage is not None:
         slack = slack * (1 - row_leverage).clamp_min(1e-2).sqrt()
-    scale = torch.lerp(slack, 1 / slack, kept, out=room_for(kept)).div_(factors.level)
-    residual = torch.sub(problem.data, fit, out=room_for(problem.data)).mul_(scale)
+    scale = torch.lerp(slack, 1 / slack, kept, out=huge_pages_like(kept)).div_(factors.level)
+    residual = torch.sub(problem.data, fit, out=huge_pages_like(problem.data)).mul_(scale)
     if residual.is_complex():
         residual = residual.abs()
     if problem.observed is None:
@@ -38,7 +38,7 @@ def studentised(
     return residual.mul_(problem.observed)
 
 
-def allowance(columns: Columns | None, factors: Factors, fit: Tensor, counts: bool) -> Tensor:
+def noise_factor(columns: Columns | None, factors: Factors, fit: Tensor, counts: bool) -> Tensor:
     """How many times its column's level an entry's own noise is, at least one.
 
     Ties hide a column's noise: where most values sit at a floor, the others are no outliers. And
@@ -96,7 +96,7 @@ class Classifier:
         that are over half of its worst.
         """
         softening = self.cut / (largest_kept(t, kept) / 2).clamp_min(self.cut)
-        return torch.addcmul(kept.new_ones(1), kept, softening - 1, out=room_for(t)).mul_(t)
+        return torch.addcmul(kept.new_ones(1), kept, softening - 1, out=huge_pages_like(t)).mul_(t)
 
 
 def row_weights(t: Tensor, kept: Tensor, cut: float, leverage: Tensor | None) -> Tensor:
@@ -113,7 +113,7 @@ def row_weights(t: Tensor, kept: Tensor, cut: float, leverage: Tensor | None) ->
 
 def largest_kept(t: Tensor, kept: Tensor) -> Tensor:
     """Each row's largest |t| among its kept entries: (B, m, 1)."""
-    return torch.mul(t, kept, out=room_for(t)).abs_().amax(-1, keepdim=True)
+    return torch.mul(t, kept, out=huge_pages_like(t)).abs_().amax(-1, keepdim=True)
 
 
 def measure(t: Tensor, kept: Tensor, limit: Tensor, level: Tensor, shared: bool) -> Tensor:
@@ -121,7 +121,7 @@ def measure(t: Tensor, kept: Tensor, limit: Tensor, level: Tensor, shared: bool)
 
     With `shared`, all columns take the median of that.
     """
-    squares = torch.clamp(t, -limit, limit, out=room_for(t)).square_().mul_(kept)
+    squares = torch.clamp(t, -limit, limit, out=huge_pages_like(t)).square_().mul_(kept)
     count = kept.sum(1, keepdim=True)
     # One more entry, which agrees with the level as it is, keeps an empty column where it was.
     variance = (squares.sum(1, keepdim=True) + 1) / (count + 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm
 
-from lrtorch.ops.memory import room_for
+from lrtorch.ops.memory import huge_pages_like
 from lrtorch.penalties import Block, Problem, Update
 from lrtorch.solvers.history import Trace
 
@@ -75,7 +75,7 @@ class Splitting:
             apart = state.sparse - state.smooth
             gaps.append(matrix_norm(apart.detach()))
             smooth_dual = torch.addcdiv(smooth_dual, apart, step)
-        apart = torch.sub(data, state.low_rank, out=room_for(data)).sub_(state.sparse)
+        apart = torch.sub(data, state.low_rank, out=huge_pages_like(data)).sub_(state.sparse)
         gaps.append(matrix_norm(apart.detach()))
         return state._replace(
             dual=torch.addcdiv(
@@ -103,8 +103,8 @@ class Splitting:
             gaps.extend(update.gaps)
             return update.value, update.held if hold and update.held is not None else update.state
 
-        rest = torch.addcmul(data, old.dual, step, out=room_for(data))
-        target = torch.sub(rest, old.sparse, out=room_for(data))
+        rest = torch.addcmul(data, old.dual, step, out=huge_pages_like(data))
+        target = torch.sub(rest, old.sparse, out=huge_pages_like(data))
         low_rank, of_low_rank = taken(self.low_rank.step(old.of_low_rank, target, step, problem))
         del target
         rest = rest.sub_(low_rank)

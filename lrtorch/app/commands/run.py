@@ -37,8 +37,8 @@ def run(settings: Settings, shown: bool = True) -> int:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary counts them once
-        team = stack.enter_context(assemble())
-        settings = team.lead(lambda: as_begun(settings))
+        processes = stack.enter_context(assemble())
+        settings = processes.on_first(lambda: as_begun(settings))
         model, task = prepare_model(settings)
         saved, demo = settings.to_save(), settings.input is None and settings.maps is None
 
@@ -46,12 +46,12 @@ def run(settings: Settings, shown: bool = True) -> int:
             return Path(stack.enter_context(TemporaryDirectory()))
 
         if demo:
-            settings = team.lead(lambda: with_demo(settings, task, scratch()))
+            settings = processes.on_first(lambda: with_demo(settings, task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings)))
-        items = team.lead(lambda: plan(settings, task.truth_suffixes, task.clips))
-        picture = team.lead(lambda: single_picture.wanted(settings, items))
+        items = processes.on_first(lambda: plan(settings, task.truth_suffixes, task.clips))
+        picture = processes.on_first(lambda: single_picture.wanted(settings, items))
         if picture is not None:
-            settings = replace(settings, output=team.lead(scratch))
+            settings = replace(settings, output=processes.on_first(scratch))
         folder = OutputFolder(settings.output)
 
         def begin() -> list[list[Item]]:
@@ -88,10 +88,10 @@ def run(settings: Settings, shown: bool = True) -> int:
                 say("  ".join(f"{name} {brief(summary.scores[name])}" for name in names))
             return summary.status
 
-        mine = team.lead(begin)[team.rank :: team.size]
+        mine = processes.on_first(begin)[processes.rank :: processes.size]
         if settings.fit is not None:
             model.head = task.read_fitted(model, settings.fit)
-        quiet = None if team.rank == 0 else True  # None draws only on a terminal
+        quiet = None if processes.rank == 0 else True  # None draws only on a terminal
         with tqdm(
             total=sum(map(len, mine)),
             unit="frame" if task.clips else "image",
@@ -101,7 +101,7 @@ def run(settings: Settings, shown: bool = True) -> int:
             writer = ResultWriter(folder, task, settings)
             for count in pipeline.run(model, mine, writer, len(items)):
                 bar.update(count)
-        return team.lead(end)
+        return processes.on_first(end)
 
 
 def _check(

@@ -16,11 +16,11 @@ _PATIENCE = timedelta(days=2)  # a process with no work waits for the slowest
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     rank: int = 0
     size: int = 1
 
-    def lead(self, work: Callable[[], Result]) -> Result:
+    def on_first(self, work: Callable[[], Result]) -> Result:
         """The first process works once all have arrived; all get its result or its error."""
         if self.size == 1:
             return work()
@@ -43,13 +43,13 @@ def launched_in_parallel() -> bool:
 
 
 @contextmanager
-def assemble() -> Iterator[Team]:
+def assemble() -> Iterator[Processes]:
     """Only small Python objects pass between processes, so gloo serves for any device."""
     if not launched_in_parallel():
-        yield Team()
+        yield Processes()
         return
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
-        yield Team(dist.get_rank(), dist.get_world_size())
+        yield Processes(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
