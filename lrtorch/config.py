@@ -86,7 +86,17 @@ def read_option(group: str, name: str, folders: Folders = ()) -> Config:
 
 @cache
 def _read_option(group: str, name: str) -> Config:
-    return dict(yaml.safe_load(option_text(group, name)))
+    """With the option of its own group that it extends, which comes first in its defaults."""
+    own = dict(yaml.safe_load(option_text(group, name)))
+    first, *others = own.get("defaults", ["_self_"])
+    if first == "_self_" or not isinstance(first, str):
+        return own
+    base = _read_option(group, first)
+    defaults = [*base.get("defaults", []), *(x for x in others if x != "_self_")]
+    merged = base | own | {"defaults": defaults}
+    if not defaults:
+        del merged["defaults"]
+    return merged
 
 
 def compose(choices: Sequence[str]) -> Config:
@@ -191,6 +201,7 @@ def model_config(name: str) -> Config:
     own, config = read_option("model", name), Config()
     for choice in own.pop("defaults", []):
         for group, option in choice.items() if isinstance(choice, dict) else ():
+            group = group.removeprefix("override ")
             part = read_option(f"model/{group.partition('@')[0]}", option)
             config |= part if "@" in group else {group: part}
     for key, value in own.items():

@@ -1,11 +1,6 @@
 # Small moving targets in an infrared sequence, tracked.
 defaults:
-  - task@_here_: infrared
-  - patches: light
-  - low_rank: carried_schatten12
-  - sparse: positive_reweighted_l1
-  - solver: video
-  - detector: verified
+  - rs12nipi_fast
   - _self_
 
 _target_: lrtorch.infrared.MovingTargetsModel

@@ -1,13 +1,9 @@
 # A segmentation baseline: the multiclass normalized cut of the same graph.
 defaults:
-  - task@_here_: segmentation
-  - regions: oversegmentation
-  - features: none
-  - affinity: superpixels
-  - start: eigenmaps
-  - solver: none
-  - hierarchy: none
+  - pfe
   - _self_
+  - override start: eigenmaps
+  - override solver: none
 
 clustering: ncut
 start:

@@ -1,9 +1,7 @@
 # Infrared targets, a baseline: the leading singular values go unshrunk, and targets are positive.
 defaults:
-  - task@_here_: infrared
-  - patches: dense
-  - low_rank: partial_sum
-  - sparse: positive_l1
-  - solver: patches
-  - detector: threshold
+  - ipi
   - _self_
+  - override low_rank: partial_sum
+  - override sparse: positive_l1
+  - override detector: threshold

@@ -1,12 +1,6 @@
 # Segmentation: a hierarchy on DINOv2 features; the best regions. Needs the dino extra.
 defaults:
-  - task@_here_: segmentation
-  - regions: oversegmentation
-  - features: dino
-  - affinity: superpixels
-  - start: mixture
-  - solver: flat_quick
-  - hierarchy: contours
+  - pfe_ucm
   - _self_
+  - override features: dino
 
-segments: null

@@ -1,9 +1,7 @@
 # Infrared targets, a baseline: ipi with both norms reweighted.
 defaults:
-  - task@_here_: infrared
-  - patches: dense
-  - low_rank: log_sum
-  - sparse: log_sum
-  - solver: patches
-  - detector: threshold
+  - ipi
   - _self_
+  - override low_rank: log_sum
+  - override sparse: log_sum
+  - override detector: threshold

@@ -1,9 +1,8 @@
 # Infrared targets, a baseline: a tensor of patches, with targets held off edges.
 defaults:
-  - task@_here_: infrared
-  - patches: off_edges
-  - low_rank: unfoldings
-  - sparse: positive_log_sum
-  - solver: patches
-  - detector: threshold
+  - ipi
   - _self_
+  - override patches: off_edges
+  - override low_rank: unfoldings
+  - override sparse: positive_log_sum
+  - override detector: threshold

@@ -1,11 +1,6 @@
 # Infrared targets in single frames: rs12nipi_fast, and a head. The one to pick.
 defaults:
-  - task@_here_: infrared
-  - patches: light
-  - low_rank: carried_schatten12
-  - sparse: positive_reweighted_l1
-  - solver: video
-  - detector: verified
+  - rs12nipi_fast
   - _self_
 
 _target_: lrtorch.infrared.SmallTargetsModel

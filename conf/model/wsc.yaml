@@ -1,10 +1,6 @@
 # Segmentation, a baseline: weighted spectral clustering.
 defaults:
-  - task@_here_: segmentation
-  - regions: oversegmentation
-  - features: none
-  - affinity: superpixels
-  - start: eigenmaps
-  - solver: none
-  - hierarchy: none
+  - pfe
   - _self_
+  - override start: eigenmaps
+  - override solver: none

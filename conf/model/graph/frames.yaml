@@ -1,5 +1,4 @@
 # For clips: ties between neighbouring pixels and frames.
-_target_: lrtorch.penalties.Laplacian
+defaults: [laplacian, _self_]
 weight: 0.4
-method: cg
 cg_steps: 1

@@ -1,4 +1,2 @@
-_target_: lrtorch.penalties.Laplacian
-weight: 0.02
-method: cg
+defaults: [laplacian, _self_]
 cg_steps: 1  # each starts from the last iterate

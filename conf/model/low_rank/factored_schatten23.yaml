@@ -1,5 +1,2 @@
-_target_: lrtorch.penalties.FactoredSchatten
-weight: 1.0
+defaults: [factored_nuclear, _self_]
 p: 0.667
-rank: 25
-method: svd

@@ -1,5 +1,2 @@
-_target_: lrtorch.penalties.Schatten
-weight: 1.0
+defaults: [nuclear, _self_]
 p: 0.8
-method: gram
-rank: null

@@ -1,6 +1,3 @@
-_target_: lrtorch.penalties.Schatten
-weight: 1.0
-p: 0.5
+defaults: [softened_schatten12, _self_]
 method: subspace
 rank: 16
-softened: true

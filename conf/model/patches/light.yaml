@@ -1,5 +1,3 @@
-_target_: lrtorch.infrared.PatchImage
+defaults: [dense, _self_]
 size: 32
 step: 24
-tile: 448
-norm: 0.5

@@ -1,6 +1,4 @@
-_target_: lrtorch.infrared.PatchImage
+defaults: [dense, _self_]
 size: 30
 step: 10
-tile: 448
-norm: 0.5
 edges: 1.0

@@ -1,15 +1,9 @@
 # For a hierarchy, which needs the embedding's jumps and not its last digits.
-_target_: lrtorch.solvers.FlatEmbedding
-p: 0.8
-penalty: 40000.0
-r_first: 600.0
+defaults: [flat_paper, _self_]
 r_second: 1.0
 outer: 2
 inner: 3
 reweightings: 2
-alpha: 0.1
-epsilon: 1.0e-5
 tol: 0.05
 max_iter: 150
 cg_steps: 2
-weighted: true

@@ -1,4 +1,3 @@
 # For patch matrices, beside the nuclear norm.
-_target_: lrtorch.penalties.L1
+defaults: [l1, _self_]
 weight: 0.06
-nonnegative: false

@@ -1,4 +1,4 @@
 # For patch matrices.
-_target_: lrtorch.penalties.L1
+defaults: [l1, _self_]
 weight: 0.04
 nonnegative: true

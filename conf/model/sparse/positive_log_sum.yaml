@@ -1,4 +1,3 @@
-_target_: lrtorch.penalties.LogSum
+defaults: [log_sum, _self_]
 weight: 5.0e-6
 nonnegative: true
-epsilon: 5.0e-4

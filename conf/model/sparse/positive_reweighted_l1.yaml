@@ -1,5 +1,2 @@
-_target_: lrtorch.penalties.ReweightedL1
-weight: 0.02
+defaults: [reweighted_l1, _self_]
 nonnegative: true
-q: 0.5
-epsilon: 0.01

@@ -1,4 +1,3 @@
 # For patch matrices, beside Schatten-1/2.
-_target_: lrtorch.penalties.L1
+defaults: [l1, _self_]
 weight: 0.2
-nonnegative: false

@@ -1,3 +1,2 @@
-_target_: lrtorch.segmentation.Start
+defaults: [spectral, _self_]
 method: random
-channels: 4
