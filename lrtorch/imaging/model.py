@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.ops.precision import full_precision
+from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
 
 _STRIP = 2**20  # pixels
@@ -28,7 +29,8 @@ class Prediction(Solved):
 class ImageModel(nn.Module):
     """Works on the input's device, or on the accelerator that `.to` has moved it to.
 
-    Results come back on the input's device, without gradients.
+    Results come back on the input's device, without gradients. A model keeps each argument of
+    its constructor as an attribute, which its user may change, and has no other state.
     """
 
     task: ClassVar[str]
@@ -39,17 +41,60 @@ class ImageModel(nn.Module):
         self.register_buffer("_place", torch.empty(0), persistent=False)
 
     def predict(self, images: Images) -> Prediction:
-        """The task's whole result for (B, C, H, W), (C, H, W) or a list of (C, H, W)."""
+        """The task's whole result.
+
+        Args:
+            images: (B, C, H, W), one (C, H, W), or a list of (C, H, W).
+        """
         raise NotImplementedError
+
+    @property
+    def placed_on(self) -> torch.device:
+        """Where `.to` has put the model."""
+        return self._place.device
+
+    def device_for(self, images: Tensor) -> torch.device:
+        """The device on which the model would work.
+
+        Args:
+            images: a tensor of any shape.
+        """
+        if self._place.is_cpu:
+            return images.device
+        return self._place.device
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of the public constructor that would build this model again."""
+        return {each.name: getattr(self, each.name) for each in parameters_of(self._public_class())}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments, beside what any module holds, such as its hooks."""
+        arguments = self.arguments()
+        others = {name: x for name, x in self._modules.items() if name not in arguments}
+        return super().__getstate__() | {"_modules": others} | arguments
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An argument that is newer than the pickle takes its default."""
+        public = self._public_class()
+        stored = state | state["_modules"]
+        names = {each.name for each in parameters_of(public)} & stored.keys()
+        public.__init__(self, **{name: stored[name] for name in names})
+        rest = {name: x for name, x in state.items() if name not in names}
+        super().__setstate__(rest | {"_modules": state["_modules"] | self._modules})
+
+    @classmethod
+    def _public_class(cls) -> Any:
+        """A user's subclass may have any constructor, so the nearest of ours is taken."""
+        return next(kind for kind in cls.__mro__ if kind.__module__.startswith("lrtorch."))
 
     @contextmanager
     def _working_on(self, images: Images) -> Iterator[tuple[Batch, torch.device]]:
         """The checked batch on the working device, and the device that it came from."""
         batch = Batch.of(images)
-        output_device = batch.stacks[0].device
-        device = output_device if self._place.is_cpu else self._place.device
+        first = batch.stacks[0]
+        device = self.device_for(first)
         with torch.no_grad(), full_precision(device):
-            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), output_device
+            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), first.device
 
 
 def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:

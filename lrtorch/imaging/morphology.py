@@ -41,3 +41,8 @@ def dilate(x: Tensor, radius: int = 1) -> Tensor:
 def erode(x: Tensor, radius: int = 1) -> Tensor:
     """The minimum within `radius` rows and columns of each pixel."""
     return _extreme(x, radius, torch.minimum, _limits(x)[1])
+
+
+def top_hat(frames: Tensor, size: int) -> Tensor:
+    """Frames (B, H, W) less their opening by a square of this size."""
+    return frames - dilate(erode(frames, size // 2), size // 2)

@@ -1,8 +1,9 @@
 """Working on the samples of nested tuples of tensors, each of which has the batch first."""
 
 from collections.abc import Callable, Sequence
-from operator import itemgetter
-from typing import Any, TypeVar
+from dataclasses import fields
+from operator import attrgetter, itemgetter
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,27 @@ from torch import Tensor
 from lrtorch.ops.device_reads import on_host
 
 Tree = TypeVar("Tree")
+Value = TypeVar("Value")
+
+
+class Batched:
+    """Marks a dataclass whose tensors have the batch first, so that it is walked as a tuple is."""
+
+
+class lazy(Generic[Value]):
+    """`functools.cached_property`, less the lock at which torch's tracers stop."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute = compute
+        self.name = compute.__name__
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self.compute(instance)
+        object.__setattr__(instance, self.name, value)
+        return value
 
 
 def map_tensors(work: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -23,6 +45,9 @@ def map_tensors(work: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
             if hasattr(first, "_fields"):
                 return type(first)(*children)
             return tuple(children)
+        if isinstance(first, Batched):
+            names = [field.name for field in fields(first)]  # type: ignore[arg-type]
+            return type(first)(*(visit(*map(attrgetter(name), nodes)) for name in names))
         if not isinstance(first, Tensor):
             return first
         key = tuple(map(id, nodes))
