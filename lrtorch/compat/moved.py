@@ -45,6 +45,8 @@ _HOMES = {
     "imaging.merging": "imaging.nested_groups",
     "imaging.tally": "imaging.metric",
     "infrared.frames": "infrared.sensor",
+    "infrared.small_targets": "infrared.model infrared.head_detector",
+    "saliency.head": "compat.head",
     "segmentation.merging": "segmentation.agglomeration",
     "ops.host": "ops.device_reads",
     "penalties.schatten": "penalties.spectral penalties.factored",

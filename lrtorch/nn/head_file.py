@@ -9,10 +9,17 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.nn.mask_head import MaskHead
+from lrtorch.nn.mask_head import ANY_FEATURES, MaskHead
 
 FORMAT = "lrtorch-head"
-VERSION = 2  # version 1 is lrtorch.saliency.Head
+VERSION = 2
+# Format 1's name for each tensor, and today's.
+FIRST_FORMAT = {
+    "hidden_weight": "first.weight",
+    "hidden_bias": "first.bias",
+    "out_weight": "last.weight",
+    "out_bias": "last.bias",
+}
 BUILT_IN = Path(__file__).with_name("heads")
 
 HeadChoice = MaskHead | str | Path | None
@@ -60,26 +67,47 @@ def load_head(choice: HeadChoice, task: str) -> MaskHead | None:
         raise InputError(f"head must be 'builtin', 'none' or a path, got {choice!r}")
     path = BUILT_IN / f"{task}.safetensors" if choice == "builtin" else choice
     stamp, tensors = read_file(path)
-    _check_task(f"head '{path}'", stamp.get("task", "dino"), task)
     damaged = InputError(f"head '{path}' is damaged: its weights are not those that were saved")
-    try:
-        levels = sum(name.startswith("down.") for name in tensors) // 2
-        layers = ["first", *(f"down.{level}" for level in range(levels))]
-        widths = [len(tensors[f"{layer}.weight"]) for layer in layers]
-        with torch.inference_mode(False):
-            subspace = tensors["subspace"].float() if "subspace" in tensors else None
-            head = MaskHead(task, tensors["first.weight"].shape[1], widths, subspace=subspace)
-            head.load_state_dict(tensors)
-    except (KeyError, IndexError, TypeError, RuntimeError):
-        raise damaged from None
-    finite = all(x.isfinite().all() for x in tensors.values())
-    if not finite or stamp.get("sha256") != _checksum(tensors):
+    if stamp["version"] == "1":
+        stamp["task"] = ANY_FEATURES
+        tensors = converted(tensors)
+    elif stamp.get("sha256") != _checksum(tensors):
         raise damaged
+    _check_task(f"head '{path}'", stamp.get("task", ""), task)
+    if not (_is_whole(tensors) and all(x.isfinite().all() for x in tensors.values())):
+        raise damaged
+    with torch.inference_mode(False):
+        subspace = tensors["subspace"].float() if "subspace" in tensors else None
+        head = MaskHead(stamp["task"], *_layout(tensors), subspace=subspace)
+        head.load_state_dict(tensors)
     return head
 
 
+def converted(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The two linear layers of format 1, as the convolutions of a `MaskHead`."""
+    renamed = {FIRST_FORMAT.get(name, name): x for name, x in tensors.items()}
+    return {name: x[..., None, None] if x.ndim == 2 else x for name, x in renamed.items()}
+
+
+def _layout(tensors: dict[str, Tensor]) -> tuple[int, list[int]]:
+    """The planes and the widths of the head that has these weights."""
+    levels = sum(name.startswith("down.") for name in tensors) // 2
+    layers = ["first", *(f"down.{level}" for level in range(levels))]
+    return tensors["first.weight"].shape[1], [len(tensors[f"{x}.weight"]) for x in layers]
+
+
+def _is_whole(tensors: dict[str, Tensor]) -> bool:
+    try:
+        layout = _layout(tensors)
+    except (KeyError, IndexError, TypeError):
+        return False
+    wanted = {name: x.shape for name, x in MaskHead("", *layout).state_dict().items()}
+    return wanted == {name: x.shape for name, x in tensors.items() if name != "subspace"}
+
+
 def _check_task(name: str, found: str, wanted: str) -> None:
-    if found != wanted:
+    is_saliency = found == ANY_FEATURES and wanted in ("dino", "salient_objects")
+    if found != wanted and not is_saliency:
         raise InputError(f"{name} was fitted for {found}, and cannot serve {wanted}")
 
 

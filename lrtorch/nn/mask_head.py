@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from lrtorch.errors import InputError
 
+ANY_FEATURES = "features"  # the task of a head of format 1, whose one hidden layer has a GELU
+
 
 class MaskHead(nn.Module):
     """A small U-Net from what a model found, (B, planes, h, w), to logits, (B, 1, h, w).
@@ -60,12 +62,21 @@ class MaskHead(nn.Module):
         self.requires_grad_(False)
 
     def forward(self, planes: Tensor) -> Tensor:
-        """Logits (B, 1, h, w). Raises InputError if the number of planes is wrong."""
+        """Logits (B, 1, h, w).
+
+        Args:
+            planes: (B, planes, h, w).
+
+        Raises:
+            InputError: if their number is wrong.
+        """
         if planes.shape[1] != self.planes:
             given = planes.shape[1]
-            raise InputError(f"the head was fitted on {self.planes} planes, but is given {given}")
+            kind = "feature channels" if self.task == ANY_FEATURES else "planes"
+            raise InputError(f"the head was fitted on {self.planes} {kind}, but is given {given}")
         x = planes.contiguous(memory_format=torch.channels_last)
-        x = _convolved(self.first, x).relu_()
+        x = _convolved(self.first, x)
+        x = F.gelu(x) if self.task == ANY_FEATURES else x.relu_()
         finer = []
         for down, across in zip(self.down, self.across, strict=True):
             finer.append(x)

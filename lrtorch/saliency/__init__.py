@@ -1,8 +1,8 @@
 """Salient objects, and their metrics."""
 
+from lrtorch.compat.head import Head
 from lrtorch.saliency.backbone import Dino
 from lrtorch.saliency.features import ColourTexture
-from lrtorch.saliency.head import Head
 from lrtorch.saliency.metrics import SaliencyMetrics
 from lrtorch.saliency.model import Saliency, SaliencyModel
 from lrtorch.saliency.prior import BoundaryPrior, ConnectivityPrior, Prior, SemanticPrior

@@ -1,7 +1,6 @@
 """The papers' 53 features of colour and texture."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +11,7 @@ from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import texture_responses
 from lrtorch.imaging.statistics import kernel_mean, min_max
+from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.memory import product
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.saliency.scene import Scene
@@ -24,7 +24,7 @@ _FLAT_RESPONSE = 1e-4
 
 
 @dataclass(frozen=True)
-class Features:
+class Features(Batched):
     """One column for each superpixel."""
 
     matrix: Tensor  # (B, m, n), what is decomposed
@@ -32,7 +32,7 @@ class Features:
     attention: Tensor | None = None  # (B, n)
     maps: Tensor | None = None  # (B, C, h, w), what a fitted head reads
 
-    @cached_property
+    @lazy
     def _affinity(self) -> Tensor:
         assert self.directions is not None
         return product(self.directions.mT, self.directions).relu_().square_()

@@ -1,44 +1,47 @@
 """Salient objects: the background's features are low-rank, and the object is what is left."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lrtorch.errors import InputError, check_flag, check_part
-from lrtorch.imaging.batch import Images, resize, unit_rgb
-from lrtorch.imaging.guided import apply_guided
+from lrtorch.errors import InputError, check_flag
+from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.imaging.statistics import colour_varies
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import HeadChoice, read_file
+from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import known_true
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
-from lrtorch.saliency.backbone import Dino, from_maps
-from lrtorch.saliency.canvas import Canvas, shrink
-from lrtorch.saliency.confidence import confidence
-from lrtorch.saliency.features import Features, sample_at
-from lrtorch.saliency.head import Head
-from lrtorch.saliency.head_planes import (
-    PICTURE_PLANES,
-    feature_logits,
-    feature_planes,
-    picture_planes,
-)
-from lrtorch.saliency.prior import Prior, PriorMaps
-from lrtorch.saliency.refinement import MeanField, Refinement
-from lrtorch.saliency.scene import Scene, Superpixels
+from lrtorch.saliency.backbone import Dino
+from lrtorch.saliency.description import Describe, Description
+from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
+from lrtorch.saliency.prior import Prior
+from lrtorch.saliency.refinement import Refinement
+from lrtorch.saliency.scene import Superpixels
+from lrtorch.saliency.scoring import Score, Scored, draw
 from lrtorch.saliency.separation import Separation
 from lrtorch.solvers import Admm, Status
 
 _CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
-_NO_OBJECT = 0.03  # the confidence under which a model with a head gives an empty mask
-_SCORE_WEIGHT = 0.5  # of an image's own result, beside the logits of a head of format 1
+
+
+class Stages(NamedTuple):
+    """The tensor code of a saliency model, in the order in which it runs."""
+
+    describe: Describe
+    decompose: Separation
+    score: Score
+
+    def run(self, small: Tensor, *own: Tensor | None) -> tuple[Scored, Status]:
+        """All three, on what `Describe` takes."""
+        description = self.describe(small, *own)
+        separated = self.decompose(description)
+        return self.score(description, separated), separated.status
 
 
 @dataclass(frozen=True)
@@ -87,8 +90,6 @@ class SaliencyModel(ImageModel):
     """
 
     task = "saliency"
-    graph_on = "colour"  # these two, for a model that was pickled without them
-    tree_levels = 4
 
     def __init__(
         self,
@@ -104,14 +105,11 @@ class SaliencyModel(ImageModel):
         prior_on_weights: float,
         centred: bool,
         normalized: bool = False,
-        head: Head | HeadChoice = None,
+        head: HeadChoice = None,
         graph_on: str = "colour",
         tree_levels: int = 4,
     ) -> None:
         super().__init__()
-        check_part("regions", regions, Superpixels)
-        check_part("features", features, nn.Module)
-        check_part("head", head, Head | HeadChoice)
         check_flag("normalized", normalized)
         self.regions = regions
         self.features = features
@@ -128,12 +126,25 @@ class SaliencyModel(ImageModel):
         self.graph_on = graph_on
         self.tree_levels = tree_levels
         self.head = self.read_head(head)
-        Separation.of(self)  # checks its settings
+        self.stages()  # each checks its own settings
+
+    def stages(self) -> Stages:
+        """The describe, decompose and score stages, under the model's settings as they are now."""
+        separation = Separation(*(getattr(self, field.name) for field in fields(Separation)))
+        describe = Describe(self.regions, self.features, self.prior)
+        return Stages(describe, separation, Score(self.refinement, self.head))
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        yield from self.stages().decompose.unused_settings()
+        if self.prior is None:
+            instead = "choose a prior, or pass one to predict"
+            yield Unused("prior_on_features prior_on_weights", "with no prior", instead)
 
     def forward(
         self, images: Images, features: Tensor | None = None, prior: Tensor | None = None
     ) -> Any:
-        """The `map` of `predict`."""
+        """The `map` of `predict`, which takes the same arguments."""
         return self.predict(images, features, prior).map
 
     def predict(
@@ -153,49 +164,47 @@ class SaliencyModel(ImageModel):
         Raises:
             InputError: for a wrong shape, type or range, or for NaN.
         """
+        stages = self.stages()
+        if features is not None and getattr(self.head, "task", "") == "dino":
+            stages = stages._replace(score=Score(self.refinement, None))  # it knows no others
         with self._working_on(images) as (batch, output_device):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
-            small = shrink(photos, self._side)
+            small = stages.describe.shrink(photos)
             features = batch.check_aligned(features, "features", small)
             prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
             chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
-            guides, *rows = in_chunks(self._solve, chunk, small, features, prior)
-            maps = [
-                apply_guided(guide.to(photo.dtype), photo).clamp_(0, 1).to(output_device)
-                for guide, photo in zip(batch.split(guides), photos, strict=True)
-            ]
-            status, trust = batch.restore_rows(tuple(rows), output_device)
+            scored, status = in_chunks(stages.run, chunk, small, features, prior)
+            drawn = map(draw, batch.split(scored.coefficients), photos)
+            maps = [soft.to(output_device) for soft in drawn]
+            status, trust = batch.restore_rows((status, scored.confidence), output_device)
             masks = batch.restore([soft >= 0.5 for soft in maps])
             return Saliency(batch.restore(maps), **status._asdict(), mask=masks, confidence=trust)
 
     def pseudo_labels(self, images: Images) -> tuple[Tensor, Tensor, Tensor]:
-        """For fitting a head: its inputs (B, C, h, w), labels (B, 1, h, w) and confidences."""
+        """For `Head.fit`: features (B, C, h, w), labels (B, 1, h, w) and confidences (B,).
+
+        Args:
+            images: as in `predict`.
+        """
+        stages = self.stages()
         with self._working_on(images) as (batch, _):
-            small = shrink([unit_rgb(stack, self.normalized) for stack in batch.stacks], self._side)
-            canvas = Canvas.of(small, self.regions)
-            features = self.features(canvas.scene, canvas.rgb)
-            inputs = _learnt(features)
-            scores, _ = self._score(canvas.scene, features, None)
-            labels = canvas.paint(scores, inputs.shape[2:])
-            trust = confidence(scores, canvas.scene, features)
-            return batch.restore_rows((inputs, labels, trust), small.device)
+            description = self._described(batch)
+            maps = description.feature_maps()
+            scored = stages.score(description, stages.decompose(description))
+            labels = description.paint(scored.scores, maps.shape[2:])
+            return batch.restore_rows((maps, labels, scored.confidence), maps.device)
 
     def examples(self, images: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
         """What a head learns from, for `lrtorch.nn.fit_head`.
 
         Args:
             images: photographs (C, H, W).
-            labels: their masks (H, W) in [0, 1]. NaN says nothing.
+            labels: their masks (H, W) in [0, 1]. Pixels that are NaN are ignored.
         """
         with self._working_on(list(images)) as (batch, _):
-            small = shrink([unit_rgb(stack, self.normalized) for stack in batch.stacks], self._side)
-            canvas = Canvas.of(small, self.regions)
-            features = self.features(canvas.scene, canvas.rgb)
-            if isinstance(self.features, Dino):
-                planes = feature_planes(_learnt(features), getattr(self.head, "subspace", None))
-            else:
-                planes = picture_planes(canvas.scene, *self._unlearnt(canvas.scene, features)[:3])
-            planes, boxes = batch.restore_rows((planes, canvas.box), small.device)
+            description = self._described(batch)
+            planes = self._planes(description)
+            planes, boxes = batch.restore_rows((planes, description.box), planes.device)
         for own, box, label in zip(planes, boxes, labels, strict=True):
             known = torch.stack([label.nan_to_num(0), label.isfinite().to(label)]).to(own)
             known = crop(resize(known[None], own.shape[1:]), box[None], own.shape[-1])[0]
@@ -207,78 +216,27 @@ class SaliencyModel(ImageModel):
             return MaskHead("dino", 2 * self.features.network.config.hidden_size, (16,))
         return MaskHead("salient_objects", PICTURE_PLANES, (12, 24, 32, 48, 64))
 
-    def read_head(self, choice: Head | HeadChoice) -> Head | MaskHead | None:
-        """The head that a `head` setting asks for, which may be a file of either format."""
-        if choice is None or isinstance(choice, Head):
-            return choice
-        is_a_path = isinstance(choice, str | Path) and choice not in ("none", "builtin")
-        if is_a_path and read_file(str(choice))[0]["version"] == "1":
-            return Head.load(str(choice))
+    def read_head(self, choice: HeadChoice) -> MaskHead | None:
+        """The head that a `head` setting asks for.
+
+        Args:
+            choice: "builtin", a file of either format, a head, or None.
+        """
         if not isinstance(self.features, Dino):
             return load_head(choice, "salient_objects")
         if choice == "builtin" and not self.features.is_dinov2_small():
             return None  # the built-in head knows no other network's features
         return load_head(choice, "dino")
 
-    @property
-    def _side(self) -> int:
-        return max(self.regions.side, getattr(self.features, "side", 0))
+    def _described(self, batch: Batch) -> Description:
+        describe = self.stages().describe
+        return describe(describe.shrink([unit_rgb(x, self.normalized) for x in batch.stacks]))
 
-    def _solve(
-        self, small: Tensor, maps: Tensor | None, prior: Tensor | None
-    ) -> tuple[Tensor, Any, Any]:
-        canvas = Canvas.of(small, self.regions)
-        scene = canvas.scene
-        if maps is None:
-            features = self.features(scene, canvas.rgb)
-        else:
-            features = from_maps(canvas.crop(maps, max(maps.shape[-2:])), scene)
-        belief = None
-        if prior is not None:
-            prior = sample_at(canvas.crop(prior, self.regions.side), scene)[:, 0]
-            belief = PriorMaps(prior, scene.border * (1 - prior))
-        scores, status = self._score(scene, features, belief, own_features=maps is None)
-        trust = confidence(scores, scene, features)
-        if isinstance(self.head, MaskHead):
-            scores = scores * (trust[:, None] > _NO_OBJECT)
-        return canvas.guides(scores), status, trust
-
-    def _score(
-        self, scene: Scene, features: Features, belief: PriorMaps | None, own_features: bool = True
-    ) -> tuple[Tensor, Status]:
-        raw, scores, belief, status = self._unlearnt(scene, features, belief)
-        if isinstance(self.head, Head):
-            logits = sample_at(self.head(_learnt(features)), scene)[:, 0]
-            scores = self._snapped(logits + _SCORE_WEIGHT * scores.logit(0.02), scene)
-        elif self.head is not None and self.head.task != "dino":
-            logits = self.head(picture_planes(scene, raw, scores, belief))
-            scores = sample_at(logits, scene)[:, 0].sigmoid()
-        elif self.head is not None and own_features:
-            logits = feature_logits(self.head, _learnt(features), scores, scene)
-            scores = self._snapped(logits, scene)
-        return scores * colour_varies(scene.lab), status
-
-    def _unlearnt(
-        self, scene: Scene, features: Features, belief: PriorMaps | None = None
-    ) -> tuple[Tensor, Tensor, PriorMaps, Status]:
-        """The scores before and after refinement, and the prior that they came from."""
-        if belief is None and self.prior is not None:
-            belief = self.prior(scene, features)
-        raw, status = Separation.of(self)(scene, features, belief)
-        belief = belief or PriorMaps.neutral(raw)
-        refined = raw if self.refinement is None else self.refinement(raw, scene, features, belief)
-        return raw, refined, belief, status
-
-    def _snapped(self, logits: Tensor, scene: Scene) -> Tensor:
-        if isinstance(self.refinement, MeanField):
-            return self.refinement.snap(logits, scene)
-        return logits.sigmoid()
-
-
-def _learnt(features: Features) -> Tensor:
-    if features.maps is None:
-        raise InputError("a head needs learnt features: use model=dino")
-    return features.maps
+    def _planes(self, description: Description) -> Tensor:
+        if isinstance(self.features, Dino):
+            return feature_planes(description.feature_maps(), getattr(self.head, "subspace", None))
+        stages = self.stages()
+        return picture_planes(stages.score.evidence(description, stages.decompose(description)))
 
 
 def _within_unit(prior: Tensor | None) -> Tensor | None:

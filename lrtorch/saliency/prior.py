@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.statistics import min_max
+from lrtorch.ops.batches import Batched
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.segments import take_rows
@@ -21,7 +22,7 @@ _LOST = 0.01  # how strongly every region does
 
 
 @dataclass(frozen=True)
-class PriorMaps:
+class PriorMaps(Batched):
     """How likely each superpixel is to be object, and to be background: (B, n) in [0, 1]."""
 
     foreground: Tensor

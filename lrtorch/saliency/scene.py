@@ -1,7 +1,6 @@
 """An image as superpixels: what features, prior, graph and refinement all start from."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +11,7 @@ from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.nested_groups import merge_tree
 from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
+from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
 
 _TOUCHING = 10  # slots for the regions that one region touches
@@ -22,7 +22,7 @@ _BANDWIDTH = 0.05
 
 
 @dataclass(frozen=True)
-class Scene:
+class Scene(Batched):
     """A batch of square working images, each as n superpixels."""
 
     rgb: Tensor  # (B, 3, S, S)
@@ -34,19 +34,19 @@ class Scene:
     touching: Tensor  # (B, n, n), 0 or 1
     border: Tensor  # (B, n), 0 or 1
 
-    @cached_property
+    @lazy
     def colour_gap(self) -> Tensor:
         """Lab distances, (B, n, n)."""
         centred = self.lab - self.lab.mean(-1, keepdim=True)
         return squared_distances(centred, centred).sqrt_()
 
-    @cached_property
+    @lazy
     def scaled_gap(self) -> Tensor:
         """Lab distances over the largest between regions that touch."""
         largest = (self.colour_gap * self.touching).amax((1, 2), keepdim=True)
         return self.colour_gap / largest.clamp_min(1.0)
 
-    @cached_property
+    @lazy
     def affinity(self) -> Tensor:
         """SMD's graph, (B, n, n): first and second neighbours, and all pairs on the border."""
         linked = torch.baddbmm(self.touching, self.touching, self.touching)
@@ -54,12 +54,12 @@ class Scene:
         linked.diagonal(dim1=1, dim2=2).zero_()
         return (self.scaled_gap / (-2 * _BANDWIDTH)).clamp_min_(-30).exp_().mul_(linked)
 
-    @cached_property
+    @lazy
     def graph(self) -> Graph:
         """`affinity` as a sparse graph, with the strongest edges of each superpixel."""
         return Graph.from_dense(self.affinity, _TIES)
 
-    @cached_property
+    @lazy
     def edges(self) -> Graph:
         """Regions that touch, with scaled distances as weights and infinity in unused slots."""
         # Adding one keeps an edge of length zero an edge.

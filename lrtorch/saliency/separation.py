@@ -1,6 +1,8 @@
-"""From the superpixels' features and prior to raw scores, by the decomposition."""
+"""The decompose stage: from the superpixels' features and prior to raw scores."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,14 +10,22 @@ from torch import Tensor
 from lrtorch.errors import check_choice, check_flag, check_number, check_part
 from lrtorch.imaging.statistics import colour_varies, min_max, weighted_means
 from lrtorch.ops.graph import Graph
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
+from lrtorch.saliency.description import Description
 from lrtorch.saliency.features import Features
-from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 from lrtorch.solvers import Admm, Status
 
 _CENTRING_POWER = 4
 _LEAST_WEIGHT = 0.01
+
+
+class Separated(NamedTuple):
+    """What the decomposition found."""
+
+    scores: Tensor  # (B, n) in [0, 1]
+    status: Status
 
 
 @dataclass(frozen=True)
@@ -26,8 +36,6 @@ class Separation:
     Its prior p enters as F_j * p^prior_on_features and as w_j = (1 - p)^prior_on_weights. With
     `centred`, the likely background's mean is taken from F first. With no solver, S = F * p.
 
-    graph_on: "colour" is the graph of SMD's code, and "features" the one that the papers print.
-    tree_levels: 4, or 5 for DNN-EMR's tree.
     """
 
     low_rank: Term
@@ -51,28 +59,37 @@ class Separation:
         check_choice("graph_on", self.graph_on, ("colour", "features"))
         check_number("tree_levels", self.tree_levels, least=4, most=5, whole=True)
 
-    @classmethod
-    def of(cls, model: object) -> "Separation":
-        """From a model's attributes, which its user may have changed."""
-        return cls(*(getattr(model, field.name) for field in fields(cls)))
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.solver is None:
+            keys = "low_rank sparse graph prior_on_features prior_on_weights graph_on tree_levels"
+            yield Unused(keys, "with no solver", "choose a solver, or a model that has one")
+        if self.graph is None:
+            yield Unused("solver.graph_first", "with no graph term", "set graph=laplacian")
+        if "graph" not in self._needs():
+            condition = "unless a term uses the superpixels' graph"
+            yield Unused("graph_on", condition, "set graph=laplacian")
+        if "groups" not in self._needs():
+            yield Unused("tree_levels", "unless the sparse term is a tree", "set sparse=tree")
 
-    def __call__(
-        self, scene: Scene, features: Features, belief: PriorMaps | None
-    ) -> tuple[Tensor, Status]:
-        """The superpixels' raw scores (B, n) in [0, 1], and how each solve ended."""
+    def __call__(self, description: Description) -> Separated:
+        """Decompose each image's features."""
+        scene = description.scene
+        features = description.features
         matrix = features.matrix * colour_varies(scene.lab)[..., None]
-        prior = None if belief is None else belief.foreground[:, None]
+        prior = None if description.prior is None else description.prior.foreground[:, None]
         doubt = torch.ones_like(matrix[:, :1]) if prior is None else 1 + _LEAST_WEIGHT - prior
         if self.centred:
             matrix = matrix - weighted_means(matrix, doubt**_CENTRING_POWER)[0]
         if self.solver is None:
-            return _scores(matrix if prior is None else matrix * prior), Status.at_once(matrix)
+            sparse = matrix if prior is None else matrix * prior
+            return Separated(_scores(sparse), Status.at_once(matrix))
         if prior is not None and self.prior_on_features:
             matrix = matrix * prior**self.prior_on_features
         low_rank = self.low_rank
         if features.maps is not None:  # the caller's own may have few channels
             low_rank = low_rank.within_rank(matrix.shape[1])
-        needs = (*low_rank.needs, *self.sparse.needs, *(self.graph.needs if self.graph else ()))
+        needs = self._needs()
         parts = self.solver.solve(
             matrix,
             low_rank,
@@ -82,7 +99,11 @@ class Separation:
             groups=scene.tree(self.tree_levels) if "groups" in needs else None,
             column_weights=doubt**self.prior_on_weights,
         )
-        return _scores(parts.sparse), parts.status
+        return Separated(_scores(parts.sparse), parts.status)
+
+    def _needs(self) -> set[str]:
+        terms = filter(None, (self.low_rank, self.sparse, self.graph))
+        return {need for term in terms for need in term.needs}
 
     def _graph(self, scene: Scene, features: Features) -> Graph:
         if self.graph_on == "colour":

@@ -1,15 +1,17 @@
-"""A small network on frozen features, fitted to pseudo-labels."""
+"""`lrtorch.saliency.Head`: fitting and writing heads of format 1."""
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.nn.head_file import FORMAT, read_file
+from lrtorch.nn.head_file import FIRST_FORMAT, FORMAT, converted, read_file
+from lrtorch.nn.mask_head import ANY_FEATURES, MaskHead
 from lrtorch.ops.precision import full_precision
 
 VERSION = 1
@@ -19,39 +21,43 @@ _PATCHES_A_STEP = 1024
 _RATE = 2e-3
 _DECAY = 0.1
 _MAX_PATCHES = 150_000  # bounds the memory of a fit, whatever the number of images
-_TENSORS = ("hidden_weight", "hidden_bias", "out_weight", "out_bias")
 
 
-class Head(nn.Module):
+class Head(MaskHead):
     """A head of format 1: two layers on a backbone's features. Its weights are frozen.
 
     Args:
-        tensors: the hidden layer's weight and bias, and then the output layer's.
+        tensors: the hidden layer's weight (k, C) and bias, and then the output layer's.
     """
 
-    hidden_weight: Tensor
-    hidden_bias: Tensor
-    out_weight: Tensor
-    out_bias: Tensor
-
     def __init__(self, tensors: Iterable[Tensor]) -> None:
-        super().__init__()
-        for name, tensor in zip(_TENSORS, tensors, strict=True):
-            self.register_buffer(name, tensor.detach().float().clone())
+        weights = converted(dict(zip(FIRST_FORMAT, tensors, strict=True)))
+        hidden, channels = weights["first.weight"].shape[:2]
+        with torch.inference_mode(False):
+            super().__init__(ANY_FEATURES, channels, [hidden])
+            self.load_state_dict(weights)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "task" in state:
+            super().__setstate__(state)
+        else:  # a release pickled it, as four buffers
+            Head.__init__(self, [state["_buffers"][name] for name in FIRST_FORMAT])
 
     def forward(self, maps: Tensor) -> Tensor:
-        """Logits (B, 1, h, w) of features (B, C, h, w). Raises InputError if C is wrong."""
-        if maps.shape[1] != self.hidden_weight.shape[1]:
-            raise InputError(
-                f"the head was fitted on {self.hidden_weight.shape[1]} feature channels, "
-                f"but these features have {maps.shape[1]}"
-            )
-        tensors = [getattr(self, name).to(maps) for name in _TENSORS]
-        return _logits(maps.movedim(1, -1), *tensors).movedim(-1, 1)
+        """Logits (B, 1, h, w).
+
+        Args:
+            maps: features (B, C, h, w).
+        """
+        return super().forward(maps)
 
     @classmethod
     def fit(cls, batches: Iterable[tuple[Tensor, Tensor, Tensor]]) -> "Head":
-        """Fit to what `SaliencyModel.pseudo_labels` returns, trusting each image as it says."""
+        """Fit to what `SaliencyModel.pseudo_labels` returns, trusting each image as it says.
+
+        Args:
+            batches: each has features (B, C, h, w), labels (B, 1, h, w) and confidences (B,).
+        """
         generator = torch.Generator().manual_seed(0)
         with torch.inference_mode(False):
             patches = _sample(batches, generator)
@@ -60,18 +66,23 @@ class Head(nn.Module):
 
     def to_bytes(self) -> bytes:
         """The contents of the head's safetensors file."""
-        tensors = {name: getattr(self, name).float().cpu().contiguous() for name in _TENSORS}
+        weights = {old: self.get_parameter(new).float().cpu() for old, new in FIRST_FORMAT.items()}
+        tensors = {name: x.flatten(1) if x.ndim == 4 else x for name, x in weights.items()}
         return safetensors.torch.save(tensors, {"format": FORMAT, "version": str(VERSION)})
 
     @classmethod
     def load(cls, path: str | Path) -> "Head":
-        """Read a file of format 1. Raises InputError, naming the file, for any other."""
+        """Read a file of format 1.
+
+        Args:
+            path: of the file. Any other format raises an InputError that names it.
+        """
         stamp, tensors = read_file(path)
         if stamp["version"] != str(VERSION):
             raise InputError(f"head '{path}' was fitted for {stamp.get('task')}; use load_head")
-        if tensors.keys() != set(_TENSORS):
+        if tensors.keys() != FIRST_FORMAT.keys():
             raise InputError(f"head '{path}' is damaged: it lacks some of its weights")
-        return cls([tensors[name] for name in _TENSORS])
+        return cls([tensors[name] for name in FIRST_FORMAT])
 
 
 def _logits(x: Tensor, weight: Tensor, bias: Tensor, out: Tensor, out_bias: Tensor) -> Tensor:
