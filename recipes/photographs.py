@@ -26,7 +26,7 @@ from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
 from lrtorch.saliency import SaliencyMetrics
-from lrtorch.saliency.head_planes import feature_planes
+from lrtorch.saliency.heads import feature_planes
 
 _SCORED, _OTHERS = ("ecssd", "duts"), ("bsds train", "bsds")
 _TRUSTED = 0.45  # the least confidence of a mask that teaches

@@ -22,11 +22,10 @@ import lrtorch
 from benchmarks.common import arguments, load, show, split
 from lrtorch.app.tasks.infrared import InfraredTask
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.morphology import dilate, top_hat
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.infrared.head_detector import false_alarms
 from lrtorch.infrared.head_planes import SIDE
-from lrtorch.infrared.separation import top_hat
-from lrtorch.infrared.small_targets import false_alarms
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
 

@@ -2,10 +2,9 @@
 
 from lrtorch.infrared.detection import Detections, Detector
 from lrtorch.infrared.metrics import InfraredMetrics
-from lrtorch.infrared.model import InfraredModel, Targets
-from lrtorch.infrared.separation import PatchImage
+from lrtorch.infrared.model import InfraredModel, SmallTargetsModel, Targets
+from lrtorch.infrared.patch_image import PatchImage
 from lrtorch.infrared.sequence import MovingTargets, MovingTargetsModel
-from lrtorch.infrared.small_targets import SmallTargetsModel
 from lrtorch.infrared.temporal import Temporal
 from lrtorch.infrared.tracks import Tracker
 

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from lrtorch.errors import check_choice, check_number
 from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, score
+from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
 from lrtorch.ops.batches import join
 from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.segments import segment_min, take
+from lrtorch.parts import Unused
 
 _PIXELS_A_CANDIDATE = 8192
 _OUTLINE_FLOOR = 0.03  # of the frame's range
@@ -80,6 +82,12 @@ class Detector:
         check_number("candidates", self.candidates, least=1, whole=True)
         check_number("noise", self.noise, least=0)
         check_number("distinct", self.distinct, least=0)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.outline == "grown":
+            instead = "use min_score, or set outline=threshold"
+            yield Unused("deviations", "with outline=grown", instead)
 
     def __call__(
         self, frames: Tensor, target: Tensor, home: torch.device
@@ -157,6 +165,25 @@ class Detector:
         spread, mean = torch.std_mean(flat, 1, correction=0, keepdim=True)
         level = torch.maximum(mean + self.deviations * spread, self.share * flat.amax(1, True))
         return level.clamp_min(self.floor)
+
+
+@dataclass(frozen=True)
+class RuleDetector:
+    """The score stage of a model with no head, around any `Detector`."""
+
+    detector: Detector
+
+    def __call__(self, frames: Frames, target: Tensor) -> Tensor:
+        """The map, which is the target image (B, H, W) itself."""
+        return target
+
+    def report(
+        self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
+    ) -> list[tuple[Tensor, list[Detections]]]:
+        """Each stack's masks and detections, on `device`, from its frames and maps (B, H, W)."""
+        if type(self.detector) is Detector:  # a caller's own part knows one stack at a time
+            return self.detector.detect_all(stacks, maps, device)
+        return [self.detector(*pair, device) for pair in zip(stacks, maps, strict=True)]
 
 
 def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixels: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.infrared.separation import top_hat
+from lrtorch.imaging.morphology import top_hat
 
 _TOP_HAT = 11
 _LINE = 5  # pixels, as in Table 4 of RS1/2NIPI

@@ -6,9 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.morphology import dilate, erode, top_hat
 from lrtorch.infrared.candidates import crowd_of, local_mean, peaks
-from lrtorch.infrared.separation import top_hat
 from lrtorch.infrared.windows import mean_and_spread, median
 from lrtorch.ops.segments import take
 

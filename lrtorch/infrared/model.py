@@ -1,26 +1,31 @@
 """Small targets: the background's patches are low-rank, and targets are sparse."""
 
-from collections.abc import Iterator
+from abc import ABCMeta
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_choice, check_flag, check_part
+from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.infrared.detection import Detections, Detector
-from lrtorch.infrared.filters import FILTERS
-from lrtorch.infrared.sensor import prepare
-from lrtorch.infrared.separation import PatchImage
+from lrtorch.infrared.detection import Detector, RuleDetector
+from lrtorch.infrared.head_detector import HeadDetector, false_alarms, labelled_windows
+from lrtorch.infrared.head_planes import COUNT
+from lrtorch.infrared.patch_image import PatchImage
+from lrtorch.infrared.sensor import Normalise
+from lrtorch.infrared.separation import Separator
+from lrtorch.nn import Example, MaskHead, load_head
+from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
-from lrtorch.solvers.loop import Status
 
-_LEAST_SIDE = 8
-_SHARED_PIXELS = 2**22
+_LEAST_SIDE = 8  # pixels, of a frame
+_SHARED_PIXELS = 2**22  # of the stacks that are solved together
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,15 @@ class Targets(Prediction):
     repaired: Any = None  # (B,), the pixels that were taken for defects
 
 
-class InfraredModel(ImageModel):
+class Stages(NamedTuple):
+    """The tensor code of an infrared model, in the order in which it runs."""
+
+    describe: Normalise
+    decompose: Separator
+    score: RuleDetector | HeadDetector
+
+
+class InfraredModel(ImageModel, metaclass=ABCMeta):
     """Finds small targets in single infrared frames. `create_model` builds one from its config.
 
     A frame's patches are the rows of D = A + E. The background A is low-rank, and the targets E
@@ -59,6 +72,10 @@ class InfraredModel(ImageModel):
         dark: look for targets darker than their surroundings.
         repair: first mend dead and hot pixels, telemetry rows and borders that hold no data.
         filter: "tophat", "max_median" or "mpcm".
+        head: "builtin" or a head's file, to take the detector's place. It reads a window round
+            each peak that stands out, and the `map` is then a probability.
+        min_probability: with a head, a blob is a target if its best pixel reaches this. Higher
+            gives fewer false alarms, and misses more.
 
     Example:
         >>> y, x = torch.meshgrid(torch.arange(64), torch.arange(64), indexing="ij")
@@ -69,7 +86,6 @@ class InfraredModel(ImageModel):
     """
 
     task = "infrared"
-    filter = "tophat"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -81,14 +97,11 @@ class InfraredModel(ImageModel):
         dark: bool = False,
         repair: bool = True,
         filter: str = "tophat",
+        head: HeadChoice = None,
+        min_probability: float = 0.5,
     ) -> None:
         super().__init__()
-        check_part("low_rank", low_rank, Term)
-        check_part("sparse", sparse, Term)
-        check_part("solver", solver, Admm | None)
-        check_flag("dark", dark)
-        check_flag("repair", repair)
-        check_choice("filter", filter, tuple(FILTERS))
+        check_number("min_probability", min_probability, above=0, most=1)
         self.filter = filter
         self.patches = patches
         self.low_rank = low_rank
@@ -97,9 +110,29 @@ class InfraredModel(ImageModel):
         self.detector = detector
         self.dark = dark
         self.repair = repair
+        self.head = self.read_head(head)
+        self.min_probability = min_probability
+        self.stages()  # each checks its own settings
+
+    def stages(self) -> Stages:
+        """The describe, decompose and score stages, under the model's settings as they are now."""
+        describe = Normalise(self.dark, self.repair)
+        separator = Separator(self.patches, self.low_rank, self.sparse, self.solver, self.filter)
+        if self.head is None:
+            return Stages(describe, separator, RuleDetector(self.detector))
+        return Stages(describe, separator, HeadDetector(self.head, self.min_probability))
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        yield from self.stages().decompose.unused_settings()
+        if self.head is None:
+            yield Unused("min_probability", "with no head", "use detector.min_score")
+        else:
+            condition = "with a head, which takes the detector's place"
+            yield Unused("detector", condition, "use min_probability")
 
     def forward(self, images: Images) -> Any:
-        """The `map` of `predict`."""
+        """The `map` of `predict`, which takes the same arguments."""
         return self.predict(images).map
 
     def predict(self, images: Images) -> Targets:
@@ -116,53 +149,88 @@ class InfraredModel(ImageModel):
             InputError: for a wrong shape, or a side of under 8 pixels.
         """
         with self._working_on(images) as (batch, output_device):
-            results = [
-                x for stacks in _together(batch.stacks) for x in self._detect(stacks, output_device)
-            ]
-            soft, mask, background, target, found, rows = zip(*results, strict=True)
+            runs = _together(batch.stacks)
+            results = [each for stacks in runs for each in self._solved(stacks, output_device)]
+            *planes, rows = zip(*results, strict=True)
+            soft, mask, background, target, found = map(batch.restore, planes)
             status, repaired = batch.restore_rows(join(rows), output_device)
-            planes = {"map": soft, "mask": mask, "background": background, "target": target}
-            each = {name: batch.restore(x) for name, x in (planes | {"detections": found}).items()}
-            return Targets(**each, **status._asdict(), repaired=repaired)
+            return Targets(
+                soft,
+                status.converged,
+                status.iterations,
+                status.residual,
+                mask,
+                background,
+                target,
+                found,
+                repaired,
+            )
 
-    def _detect(self, stacks: list[Tensor], output_device: torch.device) -> Iterator[list[Any]]:
-        prepared = [prepare(stack, self.dark, self.repair) for stack in stacks]
-        values = [frames.values for frames in prepared]
-        targets, statuses = zip(*self._separated(values), strict=True)
-        for soft, frames in zip(targets, prepared, strict=True):
-            soft.clamp_(0, 1) if frames.present is None else soft.clamp_(0, 1).mul_(frames.present)
-        verified = self._verified(values, [*targets], [x.present for x in prepared], output_device)
-        each = zip(prepared, targets, verified, statuses, strict=True)
-        for frames, target, (soft, mask, found), status in each:
+    def read_head(self, choice: HeadChoice) -> MaskHead | None:
+        """The head that a `head` setting asks for.
+
+        Args:
+            choice: "builtin", a head's file, a head, or None.
+        """
+        return load_head(choice, "small_targets")
+
+    def new_head(self) -> MaskHead:
+        """An untrained head that reads this model's planes."""
+        return MaskHead("small_targets", COUNT, (12, 24, 40))
+
+    def examples(self, frames: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
+        """What a head learns from: windows round each target, and round the other peaks.
+
+        Args:
+            frames: each (C, H, W).
+            labels: their masks (H, W). Pixels that are NaN are ignored.
+        """
+        for frame, label in zip(frames, labels, strict=True):
+            targets, others = self.windows(frame, label)
+            yield from targets + others
+            if self.head is not None:
+                yield from false_alarms(self.head, others)
+
+    def windows(self, frame: Tensor, label: Tensor) -> tuple[list[Example], list[Example]]:
+        """One frame's windows round its targets, and those round its other peaks, best first.
+
+        Args:
+            frame: (C, H, W).
+            label: its mask, (H, W).
+        """
+        stages = self.stages()
+        with self._working_on(frame) as (batch, _):
+            frames = stages.describe(batch.stacks[0])
+            (separated,) = stages.decompose([frames])
+            return labelled_windows(frames.values, separated.target, label[None].to(frames.values))
+
+    def _solved(self, stacks: list[Tensor], device: torch.device) -> Iterator[tuple[Any, ...]]:
+        """For each stack: its maps, masks, backgrounds, targets, detections, and rows of facts."""
+        stages = self.stages()
+        described = [stages.describe(stack) for stack in stacks]
+        targets, statuses = zip(*stages.decompose(described), strict=True)
+        maps = list(map(stages.score, described, targets))
+        reports = stages.score.report([frames.values for frames in described], maps, device)
+        each = zip(described, targets, maps, reports, statuses, strict=True)
+        for frames, target, soft, (mask, found), status in each:
             background = frames.values.sub_(target).mul_(frames.span).add_(frames.low)
-            planes = [
-                x[:, None].to(output_device) for x in (soft, mask, background, target * frames.span)
-            ]
-            yield [*planes, found, (status, frames.repaired)]
+            planes = soft, mask, background, target * frames.span
+            yield *(x[:, None].to(device) for x in planes), found, (status, frames.repaired)
 
-    def _verified(
-        self,
-        stacks: list[Tensor],
-        targets: list[Tensor],
-        presence: list[Any],
-        output_device: torch.device,
-    ) -> list[tuple[Tensor, Tensor, list[Detections]]]:
-        """Each stack's maps, masks and detections."""
-        if type(self.detector) is Detector:
-            detected = self.detector.detect_all(stacks, targets, output_device)
-        else:
-            detected = [
-                self.detector(*pair, output_device) for pair in zip(stacks, targets, strict=True)
-            ]
-        return [(target, *found) for target, found in zip(targets, detected, strict=True)]
 
-    def _separated(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:
-        if self.solver is None:
-            return [(FILTERS[self.filter](frames), Status.at_once(frames)) for frames in stacks]
-        terms = self.low_rank, self.sparse, self.solver
-        if type(self.patches) is PatchImage:  # a caller's own part knows one stack at a time
-            return self.patches.separate_all(stacks, *terms)
-        return [self.patches.separate(frames, *terms) for frames in stacks]
+class SmallTargetsModel(InfraredModel):
+    """An `InfraredModel` that has the built-in head by default.
+
+    Args:
+        head: as there.
+        min_probability: as there.
+        **parts: its other arguments.
+    """
+
+    def __init__(
+        self, head: HeadChoice = "builtin", min_probability: float = 0.5, **parts: Any
+    ) -> None:
+        super().__init__(head=head, min_probability=min_probability, **parts)
 
 
 def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:

@@ -1,11 +1,13 @@
-"""From what a sensor gives to frames that are free of gain, offset and defects."""
+"""The describe stage: from what a sensor gives to frames free of gain, offset and defects."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.errors import check_flag
 from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.morphology import dilate, erode
@@ -18,8 +20,7 @@ _SEAM = 3  # pixels
 _NOTABLE = 0.1  # of the frame's range
 
 
-@dataclass(frozen=True)
-class Frames:
+class Frames(NamedTuple):
     """raw = low + span * values, except at defects and missing pixels."""
 
     values: Tensor  # (B, H, W) in [0, 1], with targets bright
@@ -29,8 +30,23 @@ class Frames:
     repaired: Tensor  # (B,), the pixels that were taken for defects
 
 
-def prepare(stack: Tensor, dark: bool, repair: bool) -> Frames:
-    """Each frame over its own range."""
+@dataclass(frozen=True)
+class Normalise:
+    """`InfraredModel` documents these settings."""
+
+    dark: bool
+    repair: bool
+
+    def __post_init__(self) -> None:
+        check_flag("dark", self.dark)
+        check_flag("repair", self.repair)
+
+    def __call__(self, stack: Tensor) -> Frames:
+        """Each of (B, C, H, W) frames over its own range."""
+        return _normalised(stack, self.dark, self.repair)
+
+
+def _normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
     grey, present, repaired = as_grey(stack, dark, repair)
     (height, width) = grey.shape[1:]
     change = None

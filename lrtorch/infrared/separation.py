@@ -1,172 +1,69 @@
-"""Ways to take the background out of (B, H, W) frames, leaving the target image."""
+"""The decompose stage: from normalised frames to their target images."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from lrtorch.errors import check_number
-from lrtorch.imaging.filters import three_tap_blur
-from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.imaging.patches import Patches
-from lrtorch.imaging.statistics import min_max
-from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import on_host
-from lrtorch.ops.spectral import spectral_norm
+from lrtorch.errors import check_choice, check_part
+from lrtorch.infrared.filters import FILTERS
+from lrtorch.infrared.patch_image import PatchImage
+from lrtorch.infrared.sensor import Frames
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
-from lrtorch.penalties.spectral import SpectralPenalty
-from lrtorch.solvers import Admm
-from lrtorch.solvers.loop import Status
-
-_CPU_CHUNK = 2**20  # entries of patch matrices at a time
+from lrtorch.solvers import Admm, Status
 
 
-def top_hat(frames: Tensor, size: int) -> Tensor:
-    """Frames (B, H, W) less their opening by a square of this size."""
-    return frames - dilate(erode(frames, size // 2), size // 2)
+class Separated(NamedTuple):
+    """What stands out of one stack's background."""
 
-
-def _edges(frames: Tensor) -> Tensor:
-    """The gap between the structure tensor's eigenvalues, in [0, 1]. A round spot has none."""
-    down, across = torch.gradient(three_tap_blur(frames, 1), dim=(1, 2))
-    parts = across.square() - down.square(), 2 * across * down
-    gap = torch.hypot(*(three_tap_blur(three_tap_blur(part, 1), 3) for part in parts))
-    return min_max(gap.flatten(1)).view_as(gap)
-
-
-class _Piece(NamedTuple):
-    """Some of one stack's tiles."""
-
-    owner: int
-    tiles: Tensor
-    patches: Patches
-    term: Term
-
-
-def _packed(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
-    """Runs of pieces, the longest first, that can be solved as one batch.
-
-    Rows of zeros make up the shorter matrices. They change no singular value, and stay zero.
-    """
-    run = pieces[:1]
-    for piece in pieces[1:]:
-        _, tiles, patches, term = run[0]
-        entries = len(patches.index) * sum(len(each.tiles) for each in (*run, piece))
-        fits = entries <= _CPU_CHUNK or not on_host(tiles)
-        blind = isinstance(term, SpectralPenalty) and term.method != "auto"  # to the matrix's shape
-        alike = piece.term == term and piece.patches.size == patches.size
-        alike = alike and piece.tiles.dtype == tiles.dtype
-        if not (fits and blind and alike and 2 * piece.patches.count > patches.count):
-            yield run
-            run = []
-        run.append(piece)
-    yield run
-
-
-def _matrices(pieces: list[_Piece], plane: Callable[[Tensor], Tensor], padding: float) -> Tensor:
-    cut = [piece.patches.cut(plane(piece.tiles)).flatten(2) for piece in pieces]
-    if len(cut) == 1:
-        return cut[0]
-    return pad_sequence([x for chunk in cut for x in chunk], True, padding)
+    target: Tensor  # (B, H, W) in [0, 1], and zero at missing pixels
+    status: Status
 
 
 @dataclass(frozen=True)
-class PatchImage:
-    """How a frame becomes a matrix, with a patch in each row.
+class Separator:
+    """`InfraredModel` documents these settings."""
 
-    Args:
-        size: of a patch's side, in pixels.
-        step: between patches.
-        tile: a larger frame is solved in overlapping tiles, so that the cost follows its pixels.
-        norm: the spectral norm to which the matrix is scaled.
-        edges: RIPT's h. The sparse term weighs exp(h) times as much on the frame's clearest edge.
-    """
-
-    size: int
-    step: int
-    tile: int
-    norm: float
-    edges: float = 0.0
+    patches: PatchImage
+    low_rank: Term
+    sparse: Term
+    solver: Admm | None
+    filter: str
 
     def __post_init__(self) -> None:
-        check_number("size", self.size, least=2, whole=True)
-        check_number("step", self.step, least=1, most=self.size, whole=True)
-        check_number("tile", self.tile, least=2 * self.size, whole=True)
-        check_number("norm", self.norm, above=0)
-        check_number("edges", self.edges, least=0, most=50)
+        check_part("low_rank", self.low_rank, Term)
+        check_part("sparse", self.sparse, Term)
+        check_part("solver", self.solver, Admm | None)
+        check_choice("filter", self.filter, tuple(FILTERS))
 
-    def separate(
-        self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
-    ) -> tuple[Tensor, Status]:
-        """The target images of frames (B, H, W) in [0, 1], and how each solve ended."""
-        return self.separate_all([frames], low_rank, sparse, solver)[0]
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.solver is None:
+            instead = "choose a solver, or a model that has one"
+            yield Unused("low_rank sparse patches", "with no solver", instead)
+        else:
+            yield Unused("filter", "with a solver", "set solver=none")
+        yield Unused("solver.graph_first", "with no graph term", "it is for the saliency models")
+        condition = "in an infrared model, which sets it for each frame"
+        yield Unused("low_rank.height", condition, "use patches.size")
 
-    def separate_all(
-        self, stacks: list[Tensor], low_rank: Term, sparse: Term, solver: Admm
-    ) -> list[tuple[Tensor, Status]]:
-        """Stacks of different sizes share a solve where they can."""
-        tilings = [self._tiles_of(frames) for frames in stacks]
-        pieces = [
-            piece
-            for owner, (frames, tiling) in enumerate(zip(stacks, tilings, strict=True))
-            for piece in self._pieces(owner, frames, tiling, low_rank)
-        ]
-        solved: list[list[tuple[Tensor, Status]]] = [[] for _ in stacks]
-        for chunk in _packed(sorted(pieces, key=lambda piece: -piece.patches.count)):
-            for piece, result in zip(chunk, self._solve(chunk, sparse, solver), strict=True):
-                solved[piece.owner].append(result)
-        del pieces, chunk, piece  # tiles are as large as their frame
+    def __call__(self, stacks: list[Frames]) -> list[Separated]:
+        """Separate stacks of any sizes, which share a solve where they can."""
         results = []
-        for frames, tiling in zip(stacks, tilings, strict=True):
-            target, status = join(solved.pop(0))
-            if tiling is not None:
-                target = tiling.average(target.view(len(frames), -1))
-                status = status.worst_of(tiling.count)
-            results.append((target, status))
+        solved = self._solved([frames.values for frames in stacks])
+        for frames, (target, status) in zip(stacks, solved, strict=True):
+            target.clamp_(0, 1)
+            if frames.present is not None:
+                target.mul_(frames.present)
+            results.append(Separated(target, status))
         return results
 
-    def _tiles_of(self, frames: Tensor) -> Patches | None:
-        sizes, steps = zip(*(self._tiling(length) for length in frames.shape[1:]), strict=True)
-        if sizes == frames.shape[1:]:
-            return None
-        return Patches.over(frames, sizes, steps)
-
-    def _pieces(
-        self, owner: int, frames: Tensor, tiling: Patches | None, low_rank: Term
-    ) -> list[_Piece]:
-        tiles = frames if tiling is None else tiling.cut(frames).flatten(0, 1)
-        # A patch takes at most half of a side, or there would be too few to compare.
-        height, width = (max(1, min(self.size, side // 2)) for side in tiles.shape[1:])
-        step = max(1, self.step * min(height, width) // self.size)
-        patches = Patches.over(tiles, (height, width), (step, step))
-        most_rank = max(1, min(patches.count, height * width) // 2)  # for a small frame
-        term = low_rank.within_rank(most_rank).on_patches(height)
-        size = max(1, _CPU_CHUNK // len(patches.index)) if on_host(tiles) else len(tiles)
-        return [_Piece(owner, chunk, patches, term) for chunk in tiles.split(size)]
-
-    def _solve(
-        self, pieces: list[_Piece], sparse: Term, solver: Admm
-    ) -> Iterator[tuple[Tensor, Status]]:
-        matrix = _matrices(pieces, lambda tiles: tiles, 0)
-        weights = None
-        scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
-        if self.edges:
-            weights = _matrices(pieces, lambda tiles: (self.edges * _edges(tiles)).exp(), 1)
-        parts = solver.solve(matrix.div_(scale), pieces[0].term, sparse, column_weights=weights)
-        counts = [len(piece.tiles) for piece in pieces]
-        each = (x.split(counts) for x in (parts.sparse, scale, *parts.status))
-        for (_, _, patches, _), own, size, *status in zip(pieces, *each, strict=True):
-            yield patches.average(own[:, : patches.count]).mul_(size), Status(*status)
-
-    def _tiling(self, length: int) -> tuple[int, int]:
-        """The size and step of the fewest equal tiles that overlap by half a patch."""
-        overlap = self.size // 2
-        count = max(1, math.ceil((length - overlap) / (self.tile - overlap)))
-        step = math.ceil((length - overlap) / count)
-        if count == 1:
-            return (length, length)
-        return (step + overlap, step)
+    def _solved(self, stacks: list[Tensor]) -> list[tuple[Tensor, Status]]:
+        if self.solver is None:
+            return [(FILTERS[self.filter](frames), Status.at_once(frames)) for frames in stacks]
+        terms = self.low_rank, self.sparse, self.solver
+        if type(self.patches) is PatchImage:  # a caller's own part knows one stack at a time
+            return self.patches.separate_all(stacks, *terms)
+        return [self.patches.separate(frames, *terms) for frames in stacks]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_part
 from lrtorch.imaging.clips import Blocks, as_ignored, each_clip
-from lrtorch.imaging.model import Prediction
+from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import Detections, describe
 from lrtorch.infrared.model import InfraredModel
@@ -23,7 +23,8 @@ from lrtorch.infrared.tracks import LAG, Array, Sighting, Tracker, Tracks
 from lrtorch.infrared.windows import REACH, Windows
 from lrtorch.ops.device_reads import on_host
 from lrtorch.ops.precision import full_precision
-from lrtorch.penalties import Problem
+from lrtorch.parts import Unused, parameters_of
+from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Status
 
@@ -62,7 +63,8 @@ class MovingTargets(Prediction):
     stripes: Any  # (W,), the columns' offsets at a small target's scale, in the frames' units
 
 
-class MovingTargetsModel(InfraredModel):
+@InfraredModel.register  # it was released as one, and programs may ask
+class MovingTargetsModel(ImageModel):
     """Finds and tracks small moving targets. `create_model` builds one from its config.
 
     A frame and its aligned neighbours are the columns of X = L + S + N. The peaks of S are linked
@@ -75,16 +77,44 @@ class MovingTargetsModel(InfraredModel):
     """
 
     task = "sequences"
+    _keywords_go_to = InfraredModel
+    low_rank: SpectralPenalty
+    sparse: Term
+    dark: bool
 
     def __init__(self, temporal: Temporal, tracker: Tracker, **single_frame: Any) -> None:
-        super().__init__(**single_frame)
+        super().__init__()
+        for name, part in InfraredModel(**single_frame).arguments().items():
+            setattr(self, name, part)
         check_part("low_rank", self.low_rank, SpectralPenalty)
         check_part("temporal", temporal, Temporal)
         check_part("tracker", tracker, Tracker)
         self.temporal = temporal
         self.tracker = tracker
 
-    def predict(self, clips: Any, ignore: Any = None) -> MovingTargets:  # type: ignore[override]
+    def single_frame(self) -> InfraredModel:
+        """The model that stands in where frames cannot be aligned."""
+        names = [each.name for each in parameters_of(InfraredModel)]
+        return InfraredModel(**{name: getattr(self, name) for name in names})
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        yield Unused(
+            "low_rank.weight low_rank.method low_rank.rank sparse.weight sparse.nonnegative "
+            "sparse.q sparse.epsilon patches solver detector repair filter head min_probability",
+            "on frames that can be aligned, where the noise sets each term's step",
+            "use tracker.threshold",
+        )
+
+    def forward(self, images: Any) -> Any:
+        """The `map` of `predict`.
+
+        Args:
+            images: its `clips`.
+        """
+        return self.predict(images).map
+
+    def predict(self, clips: Any, ignore: Any = None) -> MovingTargets:
         """Find and track the small targets that move.
 
         Args:
@@ -144,7 +174,7 @@ class TargetStream:
         model = self._model
         window = self._window
         output_device = self._input.none.device
-        device = output_device if model._place.is_cpu else model._place.device
+        device = model.device_for(self._input.none)
         with torch.no_grad(), full_precision(device):
             if block is not None:
                 self._ignore = as_ignored(self._ignore, block)
@@ -174,7 +204,7 @@ class TargetStream:
         soft, found = self._sightings(scores)
         statuses = [Status.at_once(band[:1])] * len(times)
         if lost := [at for at, neighbours in enumerate(near) if neighbours is None]:
-            single = InfraredModel.predict(model, grey[lost, None] * (-1 if model.dark else 1))
+            single = model.single_frame().predict(grey[lost, None] * (-1 if model.dark else 1))
             soft[lost] = single.map[:, 0]
             for row, (place, each) in enumerate(zip(lost, single.detections, strict=True)):
                 found[place] = _on_host(torch.cat([each.centroid, each.score[:, None]], 1))
@@ -217,7 +247,7 @@ class TargetStream:
                 band[[*places]],
                 others.unflatten(0, (len(places), -1)),
                 torch.as_tensor(np.stack(maps)).to(band),
-                cast(SpectralPenalty, model.low_rank),
+                model.low_rank,
             )
         return scores
 
