@@ -11,6 +11,7 @@ from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.batches import Batched
 from lrtorch.ops.graph import Graph
 from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
@@ -25,7 +26,7 @@ _FAR_BANDWIDTH = 0.3
 
 
 @dataclass(frozen=True)
-class ImageGraph:
+class ImageGraph(Batched):
     """A batch of images as graphs of n nodes, which are superpixels or pixels."""
 
     labels: Tensor  # (B, h, w), each pixel's node

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lrtorch.ops.batches import Batched
 from lrtorch.ops.device_reads import time_to_check
 from lrtorch.ops.segments import (
     cheapest_edge,
@@ -29,21 +30,13 @@ _MANY = 600
 
 
 @dataclass(frozen=True)
-class Merges:
+class Merges(Batched):
     """B hierarchies. Row r of `roots` is the partition after r rounds."""
 
     roots: Tensor  # (B, R, n)
     levels: Tensor  # (B, R), each round's height, which never falls
     into: Tensor  # (B, n), the neighbour that each node joined
     turn: Tensor  # (B, n), the round in which it did, or 0
-
-    def pick(self, sample: int) -> "Merges":
-        """One image's hierarchy, as a batch of one."""
-        return Merges(*(getattr(self, field.name)[sample, None] for field in fields(self)))
-
-    def to(self, device: torch.device) -> "Merges":
-        """The same on another device."""
-        return Merges(*(getattr(self, field.name).to(device) for field in fields(self)))
 
     def below(self, level: float) -> Tensor:
         """Each node's root after the merges up to a height."""

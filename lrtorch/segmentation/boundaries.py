@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
+from lrtorch.ops.batches import Batched
 from lrtorch.segmentation.regions import Regions
 
 ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
@@ -154,7 +155,7 @@ def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Borders:
+class Borders(Batched):
     """Two cues on the borders between superpixels, each (B, n, SLOTS)."""
 
     local: Tensor

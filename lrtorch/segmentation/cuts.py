@@ -1,6 +1,7 @@
 """From the nodes of an image's graph back to its pixels: labels and contours."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
+from lrtorch.ops.batches import Batched, map_tensors
 from lrtorch.ops.device_reads import is_traced, on_host
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
@@ -25,7 +27,7 @@ CONTOUR_POWER = 0.5**0.5
 
 
 @dataclass(frozen=True)
-class Partitions:
+class Partitions(Batched):
     """A batch of results, on the nodes of their graphs."""
 
     nodes: Tensor  # (B, H, W), each pixel's node; int32, as a photograph can be huge
@@ -36,15 +38,8 @@ class Partitions:
 
     def each(self) -> list["Cuts"]:
         """A `Cuts` for each image."""
-        return [Cuts(self._pick(at)) for at in range(len(self.nodes))]
-
-    def _pick(self, at: int) -> "Partitions":
-        one = slice(at, at + 1)
-        merges = self.merges and self.merges.pick(at)
-        eigenvectors = None if self.eigenvectors is None else self.eigenvectors[one]
-        return Partitions(
-            self.nodes[one], self.embedding[one], self.area[one], merges, eigenvectors
-        )
+        images = (slice(at, at + 1) for at in range(len(self.nodes)))
+        return [Cuts(map_tensors(itemgetter(image), self)) for image in images]
 
     def _clusters(self, count: int) -> Tensor:
         with full_precision(self.area.device):

@@ -1,36 +1,42 @@
 """Segmentation by piecewise flat embedding: k-means on it, or a hierarchy of its contours."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
+from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
-from lrtorch.imaging.statistics import colour_varies
-from lrtorch.imaging.superpixels import paint, pool
-from lrtorch.ops.batches import in_chunks, join
-from lrtorch.ops.device_reads import is_traced, on_host
+from lrtorch.ops.batches import join, map_tensors
+from lrtorch.ops.device_reads import known_true, on_host
 from lrtorch.ops.portable import max_pool_to
-from lrtorch.segmentation.affinity import Affinity, ImageGraph
+from lrtorch.parts import Unused
+from lrtorch.segmentation.affinity import Affinity
 from lrtorch.segmentation.cuts import Partitions, enlarge
+from lrtorch.segmentation.description import Describe
+from lrtorch.segmentation.flattening import Embed
 from lrtorch.segmentation.hierarchy import Hierarchy
-from lrtorch.segmentation.normalized_cut import with_constant
 from lrtorch.segmentation.regions import Oversegmentation
+from lrtorch.segmentation.scoring import Score
 from lrtorch.segmentation.starts import Eigenmaps, Start
-from lrtorch.segmentation.survey import Survey
 from lrtorch.solvers import FlatEmbedding
 from lrtorch.solvers.loop import Status
 
-_VOLUME = 6e5  # the sum of the degrees at which the solver's weights were chosen
 _CPU_CHUNK = 4  # images at a time: more fall out of the cache
-_KEY_SHARE = 0.25  # of learnt features; the rest are tokens
-_FLATTER = 10  # learnt features drift inside an object, and need a stronger pull to lie flat
+
+
+class Stages(NamedTuple):
+    """The tensor code of a segmentation model, in the order in which it runs."""
+
+    describe: Describe
+    decompose: Embed
+    score: Score
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,6 @@ class SegmentationModel(ImageModel):
     """
 
     task = "segmentation"
-    clustering = "kmeans"  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -100,18 +105,6 @@ class SegmentationModel(ImageModel):
         clustering: str = "kmeans",
     ) -> None:
         super().__init__()
-        check_part("regions", regions, Oversegmentation)
-        check_part("features", features, Backbone | None)
-        check_part("solver", solver, FlatEmbedding | None)
-        if segments is not None or hierarchy is None:
-            check_number("segments", segments, least=1, most=regions.count // 2, whole=True)
-        check_number("level", level, least=0, most=1)
-        check_flag("normalized", normalized)
-        check_choice("clustering", clustering, ("kmeans", "ncut"))
-        if clustering == "ncut" and not (isinstance(start, Eigenmaps) and not start.weighted):
-            raise InputError("clustering=ncut needs start=eigenmaps, with start.weighted=false")
-        if clustering == "ncut" and (solver is not None or hierarchy is not None):
-            raise InputError("clustering=ncut takes no solver and no hierarchy")
         self.clustering = clustering
         self.regions = regions
         self.affinity = affinity
@@ -122,11 +115,34 @@ class SegmentationModel(ImageModel):
         self.level = level
         self.normalized = normalized
         self.features = features
+        self.stages()  # each checks its own settings
+        if segments is not None or hierarchy is None:
+            check_number("segments", segments, least=1, most=regions.count // 2, whole=True)
+        check_number("level", level, least=0, most=1)
+        check_flag("normalized", normalized)
+        if clustering == "ncut" and not (isinstance(start, Eigenmaps) and not start.weighted):
+            raise InputError("clustering=ncut needs start=eigenmaps, with start.weighted=false")
+        if clustering == "ncut" and (solver is not None or hierarchy is not None):
+            raise InputError("clustering=ncut takes no solver and no hierarchy")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that 0.1.0 pickled has no features."""
-        super().__setstate__(state)
-        self.features = getattr(self, "features", None)
+    def stages(self) -> Stages:
+        """The describe, decompose and score stages, under the model's settings as they are now."""
+        describe = Describe(self.regions, self.affinity, self.features)
+        decompose = Embed(self.start, self.solver)
+        return Stages(describe, decompose, Score(self.hierarchy, self.clustering))
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.segments is not None:
+            instead = "set segments=null, in a model with a hierarchy"
+            yield Unused("level", "while segments is given", instead)
+        if self.features is None:
+            keys = "affinity.features affinity.distant start.components hierarchy.features"
+            instead = "choose features=dino, or pass features to predict"
+            yield Unused(keys, "without learnt features", instead)
+        elif getattr(self.start, "components", 0):
+            condition = "while the start is the learnt features' principal components"
+            yield Unused("start.method start.channels", condition, "set start.components=0")
 
     def forward(
         self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
@@ -194,46 +210,13 @@ class SegmentationModel(ImageModel):
         lines = None
         if boundary_maps is not None:
             lines = torch.stack([_fit_boundary(x, small) for x in boundary_maps])
-        survey = in_chunks(self._survey, 1, small, maps, lines)
-        regions, borders = survey.parts(self.regions.cell)
-        image = self.affinity(survey.lab, regions, survey.strength, borders)
-        varies = colour_varies(survey.lab)
-        if lines is not None:
-            varies = varies | (lines.amax((1, 2, 3))[:, None] > 0)
-        start = self.start(image) * varies[..., None]
-        embedding, status = self._embed(image, start)
-        nodes = image.labels
-        area = image.area
-        merges = None
-        if self.hierarchy is not None:
-            if image.pairs is None:
-                painted = resize(paint(embedding, nodes), small.shape[2:])
-                embedding = pool(painted, regions.labels, regions.count)[0]
-            merges = self.hierarchy(regions, borders, survey.bins, embedding)
-            merges = replace(merges, levels=merges.levels * varies).to(output_device)
-            nodes = regions.labels
-            area = regions.area
-        nodes = enlarge(nodes, resize(small, nodes.shape[1:]), photo)
-        parts = Partitions(
-            nodes.to(output_device), embedding.to(output_device), area.to(output_device), merges
-        )
-        if self.clustering == "ncut":
-            eigenvectors = with_constant(start, image.degree)
-            parts = replace(parts, eigenvectors=eigenvectors.to(output_device))
-        return parts, status
-
-    def _survey(self, small: Tensor, maps: Tensor | None, lines: Tensor | None) -> Survey:
-        if maps is None and self.features is not None:
-            maps = self.features.describe(small, _KEY_SHARE, keep_shape=True)[0]
-        return Survey.of(small, maps, lines, self.regions)
-
-    def _embed(self, image: ImageGraph, start: Tensor) -> tuple[Tensor, Status]:
-        if self.solver is None:
-            channels = (start - start.amin(1, keepdim=True)).mT
-            return channels / channels.amax((1, 2), True).clamp_min(1e-20), Status.at_once(start)
-        volume = _VOLUME if image.features is None else _VOLUME * _FLATTER
-        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume)
-        return flat.weighted.mT, flat.status
+        stages = self.stages()
+        description = stages.describe(small, maps, lines)
+        embedded = stages.decompose(description)
+        parts = stages.score(description, embedded)
+        nodes = enlarge(parts.nodes, resize(small, parts.nodes.shape[1:]), photo)
+        parts = map_tensors(lambda x: x.to(output_device), replace(parts, nodes=nodes))
+        return parts, embedded.status
 
 
 def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
@@ -250,7 +233,7 @@ def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
 def _fit_boundary(boundary: Tensor, small: Tensor) -> Tensor:
     scale = FULL_SCALE.get(boundary.dtype, 1)
     values = boundary.to(small.device, working_dtype(small)).mean(0, keepdim=True) / scale
-    if not is_traced(values) and not (values.min() >= 0 and values.max() <= 1):
+    if known_true(~((values >= 0) & (values <= 1)).all()):
         raise InputError("boundaries must be uint8, uint16 or floats in [0, 1], with no NaN")
     # A thin contour may run a pixel or two beside the superpixels' border.
     return dilate(max_pool_to(values, small.shape[2:]), 2)

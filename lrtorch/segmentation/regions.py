@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -16,6 +15,7 @@ from lrtorch.imaging.superpixels import (
     pool,
     slic,
 )
+from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.segments import segment_sum, take
 
 _REACH = 3  # cells between the centres of two superpixels that can touch
@@ -24,7 +24,7 @@ SLOTS = _SIDE**2
 
 
 @dataclass(frozen=True)
-class Regions:
+class Regions(Batched):
     """Tables of borders are (B, n, SLOTS): a slot for each centre near a region's own."""
 
     labels: Tensor  # (B, H, W)
@@ -40,7 +40,7 @@ class Regions:
         """The number of superpixels in each image, empty ones included."""
         return self.area.shape[1]
 
-    @cached_property
+    @lazy
     def neighbours(self) -> Tensor:
         """The region in each slot. Slots beyond the grid have no pixels, and point anywhere."""
         near = torch.arange(-_REACH, _REACH + 1, device=self.labels.device)
@@ -55,7 +55,7 @@ class Regions:
         step = (take(code, second) - take(code, first) + SLOTS // 2).clamp_(0, SLOTS - 1)
         return step.add_(first, alpha=SLOTS)
 
-    @cached_property
+    @lazy
     def _pair_slots(self) -> Tensor:
         return self.slots(*neighbouring_pixels(self.labels))
 
@@ -71,12 +71,12 @@ class Regions:
         table[..., SLOTS // 2] = 0
         return table + self.reverse(table)
 
-    @cached_property
+    @lazy
     def length(self) -> Tensor:
         """The pairs of pixels that cross each border."""
         return self._total(torch.ones_like(self._pair_slots, dtype=self.area.dtype))
 
-    @cached_property
+    @lazy
     def is_drawing(self) -> Tensor:
         """Whether most borders have no change of colour at all, as in a screenshot: (B, 1, 1)."""
         unchanged = self.gap(self.lab).abs_().amax(1) < 0.1  # a quarter of an 8-bit step
@@ -87,7 +87,7 @@ class Regions:
         index = self.neighbours.flatten(1)[:, None].expand(-1, values.shape[1], -1)
         return values.gather(2, index).unflatten(2, (-1, SLOTS)) - values[..., None]
 
-    @cached_property
+    @lazy
     def _normal(self) -> Tensor:
         """For each pair of pixels, the angle of the line between their regions, in half turns."""
         down, right = self.gap(self.position).unbind(1)

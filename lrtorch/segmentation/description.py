@@ -1,0 +1,90 @@
+"""The describe stage: superpixels, local boundaries and the graph that is embedded."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrtorch.errors import check_part
+from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.colour import to_lab
+from lrtorch.imaging.statistics import colour_varies, principal_components
+from lrtorch.imaging.superpixels import pool
+from lrtorch.ops.batches import in_chunks
+from lrtorch.ops.portable import sample_bilinear
+from lrtorch.segmentation.affinity import Affinity, ImageGraph
+from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries, palette
+from lrtorch.segmentation.regions import Oversegmentation, Regions
+
+_COMPONENTS = 24  # of learnt features, which are kept for each superpixel
+_KEY_SHARE = 0.25  # of learnt features; the rest are tokens
+
+
+class Description(NamedTuple):
+    """A batch of working images. What follows this stage works on their superpixels."""
+
+    regions: Regions
+    borders: Borders
+    bins: Tensor  # (B, C, h, w), the pixels' own histograms, which a caller's hierarchy may read
+    graph: ImageGraph
+    varies: Tensor  # (B, 1), false for an image of one flat colour
+
+
+@dataclass(frozen=True)
+class Describe:
+    """`SegmentationModel` documents these settings."""
+
+    regions: Oversegmentation
+    affinity: Affinity
+    features: Backbone | None
+
+    def __post_init__(self) -> None:
+        check_part("regions", self.regions, Oversegmentation)
+        check_part("features", self.features, Backbone | None)
+
+    def __call__(
+        self, small: Tensor, maps: Tensor | None = None, boundaries: Tensor | None = None
+    ) -> Description:
+        """Describe working images.
+
+        Args:
+            small: (B, 3, H, W) in [0, 1], at the superpixels' working size.
+            maps: the caller's own features, (B, C, h, w).
+            boundaries: the caller's own, (B, 1, H, W).
+        """
+        lab, strength, bins, regions, borders = in_chunks(self._measure, 1, small, maps, boundaries)
+        object.__setattr__(regions, "length", borders.length)  # spares a pass over the pixels
+        varies = colour_varies(lab)
+        if boundaries is not None:
+            varies = varies | (boundaries.amax((1, 2, 3))[:, None] > 0)
+        graph = self.affinity(lab, regions, strength, borders)
+        return Description(regions, borders, bins, graph, varies)
+
+    def _measure(
+        self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Regions, Borders]:
+        """All the work on pixels. On the CPU one image at a time fits the cache."""
+        if maps is None and self.features is not None:
+            maps = self.features.describe(rgb, _KEY_SHARE, keep_shape=True)[0]
+        lab = to_lab(rgb)
+        regions = self.regions(lab)
+        bins = histograms(lab)
+        strength = local_boundaries(lab, bins) if boundaries is None else boundaries
+        borders = Borders.of(regions, strength, with_colour=boundaries is None)
+        half = regions.labels[:, ::2, ::2][:, : bins.shape[2], : bins.shape[3]]
+        pooled = torch.cat([pool(x, half, regions.count)[0] for x in (bins, palette(lab))], 1)
+        features = None
+        if maps is not None:
+            points = F.normalize(_sample(maps, regions), dim=1)
+            features = principal_components(points, regions.area, _COMPONENTS)
+        return lab, strength, bins, replace(regions, histograms=pooled, features=features), borders
+
+
+def _sample(maps: Tensor, regions: Regions) -> Tensor:
+    """(B, C, h, w) maps at the superpixels' centroids."""
+    (height, width) = regions.labels.shape[1:]
+    (row, column) = regions.position.unbind(1)
+    grid = torch.stack([column * (2 / width) - 1, row * (2 / height) - 1], -1)[:, None]
+    return sample_bilinear(maps, grid)[:, :, 0]
