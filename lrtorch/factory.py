@@ -1,6 +1,5 @@
 """From a config to a model."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import is_dataclass, replace
 from typing import Any
@@ -19,7 +18,7 @@ from lrtorch.config import (
     plain,
 )
 from lrtorch.errors import InputError, check_flag, warn_no_effect
-from lrtorch.idle import idle_settings
+from lrtorch.parts import parameters_of, unused_settings
 
 
 def create_model(
@@ -66,7 +65,7 @@ def create_model(
         section, last = locate(config, key)
         section[last] = value
     model = build(config)
-    for setting in idle_settings(config, _keys_set_by(overrides)):
+    for setting in unused_settings(model, _keys_set_by(overrides)):
         warn_no_effect(*setting)
     return compiling(model, compile)
 
@@ -93,16 +92,8 @@ def with_defaults(config: Config) -> Config:
     filled = {key: with_defaults(x) if isinstance(x, dict) else x for key, x in config.items()}
     if not str(config.get("_target_")).startswith("lrtorch."):
         return filled
-    arguments = _arguments_of(get_object(config["_target_"]))
+    arguments = parameters_of(get_object(config["_target_"]))
     return filled | {a.name: a.default for a in arguments if a.default is not a.empty} | filled
-
-
-def _arguments_of(part: Any) -> list[inspect.Parameter]:
-    """With those of its base class, if it passes its other keywords on."""
-    own = list(inspect.signature(part).parameters.values())
-    if inspect.isclass(part) and any(each.kind is each.VAR_KEYWORD for each in own):
-        return _arguments_of(part.__base__) + own
-    return own
 
 
 def build(config: Config, path: str = "model") -> Any:

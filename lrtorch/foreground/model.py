@@ -22,6 +22,7 @@ from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.precision import full_precision
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Status
 
@@ -44,7 +45,6 @@ class ForegroundModel(ImageModel):
 
     task = "foreground"
     solver = None  # it takes its terms' steps itself
-    sensitivity = 0.5  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -66,13 +66,25 @@ class ForegroundModel(ImageModel):
         self.evidence = evidence
         self.rounds = rounds
         self.samples = samples
-        self.head = load_head(head, self.task)
+        self.head = self.read_head(head)
         self.sensitivity = sensitivity
         self._separation()  # checks its settings
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.head = getattr(self, "head", None)
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        yield Unused(
+            "low_rank.weight sparse.weight",
+            "in foreground, where the noise sets each term's step",
+            "use evidence.threshold",
+        )
+        yield Unused(
+            "low_rank.method sparse.nonnegative",
+            "in foreground, which takes only a term's step on sizes",
+            "low_rank.p and low_rank.rank do",
+        )
+        if self.head is not None:
+            condition = "with a head, which needs only to know where the sparse term cuts"
+            yield Unused("sparse", condition, "it shapes the map under head=none")
 
     def forward(self, clips: Tensor | Sequence[Tensor]) -> Any:
         """The `map` of `predict`."""
@@ -115,7 +127,7 @@ class ForegroundModel(ImageModel):
 
         Args:
             clip: (T, C, H, W).
-            labels: masks (H, W) of some frames, by their numbers from 0. NaN says nothing.
+            labels: masks (H, W) of some frames, by their numbers from 0. NaN is ignored.
             ignore: as in `predict`.
         """
         check_frames(clip, "clip")
@@ -138,6 +150,14 @@ class ForegroundModel(ImageModel):
                 found = piece.planes()
             yield from (Example(found[at], target[at], weight[at]) for at in labelled)
 
+    def read_head(self, choice: HeadChoice) -> MaskHead | None:
+        """The head that a `head` setting asks for.
+
+        Args:
+            choice: "builtin", a head's file, a head, or None.
+        """
+        return load_head(choice, self.task)
+
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
         return MaskHead(self.task, planes.COUNT, (8, 16, 24, 32, 48))
@@ -146,7 +166,7 @@ class ForegroundModel(ImageModel):
         return BackgroundFit(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)
 
     def _pieces(self, clip: Tensor, ignored: Tensor | None) -> Iterator[tuple[Piece, int]]:
-        device = clip.device if self._place.is_cpu else self._place.device
+        device = self.device_for(clip)
         white = white_of(clip)
         with torch.no_grad(), full_precision(device):
             small = working(clip, white, device)

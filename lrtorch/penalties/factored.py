@@ -1,5 +1,6 @@
 """Low-rank terms on the two factors of L = U V^T, which spare the SVD of the whole matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch.linalg import matrix_norm
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import Subspace
+from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Term, Update
 from lrtorch.penalties.entrywise import exact_power
 from lrtorch.penalties.spectral import Schatten
@@ -50,6 +52,12 @@ class FactoredSchatten(RankBounded, Term):
         check_flag("zero_copies", self.zero_copies)
         if self.rank != "auto":
             check_number("rank", self.rank, least=1, whole=True)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.p == 1:
+            condition = "at p=1, where neither factor has a nuclear norm"
+            yield Unused("zero_copies method", condition, "set p to 0.667 or 0.5")
 
     @property
     def factors(self) -> tuple[Penalty, Penalty]:

@@ -1,5 +1,6 @@
 """Smoothness of the sparse part's columns over a graph."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,6 +11,7 @@ from lrtorch.errors import check_choice, check_number
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import solve_dense, solve_laplacian
 from lrtorch.ops.simplex import project_simplex
+from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Problem, Term, Update
 
 
@@ -45,6 +47,11 @@ class Laplacian(Term):
         super().__post_init__()
         check_choice("method", self.method, ("cg", "cholesky"))
         check_number("cg_steps", self.cg_steps, least=1, whole=True)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.method == "cholesky":
+            yield Unused("cg_steps", "with method=cholesky", "set method=cg")
 
     def value(self, x: Tensor, graph: Graph) -> Tensor:
         """The term at x (B, m, n), for a graph over its columns: (B,)."""

@@ -1,6 +1,7 @@
 """Low-rank terms: an entrywise penalty on the singular values of the whole matrix."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from lrtorch.ops.spectral import (
     singular_values,
 )
 from lrtorch.ops.threshold import power_step, power_threshold, softened_half_threshold
+from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
 from lrtorch.penalties.entrywise import exact_power
 
@@ -45,6 +47,11 @@ class SpectralPenalty(RankBounded, Penalty):
         check_choice("method", self.method, ("svd", "gram", "subspace", "auto", "matmul"))
         if self.rank is not None or self.method == "subspace":
             check_number("rank", self.rank, least=1, whole=True)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.method in ("svd", "gram"):
+            yield Unused("rank", f"with method={self.method}", "set method=subspace")
 
     @abstractmethod
     def shrinker(self, step: Tensor) -> Shrink:
@@ -191,6 +198,15 @@ class Lifted(SpectralPenalty):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_part("penalty", self.penalty, Penalty)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        yield from super().unused_settings()
+        yield Unused(
+            "penalty.nonnegative",
+            "on singular values, which are never negative",
+            "sparse.nonnegative keeps the sparse part positive",
+        )
 
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""

@@ -1,5 +1,6 @@
 """Piecewise flat embedding of a weighted graph (Fang, Liao and Yu)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from lrtorch.ops.eigen import inverse_root
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import TwoLevel, aggregate
 from lrtorch.ops.precision import full_precision
+from lrtorch.parts import Unused
 from lrtorch.solvers.compiling import compiled
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 
@@ -95,6 +97,14 @@ class FlatEmbedding:
         check_flag("absolute", self.absolute)
         check_flag("weighted", self.weighted)
         check_flag("compile", self.compile)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.p != 1:
+            yield Unused("l1_steps", "unless p is 1", "use max_iter")
+        if self.p == 1 or self.reweightings == 1:
+            instead = "set p under 1, and reweightings over 1"
+            yield Unused("alpha epsilon absolute", "unless the edges are reweighted", instead)
 
     def solve(
         self,
