@@ -6,11 +6,9 @@ from collections.abc import Sequence
 
 from lrtorch import __version__
 from lrtorch.app.commands import describe
-from lrtorch.app.console import Exit, complain, reporting_errors
+from lrtorch.app.console import Exit, reporting_errors
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_config, job_settings, take_hydra_section
-from lrtorch.app.options.settings import Settings
-from lrtorch.idle import idle_settings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,20 +32,10 @@ def _start(call: Call) -> int:
     jobs = [job_settings(call, job) for job in call.varied()]
     if call.show:
         return describe.show_config(call, [job_config(call, job) for job in call.varied()])
-    _tell_of_idle_settings(call, jobs)
     if call.multirun:
         from lrtorch.app.commands.sweep import sweep
 
         return sweep(call, jobs)
     from lrtorch.app.commands.run import run
 
-    return run(jobs[0])
-
-
-def _tell_of_idle_settings(call: Call, jobs: list[Settings]) -> None:
-    """Of those that were typed, or named in a config. A saved model names none."""
-    named = [*(key for key, _ in call.file.settings), *call.values]
-    keys = [key.removeprefix("model.") for key in named if key.startswith("model.")]
-    idle = dict.fromkeys(setting for job in jobs for setting in idle_settings(job.model, keys))
-    for key, condition, instead in idle:
-        complain(f"model.{key} has no effect {condition}; {instead}")
+    return run(jobs[0], named=call.named_keys())

@@ -14,27 +14,51 @@ from lrtorch.app.console import complain_of, say
 from lrtorch.app.execution.clips import stretches
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan
-from lrtorch.app.tasks import Task
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks import HeadedModel, Model, Task
+from lrtorch.app.tasks.base import trial_image
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.source import Source
 from lrtorch.io.tensors import as_tensor
 from lrtorch.nn import Example, collect, fit_head, head_bytes
 from lrtorch.nn.fitting import overlap
+from lrtorch.nn.mask_head import ANY_FEATURES
+from lrtorch.saliency import Head, SaliencyModel
 
 _KEPT_BACK = 5  # one label in so many
 
 
-def check_fit_path(task: Task, model: Any, path: Path, may_reuse: bool) -> None:
+def to_fit(model: Model, settings: Settings) -> HeadedModel | None:
+    """The model, if the run fits its head. Raises InputError if it cannot."""
+    if settings.fit is None or not isinstance(model, HeadedModel):
+        return None
+    if settings.labels is None and not isinstance(model, SaliencyModel):
+        raise InputError("fit needs labels=, a folder of masks to learn from")
+    if isinstance(model, SaliencyModel) and settings.labels is None and not _has_own_head(model):
+        model.pseudo_labels(trial_image())  # it refuses a model with no learnt features
+    elif not _has_own_head(model):
+        raise InputError(
+            "fit starts from the model's head, and this model has none: "
+            "use model=salient_objects or model=dino, or leave head=none out"
+        )
+    return model
+
+
+def _has_own_head(model: HeadedModel) -> bool:
+    return model.head is not None and model.head.task != ANY_FEATURES
+
+
+def check_fit_path(model: HeadedModel, path: Path, may_reuse: bool) -> None:
     if os.path.lexists(path):
         if not may_reuse:
             raise InputError(f"fit '{path}' exists; use it with head=, or add overwrite=true")
-        task.read_fitted(model, path)  # only a head is ever replaced
+        model.read_head(path)  # only a head is ever replaced
     elif not next(parent for parent in path.parents if parent.exists()).is_dir():
         raise InputError(f"fit '{path}' lies under a file, not a folder")
 
 
-def fit(model: Any, pipeline: Pipeline, groups: list[list[Item]], path: Path) -> None:
+def fit(model: HeadedModel, pipeline: Pipeline, groups: list[list[Item]], path: Path) -> None:
     """Inputs that cannot be read are left out here, and reported by the run that follows."""
     if pipeline.settings.labels is not None:
         write_atomically(path, _from_labels(model, pipeline))
@@ -42,12 +66,29 @@ def fit(model: Any, pipeline: Pipeline, groups: list[list[Item]], path: Path) ->
         batches = pipeline.batches(groups)
         shown = tqdm(batches, "pseudo-labels", unit="batch", disable=None, leave=False)
         readable = ([as_tensor(work.image) for work in batch if not work.error] for batch in shown)
-        write_atomically(path, pipeline.task.fit(model, filter(None, readable)))
+        write_atomically(path, _from_own_masks(model, pipeline.task, filter(None, readable)))
     say(f"Fitted a head, and saved it as {path}")
 
 
-def _from_labels(model: Any, pipeline: Pipeline) -> bytes:
+def _from_own_masks(model: HeadedModel, task: Task, batches: Iterable[list[Tensor]]) -> bytes:
+    assert isinstance(model, SaliencyModel)
+    if model.head is None or not _has_own_head(model):
+        return Head.fit(map(model.pseudo_labels, batches)).to_bytes()
+    examples = collect(each for images in batches for each in _own_examples(model, images))
+    return head_bytes(fit_head(model.head.to(model.placed_on), examples, task.schedule))
+
+
+def _own_examples(model: SaliencyModel, images: list[Tensor]) -> Iterator[Example]:
+    """With the model's own maps as labels, each trusted as far as its confidence."""
+    result = model.predict(images)
+    examples = model.examples(images, [soft[0] for soft in result.map])
+    for example, confidence in zip(examples, result.confidence.tolist(), strict=True):
+        yield example._replace(weight=example.weight * confidence)
+
+
+def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     task, settings = pipeline.task, pipeline.settings
+    assert model.head is not None
     items = plan(replace(settings, truth=settings.labels), (), task.clips, truth_key="labels")
     labelled = [item for item in items if isinstance(item.truth, Source)]
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
@@ -56,7 +97,7 @@ def _from_labels(model: Any, pipeline: Pipeline) -> bytes:
     learnt_from = collect(_examples(model, pipeline, items, labelled[:count], problems))
     kept_back = collect(_examples(model, pipeline, items, labelled[count:], problems))
     complain_of("labels left out of the fit", problems, "and more")
-    head = fit_head(model.head.to(model._place.device), learnt_from, task.schedule).cpu().half()
+    head = fit_head(model.head.to(model.placed_on), learnt_from, task.schedule).cpu().half()
     if kept_back:
         before, after = (overlap(each, kept_back) for each in (model.head, head))
         say(
@@ -69,7 +110,11 @@ def _from_labels(model: Any, pipeline: Pipeline) -> bytes:
 
 
 def _examples(
-    model: Any, pipeline: Pipeline, items: list[Item], labelled: list[Item], problems: list[str]
+    model: HeadedModel,
+    pipeline: Pipeline,
+    items: list[Item],
+    labelled: list[Item],
+    problems: list[str],
 ) -> Iterator[Example]:
     task, size = pipeline.task, pipeline.settings.batch_size
     wanted = set(labelled)
@@ -91,7 +136,7 @@ def _examples(
                     problems.append(str(error))
             images.append(image)
         if labels:
-            yield from task.examples(model, images, labels)
+            yield from task.runner.examples(model, images, labels)
 
 
 def _readable(pipeline: Pipeline, group: list[Item]) -> Iterable[Any]:
@@ -103,7 +148,7 @@ def _kind(image: Tensor) -> tuple[torch.Size, torch.dtype]:
 
 
 def _label(pipeline: Pipeline, source: Source, image: Tensor) -> Tensor:
-    label = pipeline.task.read_label(source, pipeline.settings.max_pixels).half()
+    label = pipeline.task.scorer.read_label(source).half()
     if label.shape != image.shape[1:]:
         sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (label, image))
         raise InputError("{}: it is {}, but its picture is {}".format(source, *sizes))

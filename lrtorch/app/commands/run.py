@@ -1,6 +1,7 @@
 """One run, from checked settings to a finished output folder."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,9 @@ from tempfile import TemporaryDirectory
 from tqdm import tqdm
 
 from lrtorch.app.commands.demo import with_demo
-from lrtorch.app.commands.fit import check_fit_path, fit
+from lrtorch.app.commands.fit import check_fit_path, fit, to_fit
 from lrtorch.app.console import say
-from lrtorch.app.execution.model import prepare_model
+from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
 from lrtorch.app.inputs.items import Item, by_clip, plan
@@ -32,7 +33,8 @@ from lrtorch.io.discovery import find_sources
 from lrtorch.io.tables import brief
 
 
-def run(settings: Settings, shown: bool = True) -> int:
+def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> int:
+    """`named` are the model's keys that the user set, who is told of any with no effect."""
     take_over_decoders()
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -40,13 +42,16 @@ def run(settings: Settings, shown: bool = True) -> int:
         processes = stack.enter_context(assemble())
         settings = processes.on_first(lambda: as_begun(settings))
         model, task = prepare_model(settings)
+        if processes.rank == 0:
+            tell_of_unused_settings([model], named)
+        headed = to_fit(model, settings)
         saved, demo = settings.to_save(), settings.input is None and settings.maps is None
 
         def scratch() -> Path:
             return Path(stack.enter_context(TemporaryDirectory()))
 
         if demo:
-            settings = processes.on_first(lambda: with_demo(settings, task, scratch()))
+            settings = processes.on_first(lambda: with_demo(settings, model.task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings)))
         items = processes.on_first(lambda: plan(settings, task.truth_suffixes, task.clips))
         picture = processes.on_first(lambda: single_picture.wanted(settings, items))
@@ -56,14 +61,14 @@ def run(settings: Settings, shown: bool = True) -> int:
 
         def begin() -> list[list[Item]]:
             _check(folder, settings, task, items, demo)
-            if settings.fit is not None:
-                check_fit_path(task, model, settings.fit, settings.resume or settings.overwrite)
+            if headed and settings.fit:
+                check_fit_path(headed, settings.fit, settings.resume or settings.overwrite)
             stack.enter_context(folder.locked())
             size = settings.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
             groups = list(by_clip(items).values()) if task.clips else groups
-            if settings.fit is not None and not (settings.resume and settings.fit.exists()):
-                fit(model, pipeline, groups, settings.fit)
+            if headed and settings.fit and not (settings.resume and settings.fit.exists()):
+                fit(headed, pipeline, groups, settings.fit)
             open_run(folder, settings, demo)
             for name in summary_files(task):  # they would describe a mixture until this run ends
                 (folder.root / name).unlink(missing_ok=True)
@@ -89,8 +94,8 @@ def run(settings: Settings, shown: bool = True) -> int:
             return summary.status
 
         mine = processes.on_first(begin)[processes.rank :: processes.size]
-        if settings.fit is not None:
-            model.head = task.read_fitted(model, settings.fit)
+        if headed:
+            headed.head = headed.read_head(settings.fit)
         quiet = None if processes.rank == 0 else True  # None draws only on a terminal
         with tqdm(
             total=sum(map(len, mine)),

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from lrtorch.app.console import Exit, complain, reporting_errors, say
 from lrtorch.app.execution.devices import least_used_gpu
 from lrtorch.app.execution.inspection import inspect
 from lrtorch.app.execution.launching import check_plugins, launch
-from lrtorch.app.execution.model import prepare_model
+from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.ranks import launched_in_parallel
 from lrtorch.app.inputs.items import plan
 from lrtorch.app.options.arguments import Call
@@ -21,7 +22,7 @@ from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.report.comparison import Comparison, Shown
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.sweep_page import SweepReport, name_of
-from lrtorch.app.tasks import Task
+from lrtorch.app.tasks import Model, Task
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.ledger import MANIFEST
@@ -40,7 +41,15 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
         raise InputError("an experiment needs input= and truth=, your images and their truths")
     check_plugins(call.for_hydra)
     # A cluster's GPUs are not on the machine that submits to it.
-    tasks = [prepare_model(replace(job, device="cpu"))[1] for job in jobs]
+    tasks: list[Task] = []
+
+    def models() -> Iterator[Model]:
+        for job in jobs:
+            model, task = prepare_model(replace(job, device="cpu"))
+            tasks.append(task)
+            yield model
+
+    tell_of_unused_settings(models(), call.named_keys())
     for job in (first, jobs[-1]):
         if job.input or job.maps:
             plan(job, tasks[0].truth_suffixes, tasks[0].clips)

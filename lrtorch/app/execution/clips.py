@@ -3,14 +3,13 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.items import Item
-from lrtorch.app.tasks import Task
+from lrtorch.app.tasks import Model, Task
 from lrtorch.app.tasks.drawing import as_jpeg, preview
 from lrtorch.errors import InputError
 from lrtorch.io.decoding import pixel_count
@@ -38,7 +37,9 @@ def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]
     return False, clip[max(0, first - (remembered or first)) :]
 
 
-def solve_clip(task: Task, model: Any, batches: Iterator[list[Work]], held: bool) -> Iterator[Work]:
+def solve_clip(
+    task: Task, model: Model, batches: Iterator[list[Work]], held: bool
+) -> Iterator[Work]:
     """A frame that is unreadable, or unlike the first in size, fails alone."""
     waiting: deque[Work] = deque()
     failed: deque[Work] = deque()
@@ -64,7 +65,7 @@ def solve_clip(task: Task, model: Any, batches: Iterator[list[Work]], held: bool
 
     cause = "it gave no result"
     try:
-        for outcome in task.follow(model, chunks(), held):
+        for outcome in task.runner.follow(model, chunks(), held):
             waiting[0].outcome = outcome
             yield waiting.popleft()
             yield from drained(failed)

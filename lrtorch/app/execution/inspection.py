@@ -13,8 +13,12 @@ from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import plan
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Row, as_tensor
+from lrtorch.app.tasks import Model
 from lrtorch.errors import ConvergenceWarning
+from lrtorch.infrared import InfraredModel
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_tensor
+from lrtorch.saliency import SaliencyModel
 from lrtorch.solvers import Admm, Decomposition
 
 _INPUTS = 3
@@ -47,19 +51,20 @@ def inspect(settings: Settings) -> Row:
         for work in works:
             given = None if work.given is None else [as_tensor(work.given)]
             start = time.perf_counter()
-            list(task.predict(model, [as_tensor(work.image)], given))
+            list(task.runner.predict(model, [as_tensor(work.image)], given))
             times.append(time.perf_counter() - start)
         return {"seconds": median(times)} | _solve_of(model, as_tensor(works[0].image))
 
 
-def _solve_of(model: Any, image: torch.Tensor) -> Row:
-    if type(model.solver) is not Admm:
+def _solve_of(model: Model, image: torch.Tensor) -> Row:
+    if not isinstance(model, SaliencyModel | InfraredModel) or type(model.solver) is not Admm:
         return {}
-    model.solver = _Recording(**vars(model.solver))
+    model.solver = recording = _Recording(**vars(model.solver))
     model.predict(image)
-    parts = model.solver.solves[0]
+    parts = recording.solves[0]
     taken = int(parts.iterations[0])
     found: Row = {name: x[0, :taken].tolist() for name, x in vars(parts.history).items()}
     if parts.mixture is not None:
-        found["mixture"] = dict(zip(model.graph.names(), parts.mixture[0].tolist(), strict=True))
+        ensemble: Any = model.graph
+        found["mixture"] = dict(zip(ensemble.names(), parts.mixture[0].tolist(), strict=True))
     return found

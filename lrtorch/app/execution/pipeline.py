@@ -13,10 +13,11 @@ from lrtorch.app.execution.lanes import in_lanes
 from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks import Outcome, Task
+from lrtorch.app.tasks import Model, Outcome, Task
 from lrtorch.errors import InputError
 from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.io.pixels import read_map
+from lrtorch.io.source import Source
 from lrtorch.io.tensors import as_tensor
 
 _BATCH_PIXELS = 12_000_000
@@ -60,7 +61,7 @@ class Pipeline:
             yield _results(loading.pop())
 
     def run(
-        self, model: Any, groups: Iterable[list[Item]], sink: Sink, inputs: int
+        self, model: Model, groups: Iterable[list[Item]], sink: Sink, inputs: int
     ) -> Iterator[int]:
         """Yields the number of inputs just solved. `inputs` counts the whole run's."""
         finishing: list[Future[None]] = []
@@ -79,7 +80,7 @@ class Pipeline:
         _results(finishing)
 
     def _images(
-        self, model: Any, groups: Iterable[list[Item]], inputs: int
+        self, model: Model, groups: Iterable[list[Item]], inputs: int
     ) -> Iterator[list[Work]]:
         def solved(batch: list[Work]) -> list[Work]:
             self._solve(model, [work for work in batch if not work.error])
@@ -87,11 +88,11 @@ class Pipeline:
 
         settings = self.settings
         is_long = inputs >= _LONG_RUN * settings.batch_size
-        if is_long and settings.workers and model._place.is_cpu and not settings.compile:
+        if is_long and settings.workers and model.placed_on.type == "cpu" and not settings.compile:
             return in_lanes(solved, self.batches(groups), _is_large)
         return map(solved, self.batches(groups))
 
-    def _clips(self, model: Any, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
+    def _clips(self, model: Model, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
         size = self.settings.batch_size
         for clip in clips:
             held, items = lead_up(clip, self.task.remembers)
@@ -113,12 +114,11 @@ class Pipeline:
             if isinstance(item.given, str):
                 raise InputError(f"{item.source}: {item.given}")
             if item.given is not None:
-                read = read_map if self.settings.maps is None else self.task.read_result
-                work.given = read(item.given, limit)
+                work.given = self._read_given(item.given)
             if self.settings.input is not None:
                 picture = decode(item.source, limit)
                 with reading(item.source):
-                    meant = self.task.interpret(picture)
+                    meant = self.task.runner.interpret(picture)
                 work.image, work.notes = meant.colour, list(meant.notes)
                 work.time = picture.time
                 work.picture = picture if self.settings.cutouts else None
@@ -126,7 +126,12 @@ class Pipeline:
             work.error = str(error)
         return work
 
-    def _solve(self, model: Any, batch: list[Work]) -> None:
+    def _read_given(self, source: Source) -> Any:
+        if self.settings.maps is None:
+            return read_map(source, self.settings.max_pixels)
+        return self.task.scorer.read_result(source)
+
+    def _solve(self, model: Model, batch: list[Work]) -> None:
         """A batch that runs out of memory, or holds a bad image, is halved until it works."""
         try:
             for work, outcome in zip(batch, self._outcomes(model, batch), strict=True):
@@ -144,11 +149,13 @@ class Pipeline:
         self._solve(model, batch[: len(batch) // 2])
         self._solve(model, batch[len(batch) // 2 :])
 
-    def _outcomes(self, model: Any, batch: list[Work]) -> list[Outcome]:
+    def _outcomes(self, model: Model, batch: list[Work]) -> list[Outcome]:
         if self.settings.maps is not None or not batch:
             return [work.given for work in batch]
         given = None if batch[0].given is None else [as_tensor(work.given) for work in batch]
-        return list(self.task.predict(model, [as_tensor(work.image) for work in batch], given))
+        return list(
+            self.task.runner.predict(model, [as_tensor(work.image) for work in batch], given)
+        )
 
 
 def _submit(pool: ThreadPoolExecutor | None, work: Callable[..., Any], given: Any) -> Future[Any]:

@@ -95,6 +95,11 @@ class Call:
         chosen = [w.partition("=")[2] for w in self.for_hydra if w.startswith("hydra/sweeper=")]
         return bool(chosen) and chosen[-1] != "basic"
 
+    def named_keys(self) -> list[str]:
+        """The model's keys that were typed, or named in a config. A saved model names none."""
+        named = [*(key for key, _ in self.file.settings), *self.values]
+        return [key.removeprefix("model.") for key in named if key.startswith("model.")]
+
     def check(self) -> None:
         swept = [key for key, values in self.values.items() if len(values) > 1]
         if not self.multirun and swept:

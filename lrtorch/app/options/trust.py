@@ -8,7 +8,7 @@ from importlib import import_module
 from lrtorch.config import Config, flatten
 from lrtorch.errors import InputError
 
-_NOT_PARTS = ("lrtorch.app", "lrtorch.training", "lrtorch.io", "lrtorch.compat", "lrtorch._")
+_NOT_PARTS = ("lrtorch.app", "lrtorch.training", "lrtorch.io", "lrtorch._")
 
 
 def check_targets(model: Config, imports: Sequence[str]) -> None:

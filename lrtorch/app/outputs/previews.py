@@ -18,7 +18,7 @@ def draw_preview(
 ) -> tuple[list[str], bytes]:
     """The views' captions, and the file. With no image to show, the map stands in for it."""
     shown = outcome.planes["maps"][..., None] if image is None else image
-    views = task.views(outcome, shown, truth)
+    views = task.painter.views(outcome, shown, truth)
     views = {name: view for name, view in views.items() if image is not None or name != "input"}
     shape = next(iter(views.values())).shape
     stack = [view if view.shape == shape else resized(view, shape) for view in views.values()]

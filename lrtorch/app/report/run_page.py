@@ -149,9 +149,9 @@ def _embedded(
     else:
         limit, image, truth = settings.max_pixels, None, None
         if settings.input is not None:
-            image = task.interpret(decode(item.source, limit)).colour
+            image = task.runner.interpret(decode(item.source, limit)).colour
         if record.sums and isinstance(item.truth, Source):
-            truth = task.read_truth(item.truth, limit)
+            truth = task.scorer.read_truth(item.truth)
         outcome = Outcome(stored_planes(folder, task, record), record.row, record.detections)
         views, data = draw_preview(task, outcome, image, truth)
     return views, html.as_jpeg_address(data)

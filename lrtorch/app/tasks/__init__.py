@@ -1,13 +1,15 @@
-"""A file for each task: what it reads and writes, how it is scored, and how it is drawn."""
+"""A file for each task: how it runs, how it is scored and drawn, and what it writes."""
 
 from importlib import import_module
 
+from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import Outcome, Task
+from lrtorch.app.tasks.models import HeadedModel, Model
 
-__all__ = ["Outcome", "Task", "task_named"]
+__all__ = ["HeadedModel", "Model", "Outcome", "Task", "task_of"]
 
 
-def task_named(name: str) -> Task:
+def task_of(model: Model, settings: Settings) -> Task:
     """A model's `task` is the name of a file here, which holds its TASK."""
-    task: Task = import_module(f"{__name__}.{name}").TASK
-    return task
+    kind: type[Task] = import_module(f"{__name__}.{model.task}").TASK
+    return kind(settings)

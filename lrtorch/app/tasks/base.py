@@ -1,30 +1,29 @@
 """What a task tells the rest of the application."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.drawing import Views, resized, tinted
+from lrtorch.app.tasks.models import HeadedModel, Model
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction
 from lrtorch.io.pixels import as_photo, read_map, read_mask
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes as as_bytes
+from lrtorch.io.tensors import as_bytes as as_bytes  # released here
 from lrtorch.io.tensors import as_tensor as as_tensor
 from lrtorch.nn import Example, Schedule
 
 OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore")
-_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,85 @@ class Outcome:
     of_clip: dict[str, Array] = field(default_factory=dict)  # pictures, with a clip's last frame
 
 
-class Task(ABC):
+class Runner(Generic[AnyModel]):
+    """Takes a task's inputs through its model."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.ignore = read_ignored(settings)
+
+    def interpret(self, picture: Picture) -> Picture:
+        return as_photo(picture)
+
+    def try_out(self, model: AnyModel) -> None:
+        """Some settings clash only once there is a matrix, such as a rank past its size."""
+        model.predict(trial_image())
+
+    def predict(
+        self, model: AnyModel, images: list[Tensor], given: list[Tensor] | None
+    ) -> Iterator[Outcome]:
+        """One for each image. A task of clips takes the images for a clip."""
+        return self.follow(model, iter([torch.stack(images)]), held=True)
+
+    def follow(self, model: AnyModel, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
+        """One for each frame of a clip, in order. Only a `held` clip fits in memory."""
+        raise NotImplementedError
+
+    def examples(
+        self, model: HeadedModel, images: list[Tensor], labels: dict[int, Tensor]
+    ) -> Iterator[Example]:
+        """Of the images that have a label, under their place in the list."""
+        return model.examples([images[at] for at in labels], list(labels.values()))
+
+
+class Scorer(ABC):
+    """Reads a task's truths, and compares results with them."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def read_truth(self, source: Source) -> Any:
+        return read_mask(source, self.settings.max_pixels)
+
+    def read_label(self, source: Source) -> Tensor:
+        """A truth to learn from: (H, W) of 1, 0, and NaN where the mask is void."""
+        mask = self.read_truth(source).astype(np.float32)
+        return torch.from_numpy(np.ma.filled(mask, np.nan))
+
+    def read_result(self, source: Source) -> Outcome:
+        """Another tool's."""
+        return _from_map(read_map(source, self.settings.max_pixels))
+
+    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
+        """Another tool's result, at the size of its truth."""
+        soft = outcome.planes["maps"]
+        if soft.shape == truth.shape:
+            return outcome
+        return _from_map(resized(soft, truth.shape))
+
+    @abstractmethod
+    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums: ...
+
+    def of_clip(self, sums: Sums, clip: str) -> Sums:
+        return sums
+
+
+class Painter(ABC):
+    """Draws a task's results for the report."""
+
+    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
+        """A frame of the video: the result on an 8-bit RGB picture of the input."""
+        return tinted(image, planes["masks"])
+
+    @abstractmethod
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        """The report compares "input" and "truth" with the others."""
+
+
+class Task:
+    """Names a task's runner, scorer and painter, and the files that it reads and writes."""
+
     title: ClassVar[str]
+    parts: ClassVar[tuple[type[Runner[Any]], type[Scorer], type[Painter]]]
     clips: ClassVar[bool] = False  # whether it takes whole clips, through `follow`
     remembers: ClassVar[int | None] = None  # the frames that a resumed stream needs; None is all
     metrics: ClassVar[type[Metric]]
@@ -56,88 +132,15 @@ class Task(ABC):
     has_events: ClassVar[bool] = False  # whether its rows say how much is "moving"
     schedule: ClassVar[Schedule]  # of a fit to the user's labels
 
-    def under(self, settings: Settings) -> "Task":
-        """Itself, as a run's settings make it."""
-        return self
-
-    def prepare(self, model: Any, settings: Settings) -> None:
-        """Some settings clash only once there is a matrix, such as a rank past its size."""
-        model.predict(trial_image())
-
-    def fit(self, model: Any, batches: Iterable[list[Tensor]]) -> bytes:
-        raise NotImplementedError
-
-    def read_fitted(self, model: Any, path: Path) -> Any:
-        raise NotImplementedError
-
-    def choose_head(self, model: Any, settings: Settings) -> None:
-        """For a model that ends in a `MaskHead`."""
-        if settings.head is not None:
-            model.head = self.read_fitted(model, settings.head)
-        if settings.fit is not None and settings.labels is None:
-            raise InputError("fit needs labels=, a folder of masks to learn from")
-        if settings.fit is not None and model.head is None:
-            raise InputError("fit starts from the model's head, and this model has none")
-
-    def read_label(self, source: Source, max_pixels: float) -> Tensor:
-        """(H, W) of 1, 0, and NaN where the mask is void."""
-        mask = read_mask(source, max_pixels).astype(np.float32)
-        return torch.from_numpy(np.ma.filled(mask, np.nan))
-
-    def examples(
-        self, model: Any, images: list[Tensor], labels: dict[int, Tensor]
-    ) -> Iterator[Example]:
-        """Of the images that have a label, under their place in the list."""
-        return iter(model.examples([images[at] for at in labels], list(labels.values())))
-
-    def write_demo(self, images: Path, truths: Path) -> None:
-        """Inputs for a run with none, and their truths if there are any."""
-        from skimage import data
-
-        for name in _PHOTOGRAPHS:
-            Image.fromarray(getattr(data, name)()).save(images / f"{name}.png", compress_level=1)
-
-    def interpret(self, picture: Picture) -> Picture:
-        return as_photo(picture)
-
-    def read_truth(self, source: Source, max_pixels: float) -> Any:
-        return read_mask(source, max_pixels)
-
-    def read_result(self, source: Source, max_pixels: float) -> Outcome:
-        """Another tool's."""
-        return _from_map(read_map(source, max_pixels))
-
-    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
-        """Another tool's result, at the size of its truth."""
-        soft = outcome.planes["maps"]
-        return outcome if soft.shape == truth.shape else _from_map(resized(soft, truth.shape))
-
-    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
-        """One for each frame of a clip, in order. Only a `held` clip fits in memory."""
-        raise NotImplementedError
-
-    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
-        """A frame of the video: the result on an 8-bit RGB picture of the input."""
-        return tinted(image, planes["masks"])
+    def __init__(self, settings: Settings) -> None:
+        runner, scorer, painter = self.parts
+        self.runner = runner(settings)
+        self.scorer = scorer(settings)
+        self.painter = painter()
 
     def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
         """Files of a whole clip, from the detections under each frame's number."""
         return {}
-
-    def of_clip(self, sums: Sums, clip: str) -> Sums:
-        return sums
-
-    @abstractmethod
-    def predict(
-        self, model: Any, images: list[Tensor], given: list[Tensor] | None
-    ) -> Iterator[Outcome]: ...
-
-    @abstractmethod
-    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums: ...
-
-    @abstractmethod
-    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
-        """The report compares "input" and "truth" with the others."""
 
 
 def read_ignored(settings: Settings) -> Tensor | None:

@@ -2,77 +2,35 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Task, as_bytes, read_ignored, trial_image
+from lrtorch.app.tasks.base import Outcome, Painter, Runner, Scorer, Task, trial_image
 from lrtorch.app.tasks.drawing import Views, for_display, preview, tinted
-from lrtorch.foreground import ForegroundMetrics
+from lrtorch.app.tasks.models import HeadedModel
+from lrtorch.foreground import ForegroundMetrics, ForegroundModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.io.cdnet import as_label, read_codes
-from lrtorch.io.samples import demo_clip
+from lrtorch.io.samples import demo_clip as demo_clip  # released here
 from lrtorch.io.source import Array, Picture, Source
-from lrtorch.nn import Example, Schedule, load_head
+from lrtorch.io.tensors import as_bytes
+from lrtorch.nn import Example, Schedule
 
 
-class ForegroundTask(Task):
-    title = "what moves"
-    clips = True
-    remembers = 480
-    metrics = ForegroundMetrics
-    headline = ("f", "precision", "recall")
-    facts = ("moving",)
-    clip_folders = ("backgrounds",)
-    keys = ("head", "fit", "labels", "ignore")
-    has_events = True
-    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.005, upright=True)
-
-    def __init__(self, ignore: Tensor | None = None) -> None:
-        self.ignore = ignore
-
-    def under(self, settings: Settings) -> Task:
-        return ForegroundTask(read_ignored(settings))
-
-    def read_fitted(self, model: Any, path: Path) -> Any:
-        return load_head(path, "foreground")
-
-    def read_label(self, source: Source, max_pixels: float) -> Tensor:
-        return as_label(self.read_truth(source, max_pixels))
-
-    def examples(
-        self, model: Any, images: list[Tensor], labels: dict[int, Tensor]
-    ) -> Iterator[Example]:
-        return iter(model.examples(torch.stack(images), labels, self.ignore))
-
-    def prepare(self, model: Any, settings: Settings) -> None:
-        self.choose_head(model, settings)
-        model.predict(trial_image()[:, :32, :32].expand(12, -1, -1, -1))
-
-    def write_demo(self, images: Path, truths: Path) -> None:
-        for number, planes in enumerate(zip(*demo_clip(), strict=True), 1):
-            for parent, plane in zip((images, truths), planes, strict=True):
-                (parent / "cat").mkdir(exist_ok=True)
-                Image.fromarray(plane).save(parent / f"cat/{number:03}.png", compress_level=1)
-
+class ForegroundRunner(Runner[ForegroundModel]):
     def interpret(self, picture: Picture) -> Picture:
         """In the file's own units: a white that was judged for each frame would flicker."""
         return Picture(picture.colour, notes=picture.notes)
 
-    def read_truth(self, source: Source, max_pixels: float) -> Array:
-        return read_codes(source, max_pixels)
+    def try_out(self, model: ForegroundModel) -> None:
+        model.predict(trial_image()[:, :32, :32].expand(12, -1, -1, -1))
 
-    def predict(
-        self, model: Any, images: list[Tensor], given: list[Tensor] | None
+    def follow(
+        self, model: ForegroundModel, chunks: Iterator[Tensor], held: bool
     ) -> Iterator[Outcome]:
-        return self.follow(model, iter([torch.stack(images)]), held=True)
-
-    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
         last = None
         for maps, background in (_held if held else _streamed)(model, chunks, self.ignore):
             for soft in maps:
@@ -84,12 +42,28 @@ class ForegroundTask(Task):
             picture = for_display(final().permute(1, 2, 0).numpy())
             yield replace(last, of_clip={"backgrounds": picture})
 
+    def examples(
+        self, model: HeadedModel, images: list[Tensor], labels: dict[int, Tensor]
+    ) -> Iterator[Example]:
+        assert isinstance(model, ForegroundModel)
+        return model.examples(torch.stack(images), labels, self.ignore)
+
+
+class ForegroundScorer(Scorer):
+    def read_truth(self, source: Source) -> Array:
+        return read_codes(source, self.settings.max_pixels)
+
+    def read_label(self, source: Source) -> Tensor:
+        return as_label(self.read_truth(source))
+
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         return ForegroundMetrics.measure(outcome.planes["masks"], truth)
 
     def of_clip(self, sums: Sums, clip: str) -> Sums:
         return ForegroundMetrics.of_clip(sums, clip)
 
+
+class ForegroundPainter(Painter):
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         photo = preview(image)
         views = {"what moves": self.drawn(photo, outcome.planes, []), "input": photo}
@@ -98,8 +72,22 @@ class ForegroundTask(Task):
         return views
 
 
+class ForegroundTask(Task):
+    parts = ForegroundRunner, ForegroundScorer, ForegroundPainter
+    title = "what moves"
+    clips = True
+    remembers = 480
+    metrics = ForegroundMetrics
+    headline = ("f", "precision", "recall")
+    facts = ("moving",)
+    clip_folders = ("backgrounds",)
+    keys = ("head", "fit", "labels", "ignore")
+    has_events = True
+    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.005, upright=True)
+
+
 def _held(
-    model: Any, chunks: Iterator[Tensor], ignore: Tensor | None
+    model: ForegroundModel, chunks: Iterator[Tensor], ignore: Tensor | None
 ) -> Iterator[tuple[Tensor, Any]]:
     if not (every := list(chunks)):
         return
@@ -112,7 +100,7 @@ def _held(
 
 
 def _streamed(
-    model: Any, chunks: Iterator[Tensor], ignore: Tensor | None
+    model: ForegroundModel, chunks: Iterator[Tensor], ignore: Tensor | None
 ) -> Iterator[tuple[Tensor, Any]]:
     stream = model.stream(ignore)
     for chunk in chunks:
@@ -121,4 +109,4 @@ def _streamed(
     yield result.map, lambda: result.background
 
 
-TASK = ForegroundTask()
+TASK = ForegroundTask

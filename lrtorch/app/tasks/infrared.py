@@ -1,7 +1,6 @@
 """The infrared task's files and pictures."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,34 +8,98 @@ from PIL import Image, ImageDraw, ImageOps
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
-    Row,
+    Painter,
+    Runner,
+    Scorer,
     Task,
-    as_bytes,
     status_rows,
     without_void,
 )
 from lrtorch.app.tasks.drawing import Views, preview, stretched
-from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
-from lrtorch.infrared import Detections, InfraredMetrics, SmallTargetsModel
+from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
 from lrtorch.io.pixels import as_frame
-from lrtorch.io.samples import synthetic_frame
+from lrtorch.io.samples import synthetic_frame as synthetic_frame  # released here
 from lrtorch.io.source import Array, Picture
-from lrtorch.nn import Schedule, load_head
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes
+from lrtorch.nn import Schedule
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
 _TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
 _BOX = ("left", "top", "right", "bottom")
-_DEMO_TARGETS = ([(40, 60)], [(28, 225), (75, 290)], [(55, 30), (22, 120), (90, 255)])
 _CLOSE_UPS = 4
 _CLOSE_UP_RADIUS, _ZOOM = 12, 4
 _LEAST_SIDE = 512
 
 
+class InfraredRunner(Runner[InfraredModel]):
+    def interpret(self, picture: Picture) -> Picture:
+        return as_frame(picture)
+
+    def predict(
+        self, model: InfraredModel, images: list[Tensor], given: list[Tensor] | None
+    ) -> Iterator[Outcome]:
+        result = model.predict(images)
+        each = (
+            result.map,
+            result.mask,
+            status_rows(result),
+            result.detections,
+            result.repaired.tolist(),
+        )
+        for soft, mask, row, found, repaired in zip(*each, strict=True):
+            rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
+            notes = (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
+            yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
+
+
+class InfraredScorer(Scorer):
+    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
+        soft = outcome.planes["maps"]
+        frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
+        mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
+        return InfraredMetrics.measure(mask, truth, soft, frame)
+
+
+class InfraredPainter(Painter):
+    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
+        picture = Image.fromarray(image)
+        scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
+        for found in detections:
+            x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
+            colour = _colour(found)
+            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=colour, width=2)
+            if "track" in found:
+                trail = (np.array(found["trail"]) + 0.5) * scale
+                draw.line(trail[np.hypot(*(trail - (x, y)).T) > 4 * scale].ravel().tolist(), colour)
+                draw.text((x + 13, y - 16), str(found["track"]), colour)
+        return np.asarray(picture)
+
+    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
+        frame, soft = preview(image, _LEAST_SIDE), outcome.planes["maps"]
+        found = outcome.detections or _as_places(centres_of(outcome.planes["masks"])[:100])
+
+        def marked(targets: list[Row]) -> Array:
+            ringed = self.drawn(frame, outcome.planes, targets)
+            places = np.reshape([(x["x"], x["y"]) for x in targets], (-1, 2)) / soft.shape[::-1]
+            return _with_close_ups(ringed, image, places, [*map(_colour, targets)])
+
+        views = {"targets": marked(found), "input": frame}
+        views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), _LEAST_SIDE)
+        if truth is not None:
+            views["truth"] = marked(_as_places(centres_of(truth)[:100], colour=_TRUE))
+        return views
+
+
 class InfraredTask(Task):
+    parts: ClassVar[tuple[type[Runner[Any]], type[Scorer], type[Painter]]] = (
+        InfraredRunner,
+        InfraredScorer,
+        InfraredPainter,
+    )
     title = "infrared small targets"
     metrics = InfraredMetrics
     headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
@@ -54,81 +117,13 @@ class InfraredTask(Task):
     keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels")
     schedule = Schedule(steps=1000, batch=24, crop=31, learning_rate=0.008)
 
-    def prepare(self, model: Any, settings: Settings) -> None:
-        if isinstance(model, SmallTargetsModel):
-            self.choose_head(model, settings)
-        elif settings.head or settings.fit:
-            key = "head" if settings.head else "fit"
-            raise InputError(f"{key} is for other models: for infrared, use model=small_targets")
-        super().prepare(model, settings)
 
-    def read_fitted(self, model: Any, path: Path) -> Any:
-        return load_head(path, "small_targets")
-
-    def write_demo(self, images: Path, truths: Path) -> None:
-        for number, targets in enumerate(_DEMO_TARGETS, 1):
-            for parent, plane in zip((images, truths), synthetic_frame(targets), strict=True):
-                Image.fromarray(plane).save(parent / f"synthetic_{number}.png")
-
-    def interpret(self, picture: Picture) -> Picture:
-        return as_frame(picture)
-
-    def predict(
-        self, model: Any, images: list[Tensor], given: list[Tensor] | None
-    ) -> Iterator[Outcome]:
-        result = model.predict(images)
-        each = (
-            result.map,
-            result.mask,
-            status_rows(result),
-            result.detections,
-            result.repaired.tolist(),
-        )
-        for soft, mask, row, found, repaired in zip(*each, strict=True):
-            rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
-            notes = (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
-            yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
-
-    def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
-        soft = outcome.planes["maps"]
-        frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
-        mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
-        return InfraredMetrics.measure(mask, truth, soft, frame)
-
-    def centres_of(self, truth: Any) -> list[tuple[float, float]]:
-        """Of a mask's blobs, as x and y, unless they are given."""
-        if truth is None or isinstance(truth, list):
-            return truth or []
-        labels, count = ndimage.label(truth, np.ones((3, 3)))
-        return [(x, y) for y, x in ndimage.center_of_mass(labels > 0, labels, range(1, count + 1))]
-
-    def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
-        picture = Image.fromarray(image)
-        scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
-        for found in detections:
-            x, y = (found["x"] + 0.5) * scale, (found["y"] + 0.5) * scale
-            colour = _colour(found)
-            draw.ellipse((x - 11, y - 11, x + 11, y + 11), outline=colour, width=2)
-            if "track" in found:
-                trail = (np.array(found["trail"]) + 0.5) * scale
-                draw.line(trail[np.hypot(*(trail - (x, y)).T) > 4 * scale].ravel().tolist(), colour)
-                draw.text((x + 13, y - 16), str(found["track"]), colour)
-        return np.asarray(picture)
-
-    def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
-        frame, soft = preview(image, _LEAST_SIDE), outcome.planes["maps"]
-        found = outcome.detections or _as_places(self.centres_of(outcome.planes["masks"])[:100])
-
-        def marked(targets: list[Row]) -> Array:
-            ringed = self.drawn(frame, outcome.planes, targets)
-            places = np.reshape([(x["x"], x["y"]) for x in targets], (-1, 2)) / soft.shape[::-1]
-            return _with_close_ups(ringed, image, places, [*map(_colour, targets)])
-
-        views = {"targets": marked(found), "input": frame}
-        views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), _LEAST_SIDE)
-        if truth is not None:
-            views["truth"] = marked(_as_places(self.centres_of(truth)[:100], colour=_TRUE))
-        return views
+def centres_of(truth: Any) -> list[tuple[float, float]]:
+    """Of a mask's blobs, as x and y, unless they are given."""
+    if isinstance(truth, list):
+        return truth
+    labels, count = ndimage.label(truth, np.ones((3, 3)))
+    return [(x, y) for y, x in ndimage.center_of_mass(labels > 0, labels, range(1, count + 1))]
 
 
 def _as_places(centres: list[tuple[float, float]], **more: Any) -> list[Row]:
@@ -159,4 +154,4 @@ def _with_close_ups(ringed: Array, image: Array, places: Array, colours: list[An
     return np.asarray(picture)
 
 
-TASK = InfraredTask()
+TASK = InfraredTask

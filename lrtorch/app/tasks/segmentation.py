@@ -9,12 +9,12 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.base import (
     Outcome,
-    Row,
+    Painter,
+    Runner,
+    Scorer,
     Task,
-    as_bytes,
     status_rows,
 )
 from lrtorch.app.tasks.drawing import Views, nearest, preview, resized
@@ -23,37 +23,41 @@ from lrtorch.imaging.metric import Sums
 from lrtorch.io.decoding import decode
 from lrtorch.io.pixels import read_map, read_regions
 from lrtorch.io.source import Array, Picture, Source
-from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes
+from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics, SegmentationModel
 from lrtorch.segmentation.matching import boundary_of
 
 _OUTLINE = (255, 230, 0)
 _MOSTLY = 0.8
 
 
-class SegmentationTask(Task):
-    title = "segmentation"
-    metrics = SegmentationMetrics
-    headline = ("covering", "pri", "vi", "boundary_f", "f_op")
-    folders = ("maps", "labels", "embeddings")
-    main_folder = "labels"
-    facts = ("segments",)
-    keys = ("boundaries", "levels")
-    truth_suffixes = (".mat",)
+class SegmentationRunner(Runner[SegmentationModel]):
+    def predict(
+        self, model: SegmentationModel, images: list[Tensor], given: list[Tensor] | None
+    ) -> Iterator[Outcome]:
+        result = model.predict(images, given)
+        each = result.map, result.labels, result.cuts, status_rows(result)
+        for contours, labels, cuts, row in zip(*each, strict=True):
+            planes = {
+                "maps": as_bytes(contours),
+                "labels": labels[0].numpy().astype(np.uint16),
+                "embeddings": _in_colour(cuts),
+            }
+            yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, for_scoring=cuts)
 
-    def __init__(self, levels: int | None = None) -> None:
-        self.levels = levels
 
-    def under(self, settings: Settings) -> Task:
-        return SegmentationTask(settings.levels)
+class SegmentationScorer(Scorer):
+    def read_truth(self, source: Source) -> list[Array]:
+        return read_regions(source, self.settings.max_pixels)
 
-    def read_truth(self, source: Source, max_pixels: float) -> list[Array]:
-        return read_regions(source, max_pixels)
-
-    def read_result(self, source: Source, max_pixels: float) -> Outcome:
+    def read_result(self, source: Source) -> Outcome:
         """Labels, a contour map, or a .mat file of levels, whose first stands for the image."""
-        if source.path.suffix.lower() != ".mat" and _shows_contours(decode(source, max_pixels)):
-            return _from_contours(read_map(source, max_pixels))
-        levels = read_regions(source, max_pixels)
+        if source.path.suffix.lower() != ".mat" and _shows_contours(
+            decode(source, self.settings.max_pixels)
+        ):
+            return _from_contours(read_map(source, self.settings.max_pixels))
+        levels = read_regions(source, self.settings.max_pixels)
         labels = np.unique(levels[0], return_inverse=True)[1].reshape(levels[0].shape)
         if labels.max() >= 2**16:
             raise InputError(f"{source}: it has more than 65,536 regions, so it is not labels")
@@ -76,23 +80,12 @@ class SegmentationTask(Task):
         levels = outcome.for_scoring and [nearest(level, shape) for level in outcome.for_scoring]
         return replace(outcome, planes={"labels": nearest(labels, shape)}, for_scoring=levels)
 
-    def predict(
-        self, model: Any, images: list[Tensor], given: list[Tensor] | None
-    ) -> Iterator[Outcome]:
-        result = model.predict(images, given)
-        each = result.map, result.labels, result.cuts, status_rows(result)
-        for contours, labels, cuts, row in zip(*each, strict=True):
-            planes = {
-                "maps": as_bytes(contours),
-                "labels": labels[0].numpy().astype(np.uint16),
-                "embeddings": _in_colour(cuts),
-            }
-            yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, for_scoring=cuts)
-
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         labels = outcome.planes["labels"]
-        return SegmentationMetrics.measure(labels, truth, outcome.for_scoring, self.levels)
+        return SegmentationMetrics.measure(labels, truth, outcome.for_scoring, self.settings.levels)
 
+
+class SegmentationPainter(Painter):
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         outline = boundary_of(nearest(planes["labels"], image.shape[:2]))
         return np.where(outline[..., None], np.array(_OUTLINE, np.uint8), image)
@@ -112,6 +105,18 @@ class SegmentationTask(Task):
         views |= {"embedding": preview(planes["embeddings"])} if "embeddings" in planes else {}
         views["input"] = photo
         return views if truth is None else views | {"truth": _in_mean_colours(photo, truth[0])}
+
+
+class SegmentationTask(Task):
+    parts = SegmentationRunner, SegmentationScorer, SegmentationPainter
+    title = "segmentation"
+    metrics = SegmentationMetrics
+    headline = ("covering", "pri", "vi", "boundary_f", "f_op")
+    folders = ("maps", "labels", "embeddings")
+    main_folder = "labels"
+    facts = ("segments",)
+    keys = ("boundaries", "levels")
+    truth_suffixes = (".mat",)
 
 
 def _shows_contours(picture: Picture) -> bool:
@@ -155,4 +160,4 @@ def _in_mean_colours(photo: Array, labels: Array) -> Array:
     return picture
 
 
-TASK = SegmentationTask()
+TASK = SegmentationTask

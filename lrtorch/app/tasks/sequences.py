@@ -2,62 +2,42 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image
 from torch import Tensor
 
-from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Row, as_bytes, read_ignored, trial_image
-from lrtorch.app.tasks.infrared import InfraredTask, as_rows
+from lrtorch.app.tasks.base import Outcome, Runner, trial_image
+from lrtorch.app.tasks.infrared import (
+    InfraredPainter,
+    InfraredScorer,
+    InfraredTask,
+    as_rows,
+    centres_of,
+)
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
-from lrtorch.infrared import InfraredMetrics, MovingTargets
+from lrtorch.infrared import InfraredMetrics, MovingTargets, MovingTargetsModel
 from lrtorch.io import centres
-from lrtorch.io.samples import demo_sequence
-from lrtorch.io.source import Array, Source
+from lrtorch.io.pixels import as_frame
+from lrtorch.io.samples import demo_sequence as demo_sequence  # released here
+from lrtorch.io.source import Array, Picture, Source
+from lrtorch.io.tables import Row
+from lrtorch.io.tensors import as_bytes
 
 _UNALIGNED = "it could not be aligned with its neighbours, so the single-frame detector was used"
 
 
-class SequencesTask(InfraredTask):
-    title = "moving infrared targets"
-    clips = True
-    headline = ("pd", "fa")
-    clip_folders = ("sensor",)
-    truth_suffixes = centres.SUFFIXES
-    detection_columns = (*InfraredTask.detection_columns, "track")
-    keys = ("ignore",)
+class SequencesRunner(Runner[MovingTargetsModel]):
+    def interpret(self, picture: Picture) -> Picture:
+        return as_frame(picture)
 
-    def __init__(self, ignore: Tensor | None = None) -> None:
-        self.ignore = ignore
-
-    def under(self, settings: Settings) -> "SequencesTask":
-        return SequencesTask(read_ignored(settings))
-
-    def prepare(self, model: Any, settings: Settings) -> None:
+    def try_out(self, model: MovingTargetsModel) -> None:
         model.predict(trial_image()[None, :1, :64, :64])
 
-    def write_demo(self, images: Path, truths: Path) -> None:
-        frames, places = demo_sequence()
-        (images / "synthetic").mkdir()
-        for number, frame in enumerate(frames, 1):
-            Image.fromarray(frame).save(images / f"synthetic/{number:03}.png", compress_level=1)
-        lines = [f"{n},{x:.1f},{y:.1f}" for n, some in enumerate(places, 1) for x, y in some]
-        (truths / "synthetic.csv").write_text("\n".join(["frame,x,y", *lines]))
-
-    def read_truth(self, source: Source, max_pixels: float) -> Any:
-        """A mask, or a list of centres. A frame that its table leaves out has no target."""
-        if source.path.suffix.lower() not in centres.SUFFIXES:
-            return super().read_truth(source, max_pixels)
-        return centres.read_centres(source.path).get(source.frame or 0, [])
-
-    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
-        return outcome if isinstance(truth, list) else super().at_size_of(outcome, truth)
-
-    def follow(self, model: Any, chunks: Iterator[Tensor], held: bool) -> Iterator[Outcome]:
+    def follow(
+        self, model: MovingTargetsModel, chunks: Iterator[Tensor], held: bool
+    ) -> Iterator[Outcome]:
         stream = model.stream(self.ignore)
         for chunk in chunks:
             yield from _outcomes(stream.push(chunk))
@@ -69,6 +49,17 @@ class SequencesTask(InfraredTask):
             yield from outcomes
             yield replace(last, notes=last.notes + notes, of_clip={"sensor": _pattern(result)})
 
+
+class SequencesScorer(InfraredScorer):
+    def read_truth(self, source: Source) -> Any:
+        """A mask, or a list of centres. A frame that its table leaves out has no target."""
+        if source.path.suffix.lower() not in centres.SUFFIXES:
+            return super().read_truth(source)
+        return centres.read_centres(source.path).get(source.frame or 0, [])
+
+    def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
+        return outcome if isinstance(truth, list) else super().at_size_of(outcome, truth)
+
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         if not isinstance(truth, list):
             return super().measure(outcome, image, truth)
@@ -79,7 +70,18 @@ class SequencesTask(InfraredTask):
                     f"({x:g}, {y:g}) is outside a frame of {soft.shape[1]} x {soft.shape[0]}"
                 )
         found = [(row["x"], row["y"]) for row in outcome.detections]
-        return InfraredMetrics.measure_centres(found or self.centres_of(mask), truth, soft)
+        return InfraredMetrics.measure_centres(found or centres_of(mask), truth, soft)
+
+
+class SequencesTask(InfraredTask):
+    parts = SequencesRunner, SequencesScorer, InfraredPainter
+    title = "moving infrared targets"
+    clips = True
+    headline = ("pd", "fa")
+    clip_folders = ("sensor",)
+    truth_suffixes = centres.SUFFIXES
+    detection_columns = (*InfraredTask.detection_columns, "track")
+    keys = ("ignore",)
 
     def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
         """MOTChallenge's text, which counts frames and pixels from 1."""
@@ -108,4 +110,4 @@ def _pattern(result: MovingTargets) -> Array:
     return torch.where(result.defects, 255, stripes).byte().numpy()
 
 
-TASK = SequencesTask()
+TASK = SequencesTask

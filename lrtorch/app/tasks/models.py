@@ -1,0 +1,32 @@
+"""What the application asks of a model."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+
+import torch
+
+from lrtorch.imaging.model import Prediction
+from lrtorch.nn import Example, MaskHead
+from lrtorch.nn.head_file import HeadChoice
+
+
+class Model(Protocol):
+    task: ClassVar[str]  # the name of its file in this folder
+
+    @property
+    def placed_on(self) -> torch.device: ...
+
+    def to(self, device: torch.device) -> Self: ...
+
+    def predict(self, images: Any, /) -> Prediction: ...
+
+
+@runtime_checkable
+class HeadedModel(Model, Protocol):
+    """One that can end in a head, and so can be fitted."""
+
+    head: MaskHead | None
+
+    def read_head(self, choice: HeadChoice) -> MaskHead | None: ...
+
+    def examples(self, images: Any, labels: Any, /) -> Iterator[Example]: ...
