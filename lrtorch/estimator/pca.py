@@ -17,7 +17,7 @@ from lrtorch.estimator.rows import RowModel
 from lrtorch.estimator.unusual import Explained, Unusualness
 from lrtorch.solvers import NoisySolver
 
-_REFIT_GROWTH = 1.25
+_REFIT_GROWTH = 1.25  # partial_fit fits again once the rows seen have grown so much
 _DESCRIBED_ROWS = 4096  # from which the variances and the clusters are taken
 _PIECE = 2**21  # entries at a time
 
@@ -64,7 +64,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.device = device
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to the rows of X (m, n), or to an even sample of very many. None of them is kept."""
+        """Fit to the rows of X (m, n), or to an even sample of very many. None of them is kept.
+
+        Args:
+            X: (rows, columns), with NaN in its gaps.
+            y: ignored, as in scikit-learn.
+        """
         self._forget()
         self._fit(Reservoir.of(self._checked(X, reset=True)))
         return self
@@ -74,6 +79,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         It fits again once a quarter more rows have been seen, so the work grows with their
         logarithm. After `fit`, rows drawn from the fitted model stand for those that it saw.
+
+        Args:
+            X: (rows, columns), with NaN in its gaps.
+            y: ignored, as in scikit-learn.
         """
         first = not self.__sklearn_is_fitted__()
         rows = self._checked(X, reset=first)
@@ -85,7 +94,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self
 
     def transform(self, X: Any) -> Array:
-        """Each row's scores (m, k), which its own outliers and gaps do not sway."""
+        """Each row's scores (m, k), which its own outliers and gaps do not sway.
+
+        Args:
+            X: (rows, columns), with NaN in its gaps.
+        """
         check_is_fitted(self)
         rows = self._checked(X, reset=False)
         mean = np.nan_to_num(self.mean_)
@@ -93,7 +106,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return scores.astype(rows.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
-        """The rows (m, n) that have the scores X (m, k)."""
+        """The rows (m, n) that have the scores X (m, k).
+
+        Args:
+            X: scores (rows, components), from `transform`.
+        """
         check_is_fitted(self)
         scores = check_array(X, ensure_all_finite="allow-nan")
         return np.asarray(scores @ self.components_ + self.mean_)
@@ -103,12 +120,20 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         It falls with the row's distance from the columns' medians and from the nearest clusters of
         fitted rows, both in the columns and among the components.
+
+        Args:
+            X: (rows, columns), with NaN in its gaps.
         """
         check_is_fitted(self)
         return -self._of_each_row(self._checked(X, reset=False), self._unusualness)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-likelihood of the rows of X. An outlier costs a fixed amount."""
+        """The mean log-likelihood of the rows of X. An outlier costs a fixed amount.
+
+        Args:
+            X: (rows, columns), with NaN in its gaps.
+            y: ignored, as in scikit-learn.
+        """
         check_is_fitted(self)
         rows = self._checked(X, reset=False)
         return float(np.nanmean(self._of_each_row(rows, lambda some: some.log_likelihood)))

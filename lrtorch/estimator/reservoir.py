@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-_ENTRIES = 2**22
+_ENTRIES = 2**22  # the most that the sample holds
 _ROWS_A_COLUMN = 20  # which give the directions to within 2.5% of the best
 
 

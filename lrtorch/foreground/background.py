@@ -24,7 +24,7 @@ _MARGIN = 2  # working pixels round an object, which say nothing of the backgrou
 _STRIDE = 11  # of the pixels that a frame's coefficients are fitted to
 _KEPT = 12  # frames, whose luma the head compares each pixel with
 _OVER_NOISE = 1.5  # the least singular value, over the largest of noise alone
-_FRAMES_A_DIRECTION = 6
+_FRAMES_A_DIRECTION = 6  # the rank is at most the frames over this
 _CHROMA_FLOOR = 0.6  # of the luma's
 _REACHES = 9.0, 4.0, 3.0  # standard deviations, past which a pixel has little say in a fit
 

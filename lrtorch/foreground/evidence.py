@@ -31,10 +31,13 @@ def cues(residual: Tensor) -> Tensor:
 class Evidence:
     """A pixel's residual in standard deviations of its own noise, over `threshold`.
 
-    floor: the least noise, as a share of white.
-    luma: its weight beside chroma and slopes. shadow: the same, where it has only darkened.
-    cap: the most that one pixel may say to its neighbours, in thresholds.
-    closing: the radius of the gaps that are closed, in working pixels.
+    Args:
+        threshold: in standard deviations.
+        floor: the least noise, as a share of white.
+        luma: its weight beside chroma and slopes.
+        shadow: the same, where luma has only darkened.
+        cap: the most that one pixel may say to its neighbours, in thresholds.
+        closing: the radius of the gaps that are closed, in working pixels.
     """
 
     threshold: float

@@ -87,7 +87,7 @@ class ForegroundModel(ImageModel):
             yield Unused("sparse", condition, "it shapes the map under head=none")
 
     def forward(self, clips: Tensor | Sequence[Tensor]) -> Any:
-        """The `map` of `predict`."""
+        """The `map` of `predict`, which takes the same arguments."""
         return self.predict(clips).map
 
     def predict(self, clips: Tensor | Sequence[Tensor], ignore: Any = None) -> Foreground:
@@ -106,12 +106,21 @@ class ForegroundModel(ImageModel):
         return each_clip(partial(self._whole, ignore=ignore), clips)
 
     def stream(self, ignore: Any = None) -> Stream:
-        """A `Stream` to push frames to: for a camera, or a clip too long to hold."""
+        """A `Stream` to push frames to: for a camera, or a clip too long to hold.
+
+        Args:
+            ignore: a mask (H, W), true where to leave the frames out.
+        """
         device = None if self._place.is_cpu else self._place.device
         return Stream(self._separation(), self.samples, device, self.head, self.sensitivity, ignore)
 
     def pieces(self, clip: Tensor, ignore: Any = None) -> Iterator[tuple[Tensor, Shot, int]]:
-        """The maps of `predict`, a few frames at a time, with their scene and its length."""
+        """The maps of `predict`, a few frames at a time, with their scene and its length.
+
+        Args:
+            clip: (T, C, H, W).
+            ignore: a mask (H, W), true where to leave the frames out.
+        """
         detector = MotionDetector(self._separation(), self.head, self.sensitivity)
         ignored = as_ignored(ignore, clip)
         for number, (piece, length) in enumerate(self._pieces(clip, ignored)):

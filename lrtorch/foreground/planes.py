@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lrtorch.foreground.background import Background
 
-COUNT = 16
+COUNT = 16  # of the planes
 LUMA_FROM_MEDIAN, CHROMA_FROM_MEDIAN, LUMA_FROM_FIT, TRAVELLING = 0, 1, 2, 15
 _STEP = 0.04  # of white: the unit of a difference
 

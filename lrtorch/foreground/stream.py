@@ -17,7 +17,7 @@ from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Status
 
-_BLOCK = 24
+_BLOCK = 24  # frames that are taken in together
 _REMEMBERED = 4 * _BLOCK  # frames, to tell travel from a shake
 _WIDEST_SPACING = 8  # between the frames that are remembered
 _YOUNG = 4  # blocks, in which the median is still finding the background
@@ -30,6 +30,14 @@ class Stream:
 
     Its background follows the newest frames and a bounded bank of earlier ones. A cut, a light
     that is switched, or a camera that travels empties the bank.
+
+    Args:
+        separation: how the background is fitted.
+        samples: the frames that it is fitted to.
+        device: where to work. None is the frames' own.
+        head: as in `ForegroundModel`.
+        sensitivity: as there.
+        ignore: a mask (H, W), true where to leave the frames out.
     """
 
     delay = _BLOCK - 1  # the most frames that a result waits for

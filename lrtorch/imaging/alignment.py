@@ -9,7 +9,7 @@ from lrtorch.ops.portable import sample_bilinear
 
 _WHITENING = 1e-3  # of the mean power, under which a frequency is noise
 _LEAST_PEAK = 0.04  # of a perfect match
-_REFINEMENTS = 2
+_REFINEMENTS = 2  # Gauss-Newton steps
 
 
 def shifts(frames: Tensor, reference: Tensor) -> Tensor:

@@ -40,7 +40,13 @@ class Backbone(nn.Module):
     def describe(
         self, rgb: Tensor, key_share: float, keep_shape: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """Keys and tokens as one unit vector (B, C, h, w), and the attention (B, 1, h, w)."""
+        """Keys and tokens as one unit vector (B, C, h, w), and the attention (B, 1, h, w).
+
+        Args:
+            rgb: (B, 3, H, W) in [0, 1].
+            key_share: the keys' share of the squared length; the tokens have the rest.
+            keep_shape: lay the patches out in the image's proportions, and not in a square.
+        """
         found = self.maps(rgb, keep_shape)
         keys, attention, tokens = (maps.to(rgb.dtype) for maps in found)
         parts = F.normalize(keys) * key_share**0.5, F.normalize(tokens) * (1 - key_share) ** 0.5

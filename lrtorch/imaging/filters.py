@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-_OCTAVES = 3
+_OCTAVES = 3  # with the next two, SMD's 12 steerable and 36 Gabor filters
 _STEERABLE_ORIENTATIONS = 4
 _GABOR_ORIENTATIONS = 12
 _GABOR_BANDWIDTH = 0.65  # sigma over the centre frequency
-_FINEST_WAVELENGTH = 3.0
+_FINEST_WAVELENGTH = 3.0  # pixels
 
 
 @lru_cache(maxsize=16)

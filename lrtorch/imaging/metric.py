@@ -19,16 +19,28 @@ class Metric:
         self.sums: Sums = {}
 
     def add(self, sums: Sums) -> None:
-        """Add one image's sums, or another metric's."""
+        """Add one image's sums, or another metric's.
+
+        Args:
+            sums: from `measure`, or another metric's `sums`.
+        """
         for name, value in sums.items():
             self.sums[name] = self.sums.get(name, 0) + np.asarray(value, dtype=np.float64)
 
     def merge(self, other: "Metric") -> None:
-        """Add the images that another metric of the same class has seen."""
+        """Add the images that another metric of the same class has seen.
+
+        Args:
+            other: a metric of the same class.
+        """
         self.add(other.sums)
 
     def mean(self, name: str) -> Any:
-        """One of the sums, over the number of images. Raises InputError if there are none."""
+        """One of the sums, over the number of images. Raises InputError if there are none.
+
+        Args:
+            name: a key of `sums`.
+        """
         if not self.sums:
             raise InputError("no image has been scored: call update first")
         return self.sums[name] / self.sums["images"]

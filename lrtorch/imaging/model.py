@@ -18,12 +18,19 @@ _STRIP = 2**20  # pixels
 
 @dataclass(frozen=True)
 class Prediction(Solved):
-    """Image-shaped fields are (B, C, H, W), or lists of (C, H, W) when the input was a list."""
+    """Image-shaped fields are (B, C, H, W), or lists of (C, H, W) when the input was a list.
+
+    Attributes:
+        map: the task's soft result.
+        converged: (B,), whether each solve met its tolerance.
+        iterations: (B,), how many it took.
+        residual: (B,), its last.
+    """
 
     map: Any
-    converged: Tensor  # (B,)
-    iterations: Tensor  # (B,)
-    residual: Tensor  # (B,)
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
 
 
 class ImageModel(nn.Module):

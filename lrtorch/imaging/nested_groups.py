@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lrtorch.ops.segments import cheapest_edge, join, segment_max, segment_sum, take
 
-_ROUNDS_A_LEVEL = 3
+_ROUNDS_A_LEVEL = 3  # of merging
 
 
 def merge_tree(

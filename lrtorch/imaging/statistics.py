@@ -7,7 +7,7 @@ from lrtorch.ops.memory import product
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import leading_basis
 
-_POWER_STEPS = 4
+_POWER_STEPS = 4  # of subspace iteration
 _FLAT = 2.0  # a range of Lab that the eye can barely tell
 
 

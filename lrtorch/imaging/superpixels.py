@@ -8,8 +8,8 @@ from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.ops.memory import huge_pages_like
 from lrtorch.ops.segments import segment_sum
 
-_FAR = 1e9
-_REGROWTH = 4
+_FAR = 1e9  # the squared distance of a centre that is not there
+_REGROWTH = 4  # pixels, by which regions grow back over their specks
 
 
 def pixel_positions(like: Tensor) -> Tensor:

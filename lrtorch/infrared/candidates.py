@@ -12,20 +12,19 @@ from lrtorch.infrared.windows import REACH, Windows, mean_and_spread
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.segments import take
 
-_FINE_DETAIL = 13  # pixels
+FINE_DETAIL = 13  # pixels, the side of the top-hat that a target must pass
 _BLOCK = 8  # pixels, for local means
 _CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
-_NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
+NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
 _QUIET_SKY = 0.015  # the least local strength that a peak is ranked against
-_RUN = 128  # values
+_RUN = 128  # values, whose maximum stands for them in a first pass
 _RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
-_RING_GAP, _RING_WIDTH = 1, 3  # pixels
+_RING = 1, 3  # pixels: the gap round a blob, and the width of the ring beyond it
 _LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
-_ISOLATION_POWER = 0.1
-_LEAST_ISOLATION = 0.02
+_ISOLATION_POWER = 0.1  # of the share of a peak that stands clear of its ring
 _RIVAL, _RIVAL_RANGE = 4, (0.5, 3.0)  # the rank of the score that stands for rivals, and its bounds
 _OUTSHONE = 0.6  # the power of the best score over a blob's own
-_SCALE = 58  # so that one min_score serves with and without distinctness
+_SCALE = 60  # so that one min_score serves with and without distinctness
 EDGE_MARGIN = 3  # a peak this near the frame's edge scores half
 
 
@@ -42,7 +41,7 @@ class Candidates(NamedTuple):
     @classmethod
     def of(cls, frames: Tensor, target: Tensor, level: Tensor, count: int) -> "Candidates":
         """The best `count` peaks over `level` (B, 1), of frames and target images (B, H, W)."""
-        fine = top_hat(frames, _FINE_DETAIL)
+        fine = top_hat(frames, FINE_DETAIL)
         strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
         clutter = _coarse_mean(fine, _CLUTTER_BLOCKS)
         # A faint point in a quiet sky ranks above a bright one among rooftops.
@@ -111,7 +110,7 @@ def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:
     best = scores.topk(min(_RIVAL, scores.shape[1])).values
     rival = best[:, -1:].clamp(*_RIVAL_RANGE)
     rival = rival * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
-    tail = (found.crowd[:, 1:] + _NOISE_FLOOR) / (found.mean + _NOISE_FLOOR)
+    tail = (found.crowd[:, 1:] + NOISE_FLOOR) / (found.mean + NOISE_FLOOR)
     return (wide + tall - gap) / (wide + tall + gap) * _SCALE / (rival * tail.clamp_min(1))
 
 
@@ -128,13 +127,13 @@ def score(
     They are the ring round the blob, the fine detail of its neighbourhood, the frame's crowd of
     peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
     """
-    (ring,) = windows.rings(blob, (_RING_GAP, _RING_WIDTH))
-    best, crowd = (found.crowd + _NOISE_FLOOR).split(1, 1)
-    lesser = (mean_and_spread(values, ring)[1] + _NOISE_FLOOR) * best
-    greater = (found.detail + _NOISE_FLOOR) * crowd
+    (ring,) = windows.rings(blob, _RING)
+    best, crowd = (found.crowd + NOISE_FLOOR).split(1, 1)
+    lesser = (mean_and_spread(values, ring)[1] + NOISE_FLOOR) * best
+    greater = (found.detail + NOISE_FLOOR) * crowd
     clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
     # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
     clearance = ground + contrast - (values * ring).amax((2, 3))
-    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(_LEAST_ISOLATION, 1)
+    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(0.02, 1)
     inland = (1 + windows.clear_of_edge(EDGE_MARGIN)) / 2
     return contrast / clutter * isolation**_ISOLATION_POWER * inland

@@ -6,7 +6,7 @@ from torch import Tensor
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.ops.device_reads import known_without_waiting
 
-_SAMPLES = 2048
+_SAMPLES = 2048  # pixels from which a frame's usual range is found
 _TAIL = 0.04  # of the samples lie beyond each end of the usual range
 _COLD, _HOT = 3, 8  # usual ranges beyond its ends, from which a pixel is wild
 _SKIRT = 0.04, 0.5  # the shares of a real target's peak that its optics leave round it

@@ -17,10 +17,11 @@ from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.segments import segment_min, take
 from lrtorch.parts import Unused
 
-_PIXELS_A_CANDIDATE = 8192
-_OUTLINE_FLOOR = 0.03  # of the frame's range
-_MOST_LIFT, _SMALL = 1.4, 70  # over so many pixels it is less, or a quiet sky's clouds would pass
-_SEED_SHARE = 0.35
+_PIXELS_A_CANDIDATE = 8192  # a large frame gets one more peak for so many
+_OUTLINE_FLOOR = 0.03  # of the frame's range, added to the noise that raises an outline
+_MOST_LIFT = 1.4  # the most by which being distinct raises a score
+_SMALL = 70  # pixels; a larger blob is raised less, or a quiet sky's clouds would pass
+_SEED_SHARE = 0.35  # of its peak in the target image, at which a blob is first outlined
 LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
 
 
@@ -92,13 +93,25 @@ class Detector:
     def __call__(
         self, frames: Tensor, target: Tensor, home: torch.device
     ) -> tuple[Tensor, list[Detections]]:
-        """Masks (B, H, W) and detections, for frames and target images in [0, 1]."""
+        """Masks (B, H, W) and detections, for frames and target images in [0, 1].
+
+        Args:
+            frames: (B, H, W) in [0, 1].
+            target: their target images, (B, H, W).
+            home: the device of the detections.
+        """
         return self.detect_all([frames], [target], home)[0]
 
     def detect_all(
         self, stacks: list[Tensor], targets: list[Tensor], home: torch.device
     ) -> list[tuple[Tensor, list[Detections]]]:
-        """Windows are all of one size, so those of many stacks are verified as one batch."""
+        """Windows are all of one size, so those of many stacks are verified as one batch.
+
+        Args:
+            stacks: frames (b, H, W) in [0, 1], of any sizes.
+            targets: their target images.
+            home: the device of the detections.
+        """
         alike: dict[tuple[int, torch.dtype], list[int]] = {}
         for at, frames in enumerate(stacks):
             pixels = math.prod(frames.shape[1:])

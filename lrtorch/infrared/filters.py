@@ -6,10 +6,10 @@ from torch import Tensor
 
 from lrtorch.imaging.morphology import top_hat
 
-_TOP_HAT = 11
+_TOP_HAT = 11  # pixels, the side of the opening
 _LINE = 5  # pixels, as in Table 4 of RS1/2NIPI
 _CELLS = (1, 3, 5, 7, 9)  # the same
-_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))  # down and right
 
 
 def max_median(frames: Tensor) -> Tensor:

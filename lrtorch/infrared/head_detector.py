@@ -19,7 +19,7 @@ from lrtorch.ops.device_reads import is_traced
 _CANDIDATES = 10  # in a small frame
 _PIXELS_A_CANDIDATE = 16_384  # in a large one
 _MOST_ODDS = 16  # the most by which a large frame divides a target's odds
-_WINDOWS_AT_ONCE = 256
+_WINDOWS_AT_ONCE = 256  # through the head, which bounds its memory
 _FRAGMENT_GAP = 4  # pixels
 _LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
 

@@ -7,15 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode, top_hat
-from lrtorch.infrared.candidates import crowd_of, local_mean, peaks
+from lrtorch.infrared.candidates import FINE_DETAIL, NOISE_FLOOR, crowd_of, local_mean, peaks
 from lrtorch.infrared.windows import mean_and_spread, median
 from lrtorch.ops.segments import take
 
-COUNT = 14
+COUNT = 14  # of the planes
 SIDE = 31  # of a window, in pixels
 _MARGIN = 1  # pixels at a window's edge, where the head sees too little to be believed
 _STEP = 0.05  # of the frame's range: the unit of a contrast
-_NOISE = 0.003  # of the frame's range: what 8 bits can resolve
 
 
 class Squares(NamedTuple):
@@ -61,8 +60,8 @@ class Contrasts(NamedTuple):
     @classmethod
     def of(cls, frames: Tensor, target: Tensor) -> "Contrasts":
         """From frames and their target images, in [0, 1]."""
-        fine = top_hat(frames, 13)
-        return cls(frames, fine, target, local_mean(fine, 7).add_(_NOISE))
+        fine = top_hat(frames, FINE_DETAIL)
+        return cls(frames, fine, target, local_mean(fine, 7).add_(NOISE_FLOOR))
 
     def candidates(self, count: int) -> Squares:
         """Windows round the peaks that stand out the most."""
@@ -74,14 +73,14 @@ class Contrasts(NamedTuple):
 
         Most are ratios, so a faint target in a quiet sky looks like a bright one over clutter.
         """
-        best, crowd = (crowd_of(self._strength()) + _NOISE)[..., None, None, None].unbind(1)
+        best, crowd = (crowd_of(self._strength()) + NOISE_FLOOR)[..., None, None, None].unbind(1)
         values, fine, target, clutter = map(squares.cut, self)
-        clutter = clutter.clamp_min(_NOISE)
+        clutter = clutter.clamp_min(NOISE_FLOOR)
         strength = torch.minimum(target, fine)
         offsets = torch.arange(SIDE, dtype=values.dtype, device=values.device) - SIDE // 2
         distance = torch.hypot(offsets, offsets[:, None])
         core = slice(SIDE // 2 - 1, SIDE // 2 + 2)
-        peak = fine[..., core, core].amax((2, 3), keepdim=True) + 2 * _NOISE
+        peak = fine[..., core, core].amax((2, 3), keepdim=True) + 2 * NOISE_FLOOR
         ring = squares.inside * ((distance > 5) & (distance < 9))
         ground, spread = (x[..., None, None] for x in mean_and_spread(values, ring))
         padded = F.pad(values, (1, 1, 1, 1))
@@ -95,9 +94,9 @@ class Contrasts(NamedTuple):
             5 * (values - ground) / peak,
             5 * fine / peak,
             3 * curvature / peak,
-            (values - ground) / (3 * (spread + _NOISE)),
+            (values - ground) / (3 * (spread + NOISE_FLOOR)),
             3 * target / peak,
-            3 * fine / (dilate(fine, 4) + 4 * _NOISE),
+            3 * fine / (dilate(fine, 4) + 4 * NOISE_FLOOR),
             fine / (3 * clutter),
             3 * strength / best,
             strength / crowd,
@@ -121,5 +120,5 @@ def _above_half(values: Tensor, ring: Tensor) -> Tensor:
     """A soft outline of each window's peak, at about half of its height over a ring's median."""
     core = slice(SIDE // 2 - 1, SIDE // 2 + 2)
     ground = median(values, ring)[..., None, None]
-    height = (values[..., core, core].amax((2, 3), keepdim=True) - ground).clamp_min(_NOISE)
+    height = (values[..., core, core].amax((2, 3), keepdim=True) - ground).clamp_min(NOISE_FLOOR)
     return 4 * torch.tanh(4 * ((values - ground) / height - 0.4)) + 3

@@ -10,12 +10,12 @@ from scipy.optimize import linear_sum_assignment
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 
 Mask = NDArray[np.bool_]
-_MATCH_DISTANCE = 3
-_CENTRE_DISTANCE = 4 + 1e-9
+_MATCH_DISTANCE = 3  # pixels between centroids, as the benchmarks count a hit
+_CENTRE_DISTANCE = 4 + 1e-9  # the same for a truth of centres, 4 itself included
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
 _NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
-_STEP = 1 / 255
-_GAINS = ("scr_gain", "bsf", "lsnr_gain")
+_STEP = 1 / 255  # of 8 bits
+_GAINS = ("scr_gain", "bsf", "lsnr_gain")  # the paper's three
 
 
 class InfraredMetrics(Metric):
@@ -72,7 +72,13 @@ class InfraredMetrics(Metric):
 
     @staticmethod
     def measure_centres(found: ArrayLike, centres: ArrayLike, soft: Any = None) -> Sums:
-        """Of (k, 2) detections against (n, 2) true centres (x, y). A hit is within 4 pixels."""
+        """Of (k, 2) detections against (n, 2) true centres (x, y). A hit is within 4 pixels.
+
+        Args:
+            found: (k, 2), the detections' x and y.
+            centres: (n, 2), the true ones.
+            soft: the map (H, W), for the ROC curve.
+        """
         ours, true = (np.reshape(np.asarray(x, float), (-1, 2))[:, ::-1] for x in (found, centres))
         near = np.linalg.norm(ours - true[:, None], axis=2) < _CENTRE_DISTANCE
         hits = int(near[linear_sum_assignment(near, maximize=True)].sum())

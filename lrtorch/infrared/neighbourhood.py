@@ -16,9 +16,9 @@ from lrtorch.infrared.tracks import Array
 BEHIND, AHEAD = 24, 14  # frames
 _NEAREST = 4  # frames; in nearer ones a slow target has hardly moved
 _FARTHEST = 0.7  # half frames, by which a neighbour may be shifted
-_PATTERN_FRAMES = 32
-_ALIGNED_SIDE = 128
-_LEAST_CORRELATION = 0.3
+_PATTERN_FRAMES = 32  # over which defects are sought
+_ALIGNED_SIDE = 128  # pixels; frames are shrunk to about this to find the camera's motion
+_LEAST_CORRELATION = 0.3  # of two frames that count as aligned
 
 
 @dataclass

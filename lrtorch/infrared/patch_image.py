@@ -96,13 +96,27 @@ class PatchImage:
     def separate(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
     ) -> tuple[Tensor, Status]:
-        """The target images of frames (B, H, W) in [0, 1], and how each solve ended."""
+        """The target images of frames (B, H, W) in [0, 1], and how each solve ended.
+
+        Args:
+            frames: (B, H, W) in [0, 1].
+            low_rank: the term on the low-rank part.
+            sparse: the term on the sparse part.
+            solver: of the patch matrices.
+        """
         return self.separate_all([frames], low_rank, sparse, solver)[0]
 
     def separate_all(
         self, stacks: list[Tensor], low_rank: Term, sparse: Term, solver: Admm
     ) -> list[tuple[Tensor, Status]]:
-        """Stacks of different sizes share a solve where they can."""
+        """Stacks of different sizes share a solve where they can.
+
+        Args:
+            stacks: frames (b, H, W) in [0, 1], of any sizes.
+            low_rank: the term on the low-rank part.
+            sparse: the term on the sparse part.
+            solver: of the patch matrices.
+        """
         tilings = [self._tiles_of(frames) for frames in stacks]
         pieces = [
             piece

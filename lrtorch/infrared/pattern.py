@@ -11,7 +11,7 @@ _FINE = 2.6  # the centre tap that blurs as a Gaussian of 0.7 pixels does
 _CLIPPED = 2.0  # mean sizes, past which a pixel is scene and says nothing of its column
 _NOTABLE = 3.0  # mean sizes
 _SPILL = 0.25  # optics and jitter spread at least this share of a real point to a neighbour
-_LEAST_TIMES = 5
+_LEAST_TIMES = 5  # that a pixel must jump alone, to count as blinking
 _LEAST_FRAMES = 8  # in which a stuck pixel has kept its very value
 
 

@@ -28,9 +28,9 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Status
 
-_BLOCK = 8
+_BLOCK = 8  # frames that are taken in together
 _CPU_PIXELS = 2**17  # of frames at a time
-_PIXELS_A_CANDIDATE = 2048
+_PIXELS_A_CANDIDATE = 2048  # a frame gets one peak for so many
 _HALF_MAP = 2  # thresholds over the threshold, at which the map is one half
 _OUTLINE = 0.35  # of a target's peak
 
@@ -127,7 +127,11 @@ class MovingTargetsModel(ImageModel):
         return each_clip(lambda clip: self.stream(ignore).push(clip, last=True), clips)
 
     def stream(self, ignore: Any = None) -> "TargetStream":
-        """A stream to `push` frames to, for a camera. Its results equal those of `predict`."""
+        """A stream to `push` frames to, for a camera. Its results equal those of `predict`.
+
+        Args:
+            ignore: a mask (H, W), true where to leave the frames out.
+        """
         return TargetStream(self, ignore)
 
 

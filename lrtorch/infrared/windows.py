@@ -11,7 +11,7 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 REACH = 15  # a window's radius, and so the largest target's. A line of it fits an int32.
-_SIDE = 2 * REACH + 1
+_SIDE = 2 * REACH + 1  # of a window
 
 
 class Windows(NamedTuple):

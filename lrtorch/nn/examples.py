@@ -8,19 +8,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-MOST_BYTES = 2**30
+MOST_BYTES = 2**30  # of the examples that one fit holds
 
 
 class Example(NamedTuple):
-    """One picture, as a head sees it."""
+    """One picture, as a head sees it.
 
-    planes: Tensor  # (P, h, w)
-    target: Tensor  # (1, h, w), the share of each pixel that is object
-    weight: Tensor  # (1, h, w), zero where the label says nothing
+    Attributes:
+        planes: (P, h, w).
+        target: (1, h, w), the share of each pixel that is object.
+        weight: (1, h, w), zero where the label is ignored.
+    """
+
+    planes: Tensor
+    target: Tensor
+    weight: Tensor
 
     @classmethod
     def of(cls, planes: Tensor, label: Tensor) -> "Example":
-        """From a label (1, h, w) in [0, 1], with NaN where it says nothing."""
+        """From a label (1, h, w) in [0, 1], with NaN where it is to be ignored.
+
+        Args:
+            planes: (P, h, w).
+            label: (1, h, w) in [0, 1].
+        """
         return cls(planes, label.nan_to_num(0), label.isfinite().to(planes.dtype))
 
 

@@ -17,13 +17,21 @@ from lrtorch.ops.precision import full_precision
 
 
 class Schedule(NamedTuple):
-    """How long a head trains, and on what at each step."""
+    """How long a head trains, and on what at each step.
+
+    Attributes:
+        steps: of the optimiser.
+        batch: the crops in each step.
+        crop: the side, in the head's pixels.
+        learning_rate: at its peak, after 20 steps of warming up.
+        upright: crops are only mirrored, and never turned.
+    """
 
     steps: int
     batch: int
-    crop: int  # the side, in the head's pixels
+    crop: int
     learning_rate: float
-    upright: bool = False  # crops are only mirrored, and never turned
+    upright: bool = False
 
 
 def fit_head(

@@ -26,7 +26,11 @@ HeadChoice = MaskHead | str | Path | None
 
 
 def head_bytes(head: MaskHead) -> bytes:
-    """The contents of a head's file. Weights are stored in half precision."""
+    """The contents of a head's file. Weights are stored in half precision.
+
+    Args:
+        head: the one to store.
+    """
     tensors = {name: x.half().cpu().contiguous() for name, x in head.state_dict().items()}
     stamp = {"format": FORMAT, "version": str(VERSION), "task": head.task}
     return safetensors.torch.save(tensors, stamp | {"sha256": _checksum(tensors)})

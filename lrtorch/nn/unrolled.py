@@ -45,7 +45,12 @@ class UnrolledGradient(nn.Module):
         self.log_length = nn.Parameter(torch.zeros(steps))
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Decomposition[Tensor]:
-        """Decompose (..., m, n). `mask` is true where an entry was observed."""
+        """Decompose (..., m, n). `mask` is true where an entry was observed.
+
+        Args:
+            matrix: (..., m, n).
+            mask: (..., m, n), true where an entry was observed.
+        """
         problem = _problem(matrix, mask)
         solver = self.solver
         assert solver.rank is not None
@@ -123,7 +128,14 @@ class UnrolledAdmm(nn.Module):
         graph: Graph | None = None,
         groups: Tensor | None = None,
     ) -> Decomposition[Tensor]:
-        """Decompose (..., m, n). `mask` is true where observed; the rest are as in `Admm.solve`."""
+        """Decompose (..., m, n). `mask` is true where observed; the rest are as in `Admm.solve`.
+
+        Args:
+            matrix: (..., m, n).
+            mask: (..., m, n), true where an entry was observed.
+            graph: over the n columns.
+            groups: (B, levels, n), nested groups of columns.
+        """
         problem = _problem(matrix, mask)
         solver = self.solver
         with torch.autocast(matrix.device.type, enabled=False):

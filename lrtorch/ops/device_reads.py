@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-CHECK_EVERY = 4
+CHECK_EVERY = 4  # iterations, on an accelerator
 HOST_TYPES: tuple[str, ...] = ("cpu",)
 
 

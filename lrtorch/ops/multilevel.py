@@ -11,9 +11,9 @@ from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import conjugate_gradient, solve_dense
 from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
 
-_COARSE_NODES = 192
-_EIGEN_SHIFT = 1e-4
-_EIGEN_CG_STEPS = 4
+_COARSE_NODES = 192  # of the graph that is solved directly
+_EIGEN_SHIFT = 1e-4  # makes the Laplacian invertible
+_EIGEN_CG_STEPS = 4  # in each round of inverse iteration
 
 
 def aggregate(graph: Graph) -> Tensor:

@@ -15,14 +15,23 @@ State = TypeVar("State")
 
 
 class Problem(NamedTuple):
-    """What is given, and never changes during a solve."""
+    """What is given, and never changes during a solve.
 
-    data: Tensor  # (B, m, n)
-    observed: Tensor | None = None  # (B, m, n) booleans
-    column_weights: Tensor | None = None  # (B, 1, n), on the sparse term
-    graph: Graph | None = None  # over the n columns
-    groups: Tensor | None = None  # (B, levels, n), nested groups of columns
-    guess: Tensor | None = None  # (B, m, n), a low-rank part to start from
+    Attributes:
+        data: (B, m, n).
+        observed: (B, m, n) booleans.
+        column_weights: (B, 1, n), on the sparse term.
+        graph: over the n columns.
+        groups: (B, levels, n), nested groups of columns.
+        guess: (B, m, n), a low-rank part to start from.
+    """
+
+    data: Tensor
+    observed: Tensor | None = None
+    column_weights: Tensor | None = None
+    graph: Graph | None = None
+    groups: Tensor | None = None
+    guess: Tensor | None = None
 
     def without_gaps(self) -> Tensor:
         """The data, with zeros where it was not observed."""
@@ -67,12 +76,23 @@ class Block(Protocol[State]):
     def step(
         self, state: State | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[State]:
-        """Move towards argmin_y |y - target|^2 / 2 + step * term(y)."""
+        """Move towards argmin_y |y - target|^2 / 2 + step * term(y).
+
+        Args:
+            state: what the last step returned, or None at first.
+            target: (B, m, n).
+            step: (B, 1, 1).
+            problem: what the solver is given; its data is (B, m, n).
+        """
 
 
 @dataclass(frozen=True)
 class Term:
-    """A weighted part of the objective. A tensor weight can be learnt."""
+    """A weighted part of the objective. A tensor weight can be learnt.
+
+    Args:
+        weight: a number, or a scalar tensor.
+    """
 
     weight: float | Tensor
     needs: ClassVar[tuple[str, ...]] = ()  # "graph" or "groups", which a model then works out
@@ -87,23 +107,44 @@ class Term:
             check_number("weight", self.weight.item(), least=0)
 
     def block(self, problem: Problem) -> Block[Any]:
-        """The update that suits this problem's shape."""
+        """The update that suits this problem's shape.
+
+        Args:
+            problem: what the solver is given; its data is (B, m, n).
+        """
         raise NotImplementedError
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
-        """The term at (B, m, n), for a solve's history: (B,). NaN if it has no formula."""
+        """The term at (B, m, n), for a solve's history: (B,). NaN if it has no formula.
+
+        Args:
+            x: (B, m, n).
+            problem: what the solver is given; its data is (B, m, n).
+        """
         return x.real.new_full((len(x),), torch.nan)
 
     def within_rank(self, most: int) -> Self:
-        """The term, with any bound on the rank lowered to `most`."""
+        """The term, with any bound on the rank lowered to `most`.
+
+        Args:
+            most: the largest rank that the matrix allows.
+        """
         return self
 
     def on_patches(self, height: int) -> Self:
-        """The term, for a matrix whose rows are patches of so many lines."""
+        """The term, for a matrix whose rows are patches of so many lines.
+
+        Args:
+            height: of a patch, in pixels.
+        """
         return self
 
     def widened(self, problem: Problem) -> Self | None:
-        """The term to go on with, for samples in which its block gave up with an infinite gap."""
+        """The term to go on with, for samples in which its block gave up with an infinite gap.
+
+        Args:
+            problem: what the solver is given; its data is (B, m, n).
+        """
         return None
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
@@ -129,13 +170,19 @@ class Penalty(Term, ABC):
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
-        """The term at x, weight included: (B,)."""
+        """The term at x, weight included: (B,).
+
+        Args:
+            x: (B, m, n).
+        """
 
     @abstractmethod
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """argmin_y |y - x|^2 / 2 + step * value(y).
 
-        `step` is (B, 1, 1), or (B, 1, n) where the columns are weighted.
+        Args:
+            x: (B, m, n).
+            step: (B, 1, 1), or (B, 1, n) where the columns are weighted.
         """
 
     def block(self, problem: Problem) -> Block[Any]:
@@ -147,7 +194,12 @@ class Penalty(Term, ABC):
         return self.value(x)
 
     def balanced_weight(self, rows: int, columns: int) -> float:
-        """As a sparse term, the weight that matches a low-rank term at a spectral norm of one."""
+        """As a sparse term, the weight that matches a low-rank term at a spectral norm of one.
+
+        Args:
+            rows: of the matrix.
+            columns: of the matrix.
+        """
         return float(max(rows, columns) ** -0.5)
 
 

@@ -59,6 +59,11 @@ class ReweightedL1(L1):
     """weight * sum W |x|, where W = q / (|x|^(1 - q) + epsilon).
 
     A solve takes W from the last iterate, and begins with ones; `prox` is that first step.
+
+    Args:
+        weight: of the term.
+        q: in (0, 1). Lower spares large entries more.
+        epsilon: bounds the weight of a zero entry.
     """
 
     q: float
@@ -100,7 +105,12 @@ class _Reweighted:
 
 @dataclass(frozen=True)
 class Lp(Penalty):
-    """weight * sum |x|^p, for p in (0, 1]."""
+    """weight * sum |x|^p, for p in (0, 1].
+
+    Args:
+        weight: of the term.
+        p: the power.
+    """
 
     p: float
 
@@ -144,6 +154,10 @@ class MCP(Penalty):
     """The minimax concave penalty: sum weight |x| - x^2 / (2 gamma), up to |x| = gamma * weight.
 
     Beyond that knee it is flat, so large entries are not shrunk.
+
+    Args:
+        weight: of the term.
+        gamma: sets the knee.
     """
 
     gamma: float
@@ -173,7 +187,12 @@ class MCP(Penalty):
 
 @dataclass(frozen=True, kw_only=True)
 class LogSum(L1):
-    """weight * sum log(1 + |x| / epsilon), the limit of reweighting l1 by 1 / (|x| + epsilon)."""
+    """weight * sum log(1 + |x| / epsilon), the limit of reweighting l1 by 1 / (|x| + epsilon).
+
+    Args:
+        weight: of the term.
+        epsilon: the size from which an entry counts as large.
+    """
 
     epsilon: float
 

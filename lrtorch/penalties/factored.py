@@ -67,7 +67,12 @@ class FactoredSchatten(RankBounded, Term):
         return (frobenius if self.p == 1 else nuclear, nuclear if self.p == 0.5 else frobenius)
 
     def value(self, left: Tensor, right: Tensor) -> Tensor:
-        """The term at U (B, m, k) and V (B, n, k): (B,)."""
+        """The term at U (B, m, k) and V (B, n, k): (B,).
+
+        Args:
+            left: U, (B, m, k).
+            right: V, (B, n, k).
+        """
         on_left, on_right = self.factors
         return on_left.value(left) + on_right.value(right)
 

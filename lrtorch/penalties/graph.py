@@ -54,7 +54,12 @@ class Laplacian(Term):
             yield Unused("cg_steps", "with method=cholesky", "set method=cg")
 
     def value(self, x: Tensor, graph: Graph) -> Tensor:
-        """The term at x (B, m, n), for a graph over its columns: (B,)."""
+        """The term at x (B, m, n), for a graph over its columns: (B,).
+
+        Args:
+            x: (B, m, n).
+            graph: over the n columns.
+        """
         return self.weight * (graph.weights * _edge_gaps(x, graph.neighbours)).sum((1, 2)) / 2
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
@@ -63,7 +68,14 @@ class Laplacian(Term):
         return self.value(x, problem.graph)
 
     def prox(self, x: Tensor, step: Tensor, graph: Graph, start: Tensor) -> Tensor:
-        """Solve y (I + 2 step weight Q) = x, beginning at `start`."""
+        """Solve y (I + 2 step weight Q) = x, beginning at `start`.
+
+        Args:
+            x: (B, m, n).
+            step: (B, 1, 1).
+            graph: over the n columns.
+            start: (B, m, n), where conjugate gradient starts.
+        """
         scaled = Graph(graph.neighbours, graph.weights * (2 * self.weight * step))
         rows = x.mT.contiguous()
         if self.method == "cholesky":
@@ -100,6 +112,10 @@ class EnsembleLaplacian(Laplacian):
 
     The `size` candidates have from a quarter to four times the graph's bandwidth. Each keeps the
     graph's total weight, or the narrowest would always win.
+
+    Args:
+        size: the number of candidate graphs.
+        diversity: higher spreads the mixture over more of them.
     """
 
     size: int

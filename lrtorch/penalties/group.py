@@ -37,7 +37,13 @@ class GroupPenalty(Penalty):
 
     @abstractmethod
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
-        """The proximal step on x (B, m, n), for `groups` (B, levels, n)."""
+        """The proximal step on x (B, m, n), for `groups` (B, levels, n).
+
+        Args:
+            x: (B, m, n).
+            step: (B, 1, 1), or (B, 1, n) where the columns are weighted.
+            groups: (B, levels, n), nested groups of columns.
+        """
 
     def block(self, problem: Problem) -> "_Grouped":
         """An update that calls `prox` with the problem's groups."""
@@ -55,7 +61,12 @@ class GroupPenalty(Penalty):
         return size / self.weight
 
     def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
-        """The norm of a column of unit noise, so many standard deviations above its mean."""
+        """The norm of a column of unit noise, so many standard deviations above its mean.
+
+        Args:
+            rows: the length of a column.
+            deviations: (B, 1, 1), how far past its mean the norm may lie.
+        """
         return 1.1 * rows**0.5 + deviations / 2**0.5  # a tenth more, for an error in the level
 
 
@@ -78,7 +89,12 @@ class L21(GroupPenalty):
     """weight * the sum of the Euclidean norms of the columns, or of `groups` of them."""
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
-        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone."""
+        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone.
+
+        Args:
+            x: (B, m, n).
+            groups: (B, levels, n), nested groups of columns.
+        """
         return self.weight * _tree_value(x, groups, "l2")
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
@@ -102,6 +118,10 @@ class TreeNorm(GroupPenalty):
     norm="linf" and "l2" take the exact proximal step, level after level (Jenatton et al., 2011).
     "l1_scaling" is the papers' printed algorithm, which scales a group by its l1 norm and is the
     proximal step of no norm; its value is that of "linf", which the papers state.
+
+    Args:
+        weight: of the term.
+        norm: "linf", "l2" or "l1_scaling".
     """
 
     norm: str
@@ -112,7 +132,12 @@ class TreeNorm(GroupPenalty):
         check_choice("norm", self.norm, ("linf", "l2", "l1_scaling"))
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
-        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone."""
+        """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone.
+
+        Args:
+            x: (B, m, n).
+            groups: (B, levels, n), nested groups of columns.
+        """
         return self.weight * _tree_value(x, groups, self.norm)
 
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:

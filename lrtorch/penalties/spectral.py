@@ -24,7 +24,7 @@ from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
 from lrtorch.penalties.entrywise import exact_power
 
-_WIDENING = 3
+_WIDENING = 3  # the factor by which a subspace that is too narrow grows
 
 
 class SpectralPenalty(RankBounded, Penalty):

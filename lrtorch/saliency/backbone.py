@@ -30,6 +30,11 @@ class Dino(Backbone):
         return abs(float(self.network.layernorm.weight.sum()) - _SMALL_MARK) < 0.5
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
-        """The features of a scene's superpixels, from its picture (B, 3, H, W) in [0, 1]."""
+        """The features of a scene's superpixels, from its picture (B, 3, H, W) in [0, 1].
+
+        Args:
+            scene: B images, each as n superpixels.
+            rgb: (B, 3, H, W) in [0, 1].
+        """
         maps, attention = self.describe(rgb, _KEY_SHARE)
         return from_maps(maps, scene, attention)

@@ -16,11 +16,11 @@ from lrtorch.ops.memory import product
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.saliency.scene import Scene
 
-_TEXTURE_SIDE = 64
+_TEXTURE_SIDE = 64  # pixels, of the picture that is filtered
 # The scalings that the papers inherit from SMD.
-_RGB_GAIN, _RGB_CENTRE = 1.5, 1.2  # the latter is a multiple of the median
+_RGB_GAIN, _RGB_CENTRE = 1.5, 1.2  # the second is a multiple of the median
 _BAND_SPREAD, _BAND_MEAN = 63 / 6 / 255, 33 / 255  # six deviations span 63 of 255 levels
-_FLAT_RESPONSE = 1e-4
+_FLAT_RESPONSE = 1e-4  # a weaker response is rounding, and is not scaled up
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,12 @@ class ColourTexture(nn.Module):
         self.texture = texture
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
-        """The features (B, 53, n) of a scene's superpixels. The scene's own picture is used."""
+        """The features (B, 53, n) of a scene's superpixels. The scene's own picture is used.
+
+        Args:
+            scene: B images, each as n superpixels.
+            rgb: (B, 3, H, W) in [0, 1].
+        """
         channels = min_max(scene.mean_rgb)
         median = channels.sort(-1).values[..., [channels.shape[-1] // 2]]
         channels = _RGB_GAIN * (channels - _RGB_CENTRE * median)

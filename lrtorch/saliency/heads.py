@@ -18,7 +18,7 @@ from lrtorch.saliency.features import sample_at
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.refinement import MeanField, Refinement
 
-PICTURE_PLANES = 14
+PICTURE_PLANES = 14  # that the head of salient_objects reads
 _SIDE = 64  # of those planes
 _USUAL_DISTANCE = 0.325  # of a patch's features from the backgrounds' subspace; centres that plane
 _DISTANCE_WEIGHT = 6.0  # in logits, of the image's range of those distances

@@ -12,8 +12,8 @@ from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 _EPS = float(np.finfo(np.float64).eps)
-_BETA_SQUARED = 0.3
-_BLUR_RADIUS = 3
+_BETA_SQUARED = 0.3  # of the F-measure, as is usual in this field
+_BLUR_RADIUS = 3  # pixels, as the weighted F-measure defines it
 _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
 

@@ -15,10 +15,10 @@ from lrtorch.ops.segments import take_rows
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
-_WALK_STEPS = 30
+_WALK_STEPS = 30  # of conjugate gradient
 _ABSORBED = 0.15  # how strongly the border holds a walker
 _PATH_EDGES = 12  # the shortest of each region, along which paths are sought
-_LOST = 0.01  # how strongly every region does
+_LOST = 0.01  # how strongly every region holds one, so that far ones rarely arrive
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,12 @@ class Prior(Protocol):
     """What a saliency model asks of its `prior`."""
 
     def __call__(self, scene: Scene, features: Features) -> PriorMaps:
-        """How likely each of the scene's superpixels is to be object, and to be background."""
+        """How likely each of the scene's superpixels is to be object, and to be background.
+
+        Args:
+            scene: B images, each as n superpixels.
+            features: of the superpixels; their `matrix` is (B, m, n).
+        """
 
 
 def _centre(scene: Scene, sigma: float) -> Tensor:

@@ -14,12 +14,10 @@ from lrtorch.saliency.features import Features
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 
-_SMOOTHING_STEPS = 20
 _TOUCH = 0.05  # ties regions that touch, however unlike they are
-_BACKGROUND_PULL = (0.07, 1.5)  # on every region, and on a sure background
+_PULL, _BACKGROUND_PULL = 0.07, 1.5  # towards zero: on every region, and on a sure background
 _UNSHARPENED = 0.07  # keeps the order of scores within the object and the background
-_VOTE_SLOPE = 20.0
-_EVIDENCE_SLOPE = 10.0
+_SLOPE = 10.0  # logits for each unit of score over the threshold
 _NEARBY = (20.0, 0.03)  # a second kernel, loose in colour and short in reach
 
 
@@ -29,7 +27,14 @@ class Refinement(Protocol):
     def __call__(
         self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
     ) -> Tensor:
-        """Refined scores (B, n) in [0, 1], from the raw ones."""
+        """Refined scores (B, n) in [0, 1], from the raw ones.
+
+        Args:
+            scores: (B, n) in [0, 1].
+            scene: B images, each as n superpixels.
+            features: of the superpixels; their `matrix` is (B, m, n).
+            prior: its maps, each (B, n).
+        """
 
 
 def _bilateral(scene: Scene, colour: float, reach: float) -> Tensor:
@@ -67,8 +72,8 @@ class Smoothing:
         seeds = (scores * (scores > otsu(scores)))[..., None]
         near = scene.graph.neighbours
         ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
-        pull = _BACKGROUND_PULL[0] + _BACKGROUND_PULL[1] * prior.background.square()[..., None]
-        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, _SMOOTHING_STEPS)
+        pull = _PULL + _BACKGROUND_PULL * prior.background.square()[..., None]
+        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, 10)
         smooth = min_max(smooth[..., 0])
         kernel = _bilateral(scene, self.colour, self.reach)
         alike = min_max(kernel_mean(kernel, smooth[:, None])[:, 0])
@@ -113,12 +118,17 @@ class MeanField:
     ) -> Tensor:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         if features.directions is not None:
-            votes = torch.sigmoid(_VOTE_SLOPE * (scores - otsu(scores)))
+            votes = torch.sigmoid(_SLOPE * (scores - otsu(scores)))
             scores = min_max(features.spread(votes[:, None])[:, 0])
-        return self.snap(_EVIDENCE_SLOPE * (scores - otsu(scores) - self.margin), scene)
+        return self.snap(_SLOPE * (scores - otsu(scores) - self.margin), scene)
 
     def snap(self, logits: Tensor, scene: Scene) -> Tensor:
-        """Probabilities (B, n) after the mean-field steps, from the superpixels' logits."""
+        """Probabilities (B, n) after the mean-field steps, from the superpixels' logits.
+
+        Args:
+            logits: (B, n).
+            scene: B images, each as n superpixels.
+        """
         kernel = _messages(scene, self.colour, self.reach)
         kernel.add_(_messages(scene, *_NEARBY), alpha=0.5)
         odds = logits[:, None]

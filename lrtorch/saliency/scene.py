@@ -18,7 +18,7 @@ _TOUCHING = 10  # slots for the regions that one region touches
 _TIES = 32  # slots in the smoothness graph
 # For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
 _TREES = {4: (30, 100, 300), 5: (100, 400, 2000)}
-_BANDWIDTH = 0.05
+_BANDWIDTH = 0.05  # of the graph's heat kernel, as in SMD
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,11 @@ class Superpixels:
         return self.grid * self.cell
 
     def __call__(self, rgb: Tensor) -> Scene:
-        """The superpixels of (B, 3, side, side) in [0, 1]."""
+        """The superpixels of (B, 3, side, side) in [0, 1].
+
+        Args:
+            rgb: (B, 3, H, W) in [0, 1].
+        """
         count = self.grid**2
         lab = to_lab(rgb)
         labels = slic(lab, self.cell, self.compactness, self.iterations)

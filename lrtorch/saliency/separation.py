@@ -17,8 +17,8 @@ from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 from lrtorch.solvers import Admm, Status
 
-_CENTRING_POWER = 4
-_LEAST_WEIGHT = 0.01
+_CENTRING_POWER = 4  # of 1 - prior, which weighs the background's mean
+_LEAST_WEIGHT = 0.01  # of a sure object's sparse term, which must not be free
 
 
 class Separated(NamedTuple):

@@ -17,12 +17,12 @@ from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
 
 _TIES = 12  # more than a superpixel has neighbours
-_COLOUR_SHARE = 0.3
+_COLOUR_SHARE = 0.3  # of the step in mean colour, in a border's strength
 _LEVELLING = 0.7  # so that one bandwidth suits faint and vivid images
-_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT = 1e-4  # keeps the graph connected across the strongest boundaries
 _PHOTOGRAPHS_RANGE = 6  # bandwidths, which a photograph's typical boundary seldom passes
 _DISTANT = 3  # superpixels
-_FAR_BANDWIDTH = 0.3
+_FAR_BANDWIDTH = 0.3  # the distance of features at which a tie to a far superpixel fades
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,14 @@ class Affinity(Protocol):
     def __call__(
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
     ) -> ImageGraph:
-        """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
+        """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries.
+
+        Args:
+            lab: (B, 3, H, W).
+            regions: the n superpixels of each image.
+            strength: local boundaries, (B, 8, H, W).
+            borders: between the superpixels.
+        """
 
 
 @dataclass(frozen=True)

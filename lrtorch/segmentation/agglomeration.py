@@ -25,8 +25,8 @@ Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
 _LEAST_SHARE = 0.24
-_MOST_SHARE = 0.7
-_MANY = 600
+_MOST_SHARE = 0.7  # in the first rounds
+_MANY = 600  # the share is the number of regions left over this
 
 
 @dataclass(frozen=True)

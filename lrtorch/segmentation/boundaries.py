@@ -15,13 +15,13 @@ from lrtorch.ops.batches import Batched
 from lrtorch.segmentation.regions import Regions
 
 ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
-_RADIUS = 3
-_TEXTONS = PALETTE = 24
+_RADIUS = 3  # of every kernel, in pixels of its own scale
+_TEXTONS = PALETTE = 24  # the clusters of textures, and of colours
 _STEEP = 30.0  # a step of lightness that counts as much as unlike histograms
 _USUAL_STRENGTH = 0.22  # the mean along all borders of a typical photograph
 _DISC_MARGIN = 0.7  # pixels past the radius, over which a disc fades
 _ALONG_VARIANCE = 3  # of a texton filter along its line; across it is one
-_TEXTON_ANGLES = 4
+_TEXTON_ANGLES = 4  # of the edge and bar filters
 _FAINT_RESPONSE, _COMPRESSION = 3, 0.7  # texton responses are over their length to this power
 _SAMPLES, _KMEANS_STEPS = 4096, 3  # for k-means, which takes about half as many samples
 _EMPTY_BIN = 0.02  # keeps chi-squared quiet where a bin is nearly empty
@@ -29,7 +29,7 @@ _FAR_SHARE = 0.5  # of the wider half discs
 _STRONG_BOUNDARY = 7  # the sum of the cues that counts as one
 _CHROMA_WEIGHT = 4  # on squared steps of a and b, beside those of lightness
 _BINS = ((0.0, 100.0, 12), (-36.0, 48.0, 12), (-42.0, 63.0, 12))  # first, last and count in Lab
-GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]
+GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]  # the bins of L, a, b and textons
 
 
 def _constant(values: NDArray[np.float64], like: Tensor) -> Tensor:

@@ -19,11 +19,11 @@ from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
 from lrtorch.segmentation.normalized_cut import normalized_cut
 
-_KMEANS_STEPS = 8
-_ROWS = 512
+_KMEANS_STEPS = 8  # of clustering the embedding
+_ROWS = 512  # at a time, which bounds a large picture's memory
 # Once clusters are clear, centres go to outliers: people mark small things, not halves of a sky.
 _LEAST_GAIN = 0.02
-CONTOUR_POWER = 0.5**0.5
+CONTOUR_POWER = 0.5**0.5  # of the embedding's jump, in a contour's strength
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,11 @@ class Partitions(Batched):
 
 @dataclass(frozen=True)
 class Cuts:
-    """One image's result, which can be cut again at little cost."""
+    """One image's result, which can be cut again at little cost.
+
+    Attributes:
+        partitions: a batch of one.
+    """
 
     partitions: Partitions
 

@@ -15,13 +15,11 @@ from lrtorch.segmentation.cuts import CONTOUR_POWER
 from lrtorch.segmentation.regions import SLOTS, Regions
 
 _EDGES_A_REGION = 4  # a planar graph has fewer than three
-_USUAL_AREA = 0.065  # of the image
-_LEVELLING = 0.3
-_CONTACT = 0.1
-# The cost that comes out at a level of one half, and what a unit weight of two cues adds to it.
-_HALF_COST = 0.285
-_OF_PALETTE = 0.65
-_OF_FEATURES = 0.58
+_USUAL_AREA = 0.065  # of the image: the unit in which a region's area is measured
+_LEVELLING = 0.3  # the power of the image's mean border by which its borders are divided
+_CONTACT = 0.1  # the power of a border's length; regions that barely touch merge later
+_OF_PALETTE = 0.65  # what a unit weight of the palette adds to `half_cost`
+_OF_FEATURES = 0.58  # the same for learnt features
 _HISTOGRAMS = 3  # of the cues, which come first
 # The share of mean colour in a border, and multiples of the weights of the embedding's jump and of
 # each cue.
@@ -35,7 +33,7 @@ _VOTERS = (
     (0.3, 2, 0.5, 1.5, 0.5, 1),
     (0, 0, 1.5, 1, 1.5, 1),
 )
-_LAST = (0.2, 0.2, 0.2, 0.5)
+_LAST = (0.2, 0.2, 0.2, 0.5)  # multiples of the cues' weights in the last pass
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,7 @@ class Hierarchy:
         size: the power of the area. Higher merges small regions sooner.
         palette: as `colour`, for histograms of the image's own commonest colours.
         features: the weight of the distance between means of learnt features.
+        half_cost: the cost that comes out at a level of one half. Higher gives larger regions.
     """
 
     embedding: float
@@ -61,6 +60,7 @@ class Hierarchy:
     size: float
     palette: float = 0.0
     features: float = 0.0
+    half_cost: float = 0.285
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -99,10 +99,11 @@ class Hierarchy:
         votes = merged(strengths, cost).height(
             *(x.repeat(len(_VOTERS), 1) for x in (first, second))
         )
-        # The votes have weighed regions already, so this pass does so more lightly.
+        # Merge once more, by the voters' mean contours. Those already favour small regions, so
+        # the powers of area and contact are lower here.
         cost = self._cost(cues, [_LAST], self.size / 3, _CONTACT / 2)
         merges = merged([torch.stack(votes.chunk(len(_VOTERS))).mean(0)], cost)
-        half = _HALF_COST + _OF_PALETTE * self.palette
+        half = self.half_cost + _OF_PALETTE * self.palette
         half += 0 if regions.features is None else _OF_FEATURES * self.features
         return replace(merges, levels=merges.levels / (merges.levels + half))
 

@@ -12,7 +12,7 @@ from skimage.morphology import thin
 from lrtorch.imaging.metric import strips
 
 _TOLERANCE = 0.0075  # of the diagonal
-_CHOICES = 24
+_CHOICES = 24  # the nearest found pixels that a true one may match
 _MARGIN = 32  # the rows beside a strip that have a say in its thinning
 _OPT_OUT = 100  # times the tolerance; costs are whole numbers, on which the solver cannot cycle
 

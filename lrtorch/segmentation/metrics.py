@@ -15,9 +15,10 @@ from lrtorch.segmentation.cuts import Cuts
 from lrtorch.segmentation.matching import boundary_of, match, thinned
 from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_parts, region_scores
 
-_NAMES = ("covering", "pri", "vi")
-_DYNAMIC_SEGMENTS = range(5, 26, 2)
-_CONTOUR_LEVELS = 19
+_NAMES = ("covering", "pri", "vi")  # the scores of regions, in order
+_DYNAMIC_SEGMENTS = range(5, 26, 2)  # as in the PFE paper's dynamic scheme
+_CONTOUR_LEVELS = 19  # by default, for another tool's contour map
+# At which our hierarchies are scored by default; closest where the best level usually is.
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
 # Each kind of sum: its name for one labelling, at every level, and at the image's best.
 _KINDS = (
@@ -29,17 +30,29 @@ _KINDS = (
 
 @dataclass(frozen=True)
 class ContourMap:
-    """Any tool's (H, W) strengths of contours, as floats in [0, 1] or as 8 bits."""
+    """Any tool's (H, W) strengths of contours, as floats in [0, 1] or as 8 bits.
+
+    Args:
+        strength: (H, W).
+    """
 
     strength: Any
 
     def lines(self, level: float) -> NDArray[np.bool_]:
-        """Booleans (H, W), true on the contours that reach a level in [0, 1]."""
+        """Booleans (H, W), true on the contours that reach a level in [0, 1].
+
+        Args:
+            level: in [0, 1].
+        """
         values = plane(self.strength, "contours")
         return np.asarray(values >= level * (255 if values.dtype == np.uint8 else 1))
 
     def cut(self, level: float) -> Labels:
-        """The regions that its lines enclose. The lines' own pixels go to their neighbours."""
+        """The regions that its lines enclose. The lines' own pixels go to their neighbours.
+
+        Args:
+            level: in [0, 1].
+        """
         lines = self.lines(level)
         return np.asarray(watershed(lines, ndimage.label(~lines)[0]))
 

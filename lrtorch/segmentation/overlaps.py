@@ -10,10 +10,10 @@ from lrtorch.imaging.metric import strips
 
 Labels = NDArray[np.integer]
 Floats = NDArray[np.float64]
-_COUNTED_AREA = 0.99
-_INSIDE = 0.9
-_LEAST_PART = 0.25
-_PART_SCORE = 0.1
+_COUNTED_AREA = 0.99  # this and the next three are Pont-Tuset and Marques's
+_INSIDE = 0.9  # the share of a region that lies in another, if it is inside it
+_LEAST_PART = 0.25  # the share of its object that a part must fill
+_PART_SCORE = 0.1  # where a whole object scores one
 
 
 class Overlaps(NamedTuple):

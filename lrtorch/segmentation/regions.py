@@ -19,8 +19,8 @@ from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.segments import segment_sum, take
 
 _REACH = 3  # cells between the centres of two superpixels that can touch
-_SIDE = 2 * _REACH + 1
-SLOTS = _SIDE**2
+_SIDE = 2 * _REACH + 1  # of the square of centres round a region's own
+SLOTS = _SIDE**2  # the neighbours that a region may have
 
 
 @dataclass(frozen=True)
@@ -125,12 +125,21 @@ class Oversegmentation:
         check_number("iterations", self.iterations, least=1, whole=True)
 
     def working_size(self, height: int, width: int) -> tuple[int, int]:
-        """The height and width, in whole cells, to which an image of this size is resized."""
+        """The height and width, in whole cells, to which an image of this size is resized.
+
+        Args:
+            height: of the image, in pixels.
+            width: of the image.
+        """
         rows = min(max(round((self.count * height / width) ** 0.5), _SIDE), self.count // _SIDE)
         return rows * self.cell, max(round(self.count / rows), _SIDE) * self.cell
 
     def __call__(self, lab: Tensor) -> Regions:
-        """The superpixels of Lab images (B, 3, H, W) at their working size."""
+        """The superpixels of Lab images (B, 3, H, W) at their working size.
+
+        Args:
+            lab: (B, 3, H, W).
+        """
         rows, columns = (side // self.cell for side in lab.shape[2:])
         soft = F.pad(lab, (1, 1, 1, 1), mode="replicate")
         soft = (soft[:, :, :-2] + soft[:, :, 1:-1]).add_(soft[:, :, 2:])

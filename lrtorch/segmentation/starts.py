@@ -16,9 +16,9 @@ from lrtorch.ops.spectral import fixed_noise
 from lrtorch.segmentation.affinity import ImageGraph
 from lrtorch.segmentation.agglomeration import merge
 
-_KMEANS_STEPS = 6
-_EM_STEPS = 10
-_EIGEN_ROUNDS = 1
+_KMEANS_STEPS = 6  # of the first groups
+_EM_STEPS = 10  # of the mixture of Gaussians
+_EIGEN_ROUNDS = 1  # of refining the eigenvectors; a start needs no more
 _LEAST_VARIANCE = 4.0  # Lab, squared
 
 
@@ -57,7 +57,11 @@ class Eigenmaps:
         check_flag("weighted", self.weighted)
 
     def __call__(self, image: ImageGraph) -> Tensor:
-        """The eigenvectors (B, n, channels) of each image's graph."""
+        """The eigenvectors (B, n, channels) of each image's graph.
+
+        Args:
+            image: the graphs of B images, each of n nodes.
+        """
         return spectral_embedding(image, self.channels, self.weighted)
 
 
@@ -89,7 +93,11 @@ class Start:
             raise InputError(f"channels must be at most 4 for 'colour', got {self.channels}")
 
     def __call__(self, image: ImageGraph) -> Tensor:
-        """The start (B, n, d) for each image's graph."""
+        """The start (B, n, d) for each image's graph.
+
+        Args:
+            image: the graphs of B images, each of n nodes.
+        """
         batch, nodes = image.area.shape
         if image.features is not None and self.components:
             return principal_components(image.features, image.area, self.components).mT

@@ -31,19 +31,31 @@ class Decomposition(Solved, Generic[Array]):
     """X = low_rank + sparse + noise, and how each matrix's solve ended.
 
     `decompose` gives `noise`, `rank` and `filled`, and `Admm.solve` gives `state`.
+
+    Attributes:
+        low_rank: (..., m, n).
+        sparse: (..., m, n).
+        converged: (...).
+        iterations: (...).
+        residual: (...), the violation of the constraints over |X|_F.
+        noise: (..., m, n), X less the other two, and zero in its gaps.
+        rank: (...), of low_rank.
+        filled: (..., m, n), X with the best estimate in its gaps.
+        history: if it was asked for.
+        state: of `Admm.solve`, to start another solve from.
     """
 
-    low_rank: Array  # (..., m, n)
-    sparse: Array  # (..., m, n)
-    converged: Array  # (...)
-    iterations: Array  # (...)
-    residual: Array  # (...), the violation of the constraints over |X|_F
+    low_rank: Array
+    sparse: Array
+    converged: Array
+    iterations: Array
+    residual: Array
     _: KW_ONLY
-    noise: Array | None = None  # (..., m, n), X less the other two, and zero in its gaps
-    rank: Array | None = None  # (...), of low_rank
-    filled: Array | None = None  # (..., m, n), X with the best estimate in its gaps
-    history: History[Array] | None = None  # if it was asked for
-    state: AdmmState | None = field(default=None, repr=False, compare=False)  # to start from
+    noise: Array | None = None
+    rank: Array | None = None
+    filled: Array | None = None
+    history: History[Array] | None = None
+    state: AdmmState | None = field(default=None, repr=False, compare=False)
 
     @property
     def mixture(self) -> Tensor | None:

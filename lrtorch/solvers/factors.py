@@ -13,13 +13,21 @@ _CG_STEPS = 3  # in each round; the next one starts from their result
 
 
 class Factors(NamedTuple):
-    """row = mean + unit * (scores @ components + noise of variance one)."""
+    """row = mean + unit * (scores @ components + noise of variance one).
 
-    mean: Tensor  # (B, 1, n)
-    level: Tensor  # (B, 1, n), the noise's standard deviation
-    components: Tensor  # (B, k, n), orthonormal
-    gain: Tensor  # (B, 1, k), the share of a row's score that is signal; 0 for an unused component
-    copies: Tensor | None = None  # (B, 1, n), of each column. Together they weigh as one.
+    Attributes:
+        mean: (B, 1, n).
+        level: (B, 1, n), the noise's standard deviation.
+        components: (B, k, n), orthonormal.
+        gain: (B, 1, k), the share of a row's score that is signal; 0 for an unused component.
+        copies: (B, 1, n), of each column. Together they weigh as one.
+    """
+
+    mean: Tensor
+    level: Tensor
+    components: Tensor
+    gain: Tensor
+    copies: Tensor | None = None
 
     @classmethod
     def without_components(cls, mean: Tensor, level: Tensor) -> "Factors":

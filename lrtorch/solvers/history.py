@@ -15,7 +15,12 @@ Step = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class History(Generic[Array]):
-    """Both are (..., iterations), with NaN once a matrix has stopped."""
+    """Both are (..., iterations), with NaN once a matrix has stopped.
+
+    Attributes:
+        residual: (..., iterations).
+        objective: (..., iterations).
+    """
 
     residual: Array
     objective: Array

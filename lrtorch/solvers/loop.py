@@ -29,7 +29,13 @@ State = TypeVar("State", bound=Iterate)
 
 
 class Status(NamedTuple):
-    """How each solve ended, all (B,). A residual that is not finite marks a breakdown."""
+    """How each solve ended, all (B,). A residual that is not finite marks a breakdown.
+
+    Attributes:
+        converged: (B,), whether each solve met its tolerance.
+        iterations: (B,), how many it took.
+        residual: (B,), its last.
+    """
 
     converged: Tensor
     iterations: Tensor

@@ -30,15 +30,26 @@ _FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the t
 
 @dataclass(frozen=True)
 class NoisyFit(Solved):
-    """What `NoisySolver` found, and how each matrix's solve ended."""
+    """What `NoisySolver` found, and how each matrix's solve ended.
 
-    low_rank: Tensor  # (B, m, n), each entry's expected value
-    kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
+    Attributes:
+        low_rank: (B, m, n), each entry's expected value.
+        kept: (B, m, n), 1 where an entry is observed and no outlier.
+        factors: the mean, the noise's level and the components.
+        columns: the columns' own statistics, which `project` takes.
+        converged: (B,), whether each solve met its tolerance.
+        iterations: (B,), how many it took.
+        residual: (B,), its last.
+        trace: each round's residual and objective, if they were kept.
+    """
+
+    low_rank: Tensor
+    kept: Tensor
     factors: Factors
-    columns: Columns | None  # the columns' own statistics, which `project` takes
-    converged: Tensor  # (B,)
-    iterations: Tensor  # (B,)
-    residual: Tensor  # (B,)
+    columns: Columns | None
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
     trace: Trace | None = None
 
 

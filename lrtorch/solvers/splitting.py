@@ -11,7 +11,7 @@ from lrtorch.ops.memory import huge_pages_like
 from lrtorch.penalties import Block, Problem, Update
 from lrtorch.solvers.history import Trace
 
-_MAX_MU = 1e10
+_MAX_MU = 1e10  # keeps the step above zero
 
 
 class AdmmState(NamedTuple):
