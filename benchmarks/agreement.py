@@ -3,6 +3,7 @@
 python -m benchmarks.agreement [device=cuda]
 """
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,15 +16,15 @@ from benchmarks.common import arguments, show
 from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
 from lrtorch.io.tensors import as_tensor
 
-# Of the mean difference in a map. k-means and merging can turn rounding into other regions.
-_ALLOWED = {"segmentation": 0.03}
-_USUAL = 0.01
+# The relative difference. k-means and merging can turn rounding into other regions.
+_ALLOWED = {"segmentation": 0.35}
+_USUAL = 0.05
 
 
 def _cases(names: list[str]) -> Iterator[tuple[str, Callable[[str], Any], float]]:
     photos = torch.stack([as_tensor(x[:300, :450]) for x in (data.coffee(), data.chelsea())])
     inputs = {
-        "infrared": as_tensor(synthetic_frame([(40, 60)])[0][:128, :128])[None],
+        "infrared": as_tensor(synthetic_frame([(30, 40), (20, 100)])[0][:64, :128])[None],
         "foreground": torch.from_numpy(demo_clip(24)[0]).permute(0, 3, 1, 2),
         "sequences": torch.from_numpy(demo_sequence(24)[0])[:, None],
     }
@@ -47,11 +48,21 @@ def _cases(names: list[str]) -> Iterator[tuple[str, Callable[[str], Any], float]
         )
 
 
+def difference(found: torch.Tensor, expected: torch.Tensor) -> float:
+    """Over the expected result's own mass, since a small target is a few pixels of a frame.
+
+    It is NaN if the CPU found nothing, and so nothing could be checked.
+    """
+    mass = expected.abs().sum()
+    return float((found - expected).abs().sum() / mass) if mass else math.nan
+
+
 def check(device: str, names: list[str] | None = None) -> bool:
     rows = []
     for name, run, allowed in _cases(names or lrtorch.list_models()):
-        gap = float((run("cpu") - run(device).cpu()).abs().mean())
-        rows.append({"what": name, "mean difference": f"{gap:.1e}", "agrees": gap <= allowed})
+        expected = run("cpu")
+        gap = difference(run(device).cpu(), expected)
+        rows.append({"what": name, "relative difference": f"{gap:.1e}", "agrees": gap <= allowed})
     show(f"{device} against the CPU", rows)
     return all(row["agrees"] for row in rows)
 

@@ -160,7 +160,7 @@ def test_the_accelerators_path_gives_the_cpus_result_with_no_slow_factorisation(
     expected = result()
     with counted() as count:
         found = result()
-    assert (found - expected).abs().mean() < 0.01 * expected.max()
+    assert agreement.difference(found, expected) < (0.2 if model.task == "segmentation" else 0.02)
     papers_own = getattr(getattr(model, "low_rank", None), "method", "") == "svd"
     assert papers_own or count["factorisations"] == 0
 
@@ -251,23 +251,19 @@ def test_a_panorama_shrinks_in_stages_to_the_same_picture():
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("error", [0, 0.05])
-def test_the_check_for_owners_of_a_gpu_passes_its_path_and_can_fail(error, monkeypatch):
-    """The second run of each pair takes the accelerator's path, on the CPU."""
-    cases = agreement._cases
+@pytest.mark.parametrize("name", [x for x in lrtorch.list_models() if "dino" not in x])
+def test_the_check_for_owners_of_a_gpu_passes_its_path_and_rejects_spoilt_results(name):
+    """The accelerator's path runs on the CPU."""
+    _, run, allowed = next(agreement._cases([name]))
+    expected = run("cpu")
+    with counted():
+        assert agreement.difference(run("cpu"), expected) <= allowed
+    for spoilt in (0 * expected, expected.flip(-1), expected / 2, expected * torch.nan):
+        assert not agreement.difference(spoilt, expected) <= allowed
 
-    def as_if_elsewhere(run):
-        def either(device):
-            if device == "cpu":
-                return run("cpu")
-            with counted():
-                return run("cpu") + error
 
-        return either
-
-    def both_paths(names):
-        return ((name, as_if_elsewhere(run), most) for name, run, most in cases(names))
-
-    monkeypatch.setattr(agreement, "_cases", both_paths)
-    names = ["bfmn", "rs12nipi_fast", "pfe_ucm", "foreground", "moving_targets"]
-    assert agreement.check("elsewhere", names[:1] if error else names) == (not error)
+def test_that_check_fails_if_one_case_does(monkeypatch):
+    results = {"cpu": torch.ones(3), "right": torch.ones(3), "wrong": torch.zeros(3)}
+    monkeypatch.setattr(agreement, "_cases", lambda _: [("a", results.get, 0.1)])
+    assert agreement.check("right")
+    assert not agreement.check("wrong")
