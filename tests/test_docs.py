@@ -5,6 +5,7 @@ import importlib
 import re
 import shlex
 import shutil
+import sys
 
 import nbformat
 import pytest
@@ -24,9 +25,16 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_print_what_their_comments_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    code = "\n".join(blocks(page, "python"))
+
+    def checked_print(*values):
+        line = code.splitlines()[sys._getframe(1).f_lineno - 1]
+        assert " ".join(map(str, values)) == line.partition("  # ")[2], line
+
+    torch.manual_seed(0)
+    exec(code, {"__name__": "__main__", "print": checked_print})
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda p: f"{p.parent.name}/{p.name}")

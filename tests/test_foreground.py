@@ -47,8 +47,10 @@ def test_finds_what_moves_from_the_first_frame(settings):
 def test_the_low_rank_term_is_what_copes_with_sun_and_cloud(data):
     frames, truths = load_clip("sunshine")
     clip = torch.from_numpy(frames).permute(0, 3, 1, 2)
-    control = lrtorch.create_model("foreground", low_rank=None).predict(clip).mask
-    assert f_measure(control, truths) + 0.2 < f_measure(MODEL.predict(clip).mask, truths) > 0.65
+    # With no head, since the built-in one has learnt from this clip.
+    models = (lrtorch.create_model("foreground", head=None, **x) for x in ({"low_rank": None}, {}))
+    control, ours = (f_measure(model.predict(clip).mask, truths) for model in models)
+    assert control + 0.2 < ours > 0.6
 
 
 def test_someone_who_stands_still_leaves_no_ghost():

@@ -65,8 +65,6 @@ def outcome(name, settings):
         warnings.simplefilter("always")
         model = lrtorch.create_model(name, **settings)
         told = " ".join(str(each.message) for each in caught)
-        if "no effect" in told:
-            return [], told
         result = model.predict(sample(model.task))
     found = getattr(result, "detections", [])
     tables = [vars(each) for each in (result, *(found if isinstance(found, list) else [found]))]
@@ -92,14 +90,16 @@ def is_heeded(name, base, usual, key, value):
         except lrtorch.InputError as error:
             refused.append(key.rpartition(".")[2] in str(error))
             continue
-        if key in told or found != usual:
+        if f"{key} has no effect" in told:
+            return found == usual  # or the warning is false
+        if found != usual:
             return True
         refused.append(False)
     return bool(refused) and all(refused)
 
 
 @pytest.mark.parametrize("name", options("model"))
-def test_each_key_of_each_model_changes_the_result_or_warns(name, tiny_dino):
+def test_each_key_of_each_model_changes_the_result_or_else_warns(name, tiny_dino):
     config = dict(flatten(with_defaults(compose([f"model={name}"])["model"])))
     base = dict(HARDER.get(name, {}))
     if "features.weights" in config:
