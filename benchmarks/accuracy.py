@@ -13,7 +13,7 @@ import torch
 from skimage.segmentation import felzenszwalb
 
 import lrtorch
-from benchmarks.common import arguments, in_batches, load, show, split
+from benchmarks.common import arguments, in_batches, load, show, split_photographs
 from benchmarks.timing import now, seconds
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.io.tables import Row
@@ -146,7 +146,7 @@ def heads(count: int | None, device: str) -> None:
     seen: dict[int, Any] = {}
     specs = "dino", "dino head=none", "dino head=none solver=none", "salient_objects", "bfmn"
     for name in ("ecssd", "duts"):
-        images, truths = (split(each)[1] for each in load(name, count))
+        images, truths = zip(*split_photographs(name, count)[1], strict=True)
         rows = []
         for spec in specs:
             model = _create(spec, device)

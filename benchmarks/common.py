@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+import torch.nn.functional as F
 from omegaconf import OmegaConf
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from lrtorch.io.source import Source
 from lrtorch.io.tables import Row, brief, columns_of
 from lrtorch.io.tensors import as_tensor
 
+_COPY = 0.8  # the cosine between two copies' edges; other photographs stay under 0.3
 _SETS: dict[str, tuple[str, str | None, Callable[..., Any], Callable[..., Any]]] = {
     "ecssd": ("ecssd/images", "ecssd/masks", read_photo, read_mask),
     "duts": ("duts-te/images", "duts-te/masks", read_photo, read_mask),
@@ -52,9 +55,26 @@ def load(name: str, count: int | None = None) -> tuple[list[Tensor], list[Any]]:
     return tensors, [read_truth(match, float("inf")) for match in matches]
 
 
-def split(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """Two thirds to learn from and tune on, and every third item, which is kept back."""
-    return [item for at, item in enumerate(items) if at % 3 != 2], list(items[2::3])
+def split(pairs: Sequence[Any], elsewhere: Sequence[Tensor] = ()) -> tuple[list[Any], list[Any]]:
+    """Two thirds of (image, truth) pairs to learn from, and every third, which is kept back.
+
+    A kept-back image is dropped if it is a copy of one that is learnt from, here or `elsewhere`.
+    """
+    seen = [pair for at, pair in enumerate(pairs) if at % 3 != 2]
+    known = torch.stack([_edges(image) for image in (*(pair[0] for pair in seen), *elsewhere)])
+    return seen, [pair for pair in pairs[2::3] if (known @ _edges(pair[0])).max() < _COPY]
+
+
+def split_photographs(name: str, count: int | None = None) -> tuple[list[Any], list[Any]]:
+    """The heads also learn from BSDS500, some of which is in ECSSD under other names."""
+    bsds = load("bsds train")[0] + load("bsds")[0]
+    return split(list(zip(*load(name, count), strict=True)), bsds)
+
+
+def _edges(image: Tensor) -> Tensor:
+    """A unit vector that resizing, compression and a change of contrast hardly move."""
+    grey = F.adaptive_avg_pool2d(image.float().mean(0, keepdim=True), 32)
+    return F.normalize(torch.cat([grey.diff(dim=axis).flatten() for axis in (1, 2)]), dim=0)
 
 
 def in_batches(items: Sequence[Any], size: int = 16) -> list[Any]:

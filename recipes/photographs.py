@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import lrtorch
 from benchmarks.accuracy import remember
-from benchmarks.common import arguments, load, show, split
+from benchmarks.common import arguments, load, show, split_photographs
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
 from lrtorch.io.tensors import as_bytes
@@ -138,7 +138,7 @@ def measured(name: str, model: Any, sets: dict[str, list[Any]]) -> dict[str, Any
 
 if __name__ == "__main__":
     args = arguments(control=False, steps=6000)
-    sets = {name: split(list(zip(*load(name), strict=True))) for name in _SCORED}
+    sets = {name: split_photographs(name) for name in _SCORED}
     photos = [photo for seen, _ in sets.values() for photo, _ in seen]
     photos += [photo for name in _OTHERS for photo in load(name)[0]]
     unseen = {name: kept_back for name, (_, kept_back) in sets.items()}

@@ -11,7 +11,7 @@ from samples import iou, object_photo, picture, results, tensor
 from skimage import data as bundled
 
 import lrtorch
-from benchmarks.common import load, split
+from benchmarks.common import split_photographs
 from lrtorch.app.tasks.saliency import SaliencyTask
 from lrtorch.training import PseudoLabel, PseudoLabelDataset
 
@@ -33,7 +33,8 @@ def test_a_planted_object_is_found_and_textures_are_empty():
 
 
 def test_the_head_betters_bfmn_on_photographs_that_it_never_saw(data):
-    images, truths = (split(each)[1] for each in load("ecssd"))
+    images, truths = map(list, zip(*split_photographs("ecssd")[1], strict=True))
+    assert len(images) == 166 - 13
     plain = mean_iou(lrtorch.create_model("bfmn"), images, truths)
     assert mean_iou(MODEL, images, truths) > plain + 0.03
 
