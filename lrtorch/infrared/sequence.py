@@ -77,6 +77,7 @@ class MovingTargetsModel(ImageModel):
     """
 
     task = "sequences"
+    filter = "tophat"
     _keywords_go_to = InfraredModel
     low_rank: SpectralPenalty
     sparse: Term

@@ -90,6 +90,7 @@ class SegmentationModel(ImageModel):
     """
 
     task = "segmentation"
+    clustering = "kmeans"
 
     def __init__(
         self,
