@@ -18,7 +18,8 @@ import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import alternating, command
 from lrtorch.foreground import ForegroundMetrics
-from lrtorch.io.cdnet import read_codes
+from lrtorch.io.cdnet import within_scored_part
+from lrtorch.io.masks import MaskReader
 from lrtorch.io.source import Source
 
 _SETS = "video", "hard-video"
@@ -33,7 +34,9 @@ def load_clip(name: str) -> tuple[Any, dict[int, Any]]:
     else:
         frames = np.stack([Image.open(x).convert("RGB") for x in sorted(folder.glob("input/*"))])
     truths = sorted(folder.glob("groundtruth/*"))
-    return frames, {int(p.stem[2:]) - 1: read_codes(Source(p.stem, p), np.inf) for p in truths}
+    sources = {int(path.stem[2:]) - 1: Source(path.stem, path) for path in truths}
+    reader = MaskReader(codes=True)
+    return frames, {at: within_scored_part(reader.read(x), x) for at, x in sources.items()}
 
 
 def f_measure(masks: Any, truths: dict[int, Any]) -> float:

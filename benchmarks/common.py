@@ -12,8 +12,9 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from lrtorch.io.discovery import find_sources
+from lrtorch.io.masks import read_mask
 from lrtorch.io.pairing import pair
-from lrtorch.io.pixels import read_frame, read_mask, read_photo, read_regions
+from lrtorch.io.pixels import read_frame, read_photo, read_regions
 from lrtorch.io.source import Source
 from lrtorch.io.tables import Row, brief, columns_of
 from lrtorch.io.tensors import as_tensor

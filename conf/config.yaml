@@ -2,9 +2,11 @@ defaults:
   - _self_
   - model: bfmn
 
-input: null        # a file, a folder (searched in depth) or a glob; null runs the demo
+input: null        # a file, a folder (searched in depth), a glob or a list in a .txt; null runs the demo
 output: lrtorch-out
-truth: null        # a folder of masks or segmentations to score against
+truth: null        # masks, segmentations, YOLO polygons or a COCO file to score against
+mask_format: auto  # how to read truth and labels: auto, soft, numbered or classes
+mask_background: null  # their background, such as 255 or '#4682b4'; null judges it
 maps: null         # another tool's maps, to score in place of the model's
 boundaries: null   # your own boundary maps, for pfe and pfe_ucm
 head: null         # a fitted head's file; or none, or builtin

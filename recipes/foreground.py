@@ -25,7 +25,6 @@ from lrtorch.foreground.planes import (
     TRAVELLING,
 )
 from lrtorch.foreground.working import reduction
-from lrtorch.io.cdnet import as_label
 from lrtorch.nn import Example, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
 from recipes.planted_clips import Planter
@@ -38,7 +37,7 @@ _TAKEN = 10  # of those
 def examples_of(name: str, model: Any, variants: int) -> Iterator[Example]:
     frames, truths = load_clip(name)
     clip = as_clip(frames)
-    labels = {at: as_label(truth) for at, truth in truths.items()}
+    labels = {at: truth.label() for at, truth in truths.items()}
     numbers = sorted(labels)
     chosen = np.linspace(0, len(numbers) - 1, min(_LABELLED, len(numbers))).astype(int)
     yield from model.examples(clip, {numbers[at]: labels[numbers[at]] for at in chosen})

@@ -16,8 +16,9 @@ from scipy import ndimage
 from lrtorch import InputError
 from lrtorch.app.outputs.png import encode_png
 from lrtorch.io.discovery import find_sources
+from lrtorch.io.masks import read_mask
 from lrtorch.io.pairing import pair
-from lrtorch.io.pixels import read_frame, read_mask, read_photo
+from lrtorch.io.pixels import read_frame, read_photo
 from lrtorch.io.source import Source
 
 PHOTO, MASK = object_photo()

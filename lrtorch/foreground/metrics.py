@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
-from lrtorch.io.cdnet import SHADOW, UNSCORED
+from lrtorch.io.masks import MaskReader, as_mask
 
 _COUNTS = "counts:"
 
@@ -12,9 +12,9 @@ _COUNTS = "counts:"
 class ForegroundMetrics(Metric):
     """F, precision and recall, from pixels pooled within each clip, and averaged over the clips.
 
-    A truth is booleans, or has 255 for moving, 0 for static, 50 for shadow, which is static, and
-    85 and 170 for pixels that are not scored. A clip with no scored pixel stays out of the mean,
-    and with none at all each score is NaN.
+    A truth is any mask that `lrtorch.io.load_mask` reads. It may also have 255 for moving, 0 for
+    static, 50 for shadow, which is static, and 85 and 170 for pixels that are not scored. A clip
+    with no scored pixel stays out of the mean, and with none at all each score is NaN.
     """
 
     def update(self, mask: ArrayLike, truth: ArrayLike, clip: str = "") -> None:
@@ -33,10 +33,11 @@ class ForegroundMetrics(Metric):
     @staticmethod
     def measure(mask: ArrayLike, truth: ArrayLike) -> Sums:
         """The sums that one frame adds, for `add`. The arguments are those of `update`."""
-        found, true = plane(mask, "mask") > 0, plane(truth, "truth")
+        found = plane(mask, "mask") > 0
+        true = as_mask(truth, "truth", MaskReader(codes=True))
         same_size(found, true)
-        binary = true.max() <= 1
-        moving, static = true > (0 if binary else UNSCORED[1]), true <= (0 if binary else SHADOW)
+        moving = true.binary
+        static = true.without_void(~moving)
         if not (moving.any() or static.any()):
             return {"images": 0}
         counts = found & moving, found & static, ~found & moving

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_number
+from lrtorch.errors import check_number
 from lrtorch.foreground import planes
 from lrtorch.foreground.background import BackgroundFit
 from lrtorch.foreground.evidence import Evidence
@@ -18,6 +18,7 @@ from lrtorch.foreground.stream import Stream
 from lrtorch.foreground.working import check_is_a_clip, live_pixels, reduction, white_of, working
 from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
 from lrtorch.imaging.model import ImageModel
+from lrtorch.io.masks import MaskReader, as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.memory import huge_pages_like
@@ -44,6 +45,7 @@ class ForegroundModel(ImageModel):
     """
 
     task = "foreground"
+    sensitivity = 0.5
     solver = None  # it takes its terms' steps itself
 
     def __init__(
@@ -130,13 +132,13 @@ class ForegroundModel(ImageModel):
             yield maps, piece.scene, length
 
     def examples(
-        self, clip: Tensor, labels: Mapping[int, Tensor], ignore: Any = None
+        self, clip: Tensor, labels: Mapping[int, Any], ignore: Any = None
     ) -> Iterator[Example]:
         """What a head learns from, for `lrtorch.nn.fit_head`.
 
         Args:
             clip: (T, C, H, W).
-            labels: masks (H, W) of some frames, by their numbers from 0. NaN is ignored.
+            labels: masks of some frames, by their numbers from 0. Void pixels are ignored.
             ignore: as in `predict`.
         """
         check_frames(clip, "clip")
@@ -147,9 +149,7 @@ class ForegroundModel(ImageModel):
                 continue
             masks = piece.small.new_zeros(len(piece.small), 2, *piece.small.shape[2:])
             for at in labelled:
-                label = labels[piece.first + at].to(masks)
-                if label.shape != clip.shape[2:]:
-                    raise InputError(f"a label is {tuple(label.shape)}, unlike its frame")
+                label = as_label(labels[piece.first + at], clip, MaskReader(codes=True)).to(masks)
                 both = torch.stack([label.nan_to_num(0), label.isfinite().to(label)])
                 masks[at] = F.avg_pool2d(both, factor, ceil_mode=True)
             masks, seen = piece.view.laid(masks, piece.live)

@@ -57,9 +57,20 @@ class Metric:
 Tally = Metric  # its released name
 
 
+def as_array(values: Any) -> NDArray[Any]:
+    """An array, or a tensor from any device. Half precision becomes single."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        return array.astype(np.float32) if array.dtype == np.float16 else array
+    values = values.detach().cpu()
+    if values.is_floating_point() and values.element_size() < 4:
+        values = values.float()
+    return values.numpy()
+
+
 def plane(image: Any, name: str) -> NDArray[Any]:
     """An (H, W) or (1, H, W) array or tensor, as an (H, W) array."""
-    array = image.detach().cpu().numpy() if isinstance(image, Tensor) else np.asarray(image)
+    array = as_array(image)
     if array.ndim == 3 and len(array) == 1:
         array = array[0]
     if array.ndim != 2:
@@ -67,7 +78,7 @@ def plane(image: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def same_size(prediction: NDArray[Any], truth: NDArray[Any]) -> None:
+def same_size(prediction: NDArray[Any], truth: Any) -> None:
     """Raise InputError unless two (H, W) arrays have the same size."""
     if prediction.shape != truth.shape:
         sizes = ["{1} x {0}".format(*array.shape) for array in (truth, prediction)]

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
-from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
+from lrtorch.imaging.metric import Metric, Sums, as_array, plane, same_size, strips
+from lrtorch.io.masks import as_mask
 
 Mask = NDArray[np.bool_]
 _MATCH_DISTANCE = 3  # pixels between centroids, as the benchmarks count a hit
@@ -32,7 +33,7 @@ class InfraredMetrics(Metric):
 
         Args:
             mask: (H, W), above zero on the detections.
-            truth: (H, W), the true mask.
+            truth: the true mask, in any form that `lrtorch.io.load_mask` reads.
             soft: the map (H, W) in [0, 1], for the ROC curve.
             frame: the frame (H, W). With `soft`, it gives the paper's gains.
 
@@ -45,9 +46,10 @@ class InfraredMetrics(Metric):
     def measure(mask: ArrayLike, truth: ArrayLike, soft: Any = None, frame: Any = None) -> Sums:
         """The sums that one frame adds, for `add`. The arguments are those of `update`."""
         found = plane(mask, "mask") > 0
-        true = plane(truth, "truth")
-        same_size(found, true)
-        true = true > true.max() / 2
+        labelled = as_mask(truth, "truth")
+        same_size(found, labelled)
+        found = labelled.without_void(found)
+        true = labelled.binary
         centres = _blobs(true)[0]
         both = np.count_nonzero(found & true)
         either = np.count_nonzero(found | true)
@@ -64,7 +66,7 @@ class InfraredMetrics(Metric):
             "false_pixels": false_pixels,
         }
         if soft is not None:
-            soft = _unit(soft)
+            soft = labelled.without_void(_unit(soft))
             sums |= _roc(soft, centres, _MATCH_DISTANCE)
             if frame is not None:
                 sums |= _gains(plane(frame, "frame"), soft, true)
@@ -79,7 +81,9 @@ class InfraredMetrics(Metric):
             centres: (n, 2), the true ones.
             soft: the map (H, W), for the ROC curve.
         """
-        ours, true = (np.reshape(np.asarray(x, float), (-1, 2))[:, ::-1] for x in (found, centres))
+        ours, true = (
+            np.reshape(as_array(x).astype(float), (-1, 2))[:, ::-1] for x in (found, centres)
+        )
         near = np.linalg.norm(ours - true[:, None], axis=2) < _CENTRE_DISTANCE
         hits = int(near[linear_sum_assignment(near, maximize=True)].sum())
         sums: Sums = {"images": 1, "targets": len(true), "hits": hits, "false": len(ours) - hits}

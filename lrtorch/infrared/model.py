@@ -17,6 +17,7 @@ from lrtorch.infrared.head_planes import COUNT
 from lrtorch.infrared.patch_image import PatchImage
 from lrtorch.infrared.sensor import Normalise
 from lrtorch.infrared.separation import Separator
+from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join
@@ -86,6 +87,7 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
     """
 
     task = "infrared"
+    filter = "tophat"
 
     def __init__(
         self,
@@ -178,12 +180,12 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
         """An untrained head that reads this model's planes."""
         return MaskHead("small_targets", COUNT, (12, 24, 40))
 
-    def examples(self, frames: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
+    def examples(self, frames: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
         """What a head learns from: windows round each target, and round the other peaks.
 
         Args:
             frames: each (C, H, W).
-            labels: their masks (H, W). Pixels that are NaN are ignored.
+            labels: their masks, as `lrtorch.io.load_mask` reads them. Void pixels are ignored.
         """
         for frame, label in zip(frames, labels, strict=True):
             targets, others = self.windows(frame, label)
@@ -191,7 +193,7 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
             if self.head is not None:
                 yield from false_alarms(self.head, others)
 
-    def windows(self, frame: Tensor, label: Tensor) -> tuple[list[Example], list[Example]]:
+    def windows(self, frame: Tensor, label: Any) -> tuple[list[Example], list[Example]]:
         """One frame's windows round its targets, and those round its other peaks, best first.
 
         Args:
@@ -202,7 +204,8 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
         with self._working_on(frame) as (batch, _):
             frames = stages.describe(batch.stacks[0])
             (separated,) = stages.decompose([frames])
-            return labelled_windows(frames.values, separated.target, label[None].to(frames.values))
+            mask = as_label(label, frame)[None].to(frames.values)
+            return labelled_windows(frames.values, separated.target, mask)
 
     def _solved(self, stacks: list[Tensor], device: torch.device) -> Iterator[tuple[Any, ...]]:
         """For each stack: its maps, masks, backgrounds, targets, detections, and rows of facts."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from lrtorch.errors import InputError
 from lrtorch.io.decoding import frame_count, reader_for
 from lrtorch.io.ledger import MANIFEST, written_files
+from lrtorch.io.lists import LIST_SUFFIXES, listed_files
 from lrtorch.io.readers import SHARED_SUFFIXES, SUFFIXES, UNREAD, unread_kind
 from lrtorch.io.source import Source
 
@@ -27,11 +28,15 @@ def find_sources(
 
     Args:
         key: what errors call the path.
-        path: a file, a folder or a glob.
+        path: a file, a folder, a glob, or a text file that lists files.
         also: further suffixes to admit.
         tell: is given the pictures that no reader takes.
     """
-    if os.path.isfile(path):
+    suffix = path.suffix.lower()
+    if os.path.isfile(path) and suffix in LIST_SUFFIXES and suffix not in also:
+        files = listed_files(key, path)
+        root = Path(os.path.commonpath([file.parent for file in files if file.exists()]))
+    elif os.path.isfile(path):
         root, files = path.parent, [path]
     else:
         root, found = (path, _walk(path, set())) if os.path.isdir(path) else _glob(key, path)
@@ -44,7 +49,8 @@ def find_sources(
     if not files:
         raise InputError(f"{key} '{path}' holds no images")
     sources = []
-    for file, name in zip(files, _names([f.relative_to(root) for f in files]), strict=True):
+    below = [f.relative_to(root) if f.is_relative_to(root) else Path(f.name) for f in files]
+    for file, name in zip(files, _names(below), strict=True):
         frames = frame_count(file)
         if frames is None:
             sources.append(Source(name, file))

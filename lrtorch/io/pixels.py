@@ -1,4 +1,4 @@
-"""What a picture's numbers mean: a photograph, a sensor's frame, a mask or regions."""
+"""What a picture's numbers mean: a photograph, a sensor's frame, a map or regions."""
 
 from collections.abc import Callable
 
@@ -10,8 +10,6 @@ from lrtorch.io.decoding import decode, reading
 from lrtorch.io.source import Array, Picture, Source
 
 _DEPTHS = (8, 10, 12, 14, 16, 32)
-_FEW_LABELS = 32  # a mask whose values stay below this numbers its objects
-_VOID = 255  # beside such numbers, the pixels that nobody labelled
 _OVERSHOOT = 1.5
 _SAMPLES = 2**16
 
@@ -95,35 +93,6 @@ def as_map(picture: Picture) -> Picture:
     return Picture((values / white * 255).clip(0, 255).round().astype(np.uint8))
 
 
-def as_mask(picture: Picture) -> Picture:
-    """(H, W) booleans, masked where the truth is void. Soft edges are cut half way."""
-    values, colour = _brightness(picture), picture.colour
-    if picture.indices is not None and _is_palette_of_classes(picture.indices[..., 0], colour):
-        values = picture.indices[..., 0]
-    peak, void = values.max(), values == _VOID
-    numbered = values[~void] if peak == _VOID else values
-    if picture.lossy or not _are_few_labels(numbered):
-        return Picture(values > peak / 2)
-    if peak != _VOID:
-        return Picture(values > 0)
-    # A few stray ones in a mask of 0 and 255 are noise, not objects.
-    if np.count_nonzero(numbered) < 0.1 * np.count_nonzero(void):
-        return Picture(void)
-    return Picture(np.ma.masked_array((values > 0) & ~void, void))
-
-
-def _are_few_labels(values: Array) -> bool:
-    whole = values.dtype.kind != "f" or not (values % 1).any()
-    return whole and values.max(initial=0) < _FEW_LABELS
-
-
-def _is_palette_of_classes(indices: Array, colour: Array) -> bool:
-    """As in Pascal VOC: a black first entry, and colours that mean nothing."""
-    classes = (indices > 0) & (indices != _VOID)
-    coloured = bool(np.ptp(colour[classes], axis=-1).any())
-    return coloured and _are_few_labels(indices[classes]) and not colour[indices == 0].any()
-
-
 def _check_finite(values: Array) -> None:
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         raise InputError("it holds NaN or infinite pixels")
@@ -160,7 +129,7 @@ def _read(meaning: Callable[[Picture], Picture]) -> Callable[[Source, float], Ar
     return read
 
 
-read_photo, read_frame, read_map, read_mask = map(_read, (as_photo, as_frame, as_map, as_mask))
+read_photo, read_frame, read_map = map(_read, (as_photo, as_frame, as_map))
 
 
 def read_regions(source: Source, max_pixels: float) -> list[Array]:

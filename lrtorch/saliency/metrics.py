@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
+from lrtorch.io.masks import as_mask
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -32,7 +33,7 @@ class SaliencyMetrics(Metric):
 
         Args:
             prediction: a map (H, W) or (1, H, W) in any range. It is min-max scaled.
-            truth: its mask, which is cut at half of its largest value.
+            truth: its mask, in any form that `lrtorch.io.load_mask` reads.
 
         Raises:
             InputError: if the two differ in size.
@@ -43,9 +44,10 @@ class SaliencyMetrics(Metric):
     def measure(prediction: ArrayLike, truth: ArrayLike) -> Sums:
         """The sums that one image adds, for `add`. The arguments are those of `update`."""
         raw = plane(prediction, "prediction")
-        mask = plane(truth, "truth")
-        same_size(raw, mask)
-        mask = mask > mask.max() / 2
+        true = as_mask(truth, "truth")
+        same_size(raw, true)
+        raw = true.without_void(raw)
+        mask = true.binary
         soft = raw / 255 if raw.dtype == np.uint8 else raw.astype(np.float64)
         low = soft.min()
         high = soft.max()

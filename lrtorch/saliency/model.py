@@ -11,6 +11,7 @@ from lrtorch.errors import InputError, check_flag
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
 from lrtorch.imaging.model import ImageModel, Prediction
+from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import in_chunks
@@ -90,6 +91,8 @@ class SaliencyModel(ImageModel):
     """
 
     task = "saliency"
+    graph_on = "colour"
+    tree_levels = 4
 
     def __init__(
         self,
@@ -194,18 +197,19 @@ class SaliencyModel(ImageModel):
             labels = description.paint(scored.scores, maps.shape[2:])
             return batch.restore_rows((maps, labels, scored.confidence), maps.device)
 
-    def examples(self, images: Sequence[Tensor], labels: Sequence[Tensor]) -> Iterator[Example]:
+    def examples(self, images: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
         """What a head learns from, for `lrtorch.nn.fit_head`.
 
         Args:
             images: photographs (C, H, W).
-            labels: their masks (H, W) in [0, 1]. Pixels that are NaN are ignored.
+            labels: their masks, as `lrtorch.io.load_mask` reads them. Void pixels are ignored.
         """
         with self._working_on(list(images)) as (batch, _):
             description = self._described(batch)
             planes = self._planes(description)
             planes, boxes = batch.restore_rows((planes, description.box), planes.device)
-        for own, box, label in zip(planes, boxes, labels, strict=True):
+        for own, box, image, given in zip(planes, boxes, images, labels, strict=True):
+            label = as_label(given, image)
             known = torch.stack([label.nan_to_num(0), label.isfinite().to(label)]).to(own)
             known = crop(resize(known[None], own.shape[1:]), box[None], own.shape[-1])[0]
             yield Example(own, known[:1] / known[1:].clamp_min(1e-3), known[1:])

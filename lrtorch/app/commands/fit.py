@@ -1,10 +1,11 @@
 """Fitting a head from the command line: to the user's masks, or to the model's own."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from tqdm import tqdm
 from lrtorch.app.console import complain_of, say
 from lrtorch.app.execution.clips import stretches
 from lrtorch.app.execution.pipeline import Pipeline
-from lrtorch.app.inputs.items import Item, by_clip, plan
+from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
 from lrtorch.app.tasks.base import trial_image
@@ -27,6 +28,14 @@ from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.saliency import Head, SaliencyModel
 
 _KEPT_BACK = 5  # one label in so many
+
+
+class _Notes(NamedTuple):
+    """On the labels, gathered as they are read."""
+
+    problems: list[str]
+    doubts: list[str]
+    kinds: Counter[str]
 
 
 def to_fit(model: Model, settings: Settings) -> HeadedModel | None:
@@ -93,10 +102,13 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     labelled = [item for item in items if isinstance(item.truth, Source)]
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
     count = len(labelled) - max(len(labelled) // _KEPT_BACK, len(labelled) > 2)
-    problems: list[str] = []
-    learnt_from = collect(_examples(model, pipeline, items, labelled[:count], problems))
-    kept_back = collect(_examples(model, pipeline, items, labelled[count:], problems))
-    complain_of("labels left out of the fit", problems, "and more")
+    notes = _Notes([], [], Counter())
+    task.scorer.survey(truths_of(items))
+    learnt_from = collect(_examples(model, pipeline, items, labelled[:count], notes))
+    kept_back = collect(_examples(model, pipeline, items, labelled[count:], notes))
+    complain_of("labels left out of the fit", notes.problems, "and more")
+    complain_of("labels in doubt", notes.doubts, "and more")
+    say(task.scorer.masks.account("labels", notes.kinds))
     head = fit_head(model.head.to(model.placed_on), learnt_from, task.schedule).cpu().half()
     if kept_back:
         before, after = (overlap(each, kept_back) for each in (model.head, head))
@@ -114,7 +126,7 @@ def _examples(
     pipeline: Pipeline,
     items: list[Item],
     labelled: list[Item],
-    problems: list[str],
+    notes: _Notes,
 ) -> Iterator[Example]:
     task, size = pipeline.task, pipeline.settings.batch_size
     wanted = set(labelled)
@@ -131,9 +143,9 @@ def _examples(
                 continue
             if work.item in wanted:
                 try:
-                    labels[len(images)] = _label(pipeline, work.item.truth, image)
+                    labels[len(images)] = _label(pipeline, work.item.truth, image, notes)
                 except InputError as error:
-                    problems.append(str(error))
+                    notes.problems.append(str(error))
             images.append(image)
         if labels:
             yield from task.runner.examples(model, images, labels)
@@ -147,9 +159,12 @@ def _kind(image: Tensor) -> tuple[torch.Size, torch.dtype]:
     return image.shape, image.dtype
 
 
-def _label(pipeline: Pipeline, source: Source, image: Tensor) -> Tensor:
-    label = pipeline.task.scorer.read_label(source).half()
-    if label.shape != image.shape[1:]:
-        sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (label, image))
+def _label(pipeline: Pipeline, source: Source, image: Tensor, notes: _Notes) -> Tensor:
+    mask = pipeline.task.scorer.read_truth(source, image.shape[1:])
+    if mask.shape != image.shape[1:]:
+        sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (mask, image))
         raise InputError("{}: it is {}, but its picture is {}".format(source, *sizes))
-    return label
+    notes.kinds[mask.kind] += 1
+    if mask.doubt:
+        notes.doubts.append(f"{source}: {mask.doubt}")
+    return mask.label().half()

@@ -15,7 +15,7 @@ from lrtorch.app.console import say
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
-from lrtorch.app.inputs.items import Item, by_clip, plan
+from lrtorch.app.inputs.items import Item, by_clip, find_truths, plan, truths_of
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
@@ -29,7 +29,6 @@ from lrtorch.app.report.videos import filmed, write_videos
 from lrtorch.app.tasks import Task
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.io.decoding import take_over_decoders
-from lrtorch.io.discovery import find_sources
 from lrtorch.io.tables import brief
 
 
@@ -88,6 +87,8 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             if shown and (done or picture is None):
                 opened = picture or folder.root / "report.html"
                 say(f"{done} of {len(items)} written; open {opened}")
+            if shown and summary.truths_read:
+                say(summary.truths_read)
             if shown and summary.scores:
                 names = (name for name in task.headline if name in summary.scores)
                 say("  ".join(f"{name} {brief(summary.scores[name])}" for name in names))
@@ -96,6 +97,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         mine = processes.on_first(begin)[processes.rank :: processes.size]
         if headed:
             headed.head = headed.read_head(settings.fit)
+        task.scorer.survey(truths_of(items))
         quiet = None if processes.rank == 0 else True  # None draws only on a terminal
         with tqdm(
             total=sum(map(len, mine)),
@@ -124,5 +126,5 @@ def _check(
     names = [*planned, *summary_files(task), "config.yaml"]
     folder.check(names, read, settings.resume or again, settings.overwrite)
     if settings.labels is not None:
-        labels = {x.path for x in find_sources("labels", settings.labels)}
+        labels = {x.path for x in find_truths("labels", settings.labels, settings.input)}
         folder.check(names, labels, settings.resume or again, settings.overwrite)

@@ -10,6 +10,7 @@ from lrtorch.app.console import complain_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.errors import InputError
 from lrtorch.io import centres
+from lrtorch.io.annotations import YoloAnnotation, coco_sources, yolo_sources
 from lrtorch.io.clips import clip_name, clips_of
 from lrtorch.io.discovery import find_sources
 from lrtorch.io.pairing import Match, is_marked_as_truth, pair, pair_by_number
@@ -38,6 +39,27 @@ def _find(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Source]:
     return find_sources(key, path, also, partial(complain_of, rest="and more"))
 
 
+def find_truths(
+    key: str, path: Path, inputs: Path | None, also: tuple[str, ...] = ()
+) -> list[Source]:
+    """Masks, or the pictures of a COCO file, or YOLO's label files."""
+    if path.suffix.lower() == ".json" and os.path.isfile(path):
+        return coco_sources(path)
+    labels = [] if ".txt" in also else yolo_sources(path)
+    if labels and (os.path.isfile(path) or (inputs and inputs.is_relative_to(path))):
+        return labels  # any pictures beside them are the inputs
+    try:
+        return _find(key, path, also)
+    except InputError:
+        if not labels:
+            raise
+        return labels
+
+
+def truths_of(items: list[Item]) -> list[Source]:
+    return [item.truth for item in items if isinstance(item.truth, Source)]
+
+
 def digest(path: Path) -> str:
     try:
         status = path.stat()
@@ -62,7 +84,7 @@ def plan(
     names = {"truth": truth_key}
     given_key = "maps" if settings.maps else "boundaries"
     beside = {
-        key: _find(names.get(key, key), path, truth_suffixes)
+        key: find_truths(names.get(key, key), path, settings.input, truth_suffixes)
         for key, path in (
             ("truth", settings.truth),
             (given_key, settings.maps or settings.boundaries),
@@ -74,7 +96,9 @@ def plan(
         inputs = _set_apart(inputs, beside)
         inputs = [source for source in inputs if source.path != settings.ignore]
         if settings.labels is not None and truth_key == "truth":
-            inputs = _set_apart(inputs, {"labels": _find("labels", settings.labels)})
+            inputs = _set_apart(
+                inputs, {"labels": find_truths("labels", settings.labels, settings.input)}
+            )
     kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
     tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
     in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
@@ -98,6 +122,10 @@ def plan(
                 f"no file in {named} '{getattr(settings, key)}' matches an input by name; "
                 f"for '{inputs[0].name}': {matches[key][0]}"
             )
+        if isinstance(others[0], YoloAnnotation):
+            matches[key] = list(
+                map(partial(_or_empty, others[0].path.parent), inputs, matches[key])
+            )
     nothing = [None] * len(inputs)
     columns = inputs, matches.get("truth", nothing), matches.get(given_key, nothing)
     items = [
@@ -107,6 +135,13 @@ def plan(
     return [
         replace(x, truth=None) if in_clips and str(x.truth).startswith("no ") else x for x in items
     ]
+
+
+def _or_empty(folder: Path, source: Source, match: Match) -> Match:
+    """In YOLO's data sets, a picture with no label file holds no object."""
+    if isinstance(match, str) and match.startswith("no "):
+        return YoloAnnotation(source.name, folder / f"{source.name}.txt")
+    return match
 
 
 def _set_apart(inputs: list[Source], beside: dict[str, list[Source]]) -> list[Source]:

@@ -37,6 +37,8 @@ class Settings:
     levels: int | None = None
     labels: Path | None = None
     ignore: Path | None = None
+    mask_format: str = "auto"
+    mask_background: str | None = None
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
     unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 

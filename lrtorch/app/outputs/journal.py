@@ -27,6 +27,7 @@ class Record:
     sums: Sums = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was repaired or assumed on the way
     views: list[str] = field(default_factory=list)  # the captions of its preview
+    truth_kind: str = ""  # how its mask was read
 
 
 def write_records(folder: OutputFolder, records: list[Record]) -> None:

@@ -16,6 +16,7 @@ from lrtorch.app.outputs.png import encode_png
 from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
+from lrtorch.io.mask import Mask
 from lrtorch.io.pixels import display_colour, opacity
 from lrtorch.io.source import Array, Picture, Source
 
@@ -69,7 +70,10 @@ class ResultWriter:
 
     def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> Any:
         """Returns the truth."""
-        truth = self.task.scorer.read_truth(source)
+        truth = self.task.scorer.read_truth(source, outcome.planes["maps"].shape)
+        if isinstance(truth, Mask):
+            record.truth_kind = truth.kind
+            record.notes += [f"its truth is in doubt: {truth.doubt}"] if truth.doubt else []
         try:
             scored = (
                 outcome

@@ -19,6 +19,7 @@ from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError
 from lrtorch.factory import with_defaults
 
+_IF_SET = ("frames", "levels", "mask_background")
 _PNG_END = b"IEND\xaeB`\x82"
 
 
@@ -49,7 +50,8 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
         "boundaries": settings.boundaries is not None,
         "demo": demo,
     }
-    facts |= {key: value for key in ("frames", "levels") if (value := getattr(settings, key))}
+    facts |= {key: value for key in _IF_SET if (value := getattr(settings, key))}
+    facts |= {} if settings.mask_format == "auto" else {"mask_format": settings.mask_format}
     facts |= {"ignore": digest(settings.ignore)} if settings.ignore else {}
     facts.pop("model.solver.compile", None)
     facts = json.loads(json.dumps(facts, default=repr))

@@ -4,10 +4,12 @@ import io
 import os
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.tasks.drawing import distinct_colours
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 
@@ -28,11 +30,12 @@ def wanted(settings: Settings, items: list[Item]) -> Path | None:
 
 def deliver(png: Path, path: Path) -> None:
     kind, encoded = _FORMATS[path.suffix.lower()], io.BytesIO()
-    if kind == "PNG":
-        return write_atomically(path, png.read_bytes())
     with Image.open(png) as stored:
         image: Image.Image = stored
-        if image.mode.startswith("I") and kind != "TIFF":
+        holds_regions = image.mode.startswith("I")
+        if kind == "PNG":
+            return write_atomically(path, _in_colours(image) if holds_regions else png.read_bytes())
+        if holds_regions and kind != "TIFF":
             raise InputError(f"output '{path}' cannot hold region numbers; use .png or .tif")
         if image.has_transparency_data and kind in ("JPEG", "BMP"):
             image = Image.new(stored.mode[:-1], stored.size, "white")
@@ -42,3 +45,13 @@ def deliver(png: Path, path: Path) -> None:
         )
         image.save(encoded, kind, icc_profile=stored.info.get("icc_profile"), **options)
     return write_atomically(path, encoded.getvalue())
+
+
+def _in_colours(regions: Image.Image) -> bytes:
+    """A palette shows the regions and keeps their numbers. Over 256 of them stay 16-bit grey."""
+    numbers = np.asarray(regions)
+    if numbers.max() < 256:
+        regions = Image.fromarray(numbers.astype(np.uint8))
+        regions.putpalette(distinct_colours(256).tobytes())
+    regions.save(encoded := io.BytesIO(), "PNG")
+    return encoded.getvalue()

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,7 @@ class Summary:
     total: Metric
     scores: dict[str, Any]
     status: Exit
+    truths_read: str  # a sentence on how, or nothing
 
 
 def summary_files(task: Task) -> tuple[str, ...]:
@@ -42,6 +43,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     in_clips: dict[str, dict[int, list[Row]]] = defaultdict(dict)
     scored_in: dict[str, int] = defaultdict(int)
     files, unscored, noted, bad_truth = ["config.yaml"], [], [], False
+    kinds: Counter[str] = Counter()
     for item in items:
         record = journal.get(item.source.name) or Record(item.source.name, "", _NOT_SHARED)
         why = item.truth if isinstance(item.truth, str) else record.unscored
@@ -51,6 +53,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         unscored += [f"{record.name}: {why}"] if why and not record.error else []
         noted += [f"{record.name}: {note}" for note in record.notes]
         files += [*record.files, preview_name(record.name)] if record.views else record.files
+        kinds.update(filter(None, [record.truth_kind]))
         bad_truth |= record.bad_truth
         in_clips[item.clip][item.number] = record.detections
         if record.sums:
@@ -83,7 +86,8 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     if undefined := [name for name in computed if name not in scores]:
         complain(f"the truth holds nothing to be scored on, so there is no {', '.join(undefined)}")
     _warn_of_limits(rows, settings.model)
-    return Summary(rows, total, scores, Exit.SOME_FAILED if failed or bad_truth else Exit.OK)
+    status = Exit.SOME_FAILED if failed or bad_truth else Exit.OK
+    return Summary(rows, total, scores, status, task.scorer.masks.account("truths", kinds))
 
 
 def _defined(scores: dict[str, float]) -> dict[str, Any]:

@@ -49,6 +49,7 @@ def run_report(
         failed=[row for row in rows if row["status"] == "failed"],
         noted=[row for row in rows if row["status"] == "ok" and row["note"]],
         videos=videos,
+        truths_read=summary.truths_read,
         events=_events(items, rows, videos) if task.has_events else None,
         headline={name: summary.scores[name] for name in task.headline if name in summary.scores},
         others={name: x for name, x in summary.scores.items() if name not in task.headline},
@@ -150,8 +151,8 @@ def _embedded(
         limit, image, truth = settings.max_pixels, None, None
         if settings.input is not None:
             image = task.runner.interpret(decode(item.source, limit)).colour
-        if record.sums and isinstance(item.truth, Source):
-            truth = task.scorer.read_truth(item.truth)
         outcome = Outcome(stored_planes(folder, task, record), record.row, record.detections)
+        if record.sums and isinstance(item.truth, Source):
+            truth = task.scorer.read_truth(item.truth, outcome.planes["maps"].shape)
         views, data = draw_preview(task, outcome, image, truth)
     return views, html.as_jpeg_address(data)

@@ -15,7 +15,8 @@ from lrtorch.app.tasks.models import HeadedModel, Model
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction
-from lrtorch.io.pixels import as_photo, read_map, read_mask
+from lrtorch.io.masks import MaskReader, read_mask
+from lrtorch.io.pixels import as_photo, read_map
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes as as_bytes  # released here
@@ -71,16 +72,20 @@ class Runner(Generic[AnyModel]):
 class Scorer(ABC):
     """Reads a task's truths, and compares results with them."""
 
+    codes: ClassVar[bool] = False  # whether its truths may be in CDnet's codes
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+        chosen = settings.mask_format, settings.mask_background
+        self.masks = MaskReader(*chosen, settings.max_pixels, self.codes)
 
-    def read_truth(self, source: Source) -> Any:
-        return read_mask(source, self.settings.max_pixels)
+    def survey(self, truths: list[Source]) -> None:
+        """Decide how to read a folder's masks, from a sample of them."""
+        self.masks = self.masks.for_folder(truths)
 
-    def read_label(self, source: Source) -> Tensor:
-        """A truth to learn from: (H, W) of 1, 0, and NaN where the mask is void."""
-        mask = self.read_truth(source).astype(np.float32)
-        return torch.from_numpy(np.ma.filled(mask, np.nan))
+    def read_truth(self, source: Source, shape: tuple[int, ...]) -> Any:
+        """`shape` is the (H, W) of its picture."""
+        return self.masks.read(source, shape)
 
     def read_result(self, source: Source) -> Outcome:
         """Another tool's."""
@@ -149,7 +154,7 @@ def read_ignored(settings: Settings) -> Tensor | None:
     if not settings.ignore.is_file():
         raise InputError(f"ignore '{settings.ignore}' is not a file")
     mask = read_mask(Source("ignore", settings.ignore), settings.max_pixels)
-    return torch.from_numpy(np.ma.filled(mask, 0) != 0)
+    return torch.from_numpy(mask)
 
 
 def _from_map(soft: Array) -> Outcome:
@@ -157,13 +162,7 @@ def _from_map(soft: Array) -> Outcome:
 
 
 def trial_image() -> Tensor:
-    return torch.rand(3, 128, 128, generator=torch.Generator().manual_seed(0))
-
-
-def without_void(plane: Array, truth: Array) -> Array:
-    """Where the truth is void, nothing counts as found and nothing as missed."""
-    void = np.ma.getmask(truth)
-    return plane * ~void if np.shape(void) == plane.shape else plane
+    return torch.rand(3, 128, 128, generator=torch.Generator().manual_seed(0), device="cpu")
 
 
 def status_rows(result: Prediction) -> list[Row]:

@@ -1,6 +1,7 @@
 """Small pictures of planes."""
 
 import io
+from colorsys import hsv_to_rgb
 
 import numpy as np
 from PIL import Image
@@ -35,7 +36,7 @@ def as_jpeg(picture: Array, quality: int) -> bytes:
 
 def cut_out(image: Array, mask: Array) -> Array:
     """What is outside the mask, nearly hidden."""
-    shown = nearest(np.ma.filled(mask, 0), image.shape[:2]) > 0
+    shown = nearest(mask, image.shape[:2]) > 0
     picture = Image.fromarray(image)
     picture.paste(_BACKDROP, mask=Image.fromarray(~shown * np.uint8(225)))
     return np.asarray(picture)
@@ -63,3 +64,9 @@ def for_display(image: Array) -> Array:
         lit = image.dtype.kind == "f" and image.min() >= 0 and 0.3 < image.max() <= 1.01
         image = ((image.clip(0, 1) if lit else stretched(image)) * 255).round().astype(np.uint8)
     return np.ascontiguousarray(image if image.shape[2] == 3 else np.dstack([image] * 3))
+
+
+def distinct_colours(count: int) -> Array:
+    """(count, 3) of uint8. Each hue is a golden angle on from the last."""
+    colours = [hsv_to_rgb(0.618034 * n % 1, 0.85 - 0.2 * (n % 3), 1) for n in range(count)]
+    return (255 * np.reshape(colours, (-1, 3))).astype(np.uint8)

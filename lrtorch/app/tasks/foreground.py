@@ -13,7 +13,8 @@ from lrtorch.app.tasks.drawing import Views, for_display, preview, tinted
 from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.foreground import ForegroundMetrics, ForegroundModel
 from lrtorch.imaging.metric import Sums
-from lrtorch.io.cdnet import as_label, read_codes
+from lrtorch.io.cdnet import within_scored_part
+from lrtorch.io.mask import Mask
 from lrtorch.io.samples import demo_clip as demo_clip  # released here
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tensors import as_bytes
@@ -50,11 +51,10 @@ class ForegroundRunner(Runner[ForegroundModel]):
 
 
 class ForegroundScorer(Scorer):
-    def read_truth(self, source: Source) -> Array:
-        return read_codes(source, self.settings.max_pixels)
+    codes = True
 
-    def read_label(self, source: Source) -> Tensor:
-        return as_label(self.read_truth(source))
+    def read_truth(self, source: Source, shape: tuple[int, ...]) -> Mask:
+        return within_scored_part(self.masks.read(source, shape), source)
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         return ForegroundMetrics.measure(outcome.planes["masks"], truth)
@@ -68,7 +68,7 @@ class ForegroundPainter(Painter):
         photo = preview(image)
         views = {"what moves": self.drawn(photo, outcome.planes, []), "input": photo}
         if truth is not None:
-            views["truth"] = tinted(photo, (truth == 255) * np.uint8(255), (40, 220, 90))
+            views["truth"] = tinted(photo, truth.binary * np.uint8(255), (40, 220, 90))
         return views
 
 

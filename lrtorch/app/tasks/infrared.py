@@ -15,7 +15,6 @@ from lrtorch.app.tasks.base import (
     Scorer,
     Task,
     status_rows,
-    without_void,
 )
 from lrtorch.app.tasks.drawing import Views, preview, stretched
 from lrtorch.imaging.metric import Sums
@@ -60,8 +59,7 @@ class InfraredScorer(Scorer):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         soft = outcome.planes["maps"]
         frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
-        mask, soft = (without_void(plane, truth) for plane in (outcome.planes["masks"], soft))
-        return InfraredMetrics.measure(mask, truth, soft, frame)
+        return InfraredMetrics.measure(outcome.planes["masks"], truth, soft, frame)
 
 
 class InfraredPainter(Painter):
@@ -122,7 +120,7 @@ def centres_of(truth: Any) -> list[tuple[float, float]]:
     """Of a mask's blobs, as x and y, unless they are given."""
     if isinstance(truth, list):
         return truth
-    labels, count = ndimage.label(truth, np.ones((3, 3)))
+    labels, count = ndimage.label(np.asarray(truth), np.ones((3, 3)))
     return [(x, y) for y, x in ndimage.center_of_mass(labels > 0, labels, range(1, count + 1))]
 
 

@@ -12,7 +12,6 @@ from lrtorch.app.tasks.base import (
     Scorer,
     Task,
     status_rows,
-    without_void,
 )
 from lrtorch.app.tasks.drawing import Views, cut_out, preview
 from lrtorch.imaging.metric import Sums
@@ -35,14 +34,14 @@ class SaliencyRunner(Runner[SaliencyModel]):
 
 class SaliencyScorer(Scorer):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
-        return SaliencyMetrics.measure(without_void(outcome.planes["maps"], truth), truth)
+        return SaliencyMetrics.measure(outcome.planes["maps"], truth)
 
 
 class SaliencyPainter(Painter):
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         photo = preview(image)
         views = {"cut-out": cut_out(photo, outcome.planes["masks"]), "input": photo}
-        return views if truth is None else views | {"truth": cut_out(photo, truth)}
+        return views if truth is None else views | {"truth": cut_out(photo, truth.binary)}
 
 
 class SaliencyTask(Task):

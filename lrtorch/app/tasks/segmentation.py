@@ -20,6 +20,7 @@ from lrtorch.app.tasks.base import (
 from lrtorch.app.tasks.drawing import Views, nearest, preview, resized
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
+from lrtorch.io.annotations import Annotation
 from lrtorch.io.decoding import decode
 from lrtorch.io.pixels import read_map, read_regions
 from lrtorch.io.source import Array, Picture, Source
@@ -48,7 +49,12 @@ class SegmentationRunner(Runner[SegmentationModel]):
 
 
 class SegmentationScorer(Scorer):
-    def read_truth(self, source: Source) -> list[Array]:
+    def survey(self, truths: list[Source]) -> None:
+        """Each value is a region, so there is nothing to decide."""
+
+    def read_truth(self, source: Source, shape: tuple[int, ...]) -> list[Array]:
+        if isinstance(source, Annotation):
+            return [self.masks.read(source, shape).numbers]
         return read_regions(source, self.settings.max_pixels)
 
     def read_result(self, source: Source) -> Outcome:

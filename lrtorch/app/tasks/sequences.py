@@ -51,11 +51,14 @@ class SequencesRunner(Runner[MovingTargetsModel]):
 
 
 class SequencesScorer(InfraredScorer):
-    def read_truth(self, source: Source) -> Any:
+    def read_truth(self, source: Source, shape: tuple[int, ...]) -> Any:
         """A mask, or a list of centres. A frame that its table leaves out has no target."""
         if source.path.suffix.lower() not in centres.SUFFIXES:
-            return super().read_truth(source)
+            return super().read_truth(source, shape)
         return centres.read_centres(source.path).get(source.frame or 0, [])
+
+    def survey(self, truths: list[Source]) -> None:
+        super().survey([x for x in truths if x.path.suffix.lower() not in centres.SUFFIXES])
 
     def at_size_of(self, outcome: Outcome, truth: Any) -> Outcome:
         return outcome if isinstance(truth, list) else super().at_size_of(outcome, truth)

@@ -103,6 +103,11 @@ class HeifReader(Reader):
 def picture_of(image: Image.Image, *notes: str) -> Picture:
     image.load()
     orientation = image.getexif().get(ORIENTATION_TAG, 1)  # gone, if Pillow has obeyed it
+    return as_stored(image, *notes).upright(orientation)
+
+
+def as_stored(image: Image.Image, *notes: str) -> Picture:
+    """Not turned by its EXIF orientation."""
     more: dict[str, Any] = {"notes": notes, "profile": image.info.get("icc_profile")}
     if image.format in ("JPEG", "MPO"):
         more |= {"lossy": True, "thermal": raw_thermal(image)}
@@ -117,7 +122,7 @@ def picture_of(image: Image.Image, *notes: str) -> Picture:
         mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
         mode += "A" if image.has_transparency_data else ""
         array = np.array(image if image.mode == mode else image.convert(mode))
-    return Picture.of(array, **more).upright(orientation)
+    return Picture.of(array, **more)
 
 
 def from_cmyk(image: Image.Image, profile: bytes | None) -> Image.Image:
