@@ -95,7 +95,7 @@ def _sample(batches: Iterable[tuple[Tensor, ...]], generator: torch.Generator) -
     share = 1.0
 
     def thin(rows: Tensor, chance: float) -> Tensor:
-        return rows[torch.rand(len(rows), generator=generator) < chance]
+        return rows[torch.rand(len(rows), generator=generator, device="cpu") < chance]
 
     for maps, labels, trust in batches:
         rows = torch.cat([maps, labels, trust.view(-1, 1, 1, 1).expand_as(labels)], 1)
@@ -114,15 +114,17 @@ def _train(patches: Tensor, generator: torch.Generator) -> list[Tensor]:
     mean = sample.mean(0)
     spread = sample.std().clamp_min(1e-6)
     tensors = [
-        torch.randn(_HIDDEN, channels, generator=generator) / (3 * channels) ** 0.5,
-        torch.zeros(_HIDDEN),
-        torch.randn(1, _HIDDEN, generator=generator) / (3 * _HIDDEN) ** 0.5,
-        torch.zeros(1),
+        torch.randn(_HIDDEN, channels, generator=generator, device="cpu") / (3 * channels) ** 0.5,
+        torch.zeros(_HIDDEN, device="cpu"),
+        torch.randn(1, _HIDDEN, generator=generator, device="cpu") / (3 * _HIDDEN) ** 0.5,
+        torch.zeros(1, device="cpu"),
     ]
     optimiser = torch.optim.AdamW([x.requires_grad_() for x in tensors], weight_decay=_DECAY)
     for step in range(_STEPS):
         optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
-        rows = patches[torch.randint(len(patches), (_PATCHES_A_STEP,), generator=generator)]
+        rows = patches[
+            torch.randint(len(patches), (_PATCHES_A_STEP,), generator=generator, device="cpu")
+        ]
         x, label, trust = rows.float().split([channels, 1, 1], 1)
         logits = _logits((x - mean) / spread, *tensors)
         optimiser.zero_grad()

@@ -112,7 +112,7 @@ def _load(weights: str) -> Any:
     )
     source = Path(os.path.expanduser(weights))
     # Building the network draws random numbers, and must not move the caller's generator.
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
         try:
             network, loaded = transformers.AutoModel.from_pretrained(
                 source if source.is_dir() else weights,
@@ -128,4 +128,4 @@ def _load(weights: str) -> Any:
         raise InputError(f"weights '{weights}' lack {len(missing)} tensors, such as {missing[0]}")
     if not all(tensor.isfinite().all() for tensor in network.parameters()):
         raise InputError(f"weights '{weights}' are damaged: they hold NaN or infinite values")
-    return network
+    return network.float()  # a checkpoint loads in the type that it was saved in

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +45,7 @@ class ImageModel(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("_place", torch.empty(0), persistent=False)
+        self.register_buffer("_place", torch.empty(0, device="cpu"), persistent=False)
 
     def predict(self, images: Images) -> Prediction:
         """The task's whole result.
@@ -69,6 +69,36 @@ class ImageModel(nn.Module):
         if self._place.is_cpu:
             return images.device
         return self._place.device
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in evaluation mode, whatever a parent does.
+
+        Args:
+            mode: ignored.
+        """
+        return super().train(False)
+
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """As in any module, but the weights are put back: a parent may be starting its own afresh.
+
+        Args:
+            fn: called on each module.
+        """
+        weights = {name: x.clone() for name, x in self.state_dict().items()}
+        super().apply(fn)
+        self.load_state_dict(weights, strict=False)
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A parent's `half()` would round the weights for good, so they only follow its device."""
+
+        def unrounded(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            if changed.element_size() < min(4, tensor.element_size()):
+                return tensor.to(changed.device)
+            return changed
+
+        return super()._apply(unrounded, recurse)
 
     def arguments(self) -> dict[str, Any]:
         """The arguments of the public constructor that would build this model again."""

@@ -2,7 +2,8 @@
 
 import copy
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -57,7 +58,7 @@ def fit_head(
     device = next(start.parameters()).device
     side = min(schedule.crop, max(max(each.target.shape) for each in examples))
     hidden = None if progress is None else not progress
-    with torch.inference_mode(False), torch.enable_grad(), full_precision(device):
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device), _repeatable():
         head = copy.deepcopy(start).float().requires_grad_()
         inner = [x for x in head.parameters() if x.ndim == 4 and len(x) > 1]
         momenta = [torch.zeros_like(x) for x in inner]
@@ -77,6 +78,18 @@ def fit_head(
                 _muon_step(weights, momentum, rate)
         head.zero_grad()
     return head.requires_grad_(False)
+
+
+@contextmanager
+def _repeatable() -> Iterator[None]:
+    """By default, cuDNN may choose convolutions whose sums come in any order."""
+    cudnn = torch.backends.cudnn
+    before = cudnn.deterministic, cudnn.benchmark
+    cudnn.deterministic, cudnn.benchmark = True, False
+    try:
+        yield
+    finally:
+        cudnn.deterministic, cudnn.benchmark = before
 
 
 def overlap(head: MaskHead, examples: Sequence[Example]) -> float:

@@ -47,7 +47,9 @@ class MaskHead(nn.Module):
             inputs: int, outputs: int, side: int, stride: int = 1, gain: float = 2
         ) -> nn.Module:
             made = nn.Conv2d(inputs, outputs, side, stride, side // 2, device="meta")
-            weight = torch.randn(made.weight.shape, generator=generator, dtype=torch.float32)
+            weight = torch.randn(
+                made.weight.shape, generator=generator, dtype=torch.float32, device="cpu"
+            )
             made.weight = nn.Parameter(weight * (gain / weight[0].numel()) ** 0.5)
             made.bias = nn.Parameter(weight.new_zeros(outputs))
             return made

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lrtorch.errors import InputError, check_flag, check_number, check_part
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import at_unit_norm
 from lrtorch.penalties import FactoredSchatten, Penalty, Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
@@ -56,7 +57,7 @@ class UnrolledGradient(nn.Module):
         assert solver.rank is not None
         if solver.rank > min(matrix.shape[-2:]):
             raise InputError(f"rank={solver.rank} is past the size of {tuple(matrix.shape)}")
-        with torch.autocast(matrix.device.type, enabled=False):
+        with full_precision(matrix.device):
             normalised, scales = balanced(problem)
             given = with_share(normalised)
             state = solver.start(given, solver.rank)
@@ -138,7 +139,7 @@ class UnrolledAdmm(nn.Module):
         """
         problem = _problem(matrix, mask)
         solver = self.solver
-        with torch.autocast(matrix.device.type, enabled=False):
+        with full_precision(matrix.device):
             data, scale = at_unit_norm(problem.without_gaps())
             normalised = prepared(Problem(data, problem.observed, None, graph, groups), *self.terms)
             _, sparse, smooth = (*self.terms, None)[:3]

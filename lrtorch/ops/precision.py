@@ -58,6 +58,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
     torch keeps the latter for the whole process, so the last thread to leave restores it.
     """
+    if torch.compiler.is_compiling():  # a graph takes the setting of whoever runs it
+        with torch.autocast(device.type, enabled=False):
+            yield
+        return
     with _lock:
         _ways_back.append((lambda: None) if _ways_back else _forbid_rounding())
     try:
