@@ -11,6 +11,7 @@ from lrtorch.penalties import Problem
 from lrtorch.solvers.history import Trace
 
 TAIL = 5  # thresholds, over which the pull of an entry falls to a fifth
+_LOST = 100  # times the precision: a direction that is weaker is only rounding
 _CACHED = 2**19  # entries of the residual at a time, so that it stays in a CPU's cache
 
 
@@ -61,14 +62,15 @@ def move(
     sketch, pull, squares = _products(problem, state, gain)
     clipped_size = (squares / (rows * columns * share) + 1e-36).sqrt()
 
+    precision = torch.finfo(sketch.dtype).eps
     wide_sketch = widest(sketch)
     left = widest(state.left)
     right = widest(state.right)
-    whitener = _inverse_root(wide_sketch.mT @ wide_sketch)
+    whitener = _inverse_root(wide_sketch.mT @ wide_sketch, precision)
     within = whitener @ (wide_sketch.mT @ left)  # Q^T U
     pulled = whitener @ widest(pull) * gain  # Q^T (Z - L)
     projected = torch.baddbmm(pulled, within, right)
-    new_right = _inverse_root(projected @ projected.mT) @ projected
+    new_right = _inverse_root(projected @ projected.mT, precision) @ projected
     core = projected @ new_right.mT
 
     strengths = core.square().sum(1, keepdim=True)
@@ -81,6 +83,10 @@ def move(
     least = max(rows, columns) ** 0.5 * min(3, min(rows, columns) ** 0.5 / 8)
     in_use = (strengths > (margin * noise).square()) & (breadth.square() > least**2 * strengths)
     new_left = new_left * in_use
+    # A direction that only rounding made would give a gradient of any size.
+    rounding = (_LOST * precision) ** 2 * strengths.amax(2, keepdim=True)
+    if new_right.requires_grad:
+        new_right = new_right.where(strengths.mT > rounding, new_right.detach())
 
     of_rows = ((sketch - state.left).square() * in_use).sum(2).amax(1) / columns
     of_columns = (pulled.square() * in_use.mT).sum(1).amax(1) / rows
@@ -126,14 +132,15 @@ def _clipped(x: Tensor) -> tuple[Tensor, Tensor]:
     return plain.lerp_(wide, -1 / TAIL) if in_place else plain.lerp(wide, -1 / TAIL), squares
 
 
-def _inverse_root(gram: Tensor) -> Tensor:
+def _inverse_root(gram: Tensor, precision: float) -> Tensor:
     """The inverse of its Cholesky factor, so that earlier directions come first.
 
-    Unlike eigenvectors, it has a finite gradient at repeated and zero singular values.
+    Unlike eigenvectors, it has a finite gradient at repeated and zero singular values. It is
+    steadied at the data's `precision`, or it would magnify rounding where directions repeat.
     """
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    steadied = torch.addcmul(
-        gram + 1e-30 * identity, gram, identity, value=64 * torch.finfo(gram.dtype).eps
-    )
+    floor = 1e-30 + precision**2 * gram.detach().amax((1, 2), keepdim=True)
+    share = max(precision, 64 * torch.finfo(gram.dtype).eps)
+    steadied = torch.addcmul(gram + floor * identity, gram, identity, value=share)
     factor = torch.linalg.cholesky_ex(steadied).L
     return torch.linalg.solve_triangular(factor, identity.expand_as(gram), upper=False)
