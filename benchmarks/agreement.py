@@ -17,7 +17,7 @@ from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
 from lrtorch.io.tensors import as_tensor
 
 # The relative difference. k-means and merging can turn rounding into other regions.
-_ALLOWED = {"segmentation": 0.5}
+_ALLOWED = {"segmentation": 0.45}
 _USUAL = 0.05
 
 

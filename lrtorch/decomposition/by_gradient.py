@@ -8,12 +8,15 @@ from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.batches import choose, redo
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, Status
-from lrtorch.solvers.balancing import balanced, split
+from lrtorch.solvers.balancing import Scales, balanced, split
+from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.gradient_step import GradientState
 from lrtorch.solvers.history import Monitor
+from lrtorch.solvers.second_start import SECOND_WIDTH, second_start
 
 
 @dataclass(frozen=True)
@@ -33,35 +36,48 @@ class ByGradient:
         prepared, scales = balanced(problem, self.solver.noisy)
         state, status = self.solver.run(prepared, self.monitor)
         del prepared
+        parts = self._parts(problem, state, status, scales)
+        if not self.solver.tol or is_traced(problem.data):
+            return parts
+        if self.solver.noisy and not torch.is_grad_enabled():
+            doubtful = ~(self._answer(problem, parts).is_plain() & parts.status.converged)
+            if known_true(doubtful.any()):
+                (parts,) = redo(self._again, doubtful, (parts,), problem)
+        sound = self._answer(problem, parts).is_sound(self.solver.noisy)
+        return parts._replace(status=parts.status.unless(~sound))
+
+    def _parts(
+        self, problem: Problem, state: GradientState, status: Status, scales: Scales
+    ) -> Parts:
         low_rank, sparse, rest = split(problem, state, scales, self.solver.noisy)
-        if self.solver.tol:
-            trusted = _lines_are_mostly_fitted(sparse, problem.observed) & self._is_exact(state)
-            status = status._replace(converged=status.converged & trusted)
+        if self.solver.tol and not self.solver.noisy:
+            status = status.unless(~self._is_exact(state))
         return Parts(low_rank, sparse, low_rank, state.rank, status, state.trace, rest)
 
-    def _is_exact(self, state: GradientState) -> Tensor | bool:
+    def _answer(self, problem: Problem, parts: Parts) -> Answer:
+        answer = Answer.of(problem, parts.low_rank)
+        return answer.with_shared_level() if self.solver.noisy else answer
+
+    def _again(self, problem: Problem, parts: Parts) -> tuple[Parts]:
+        """Under noise, the first directions may never stand out of their own residual."""
+        first = self._answer(problem, parts)
+        width = min(SECOND_WIDTH, self.solver.most_directions(problem))
+        _, start = second_start(problem, first, width)
+        if start is None:
+            return (parts,)
+        prepared, scales = balanced(problem, noisy=True)
+        level = start.level.mean(2, keepdim=True) / scales.rows
+        state, status = self.solver.run_from(prepared, start.fit / scales.rows, level)
+        status = status._replace(iterations=status.iterations + parts.status.iterations)
+        second = self._parts(problem, state, status, scales)._replace(trace=parts.trace)
+        return (choose(self._answer(problem, second).betters(first), second, parts),)
+
+    def _is_exact(self, state: GradientState) -> Tensor:
         """The threshold settles at what L leaves of most entries, which should be nothing."""
-        if self.solver.noisy:
-            return True
         entries = state.left.shape[1] * state.right.shape[2]
         size = torch.linalg.vector_norm(state.left, dim=(1, 2)) / entries**0.5
         least = max(self.solver.tol, 10 * torch.finfo(size.dtype).eps)
         return state.threshold.flatten() <= 20 * least * size.clamp_min(1)
-
-
-def _lines_are_mostly_fitted(sparse: Tensor, observed: Tensor | None) -> Tensor:
-    """A row or a column that the steps have lost comes out as outliers nearly throughout: (B,)."""
-    batch, rows, columns = sparse.shape
-    in_columns = sparse.new_zeros(batch, columns)
-    in_rows = []
-    for block in sparse.detach().split(max(1, 2**19 // (batch * columns)), 1):
-        marked = block.sign().abs_()
-        in_rows.append(marked.sum(2))
-        in_columns += marked.sum(1)
-    seen_in_rows = columns if observed is None else observed.sum(2)
-    seen_in_columns = rows if observed is None else observed.sum(1)
-    lost_rows = torch.cat(in_rows, 1) > 0.75 * seen_in_rows
-    return ~(lost_rows.any(1) | (in_columns > 0.75 * seen_in_columns).any(1))
 
 
 def warn_if_unrecovered(status: Status, solver: GradientSolver) -> None:

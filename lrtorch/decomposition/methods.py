@@ -20,8 +20,9 @@ from lrtorch.penalties import Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
+from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.history import Monitor
-from lrtorch.solvers.loop import warn_if_unconverged
+from lrtorch.solvers.loop import UNSOUND, warn_if_unconverged
 
 _CPU_CHUNK = 2**20  # entries at a time, which fit the cache
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
@@ -78,9 +79,12 @@ class Method:
             on_sample = terms.sparse_term(self.sparse, self.weight, len(sample), min(rows, columns))
             parts = replace(exact, sparse=on_sample).from_rows(tall, sample, int(self.rank or 0))
             parts = parts.transposed() if rows < columns else parts
-        _warn_if_dense(parts, problem.observed, tol)
         warn_if_unconverged(parts.status, tol, self.max_iter)
-        return parts
+        if not tol or is_traced(problem.data):
+            return parts
+        # With a weight, a graph or groups of the caller's own, their optimum is what is wanted.
+        recovers = self.weight is None and isinstance(self.sparse, str) and self.smooth is None
+        return _checked(parts, problem, recovers and not is_grouped(exact.sparse))
 
     def _with_noise(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         if self.growth != GROWTH:
@@ -155,11 +159,19 @@ def _by_chunks(solve: Callable[..., Parts], problem: Problem, *beside: Any) -> P
     return in_chunks(lambda _, *some: solve(*some), size, problem.data, problem, *beside)
 
 
-def _warn_if_dense(parts: Parts, observed: Tensor | None, tol: float) -> None:
-    if not tol or is_traced(parts.sparse):
-        return
-    entries = parts.sparse.numel() if observed is None else int(observed.count_nonzero())
-    share = int(parts.sparse.count_nonzero()) / max(entries, 1)
+def _checked(parts: Parts, problem: Problem, recovers: bool) -> Parts:
+    """The optimum of the terms need not be the low-rank part that is there."""
+    unsound = torch.zeros_like(parts.status.converged)
+    if recovers and not problem.data.is_complex():
+        unsound = ~Answer.of(problem, parts.low_rank).is_sound(noisy=False)
+    share = int(parts.sparse.count_nonzero()) / max(int(problem.present().sum()), 1)
     if share > 0.5:
         advice = 'for measured data, pass noise="auto"'
         warnings.warn(f"{share:.0%} of the entries came out as outliers; {advice}", stacklevel=5)
+    elif unsound.any():
+        warnings.warn(
+            f"{int(unsound.sum())} of {len(unsound)} solves {UNSOUND}; "
+            'try noise="auto", or low_rank="schatten23" with sparse="l23"',
+            stacklevel=5,
+        )
+    return parts._replace(status=parts.status.unless(unsound))

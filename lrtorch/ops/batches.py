@@ -88,3 +88,8 @@ def redo(work: Callable[..., Tree], chosen: Tensor, results: Tree, *given: Any) 
     index = chosen.nonzero()[:, 0]
     redone = work(*pick(everything, index))
     return map_tensors(lambda old, new: old.index_copy(0, index, new), results, redone)
+
+
+def choose(first: Tensor, one: Tree, other: Tree) -> Tree:
+    """The samples of `one` where `first` (B,) is true, and of `other` elsewhere."""
+    return map_tensors(lambda x, y: x.where(first.view(-1, *[1] * (x.ndim - 1)), y), one, other)

@@ -39,6 +39,12 @@ class Problem(NamedTuple):
             return self.data
         return torch.where(self.observed, self.data, 0)
 
+    def present(self) -> Tensor:
+        """(B, m, n) booleans, true where the data was observed."""
+        if self.observed is None:
+            return self.data.new_ones(1, dtype=torch.bool).expand_as(self.data)
+        return self.observed
+
     def transposed(self) -> "Problem":
         """With its data and its mask turned, as views. Its graph and groups stay as they are."""
         observed = None if self.observed is None else self.observed.mT

@@ -10,10 +10,12 @@ from torch import Tensor
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.batches import redo
 from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers.gradient_step import TAIL, GradientState, move
 from lrtorch.solvers.history import UNWATCHED, Monitor, Step
 from lrtorch.solvers.loop import Status, iterate
+from lrtorch.solvers.second_start import SECOND_WIDTH
 
 _SPARE = 2  # directions that must be unused, or more may lie outside those that are carried
 
@@ -33,7 +35,7 @@ class GradientSolver:
     joins L only once it stands out of R, which finds the rank.
 
     Args:
-        tol: stop once z changes by this share of L's size. 0 runs `max_iter` steps.
+        tol: stop once z changes by this share of L's spread. 0 runs `max_iter` steps.
         max_iter: the most steps.
         rank: a bound on the rank. None finds it, up to half of the shorter side.
         noisy: X has noise too. Then z settles at its level, and `tol` is a share of z.
@@ -68,11 +70,25 @@ class GradientSolver:
         """Solve a problem that `balanced` has prepared. It gives no warning."""
         given = with_share(problem)
         shorter = min(problem.data.shape[1:])
-        most = max(1, shorter // 2) if self.rank is None else min(self.rank, shorter)
-        width = most
+        most = width = self.most_directions(problem)
         if self.rank is None and self.tol:
             width = min(most, 8 if shorter < 128 else 16)
         return self._widening(given, self.start(given, width), most, monitor)
+
+    def run_from(
+        self, problem: Problem, fit: Tensor, level: Tensor
+    ) -> tuple[GradientState, Status]:
+        """As `run`, from a `fit` that was found in another way, and its noise's level (B, 1, 1)."""
+        most = self.most_directions(problem)
+        space = Subspace.of(fit, min(most, SECOND_WIDTH + _SPARE + 1))
+        right = torch.linalg.qr(space.rows.mT).Q.mT
+        state = GradientState(fit @ right.mT, right, 1.5 * level, level.new_ones(len(fit)))
+        return self._widening(with_share(problem), state, most, UNWATCHED)
+
+    def most_directions(self, problem: Problem) -> int:
+        """The bound on the rank."""
+        shorter = min(problem.data.shape[1:])
+        return max(1, shorter // 2) if self.rank is None else min(self.rank, shorter)
 
     def start(self, given: Given, width: int) -> GradientState:
         """The leading directions of X, clipped at three times its median size."""
@@ -93,11 +109,13 @@ class GradientSolver:
         waiting = torch.minimum(self.patience * moved.fastest, state.threshold)
         fullness = 0.8 * self.fullness if self.noisy else self.fullness  # z at 1.5 deviations
         threshold = torch.maximum(moved.clipped_size / fullness, waiting)
-        change = torch.maximum((state.threshold - threshold).abs() / TAIL, moved.fastest)
-        scale = threshold if self.noisy else moved.size.maximum(threshold)
-        scale = scale.clamp_min(1e-6)  # L may be nothing
         # Rounding leaves this much of X, and a threshold under it would call all of X outliers.
-        threshold = threshold.maximum(30 * torch.finfo(change.dtype).eps * moved.size)
+        rounding = 30 * torch.finfo(threshold.dtype).eps * moved.size
+        threshold = threshold.maximum(rounding)
+        change = torch.maximum((state.threshold - threshold).abs() / TAIL, moved.fastest)
+        change = (change - rounding / TAIL).relu()
+        scale = threshold if self.noisy else _spread(moved.left, moved.right).maximum(threshold)
+        scale = scale.clamp_min(1e-6)  # L may be nothing
         return GradientState(moved.left, moved.right, threshold, (change / scale).flatten())
 
     def _widening(
@@ -147,6 +165,13 @@ def absolute_error(given: Given, state: GradientState) -> Tensor:
     problem = given[0]
     errors = torch.baddbmm(problem.data, state.left, state.right, alpha=-1).abs_()
     return (errors if problem.observed is None else errors * problem.observed).sum((1, 2))
+
+
+def _spread(left: Tensor, right: Tensor) -> Tensor:
+    """The root mean square of L without its columns' means, which an offset does not raise."""
+    centred = left.detach() - left.detach().mean(1, keepdim=True)
+    entries = left.shape[1] * right.shape[2]
+    return torch.linalg.vector_norm(centred, dim=(1, 2), keepdim=True) / entries**0.5
 
 
 def _padded(state: GradientState, width: int) -> GradientState:

@@ -14,6 +14,10 @@ from lrtorch.ops.batches import join, pick
 from lrtorch.ops.device_reads import is_traced, known_true, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
+UNSOUND = (
+    "may be far from the true low-rank part: what is left over has structure of its own, "
+    "or too few entries bear the answer out"
+)
 
 
 class Iterate(Protocol):
@@ -46,6 +50,10 @@ class Status(NamedTuple):
         """For a batch that needed no solve."""
         zeros = like.new_zeros(len(like))
         return cls(zeros == 0, zeros.long(), zeros)
+
+    def unless(self, unsound: Tensor) -> "Status":
+        """Not converged where an answer is `unsound`, (B,)."""
+        return self._replace(converged=self.converged & ~unsound)
 
     def worst_of(self, count: int) -> "Status":
         """One status for every `count` solves in a row."""
@@ -131,7 +139,10 @@ def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool =
     if tol == 0 or not known_true(~status.converged.all()):
         return
     residuals = status.residual[~status.converged]
-    if residuals.isfinite().all():
+    if (residuals <= tol).all():
+        cause = UNSOUND
+        advice = "give the rank or the noise if you know it, or leave out the emptiest lines"
+    elif residuals.isfinite().all():
         cause = f"reached max_iter={max_iter} with a residual of up to {residuals.max():.2g}"
         advice = f"raise max_iter{' or growth' * grows}, or loosen tol={tol:g}"
     else:

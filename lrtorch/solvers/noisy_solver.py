@@ -1,12 +1,13 @@
 """The solver for X = L + S + N, in which the noise N decides the rank of L and the places of S."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_part
-from lrtorch.ops.batches import redo
+from lrtorch.ops.batches import choose, redo
 from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
@@ -15,15 +16,17 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.admm import prepared
+from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.columns import Columns, has_counts
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
 from lrtorch.solvers.noisy_settings import NoisySettings
-from lrtorch.solvers.noisy_start import first_state
+from lrtorch.solvers.noisy_start import first_state, state_from
 from lrtorch.solvers.projection import first_fit, robust_fit
 from lrtorch.solvers.residuals import Classifier
+from lrtorch.solvers.second_start import SECOND_WIDTH, second_start
 
 _FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
 
@@ -214,10 +217,47 @@ class NoisySolver(NoisySettings):
             width = max_rank + SPARE
         step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns), monitor)
         state, status = self._rounds(step, inputs, state)
+        is_table = floor is None and self.centred and not problem.data.is_complex()
+        if is_table and self.tol and not is_traced(state.fit):
+            state, status = self._checked(step, inputs, state, status)
         factors = state.factors
         if not is_traced(factors.gain):
             factors = factors.padded(max(1, int(factors.rank.max())))
         return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status, state.trace)
+
+    def _checked(
+        self, step: Round, inputs: Inputs, state: NoisyState, status: Status
+    ) -> tuple[NoisyState, Status]:
+        """Solve again where the answer is in doubt, and then say which answers are unsound."""
+        doubtful = ~(_answer(inputs, state).is_plain() & status.converged)
+        if not known_true(doubtful.any()):
+            return state, status
+        return redo(partial(self._again, step), doubtful, (state, status), inputs)
+
+    def _again(
+        self, step: Round, inputs: Inputs, state: NoisyState, status: Status
+    ) -> tuple[NoisyState, Status]:
+        width = min(max(SECOND_WIDTH, int(state.factors.rank.max()) + SPARE), step.max_rank)
+        better, start = second_start(inputs.problem, _answer(inputs, state), width)
+
+        def restarted(
+            start: Answer, inputs: Inputs, state: NoisyState, status: Status
+        ) -> tuple[NoisyState, Status]:
+            second, later = self._rounds(step, inputs, state_from(start, inputs, state, width))
+            later = later._replace(iterations=later.iterations + status.iterations)
+            gains = _answer(inputs, second).betters(_answer(inputs, state))
+            return choose(gains, (second, later), (state, status))
+
+        if start is not None:
+            state, status = redo(restarted, better, (state, status), start, inputs)
+        repeats = inputs.repeats.flatten()
+        if state.factors.copies is not None:
+            repeats = repeats * state.factors.copies.amax((1, 2))
+        sound = _answer(inputs, state).is_sound(noisy=True, repeats=repeats)
+        # Under a bound on the rank, or a term that wants patches of outliers, structure is left.
+        is_bounded = state.factors.rank >= (self.rank or min(state.fit.shape[1:]) // 2)
+        has_patches = step.classify is not None and step.classify.smooth is not None
+        return state, status.unless(~(sound | is_bounded | has_patches))
 
     def _rounds(self, step: Round, inputs: Inputs, state: NoisyState) -> tuple[NoisyState, Status]:
         """A matrix whose rank outgrows the carried directions goes on with three times as many."""
@@ -236,3 +276,7 @@ class NoisySolver(NoisySettings):
             return state, later._replace(iterations=later.iterations + status.iterations)
 
         return redo(wider, crowded, (state, status), inputs)
+
+
+def _answer(inputs: Inputs, state: NoisyState) -> Answer:
+    return Answer.of(inputs.problem, state.fit, state.factors.level)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.robust import masked_median
+from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
+from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.noisy_round import Inputs, NoisyState
@@ -52,3 +54,16 @@ def _first_factors(solver: NoisySettings, columns: Columns, noise: Tensor | None
     if solver.shared_noise:
         level = masked_median(level, level > 0).expand_as(level)
     return Factors.without_components(mean, level if noise is None else level.maximum(noise))
+
+
+def state_from(answer: Answer, inputs: Inputs, old: NoisyState, width: int) -> NoisyState:
+    """In place of `old`, from a fit of the whole matrix that was found in another way."""
+    level = answer.level.maximum(inputs.floor)
+    if inputs.noise is not None:
+        level = level.maximum(inputs.noise)
+    factors = old.factors._replace(mean=answer.fit.mean(1, keepdim=True), level=level)
+    space = Subspace.of(factors.whitened(answer.fit), width)
+    gain = (1 - answer.fit.shape[1] / space.values.square()).relu()
+    factors = factors._replace(components=space.directions, gain=gain)
+    kept = answer._replace(level=level).kept.to(old.kept)
+    return old._replace(factors=factors, fit=answer.fit, kept=kept, rounds=0 * old.rounds)
