@@ -14,6 +14,7 @@ from benchmarks.sequences import load_sequence, numbers_along, planted
 from lrtorch.app.cli import main
 from lrtorch.imaging.alignment import motions, warped
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.infrared.tracks import Tracks
 from lrtorch.io.centres import read_centres
 
 MODEL = lrtorch.create_model("moving_targets")
@@ -245,3 +246,14 @@ def test_a_spreadsheets_error_is_no_comment(cell, tmp_path):
     (tmp_path / "c.csv").write_text(f"frame,x,y\n# a comment\n{cell},3,4\n")
     with pytest.raises(lrtorch.InputError, match="line 3"):
         read_centres(tmp_path / "c.csv")
+
+
+def test_a_lost_track_does_not_go_on_along_faint_clutter():
+    tracks, band = Tracks(lrtorch.create_model("moving_targets").tracker), np.zeros((64, 256))
+    for time in range(30):
+        score = 40 if time < 10 else 5
+        found = np.array([[10.0 + 3 * time, 30, score]])[: time != 10]
+        tracks.step(time, found, np.eye(3), band, aligned=True)
+    assert [bool(tracks.settle(time, band.shape)) for time in range(30)] == [True] * 10 + [
+        False
+    ] * 20

@@ -18,6 +18,8 @@ _MOST_SCORE = 3  # times the threshold: a frame's say is bounded, so that no fla
 _MISS = 2.0  # evidence lost in a frame unseen
 _LEAST_TRAVEL = 1.5  # pixels over the ground; what glitters does not move
 _FAINT_SPEED = 0.15  # pixels a frame more, for a faint track: glints creep
+_RESUMING_SHARE = 0.4  # of its score, for a lost track; or it would go on along the clutter
+_HOVER_TRAVEL = 5.0  # pixels that a track must have moved, or a glint would hover for ever
 _HOVER_SPEED = 0.5  # pixels a frame, under which a target counts as stopped
 _HOVER_SHARE = 0.6  # of its brightness
 _LEAST_HITS = 4  # two give a course, and two more bear it out
@@ -144,7 +146,8 @@ class Tracks:
         distance = np.linalg.norm(found[:, :2] - expected[:, None], axis=2)
         camera = lost * 2 * self._settings.speed  # its motion is unknown
         distance /= reach[:, None] + _GATE + camera
-        allowed = free & (distance < 1)
+        least = np.array([_RESUMING_SHARE * t.score * (t.unseen > 0) for t in tracks])
+        allowed = free & (distance < 1) & (found[:, 2] > least[:, None])
         costs = np.where(allowed, distance**2 - np.log(found[:, 2]), _FAR)
         pairs = zip(*linear_sum_assignment(costs), strict=True)
         return {row: column for row, column in pairs if costs[row, column] < _FAR}
@@ -194,7 +197,7 @@ def _at(band: Array, seen: Sighting) -> float:
 
 def _hovering(track: Track, band: Array) -> Sighting | None:
     """A target that stops becomes background, but is still there in the frame itself."""
-    stopped = np.hypot(*track.velocity) < _HOVER_SPEED
+    stopped = track.travel > _HOVER_TRAVEL and np.hypot(*track.velocity) < _HOVER_SPEED
     if not (track.confirmed and stopped) or track.unseen > 2:
         return None
     left, top = (round(value) - 2 for value in track.path[-1])
