@@ -268,3 +268,43 @@ def test_a_clip_with_no_scored_pixel_has_no_score_and_stays_out_of_the_mean(cli)
     Path("a.csv").write_text("frame,x,y\n-,[px],[px]\n1,,\n")
     assert cli("model=moving_targets", "input=in/seen", "truth=a.csv", "output=none")[0] == 0
     assert json.loads(Path("none/metrics.json").read_text())["pd"] is None
+
+
+def remux(source, target, first=0):
+    """Copy the packets from the `first` key frame on, as `ffmpeg -c copy` does."""
+    with av.open(source) as given, av.open(target, "w") as container:
+        stream = container.add_stream_from_template(given.streams.video[0])
+        packets = [packet for packet in given.demux() if packet.size]
+        start = [at for at, packet in enumerate(packets) if packet.is_keyframe][first]
+        for packet in packets[start:]:
+            packet.stream = stream
+            container.mux(packet)
+
+
+def test_a_cut_through_open_groups_and_a_remuxed_avi_are_whole(tmp_path):
+    def open_groups(stream):
+        stream.codec_context.max_b_frames, stream.codec_context.gop_size = 2, 12
+
+    write(tmp_path / "a.mp4", numbered(28), "mpeg4", prepare=open_groups)
+    remux(tmp_path / "a.mp4", tmp_path / "cut.mkv", first=1)
+    remux(tmp_path / "a.mp4", tmp_path / "a.avi")
+    numbers = numbers_read(tmp_path / "cut.mkv")[0]
+    assert 0 < numbers[0] <= 12
+    assert np.abs(np.array(numbers) - range(numbers[0], 28)).max() <= 1
+    assert [picture.notes for picture in read(tmp_path / "a.avi")] == [()] * 28
+
+
+def test_hidden_frames_of_vp8_are_not_counted(tmp_path):
+    write(tmp_path / "a.ivf", numbered(12), "libvpx")
+    with av.open(tmp_path / "a.ivf") as container:
+        fifth = [packet for packet in container.demux() if packet.size][5]
+    stored = bytearray((tmp_path / "a.ivf").read_bytes())
+    stored[stored.index(bytes(fifth))] &= ~0x10
+    (tmp_path / "a.ivf").write_bytes(stored)
+    assert numbers_read(tmp_path / "a.ivf")[0] == [*range(5), *range(6, 12)]
+
+
+def test_colours_that_cannot_be_read_are_named_once(cli):
+    write("a.mkv", numbered(8), "ffv1", prepare=lambda x: setattr(x.codec_context, "colorspace", 8))
+    status, said = cli("model=foreground", "input=a.mkv", "output=out")
+    assert (status, said.count("YCgCo")) == (1, 1)

@@ -1,5 +1,6 @@
 """Which frames a video has, and when, from its packets alone. Headers miscount."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ from lrtorch.io.readers.containers import packets_of
 from lrtorch.io.source import CUT_SHORT
 
 _INDEXED = ("mov", "matroska", "avi", "flv", "asf", "mxf")  # these state their length
+_VP8_SHOWN = 0x10
+REORDERING = 16  # the most frames by which a decoder moves one
 _SLACK = 0.5  # seconds, by which a whole file may fall short of its stated length
 
 
@@ -25,8 +28,11 @@ class Timeline(NamedTuple):
     is_cut_short: bool
 
     @classmethod
-    def of(cls, stream: Any, packets_a_frame: int = 1) -> "Timeline":
-        """Each packet is one frame, whether it can be decoded or not."""
+    def of(cls, stream: Any, packets_a_frame: int, decodable: Callable[[], set[int]]) -> "Timeline":
+        """Each packet that is to be shown is one frame, whether it can be decoded or not.
+
+        `decodable` gives the places of the first few packets that do give a frame.
+        """
         kind = stream.container.format.name.split(",")[0]
         interval = 1 / float(stream.guessed_rate or stream.average_rate or 25)
         packets, listed, end = _read(stream)
@@ -34,6 +40,9 @@ class Timeline(NamedTuple):
             packets.pop()
         if kind not in _INDEXED:
             packets = _from_first_key(packets)
+        elif kind != "avi" and (leading := _leading(packets)):
+            lost = leading - decodable()
+            packets = [packet for packet in packets if packet.place not in lost]
         packets = packets[::packets_a_frame]
         if not packets:
             raise InputError(CUT_SHORT)
@@ -41,8 +50,8 @@ class Timeline(NamedTuple):
             packets = _by_decoding_times(packets, interval)
 
         stated = (stream.container.duration or 0) / 1e6
-        if kind == "avi":  # its count includes the frames that were dropped
-            listed = max(listed, round(end / stream.time_base))
+        if kind == "avi":  # its count is of ticks, and includes the frames that were dropped
+            listed = max(listed, round((end + interval) / stream.time_base))
         short = end + interval < stated - _SLACK or listed < stream.frames - 1
         return cls(*_in_order(packets, interval), is_cut_short=short and kind in _INDEXED)
 
@@ -60,12 +69,27 @@ def _read(stream: Any) -> tuple[list[_Packet], int, float]:
         length = float((packet.duration or 0) * packet.time_base)
         end = max(end, (shown or decoded or 0) + length)
         if packet.stream is stream:
-            if not packet.is_discard:
+            if not (packet.is_discard or _is_hidden(packet, stream.codec_context.name)):
                 packets.append(
                     _Packet(count, shown, decoded, packet.is_keyframe, packet.is_corrupt)
                 )
             count += 1
     return packets, count, end
+
+
+def _is_hidden(packet: Any, codec: str) -> bool:
+    """VP8 stores frames that others refer to, and that are never shown. Their header says so."""
+    return codec in ("vp8", "libvpx") and not memoryview(packet)[0] & _VP8_SHOWN
+
+
+def _leading(packets: list[_Packet]) -> set[int]:
+    """The places of frames that follow the first, but are shown before it.
+
+    In a file that was cut from a longer one, they may depend on frames that are gone.
+    """
+    first = (packets[0].shown or 0) if packets else 0
+    # Matroska has no times before zero, so such frames may have none.
+    return {x.place for x in packets[1:REORDERING] if x.shown is None or x.shown <= first}
 
 
 def _from_first_key(packets: list[_Packet]) -> list[_Packet]:
@@ -75,7 +99,7 @@ def _from_first_key(packets: list[_Packet]) -> list[_Packet]:
         return packets
 
     def is_leading(packet: _Packet) -> bool:
-        if packet.shown is None or key.shown is None or packet.place > key.place + 16:
+        if packet.shown is None or key.shown is None or packet.place > key.place + REORDERING:
             return packet.place < key.place
         is_new_recording = (packet.decoded or 0) < (key.decoded or 0)
         return packet.place < key.place or (packet.shown < key.shown and not is_new_recording)

@@ -11,10 +11,16 @@ import numpy as np
 
 from lrtorch.errors import InputError, MissingExtraError, import_extra
 from lrtorch.io.readers.containers import is_marked, packets_of, video_stream
-from lrtorch.io.readers.timeline import Timeline
+from lrtorch.io.readers.timeline import REORDERING, Timeline
 from lrtorch.io.source import Array, Picture, Reader
 
-_REORDERING = 16  # the most frames by which a decoder moves one
+# Colour matrices, by their codes in H.273, that FFmpeg cannot turn into RGB.
+_UNREAD_COLOURS = {
+    8: "YCgCo",
+    10: "BT.2020 of constant luminance",
+    13: "constant luminance",
+    14: "ICtCp",
+}
 
 
 class VideoReader(Reader):
@@ -31,7 +37,12 @@ class VideoReader(Reader):
         with video_stream(path) as stream:
             self._area = stream.width * stream.height
             self._stretch = float(stream.sample_aspect_ratio or 1)
-            self._timeline = Timeline.of(stream, self._packets_a_frame())
+            if colours := _UNREAD_COLOURS.get(stream.codec_context.colorspace):
+                raise InputError(
+                    f"its colours are stored as {colours}, which lrtorch does not read; "
+                    "convert it to BT.709, as FFmpeg's zscale filter does"
+                )
+            self._timeline = Timeline.of(stream, self._packets_a_frame(), self._decodable)
         self.frames = len(self._timeline.times)
         self._numbered = self._by_number()
         self._next = 0
@@ -88,7 +99,7 @@ class VideoReader(Reader):
         """
         with video_stream(self._path) as stream:
             decoded = self._decoded(stream, self._timeline.numbers)
-            reach = _REORDERING if stream.codec_context.has_b_frames else 1
+            reach = REORDERING if stream.codec_context.has_b_frames else 1
             waiting: deque[Any] = deque()
             seen: set[int] = set()
             for number in range(len(self._timeline.times)):
@@ -118,6 +129,15 @@ class VideoReader(Reader):
         except self._av.error.FFmpegError:
             return []
 
+    def _first_frames(self, stream: Any, count: int) -> list[Any]:
+        """Each has its packet's place as its `pts`."""
+        places = {place: place for place in range(4 * REORDERING)}
+        return list(islice(self._decoded(stream, places), count))
+
+    def _decodable(self) -> set[int]:
+        with video_stream(self._path) as stream:
+            return {frame.pts for frame in self._first_frames(stream, REORDERING)}
+
     def _packets_a_frame(self) -> int:
         """Two where each field of an interlaced frame has its own, as camcorders write them."""
         with video_stream(self._path) as stream:
@@ -126,8 +146,7 @@ class VideoReader(Reader):
                 "h264",
             ):
                 return 1
-            places = {place: place for place in range(4 * _REORDERING)}
-            frames = list(islice(self._decoded(stream, places), 6))
+            frames = self._first_frames(stream, 6)
         in_pairs = len({(frame.pts or 0) % 2 for frame in frames}) == 1
         return 2 if len(frames) == 6 and frames[0].interlaced_frame and in_pairs else 1
 
