@@ -203,3 +203,19 @@ def test_no_stray_cpu_tensor_on_a_fake_cuda_device():
         result = MODEL.predict(torch.empty(14, 3, 24, 32, device="cuda"))
     assert result.map.is_cuda
     assert result.background.is_cuda
+
+
+def test_five_pixels_are_found_in_1080p():
+    generator = torch.Generator().manual_seed(0)
+    ground = torch.randint(60, 120, (1, 1, 27, 48), generator=generator, dtype=torch.uint8)
+    ground = torch.nn.functional.interpolate(ground, (1080, 1920), mode="bilinear")
+    clip = ground + torch.randint(4, (20, 1, 1080, 1920), generator=generator, dtype=torch.uint8)
+    for time, frame in enumerate(clip):
+        frame[:, 501:506, 300 + 13 * time : 305 + 13 * time] = 220
+    mask = lrtorch.create_model("foreground").predict(clip).mask
+    assert sum(bool(mask[t, 0, 501:506, 300 + 13 * t : 305 + 13 * t].any()) for t in range(20)) > 15
+
+
+def test_a_clip_of_two_frames_warns():
+    with pytest.warns(UserWarning, match="2 frames is too short"):
+        lrtorch.create_model("foreground").predict(torch.zeros(2, 3, 32, 32))

@@ -1,5 +1,7 @@
 """From a clip's frames to the small ones that are decomposed, and its cuts."""
 
+import warnings
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,7 +12,9 @@ from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.portable import pool_to
 
 _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas
-_USUAL_PIXELS, _MOST_PIXELS = 160 * 120, 320 * 180
+# The pixels that a frame is brought to, each with the largest factor by which that is done.
+_WORKING_SIZES = (2, 160 * 120), (4, 320 * 180), (2**10, 480 * 270)
+_FEW_FRAMES = 6  # in fewer, an object that moves slowly is most of what each of its pixels shows
 _PIECE = 2**21  # pixels at a time
 _CUT = 0.07  # of white: the median change of the thumbnails, from which a scene is another
 _SUDDEN = 3  # times the change just before and just after
@@ -19,11 +23,11 @@ _THUMBNAIL = 12, 16
 
 
 def reduction(height: int, width: int) -> int:
-    """Small frames are halved, and large ones brought to about 320 x 180."""
+    """Small frames are halved, those of 720p and 1080p quartered, and larger ones brought to
+    about 480 x 270. An object must be about as wide as this factor to be found.
+    """
     pixels = height * width
-    factor = max(
-        min(2, round((pixels / _USUAL_PIXELS) ** 0.5)), round((pixels / _MOST_PIXELS) ** 0.5)
-    )
+    factor = max(min(most, round((pixels / aim) ** 0.5)) for most, aim in _WORKING_SIZES)
     return max(1, min(factor, height, width))
 
 
@@ -104,6 +108,12 @@ def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
     """Raise InputError for a single frame, or for pictures that are unrelated."""
     if len(small) < 2:
         raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
+    if len(small) < _FEW_FRAMES:
+        warnings.warn(
+            f"a clip of {len(small)} frames is too short to tell the background from what moves, "
+            f"so its masks may be wrong; give it at least {_FEW_FRAMES}, and better 30",
+            stacklevel=2,
+        )
     if known_true((_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8):
         raise InputError("this is no clip: most of its pictures are unlike the one before")
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from lrtorch.app.commands.demo import with_demo
 from lrtorch.app.commands.fit import check_fit_path, fit, to_fit
-from lrtorch.app.console import say
+from lrtorch.app.console import complain, say
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.execution.ranks import assemble
@@ -38,6 +38,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary counts them once
+        warnings.showwarning = lambda message, *_, **__: complain(str(message))
         processes = stack.enter_context(assemble())
         settings = processes.on_first(lambda: as_begun(settings))
         model, task = prepare_model(settings)
