@@ -19,6 +19,7 @@ _BEYOND_CHANCE = 1.15  # times the largest singular value that chance gives
 _STRONG = 0.02  # the share of what is left over that one direction holds, beyond chance
 _UNCONFIRMED = 0.006  # of L's variance. The measure overstates an error about twofold.
 _MANY = 0.1  # of the entries
+_LEAST_SLACK = 0.05  # one less the leverage, for an entry to bear its fit out
 _FEW = 30  # observed entries in a line, among which a component can hide
 
 
@@ -77,8 +78,9 @@ class Answer(NamedTuple):
         return largest / (rows**0.5 + columns**0.5)
 
     def directions(self) -> _Directions:
-        """Those of L that matter, in units of the noise and without its columns' means."""
-        centred = _centred(self.fit) / self.level
+        """Those of L that matter, with each column centred and brought to one size."""
+        centred = _centred(self.fit)
+        centred = centred / torch.hypot(centred.square().mean(1, keepdim=True).sqrt(), self.level)
         space = Subspace.of(centred, min(_WIDEST, *centred.shape[1:]), 2)
         shares = space.values.square() / (centred.square().sum((1, 2), True) + 1e-30)
         used = shares > (_TOLERATED / 3) ** 2
@@ -95,8 +97,8 @@ class Answer(NamedTuple):
         """
         left, right, strengths = directions
         kept = self.kept.to(left)
-        leverage = _leverage(kept, right) + _leverage(kept.mT, left).mT
-        confirmed = kept * (leverage < 0.95)
+        slack = (1 - _leverage(kept, right)).relu() * (1 - _leverage(kept.mT, left).mT).relu()
+        confirmed = kept * (slack > _LEAST_SLACK)
         of_rows = _free(confirmed, right, strengths) * self.observed.any(2)
         if junk_rows:
             of_rows = of_rows * (4 * kept.sum(2) > self.observed.sum(2))
