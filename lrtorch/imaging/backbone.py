@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from lrtorch.errors import InputError, check_choice, check_number, import_extra
 from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resize
 
+_SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
+
 
 class Backbone(nn.Module):
     """A frozen DINOv2 network, which gives its last layer's keys and tokens.
@@ -36,6 +38,10 @@ class Backbone(nn.Module):
     def train(self, mode: bool = True) -> "Backbone":
         """Stay in evaluation mode, whatever the model round it does."""
         return super().train(False)
+
+    def is_dinov2_small(self) -> bool:
+        """By its weights, since it may have come from a folder of any name."""
+        return abs(float(self.network.layernorm.weight.sum()) - _SMALL_MARK) < 0.5
 
     def describe(
         self, rgb: Tensor, key_share: float, keep_shape: bool = False

@@ -143,9 +143,15 @@ def read_regions(source: Source, max_pixels: float) -> list[Array]:
                 return list(stored["segs"].ravel())
             raise InputError("it holds neither 'groundTruth' nor 'segs'")
     picture = decode(source, max_pixels)
+    with reading(source):
+        return [as_regions(picture)]
+
+
+def as_regions(picture: Picture) -> Array:
+    """(H, W), a number for each value or colour of a label image."""
     if picture.lossy:
-        raise InputError(f"{source}: JPEG blurs region numbers; save labels as PNG")
+        raise InputError("JPEG blurs region numbers; save labels as PNG")
     colour = picture.colour if picture.indices is None else picture.indices
     if colour.shape[2] == 1:
-        return [colour[..., 0]]
-    return [colour.astype(np.int64) @ np.array([2**32, 2**16, 1])]
+        return colour[..., 0]
+    return colour.astype(np.int64) @ np.array([2**32, 2**16, 1])

@@ -10,7 +10,6 @@ from lrtorch.saliency.scene import Scene
 
 _COMPONENTS = 53  # as many rows as the papers' features
 _KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its surroundings
-_SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
 
 
 def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Features:
@@ -24,10 +23,6 @@ def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Fe
 
 class Dino(Backbone):
     """The backbone, as the features of a saliency model's superpixels."""
-
-    def is_dinov2_small(self) -> bool:
-        """By its weights, since it may have come from a folder of any name."""
-        return abs(float(self.network.layernorm.weight.sum()) - _SMALL_MARK) < 0.5
 
     def forward(self, scene: Scene, rgb: Tensor) -> Features:
         """The features of a scene's superpixels, from its picture (B, 3, H, W) in [0, 1].

@@ -77,7 +77,7 @@ def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
     return filtered.unflatten(2, (batch, channels, width)).permute(2, 3, 1, 0, 4)
 
 
-def _halved(images: Tensor, ceil_mode: bool = False) -> Tensor:
+def halved(images: Tensor, ceil_mode: bool = False) -> Tensor:
     """avg_pool2d by two, which is several times slower."""
     if images.shape[2] % 2 or images.shape[3] % 2:
         return F.avg_pool2d(images, 2, ceil_mode=ceil_mode)
@@ -112,7 +112,7 @@ def _nearest_of(points: Tensor, count: int) -> Tensor:
 
 def palette(lab: Tensor) -> Tensor:
     """Bins of the image's own commonest colours, at half size."""
-    half = _halved(lab)
+    half = halved(lab)
     light, chroma = half.flatten(2).split([1, 2], 1)
     points = torch.cat([light, chroma * _CHROMA_WEIGHT**0.5], 1)
     return _nearest_of(points, PALETTE).unflatten(2, half.shape[2:])
@@ -121,11 +121,11 @@ def palette(lab: Tensor) -> Tensor:
 def histograms(lab: Tensor) -> Tensor:
     """Soft bins of L, a, b and textons, at half size. Each of the four sums to one."""
     parts = []
-    for channel, (first, last, count) in zip(_halved(lab).split(1, 1), _BINS, strict=True):
+    for channel, (first, last, count) in zip(halved(lab).split(1, 1), _BINS, strict=True):
         place = ((channel - first) * ((count - 1) / (last - first))).clamp_(0, count - 1)
         bins = torch.arange(count, dtype=lab.dtype, device=lab.device)[:, None, None]
         parts.append((1 - (place - bins).abs_()).relu_())
-    return torch.cat([*parts, _halved(_textons(lab[:, :1]))], 1)
+    return torch.cat([*parts, halved(_textons(lab[:, :1]))], 1)
 
 
 def _chi_squared(bins: Tensor) -> Tensor:
@@ -148,8 +148,8 @@ def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
 
     The gradient says where a boundary is; the histograms say whether it is more than texture.
     """
-    quarter = _halved(bins, ceil_mode=True)
-    near, far = (_chi_squared(x) for x in (quarter, _halved(quarter, ceil_mode=True)))
+    quarter = halved(bins, ceil_mode=True)
+    near, far = (_chi_squared(x) for x in (quarter, halved(quarter, ceil_mode=True)))
     halves = resize(near.add_(resize(far, near.shape[2:]), alpha=_FAR_SHARE), lab.shape[2:])
     return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(_STRONG_BOUNDARY)
 

@@ -12,10 +12,12 @@ from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.statistics import colour_varies, principal_components
 from lrtorch.imaging.superpixels import pool
+from lrtorch.nn import MaskHead
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
 from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries, palette
+from lrtorch.segmentation.boundary_head import WITH_FEATURES, boundary_planes, learnt_boundaries
 from lrtorch.segmentation.regions import Oversegmentation, Regions
 
 _COMPONENTS = 24  # of learnt features, which are kept for each superpixel
@@ -39,6 +41,7 @@ class Describe:
     regions: Oversegmentation
     affinity: Affinity
     features: Backbone | None
+    head: MaskHead | None
 
     def __post_init__(self) -> None:
         check_part("regions", self.regions, Oversegmentation)
@@ -62,17 +65,35 @@ class Describe:
         graph = self.affinity(lab, regions, strength, borders)
         return Description(regions, borders, bins, graph, varies)
 
+    def planes(self, small: Tensor) -> Tensor:
+        """What the head reads of working images (B, 3, H, W)."""
+        lab = to_lab(small)
+        maps = self._feature_maps(small) if self._head_reads_features else None
+        return boundary_planes(lab, local_boundaries(lab, histograms(lab)), maps)
+
+    @property
+    def _head_reads_features(self) -> bool:
+        return self.head is not None and self.head.task == WITH_FEATURES
+
+    def _feature_maps(self, rgb: Tensor) -> Tensor | None:
+        if self.features is None:
+            return None
+        return self.features.describe(rgb, _KEY_SHARE, keep_shape=True)[0]
+
     def _measure(
         self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Regions, Borders]:
         """All the work on pixels. On the CPU one image at a time fits the cache."""
-        if maps is None and self.features is not None:
-            maps = self.features.describe(rgb, _KEY_SHARE, keep_shape=True)[0]
+        own = self._feature_maps(rgb) if maps is None or self._head_reads_features else None
+        maps = own if maps is None else maps
         lab = to_lab(rgb)
         regions = self.regions(lab)
         bins = histograms(lab)
         strength = local_boundaries(lab, bins) if boundaries is None else boundaries
-        borders = Borders.of(regions, strength, with_colour=boundaries is None)
+        is_local = boundaries is None and self.head is None
+        if boundaries is None and self.head is not None:
+            strength = learnt_boundaries(self.head, lab, strength, own)
+        borders = Borders.of(regions, strength, with_colour=is_local)
         half = regions.labels[:, ::2, ::2][:, : bins.shape[2], : bins.shape[3]]
         pooled = torch.cat([pool(x, half, regions.count)[0] for x in (bins, palette(lab))], 1)
         features = None

@@ -1,6 +1,6 @@
 """Segmentation by piecewise flat embedding: k-means on it, or a hierarchy of its contours."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,11 +13,14 @@ from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
+from lrtorch.nn import Example, MaskHead, load_head
+from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join, map_tensors
 from lrtorch.ops.device_reads import known_true, on_host
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused
 from lrtorch.segmentation.affinity import Affinity
+from lrtorch.segmentation.boundary_head import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
 from lrtorch.segmentation.cuts import Partitions, enlarge
 from lrtorch.segmentation.description import Describe
 from lrtorch.segmentation.flattening import Embed
@@ -81,6 +84,7 @@ class SegmentationModel(ImageModel):
         normalized: images come normalised with ImageNet's mean and std.
         features: a backbone, whose features go into the graph, the start and the hierarchy.
         clustering: "kmeans", or "ncut" for a normalized cut of the start's eigenvectors.
+        head: "builtin" or a head's file, whose boundaries take the place of the local ones.
 
     Example:
         >>> photo = torch.zeros(3, 60, 80)
@@ -104,6 +108,7 @@ class SegmentationModel(ImageModel):
         normalized: bool = False,
         features: Backbone | None = None,
         clustering: str = "kmeans",
+        head: HeadChoice = None,
     ) -> None:
         super().__init__()
         self.clustering = clustering
@@ -116,6 +121,7 @@ class SegmentationModel(ImageModel):
         self.level = level
         self.normalized = normalized
         self.features = features
+        self.head = self.read_head(head)
         self.stages()  # each checks its own settings
         if segments is not None or hierarchy is None:
             check_number("segments", segments, least=1, most=regions.count // 2, whole=True)
@@ -128,7 +134,7 @@ class SegmentationModel(ImageModel):
 
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
-        describe = Describe(self.regions, self.affinity, self.features)
+        describe = Describe(self.regions, self.affinity, self.features, self.head)
         decompose = Embed(self.start, self.solver)
         return Stages(describe, decompose, Score(self.hierarchy, self.clustering))
 
@@ -198,6 +204,38 @@ class SegmentationModel(ImageModel):
             soft = batch.restore(contours)
             regions = batch.restore(labels)
             return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
+
+    def examples(self, images: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
+        """What a head learns from, for `lrtorch.nn.fit_head`.
+
+        Args:
+            images: photographs (C, H, W).
+            labels: for each, a label image (H, W), or a list of several people's.
+        """
+        for image, label in zip(images, labels, strict=True):
+            with self._working_on(image) as (batch, _):
+                photo = unit_rgb(batch.stacks[0], self.normalized)
+                size = self.regions.working_size(*photo.shape[2:])
+                planes = self.stages().describe.planes(resize(photo, size))[0]
+            yield Example.of(planes, boundary_label(label, image, size).to(planes))
+
+    def new_head(self) -> MaskHead:
+        """An untrained head that reads this model's planes."""
+        return MaskHead(self._head_task(), PLANES[self._head_task()], WIDTHS)
+
+    def read_head(self, choice: HeadChoice) -> MaskHead | None:
+        """The head that a `head` setting asks for.
+
+        Args:
+            choice: "builtin", a head's file, a head, or None.
+        """
+        return load_head(choice, self._head_task())
+
+    def _head_task(self) -> str:
+        """Only the features of DINOv2-small are read by a head."""
+        if isinstance(self.features, Backbone) and self.features.is_dinov2_small():
+            return WITH_FEATURES
+        return PLAIN
 
     def _solve(
         self,
