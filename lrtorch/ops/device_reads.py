@@ -1,11 +1,16 @@
 """The points at which the host reads a value from the device, and so waits for it."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 CHECK_EVERY = 4  # iterations, on an accelerator
 HOST_TYPES: tuple[str, ...] = ("cpu",)
+_thread = threading.local()
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -13,12 +18,27 @@ def on_host(tensor: Tensor) -> bool:
 
     Code that is being compiled takes the accelerator's path, whatever its device.
     """
-    return tensor.device.type in HOST_TYPES and not torch.compiler.is_compiling()
+    return tensor.device.type in HOST_TYPES and not (torch.compiler.is_compiling() or in_graph())
+
+
+def in_graph() -> bool:
+    """Whether this thread is building one graph, which may hold only what ONNX has."""
+    return not torch.compiler.is_dynamo_compiling() and getattr(_thread, "in_graph", False)
+
+
+@contextmanager
+def as_graph() -> Iterator[None]:
+    """Within, no value is read from a tensor, and linear algebra is made of products."""
+    before, _thread.in_graph = in_graph(), True
+    try:
+        yield
+    finally:
+        _thread.in_graph = before
 
 
 def is_traced(tensor: Tensor) -> bool:
     """Whether a program is only being traced, so that there are no values to read."""
-    if torch.compiler.is_compiling() or tensor.is_meta:
+    if torch.compiler.is_compiling() or in_graph() or tensor.is_meta:
         return True
     return type(tensor) is not Tensor and is_fake(tensor)
 

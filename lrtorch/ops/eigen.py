@@ -6,7 +6,8 @@ On CUDA, `eigh` and `qr` wait for the device or run a matrix at a time. These do
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import on_host
+from lrtorch.ops import products
+from lrtorch.ops.device_reads import in_graph, on_host
 from lrtorch.ops.precision import widest
 
 _COLD = 3, 10  # power steps and sweeps from nothing; two more sweeps for each doubling of size
@@ -31,6 +32,8 @@ def turn_towards(basis: Tensor, image: Tensor) -> Tensor:
     wide = widest(image)
     limits = torch.finfo(wide.dtype)
     size = torch.linalg.vector_norm(wide, dim=(1, 2), keepdim=True).clamp_min(limits.tiny)
+    if in_graph():
+        return products.orthonormal(products.orthonormal(wide / size + limits.eps * basis))
     turned = _divide_by_cholesky((wide / size).add_(basis, alpha=limits.eps**0.4))
     # One pass leaves an error of eps * condition^2, which matters when no digits are then dropped.
     if turned.dtype == basis.dtype:
@@ -51,6 +54,8 @@ def _rotate(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def eigen_by_products(matrix: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """As `eigenpairs`, in a fixed number of steps. From a `start` they are few, and approximate."""
+    if in_graph():
+        return products.eigenpairs(matrix)
     wide = widest(matrix)
     size = matrix.shape[-1]
     powers, sweeps = _WARM if start is not None else (_COLD[0], _COLD[1] + 2 * size.bit_length())

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.segments import flat_rows, take_rows
 
 
@@ -41,6 +42,8 @@ class Graph(NamedTuple):
 
     def product(self) -> Callable[[Tensor], Tensor]:
         """x (B, n, c) -> W x. embedding_bag is torch's fastest sparse product with a backward."""
+        if in_graph():
+            return self.dense().bmm
         rows = flat_rows(self.neighbours, self.weights.shape[1])
         weights = self.weights.flatten()
         firsts = torch.arange(0, len(rows), self.weights.shape[-1], device=rows.device)
@@ -55,7 +58,7 @@ class Graph(NamedTuple):
     def dense(self) -> Tensor:
         """The weights as matrices (B, n, n)."""
         nodes = self.weights.shape[1]
-        empty = self.weights.new_zeros(len(self.weights), nodes, nodes)
+        empty = self.weights.new_zeros(self.weights.shape[0], nodes, nodes)
         return empty.scatter_add_(2, self.neighbours, self.weights)
 
 

@@ -10,12 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.ops.device_reads import on_host
+from lrtorch.ops.device_reads import in_graph, on_host
+from lrtorch.ops.products import identity_like
 
 
 def sample_bilinear(images: Tensor, grid: Tensor) -> Tensor:
     """`grid_sample`, with the border repeated beyond the image."""
-    if on_host(images):
+    if on_host(images) or in_graph():
         return F.grid_sample(images, grid, padding_mode="border", align_corners=False)
     height, width = images.shape[2:]
     x = grid[..., 0].clamp(1 / width - 1, 1 - 1 / width)
@@ -25,6 +26,8 @@ def sample_bilinear(images: Tensor, grid: Tensor) -> Tensor:
 
 def pool_to(images: Tensor, size: Sequence[int]) -> Tensor:
     """`adaptive_avg_pool2d`."""
+    if not (images.shape[-2] % size[0] or images.shape[-1] % size[1]):
+        return F.avg_pool2d(images, (images.shape[-2] // size[0], images.shape[-1] // size[1]))
     if on_host(images):
         return F.adaptive_avg_pool2d(images, (size[0], size[1]))
     down = _pooling_matrix(images.shape[-2], size[0], images)
@@ -50,6 +53,14 @@ def running_sum(x: Tensor) -> Tensor:
     if on_host(x):
         return x.cumsum(-1)
     return x @ x.new_ones(x.shape[-1], x.shape[-1]).triu()
+
+
+def fill_diagonal(square: Tensor, value: float) -> Tensor:
+    """(B, n, n) with `value` on its diagonal. It is written in place, which ONNX cannot do."""
+    if in_graph():
+        return square.masked_fill(identity_like(square) > 0, value)
+    square.diagonal(dim1=1, dim2=2).fill_(value)
+    return square
 
 
 def _windows(length: int, count: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lrtorch.ops.device_reads import in_graph
+
 
 def widest(x: Tensor) -> Tensor:
-    """In double precision, which MPS alone lacks."""
-    if x.device.type == "mps":
+    """In double precision, which MPS and most runtimes of graphs lack."""
+    if x.device.type == "mps" or in_graph():
         return x
     return x.to(torch.promote_types(x.dtype, torch.float64))
 
@@ -58,6 +60,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
     torch keeps the latter for the whole process, so the last thread to leave restores it.
     """
+    if in_graph():
+        yield
+        return
     if torch.compiler.is_compiling():  # a graph takes the setting of whoever runs it
         with torch.autocast(device.type, enabled=False):
             yield

@@ -13,9 +13,8 @@ def masked_median(values: Tensor, present: Tensor) -> Tensor:
 
     torch's own medians also return an index, and so refuse deterministic mode on CUDA.
     """
-    values = torch.where(present, values, torch.nan)
     if on_host(values) and values.shape[-1]:
-        return values.nanmedian(-1, keepdim=True).values
-    ordered = values.sort(-1).values
-    middle = (present.sum(-1, keepdim=True) - 1).clamp_min(0) // 2
-    return ordered.gather(-1, middle)
+        return torch.where(present, values, torch.nan).nanmedian(-1, keepdim=True).values
+    ordered = torch.where(present, values, torch.inf).sort(-1).values  # runtimes sort NaN anyhow
+    count = present.sum(-1, keepdim=True)
+    return ordered.gather(-1, (count - 1).clamp_min(0) // 2).masked_fill(count == 0, torch.nan)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import on_host
+from lrtorch.ops.device_reads import in_graph, on_host
 
 _LONG_ROW = 16  # channels, from which moving whole rows is the quicker
 
@@ -17,7 +17,7 @@ def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
         sums = values.new_zeros(batch * count, channels)
         sums.index_add_(0, flat_rows(labels, count), values.mT.flatten(0, 1))
         return sums.view(batch, count, channels).mT
-    if on_host(values):
+    if on_host(values) or in_graph():
         sums = values.new_zeros(batch, channels, count)
         return sums.scatter_add_(2, labels[:, None].expand_as(values), values)
     # On CUDA scatter_add races, and an accumulating index_put sorts first.
@@ -28,12 +28,16 @@ def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
 
 def segment_min(values: Tensor, labels: Tensor, count: int, empty: float) -> Tensor:
     """The least of (B, P) values in each bin, and at most `empty`."""
-    return values.new_full((len(values), count), empty).scatter_reduce(1, labels, values, "amin")
+    return values.new_full((values.shape[0], count), empty).scatter_reduce(
+        1, labels, values, "amin"
+    )
 
 
 def segment_max(values: Tensor, labels: Tensor, count: int, empty: float) -> Tensor:
     """The largest of (B, P) values in each bin, and at least `empty`."""
-    return values.new_full((len(values), count), empty).scatter_reduce(1, labels, values, "amax")
+    return values.new_full((values.shape[0], count), empty).scatter_reduce(
+        1, labels, values, "amax"
+    )
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

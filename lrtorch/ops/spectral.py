@@ -105,7 +105,7 @@ def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
 
 def leading_basis(x: Tensor, width: int, steps: int = 1) -> Tensor:
     """Near the `width` leading left singular vectors, after so many power steps from noise."""
-    basis = (fixed_noise((x.shape[-2], width), x) / x.shape[-2] ** 0.5).expand(len(x), -1, -1)
+    basis = (fixed_noise((x.shape[-2], width), x) / x.shape[-2] ** 0.5).expand(x.shape[0], -1, -1)
     for _ in range(steps):
         basis = _turned(x, basis, basis.mH @ x)
     return basis
@@ -147,7 +147,9 @@ class Subspace(NamedTuple):
     def follow(self, x: Tensor, eigen: Eigen = eigenpairs, near: bool = False) -> "Subspace":
         """That of another matrix, by a power step. If it is `near`, the old rows save a product."""
         basis = _turned(x, self.basis, self.rows if near else self.basis.mH @ x)
-        start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+        start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(
+            x.shape[0], -1, -1
+        )
         return self.within(x, basis, start, eigen)
 
     @property
@@ -164,7 +166,7 @@ class Subspace(NamedTuple):
 def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
     """(B, m, n) -> (B, 1, 1), by power iteration: a close lower bound."""
     tiny = torch.finfo(x.dtype).tiny
-    vector = 1 + fixed_noise((1, x.shape[-2]), x).expand(len(x), -1, -1)
+    vector = 1 + fixed_noise((1, x.shape[-2]), x).expand(x.shape[0], -1, -1)
     for _ in range(steps):
         vector = vector @ x
         vector = (vector / vector.norm(dim=-1, keepdim=True).clamp_min(tiny)) @ x.mH

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
+from lrtorch.ops import products
+from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import Subspace
 from lrtorch.parts import Unused
@@ -112,6 +114,8 @@ class _Factor(NamedTuple):
 def _least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
     """rhs (other^T other + ridge I)^-1."""
     gram = other.mH @ other
+    if in_graph():
+        return rhs @ products.inverse(gram + ridge * products.identity_like(gram))
     diagonal = gram.diagonal(dim1=1, dim2=2)[:, None]
     # A ridge at the level of rounding keeps the system definite once mu is very large.
     largest = diagonal.detach().real.amax(-1, keepdim=True)
@@ -192,7 +196,7 @@ class _Factored:
         near = data if problem.guess is None else problem.guess
         width = (min(data.shape[1:]) + 1) // 2 if term.rank == "auto" else int(term.rank)
         starts = [torch.eye(n, width, dtype=data.dtype, device=data.device) for n in data.shape[1:]]
-        used = data.new_ones(len(data), 1, width)
+        used = data.new_ones(data.shape[0], 1, width)
         if problem.guess is not None or term.rank == "auto":
             basis, values, rows = Subspace.of(near.detach(), width)
         if problem.guess is not None:

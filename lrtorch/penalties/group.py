@@ -171,7 +171,7 @@ def _tree_value(x: Tensor, groups: Tensor | None, norm: str) -> Tensor:
 
 def _tree_prox(x: Tensor, step: Tensor, groups: Tensor | None, norm: str) -> Tensor:
     count = x.shape[-1]
-    steps = step[:, 0].expand(len(x), count)
+    steps = step[:, 0].expand(x.shape[0], count)
     levels = [
         (labels, segment_min(steps, labels, count, torch.inf).gather(1, labels))
         for labels in _levels(x, groups)

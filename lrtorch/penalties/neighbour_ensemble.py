@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.portable import fill_diagonal
 from lrtorch.penalties.base import Problem
 from lrtorch.penalties.graph import EnsembleLaplacian
 
@@ -43,7 +44,7 @@ class NeighbourEnsemble(EnsembleLaplacian):
         distances = (squares.mT + squares - 2 * centred.mT @ centred).clamp_min(0)
         variance = squares.mean(-1, keepdim=True).clamp_min(torch.finfo(data.dtype).tiny)
         distances = distances / variance
-        distances.diagonal(dim1=1, dim2=2).fill_(torch.inf)
+        distances = fill_diagonal(distances, torch.inf)
 
         # An edge's place is the better of its two: in the list of one end, or of the other.
         counts = self._counts()

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
+from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.eigen import eigen_by_products, eigenpairs
 from lrtorch.ops.memory import product
+from lrtorch.ops.products import soft_threshold_values
 from lrtorch.ops.spectral import (
     Eigen,
     Shrink,
@@ -112,6 +114,14 @@ class _CarriedEigenvectors:
 
 
 @dataclass(frozen=True)
+class _ByPolarFactors:
+    weight: float | Tensor
+
+    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
+        return Update(soft_threshold_values(target, self.weight * step), None)
+
+
+@dataclass(frozen=True)
 class _CarriedSubspace:
     penalty: SpectralPenalty
     width: int
@@ -168,6 +178,12 @@ class Schatten(SpectralPenalty):
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * singular_values(x).pow(self.p).sum(-1)
+
+    def block(self, problem: Problem) -> Block[Any]:
+        """The update for `method`. In a graph, the nuclear norm needs no singular vectors."""
+        if in_graph() and self.p == 1 and not self._width(problem):
+            return _ByPolarFactors(self.weight)
+        return super().block(problem)
 
     def shrinker(self, step: Tensor) -> Shrink:
         """The proximal step on singular values (B, 1, k)."""

@@ -166,7 +166,7 @@ class Admm:
             peak = data.detach().abs().amax((1, 2), keepdim=True) / sparse.weight
             dual = data / torch.maximum(spectral_norm(data.detach(), 20), peak).clamp_min(1e-30)
         first = zeros if problem.guess is None else data - problem.guess
-        step = size.new_ones(len(data), 1, 1) / self.mu
+        step = size.new_ones(data.shape[0], 1, 1) / self.mu
         state = AdmmState(zeros, first, dual, step, size, residual=size)
         if smooth is None:
             return state

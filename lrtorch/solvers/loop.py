@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.batches import join, pick
-from lrtorch.ops.device_reads import is_traced, known_true, time_to_check
+from lrtorch.ops.batches import choose, join, pick
+from lrtorch.ops.device_reads import in_graph, is_traced, known_true, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 UNSOUND = (
@@ -78,6 +78,8 @@ def iterate(
     States never change, so the few since the host last looked are simply kept. tol=0 runs
     exactly `max_iter` steps, and never looks.
     """
+    if in_graph():
+        return _iterate_in_graph(step, given, state, tol, max_iter)
     on_device = partial(torch.tensor, device=state.residual.device)
     active = list(range(len(state.residual)))
     counts = [max_iter] * len(active)
@@ -118,6 +120,20 @@ def iterate(
     if order != sorted(order):
         state = pick(state, on_device(order).argsort())
     return state, Status(state.residual <= tol, on_device(counts), state.residual)
+
+
+def _iterate_in_graph(
+    step: Callable[[Given, State], State], given: Given, state: State, tol: float, steps: int
+) -> tuple[State, Status]:
+    """Every sample takes all steps, and keeps the state at which it would have stopped."""
+    kept = state = step(given, state)
+    counts = torch.ones_like(state.residual, dtype=torch.long)
+    for _ in range(steps - 1):
+        state = step(given, state)
+        running = kept.residual > tol
+        kept = choose(running, state, kept)
+        counts = counts + running
+    return kept, Status(kept.residual <= tol, counts, kept.residual)
 
 
 def _remaining(before: float, now: float, tol: float) -> float:

@@ -1,0 +1,89 @@
+"""Linear algebra in a fixed number of matrix products, for graphs: ONNX has no factorisation."""
+
+import torch
+from torch import Tensor
+
+_INVERSE_STEPS = 16  # enough for a condition number of 5,000, once the diagonal is one
+_LIFTS, _POLISHES = 6, 4  # of a polar factor; they reach values down to 1/2,000 of the largest
+_SWEEPS = 3  # of Jacobi's rotations
+MOST_EIGENVECTORS = 8  # each sweep has as many rounds, so this bounds the graph's size
+
+
+def identity_like(square: Tensor) -> Tensor:
+    """(n, n), for matrices (..., n, n)."""
+    return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Of positive definite (B, n, n), by Newton's steps  X = X (2 I - A X)."""
+    identity = identity_like(matrix)
+    scale = (matrix * identity).sum(2, keepdim=True).rsqrt()
+    scale = scale * scale.mT
+    matrix = matrix * scale
+    found = identity / matrix.abs().sum(2, keepdim=True).amax(1, keepdim=True)
+    for _ in range(_INVERSE_STEPS):
+        found = found @ (2 * identity - matrix @ found)
+    return found * scale
+
+
+def polar(x: Tensor) -> Tensor:
+    """U V^T of a tall (B, m, n) = U s V^T, by the steps of Newton and Schulz."""
+    x = x * (x.square().sum((1, 2), keepdim=True) + 1e-30).rsqrt()
+    identity = torch.eye(x.shape[2], dtype=x.dtype, device=x.device)
+    for _ in range(_LIFTS):  # with Muon's coefficients, which raise small values the fastest
+        gram = x.mT @ x
+        x = x @ (3.4445 * identity + gram @ (2.0315 * gram - 4.775 * identity))
+    for _ in range(_POLISHES):
+        x = x @ (1.5 * identity - 0.5 * (x.mT @ x))
+    return x
+
+
+def soft_threshold_values(x: Tensor, cut: Tensor) -> Tensor:
+    """U max(s - cut, 0) V^T of (B, m, n) = U s V^T.
+
+    With Q = U V^T and A = Q^T x - cut I, that is Q (A + |A|) / 2, and |A| is A times its own Q.
+    """
+    if x.shape[1] < x.shape[2]:
+        return soft_threshold_values(x.mT, cut).mT
+    rotation = polar(x)
+    excess = rotation.mT @ x
+    excess = excess - cut * identity_like(excess)
+    return rotation @ ((excess + excess @ polar(excess)) / 2)
+
+
+def orthonormal(x: Tensor) -> Tensor:
+    """The Q of (B, m, k) = Q R, by the modified Gram-Schmidt process."""
+    rest = x.mT
+    units = []
+    for _ in range(x.shape[2]):
+        first, rest = rest[:, :1], rest[:, 1:]
+        units.append(first * (first @ first.mT + 1e-30).rsqrt())
+        if rest.shape[1]:
+            rest = rest - (rest @ units[-1].mT) * units[-1]
+    return torch.cat(units, 1).mT
+
+
+def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Falling eigenvalues (B, n), and eigenvectors, of a small symmetric (B, n, n).
+
+    Each round of Jacobi's method turns pairs of axes that share none.
+    """
+    size = matrix.shape[-1]
+    identity = identity_like(matrix)
+    count = 1 << (size - 1).bit_length()
+    rounds = [
+        matrix.new_tensor(
+            [[(i ^ j == turn) * (1 if i < j else -1) for j in range(size)] for i in range(size)]
+        )
+        for turn in range(1, count)
+    ]
+    vectors = identity
+    for signs in rounds * (_SWEEPS + count // 8):
+        values = (matrix * identity).sum(2, keepdim=True)
+        gaps = (values.mT - values) * signs
+        angles = torch.atan(2 * matrix * signs / (gaps + 1e-30)) / 2
+        turn = angles.sin() + identity * angles.sum(2, keepdim=True).cos()
+        matrix = turn.mT @ matrix @ turn
+        vectors = vectors @ turn
+    values, order = (matrix * identity).sum(2).topk(size)
+    return values, vectors.gather(2, order[:, None].expand(-1, size, -1))
