@@ -19,7 +19,10 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"low_rank.rank": (8, 4), "low_rank.softened": (True, True)},
     {"low_rank.rank": (24, 16), "low_rank.softened": (True, True)},
     {"solver.mu": (100.0, 200.0), "solver.growth": (1.5, 1.8)},
-    {"solver.mu": (0.06, 0.08), "solver.growth": (2.0, 3.0), "solver.tol": (0.02, 0.05)},
+    {"solver.mu": (0.06, 0.08), "solver.growth": (2.0, 3.0), "solver.tol": (0.02, 0.12)},
+    {"solver.mu": (0.08, 0.08), "solver.growth": (3.0, 3.0), "solver.tol": (0.05, 0.12)},
+    {"regions.grid": (16, 16), "regions.cell": (8, 6)},
+    {"patches.size": (32, 32), "patches.step": (24, 28)},
     {
         "hierarchy.embedding": (0.1, 0.25),
         "hierarchy.palette": (0.0, 0.12),

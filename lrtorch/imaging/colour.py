@@ -24,5 +24,4 @@ def to_lab(rgb: Tensor) -> Tensor:
     shifted = (rgb.flatten(2) + 0.055).div_(1.055)
     linear = _power_with_toe(shifted, (0.04045 + 0.055) / 1.055, 2.4, 1.055 / 12.92)
     lab = mix @ _power_with_toe(to_xyz @ linear, 0.008856, 1 / 3, 7.787)
-    lab[:, 0] -= 16
-    return lab.view(rgb.shape)
+    return lab.sub_(rgb.new_tensor([[16], [0], [0]])).view(rgb.shape)

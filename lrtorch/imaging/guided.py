@@ -18,8 +18,8 @@ def fit_guided(rgb: Tensor, values: Tensor, radius: int, epsilon: float) -> Tens
     means = box_mean(torch.cat([rgb, values, pairs.flatten(1, 2)], 1), radius)
     mean = means[:, :4]
     moments = means[:, 4:].unflatten(1, (3, 4)) - mean[:, :3, None] * mean[:, None]
-    moments.diagonal(dim1=1, dim2=2).add_(epsilon)
     (a, b, c, x), (_, d, e, y), (_, _, f, z) = (row.unbind(1) for row in moments.unbind(1))
+    a, d, f = a + epsilon, d + epsilon, f + epsilon
     # The adjugate of the symmetric covariance [[a, b, c], [b, d, e], [c, e, f]].
     aa = d * f - e * e
     ab = c * e - b * f

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.ops.portable import sample_bilinear
+from lrtorch.ops.portable import running_sum, sample_bilinear
 
 _PLAIN = 0.03  # the most that a bar strays from its own colour
 _EDGE_SHARE = 0.6  # of a bar's inner edge must differ from the bar
@@ -24,7 +24,7 @@ def picture_box(rgb: Tensor) -> Tensor:
     sides = torch.stack(strips, 1)  # top, left, bottom, right; rows run inwards
     differs = (sides - sides[:, :, :, :1].mean(-1, keepdim=True)).abs_().amax(2)
     share = differs.gt_(_PLAIN).mean(-1)
-    depth = (share < 0.02).cumprod(-1).sum(-1)
+    depth = (running_sum((share >= 0.02).to(share)) == 0).sum(-1)
     inside = share.gather(2, (depth[..., None] + 1).clamp_max(deep - 1))[..., 0]
     across = 1 - (depth.roll(1, 1) + depth.roll(-1, 1)) / side
     is_bar = (depth > 0) & (depth < deep - 1) & (inside > _EDGE_SHARE * across)

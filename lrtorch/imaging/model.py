@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lrtorch.imaging.batch import Batch, Images
+from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.precision import full_precision
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
@@ -41,6 +42,7 @@ class ImageModel(nn.Module):
     """
 
     task: ClassVar[str]
+    _created_as = "this model"  # its name in messages
     _place: Tensor
 
     def __init__(self) -> None:
@@ -69,6 +71,10 @@ class ImageModel(nn.Module):
         if self._place.is_cpu:
             return images.device
         return self._place.device
+
+    def obstacle_to_graph(self) -> str | None:
+        """Why the model cannot be one graph, or None if it can."""
+        return f"it does {self.task}, whose steps depend on the data"
 
     def train(self, mode: bool = True) -> Self:
         """Stay in evaluation mode, whatever a parent does.
@@ -136,7 +142,7 @@ class ImageModel(nn.Module):
 
 def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:
     """Join work(first row, last row + 1) over strips, which bounds a large image's temporaries."""
-    rows = max(1, _STRIP // width)
+    rows = height if in_graph() else max(1, _STRIP // width)
     first = work(0, min(rows, height))
     if rows >= height:
         return first

@@ -9,10 +9,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.ops.device_reads import in_graph
+
 
 def _extreme(x: Tensor, radius: int, pick: Callable[..., Tensor], beyond: float) -> Tensor:
     if not radius:
         return x
+    if in_graph():
+        return _pooled(x, radius, 1 if pick is torch.maximum else -1)
     x = F.pad(x, (radius,) * 4, value=beyond)
     side = 2 * radius + 1
     for axis in (-2, -1):
@@ -23,6 +27,15 @@ def _extreme(x: Tensor, radius: int, pick: Callable[..., Tensor], beyond: float)
             x = pick(x.narrow(axis, 0, span), x.narrow(axis, shift, span))
             reached = reached + shift
     return x
+
+
+def _pooled(x: Tensor, radius: int, sign: int) -> Tensor:
+    """In a graph, two poolings take the place of many small steps."""
+    planes = x.float().reshape(-1, 1, *x.shape[-2:])
+    planes = planes if sign > 0 else -planes
+    planes = F.max_pool2d(planes, (2 * radius + 1, 1), 1, (radius, 0))
+    planes = F.max_pool2d(planes, (1, 2 * radius + 1), 1, (0, radius))
+    return (planes if sign > 0 else -planes).view(x.shape).to(x.dtype)
 
 
 def _limits(x: Tensor) -> tuple[float, float]:

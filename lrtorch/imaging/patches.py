@@ -39,15 +39,15 @@ class Patches:
     @property
     def count(self) -> int:
         """The number of patches in one image."""
-        return len(self.index) // (self.size[0] * self.size[1])
+        return self.index.shape[0] // (self.size[0] * self.size[1])
 
     def cut(self, images: Tensor) -> Tensor:
         """(B, H, W) -> (B, patches, h, w)."""
-        pixels = images.flatten(1).gather(1, self.index.expand(len(images), -1))
-        return pixels.view(len(images), -1, *self.size)
+        pixels = images.flatten(1).gather(1, self.index.expand(images.shape[0], -1))
+        return pixels.view(images.shape[0], -1, *self.size)
 
     def average(self, patches: Tensor) -> Tensor:
         """(B, ...) in the order of `cut` -> (B, H, W)."""
-        index = self.index.expand(len(patches), -1)
+        index = self.index.expand(patches.shape[0], -1)
         sums = segment_sum(patches.flatten(1), index, self.share.numel())
         return sums.view(-1, *self.shape).mul_(self.share)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.portable import fill_diagonal
 from lrtorch.ops.segments import segment_sum
 
 _FAR = 1e9  # the squared distance of a centre that is not there
@@ -17,7 +18,9 @@ def pixel_positions(like: Tensor) -> Tensor:
     rows, columns = (
         torch.arange(size, dtype=like.dtype, device=like.device) + 0.5 for size in like.shape[-2:]
     )
-    return torch.stack(torch.meshgrid(rows, columns, indexing="ij")).expand(len(like), -1, -1, -1)
+    return torch.stack(torch.meshgrid(rows, columns, indexing="ij")).expand(
+        like.shape[0], -1, -1, -1
+    )
 
 
 def _around(grid: Tensor) -> Tensor:
@@ -83,20 +86,18 @@ def neighbouring_pixels(values: Tensor) -> tuple[Tensor, Tensor]:
 def adjacency(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(B, n, n): 1 where two regions touch."""
     first, second = neighbouring_pixels(labels)
-    zeros = labels.new_zeros((), dtype=dtype).expand(len(labels), count * count)
+    zeros = labels.new_zeros((), dtype=dtype).expand(labels.shape[0], count * count)
     room = huge_pages_like(zeros)
     touching = zeros.clone() if room is None else room.zero_()
     for row, column in ((first, second), (second, first)):
         touching.scatter_(1, torch.add(column, row, alpha=count), 1)
-    touching = touching.view(-1, count, count)
-    touching.diagonal(dim1=1, dim2=2).zero_()
-    return touching
+    return fill_diagonal(touching.view(-1, count, count), 0)
 
 
 def on_border(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(B, n): 1 where a region touches the image's edge."""
     rim = torch.cat([labels[:, 0], labels[:, -1], labels[:, :, 0], labels[:, :, -1]], 1)
-    return labels.new_zeros(len(labels), count, dtype=dtype).scatter_(1, rim, 1)
+    return labels.new_zeros(labels.shape[0], count, dtype=dtype).scatter_(1, rim, 1)
 
 
 def absorb_fragments(labels: Tensor, count: int) -> Tensor:

@@ -17,6 +17,9 @@ from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.prior import Prior, PriorMaps
 from lrtorch.saliency.scene import Scene, Superpixels
 
+# The least and the most pixels along a map's side. The grain of a finer one would give specks.
+_DRAWN = 160, 256
+
 
 class Description(NamedTuple):
     """A batch of photographs, less any letterbox bars, as superpixels."""
@@ -52,7 +55,7 @@ class Describe:
 
     def shrink(self, photos: list[Tensor]) -> Tensor:
         """Stacks (b, 3, H, W) of any sizes, as one batch of working images (B, 3, S, S)."""
-        side = max(self.regions.side, getattr(self.features, "side", 0))
+        side = max(self.regions.side, getattr(self.features, "side", 0), _DRAWN[0])
         return torch.cat([resize(photo, (side, side)) for photo in photos])
 
     def __call__(
@@ -66,8 +69,10 @@ class Describe:
             prior: the caller's own prior, (B, 1, h, w).
         """
         side = self.regions.side
-        box = picture_box(resize(small, (side, side)))
-        rgb = crop(small, box, small.shape[-1])
+        working = resize(small, (side, side))
+        box = picture_box(working)
+        source = small if getattr(self.features, "side", 0) > side else working
+        rgb = crop(source, box, source.shape[-1])
         scene = self.regions(resize(rgb, (side, side)))
         if maps is None:
             features = self.features(scene, rgb)
@@ -79,5 +84,5 @@ class Describe:
             prior_maps = PriorMaps(foreground, scene.border * (1 - foreground))
         elif self.prior is not None:
             prior_maps = self.prior(scene, features)
-        guide = pool_to(small, (side // 2, side // 2))
+        guide = resize(small, (min(small.shape[-1], _DRAWN[1]),) * 2)
         return Description(box, guide, scene, features, prior_maps)

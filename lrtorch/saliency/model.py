@@ -24,9 +24,11 @@ from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_plane
 from lrtorch.saliency.prior import Prior
 from lrtorch.saliency.refinement import Refinement
 from lrtorch.saliency.scene import Superpixels
-from lrtorch.saliency.scoring import Score, Scored, draw
+from lrtorch.saliency.scoring import Score, Scored
 from lrtorch.saliency.separation import Separation
 from lrtorch.solvers import Admm, Status
+from lrtorch.solvers.fixed import foreign_part, obstacle_to_graph
+from lrtorch.tracing import run_compiled, wants_whole_graph
 
 _CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
 
@@ -176,12 +178,35 @@ class SaliencyModel(ImageModel):
             features = batch.check_aligned(features, "features", small)
             prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
             chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
-            scored, status = in_chunks(stages.run, chunk, small, features, prior)
-            drawn = map(draw, batch.split(scored.coefficients), photos)
+            if features is None and prior is None and wants_whole_graph(self):
+                scored, status = run_compiled(self, _through_stages, small)
+            else:
+                scored, status = in_chunks(stages.run, chunk, small, features, prior)
+            drawn = map(_enlarged, batch.split(scored.map), photos)
             maps = [soft.to(output_device) for soft in drawn]
             status, trust = batch.restore_rows((status, scored.confidence), output_device)
             masks = batch.restore([soft >= 0.5 for soft in maps])
             return Saliency(batch.restore(maps), **status._asdict(), mask=masks, confidence=trust)
+
+    def maps_of(self, images: Tensor) -> Tensor:
+        """The stages alone, with no checks, which is what `export` traces.
+
+        Args:
+            images: floats (B, 3, H, W).
+        """
+        stages = self.stages()
+        photos = unit_rgb(images, self.normalized)
+        return _enlarged(stages.run(stages.describe.shrink([photos]))[0].map, photos)
+
+    def obstacle_to_graph(self) -> str | None:
+        """Why the model cannot be one graph, or None if it can."""
+        parts = {
+            name: getattr(self, name) for name in ("regions", "features", "prior", "refinement")
+        }
+        if self.solver is None:
+            return foreign_part(parts)
+        terms = self.low_rank, self.sparse, self.graph
+        return foreign_part(parts) or obstacle_to_graph(self.solver, *terms)
 
     def pseudo_labels(self, images: Images) -> tuple[Tensor, Tensor, Tensor]:
         """For `Head.fit`: features (B, C, h, w), labels (B, 1, h, w) and confidences (B,).
@@ -241,6 +266,14 @@ class SaliencyModel(ImageModel):
             return feature_planes(description.feature_maps(), getattr(self.head, "subspace", None))
         stages = self.stages()
         return picture_planes(stages.score.evidence(description, stages.decompose(description)))
+
+
+def _through_stages(model: SaliencyModel, small: Tensor) -> tuple[Scored, Status]:
+    return model.stages().run(small)
+
+
+def _enlarged(maps: Tensor, photos: Tensor) -> Tensor:
+    return resize(maps.to(photos.dtype), photos.shape[2:]).clamp_(0, 1)
 
 
 def _within_unit(prior: Tensor | None) -> Tensor | None:

@@ -15,7 +15,7 @@ from lrtorch.ops.segments import take_rows
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
-_WALK_STEPS = 30  # of conjugate gradient
+_WALK_STEPS = 12  # of conjugate gradient
 _ABSORBED = 0.15  # how strongly the border holds a walker
 _PATH_EDGES = 12  # the shortest of each region, along which paths are sought
 _LOST = 0.01  # how strongly every region holds one, so that far ones rarely arrive

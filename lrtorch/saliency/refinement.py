@@ -10,6 +10,7 @@ from lrtorch.errors import check_number
 from lrtorch.imaging.statistics import kernel_mean, min_max, otsu, squared_distances
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
+from lrtorch.ops.portable import fill_diagonal
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
@@ -139,6 +140,6 @@ class MeanField:
 
 def _messages(scene: Scene, colour: float, reach: float) -> Tensor:
     kernel = _bilateral(scene, colour, reach)
-    kernel.diagonal(dim1=1, dim2=2).zero_()
+    kernel = fill_diagonal(kernel, 0)
     # A region like no other hears little, instead of its least unlike neighbour.
     return kernel.div_(kernel.sum(1, keepdim=True) + 0.1)

@@ -13,9 +13,10 @@ from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.portable import fill_diagonal
 
 _TOUCHING = 10  # slots for the regions that one region touches
-_TIES = 32  # slots in the smoothness graph
+_TIES = 24  # slots in the smoothness graph
 # For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
 _TREES = {4: (30, 100, 300), 5: (100, 400, 2000)}
 _BANDWIDTH = 0.05  # of the graph's heat kernel, as in SMD
@@ -51,7 +52,7 @@ class Scene(Batched):
         """SMD's graph, (B, n, n): first and second neighbours, and all pairs on the border."""
         linked = torch.baddbmm(self.touching, self.touching, self.touching)
         linked = linked.addcmul_(self.border[:, :, None], self.border[:, None]).sign_()
-        linked.diagonal(dim1=1, dim2=2).zero_()
+        linked = fill_diagonal(linked, 0)
         return (self.scaled_gap / (-2 * _BANDWIDTH)).clamp_min_(-30).exp_().mul_(linked)
 
     @lazy
@@ -119,8 +120,9 @@ class Superpixels:
             torch.cat([rgb, lab, pixel_positions(rgb) / self.side], 1), labels, count
         )
         # The rare empty region takes the image's mean colour, so that it stands out nowhere.
-        means[:, :6] += (area == 0)[:, None] * (means[:, :6] @ area[..., None]) / self.side**2
-        mean_rgb, mean_lab, position = means.split([3, 3, 2], 1)
+        colours, position = means.split([6, 2], 1)
+        colours = colours + (area == 0)[:, None] * (colours @ area[..., None]) / self.side**2
+        mean_rgb, mean_lab = colours.chunk(2, 1)
         return Scene(
             rgb,
             labels,

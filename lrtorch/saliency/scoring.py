@@ -6,7 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lrtorch.errors import check_part
-from lrtorch.imaging.guided import apply_guided, fit_guided
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.filters import three_tap_blur
+from lrtorch.imaging.guided import fit_guided
 from lrtorch.imaging.letterbox import uncrop
 from lrtorch.imaging.statistics import colour_varies
 from lrtorch.nn import MaskHead
@@ -17,18 +19,15 @@ from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.refinement import Refinement
 from lrtorch.saliency.separation import Separated
 
+_EDGE_VARIANCE = 1e-4  # of the colours in a window, from which the map follows them
+
 
 class Scored(NamedTuple):
-    """A batch of maps, in a form that can be drawn at any size."""
+    """A batch of maps, at the working size."""
 
     scores: Tensor  # (B, n), of the superpixels
-    coefficients: Tensor  # (B, 4, s, s), of the guided filter
+    map: Tensor  # (B, 1, s, s) in [0, 1]
     confidence: Tensor  # (B,)
-
-
-def draw(coefficients: Tensor, photos: Tensor) -> Tensor:
-    """The maps (B, 1, H, W) of photographs (B, 3, H, W), from their `Scored.coefficients`."""
-    return apply_guided(coefficients.to(photos.dtype), photos).clamp_(0, 1)
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,15 @@ class Score:
         scores = scores * colour_varies(scene.lab)
         trust = confidence(scores, scene, description.features)
         shown = scores * (trust[:, None] > head.least_confidence) if head else scores
-        coarse = uncrop(description.paint(shown, description.guide.shape[2:]), description.box)
-        coefficients = fit_guided(description.guide, coarse, radius=1, epsilon=1e-3)
-        return Scored(scores, coefficients, trust)
+        return Scored(scores, _drawn(shown, description), trust)
+
+
+def _drawn(scores: Tensor, description: Description) -> Tensor:
+    """The superpixels' scores, carried to the colour edges of the guide by a guided filter."""
+    guide = description.guide
+    size = (description.scene.labels.shape[-1] // 2,) * 2
+    coarse = uncrop(description.paint(scores, size), description.box)
+    coefficients = fit_guided(resize(guide, size), coarse, radius=1, epsilon=_EDGE_VARIANCE)
+    slopes, offset = resize(coefficients, guide.shape[2:]).split([3, 1], 1)
+    fine = (slopes * guide).sum(1).add_(offset[:, 0]).clamp_(0, 1)
+    return three_tap_blur(fine, 1, centre=2.0)[:, None]

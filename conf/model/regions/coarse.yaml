@@ -1,5 +1,5 @@
 _target_: lrtorch.saliency.Superpixels
 grid: 16
-cell: 8
+cell: 6
 compactness: 20.0
 iterations: 3

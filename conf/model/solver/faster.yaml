@@ -2,5 +2,5 @@
 _target_: lrtorch.solvers.Admm
 mu: 0.08
 growth: 3.0
-tol: 5.0e-2
+tol: 0.12
 max_iter: 60
