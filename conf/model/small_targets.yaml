@@ -6,3 +6,5 @@ defaults:
 _target_: lrtorch.infrared.SmallTargetsModel
 head: builtin
 min_probability: 0.5
+patches:
+  step: 28

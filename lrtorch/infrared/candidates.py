@@ -52,7 +52,8 @@ class Candidates(NamedTuple):
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
         detail = sample_bilinear(clutter, grid)[:, 0, 0]
-        return cls(peak, real, detail, crowd_of(strength), target.mean((1, 2))[:, None], level)
+        crowd = crowd_of(block_peaks(strength))
+        return cls(peak, real, detail, crowd, target.mean((1, 2))[:, None], level)
 
 
 def peaks(strength: Tensor, rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -86,14 +87,18 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
     return resize(_coarse_mean(x, blocks), x.shape[1:])[:, 0]
 
 
-def crowd_of(strength: Tensor) -> Tensor:
-    """(B, 2): each frame's highest peak, and the last of its crowd of peaks."""
+def block_peaks(strength: Tensor) -> Tensor:
+    """The highest value in each block of (B, H, W), falling: (B, blocks)."""
     side = 2 * _BLOCK
     (height, width) = strength.shape[1:]
     bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
-    tops = bands.amax(2).view(len(strength), -1, side).amax(2)  # twice as fast as max_pool2d
-    tops = tops.topk(min(_CROWD, (tops.shape[1] + 1) // 2)).values
-    return torch.cat([tops[:, :1], tops[:, -1:]], 1)
+    tops = bands.amax(2).flatten(1).unflatten(1, (-1, side)).amax(2)  # twice as fast as max_pool2d
+    return tops.sort(descending=True).values
+
+
+def crowd_of(tops: Tensor) -> Tensor:
+    """(B, 2): of each frame's `block_peaks`, the highest, and the last of its crowd."""
+    return torch.cat([tops[:, :1], tops[:, min(_CROWD, (tops.shape[1] + 1) // 2) - 1, None]], 1)
 
 
 def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:

@@ -54,9 +54,9 @@ def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     samples = min(_SAMPLES, flat.shape[1])
     stride = int(0.618034 * flat.shape[1]) | 1
     turns = torch.arange(0, samples * stride, stride, device=grey.device)
-    sample = flat.index_select(1, turns.fmod_(flat.shape[1]))
+    sample = flat.index_select(1, turns % flat.shape[1])
     usual = (sample > least) & (sample < most)
-    ordered = torch.where(usual, sample, torch.nan).sort(1).values
+    ordered = torch.where(usual, sample, torch.inf).sort(1).values
     count = usual.sum(1, True)
     tail = (count * _TAIL).long()
     low = ordered.gather(1, tail)

@@ -1,9 +1,11 @@
 """From a target image to verified, outlined detections."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, s
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
 from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.segments import segment_min, take
 from lrtorch.parts import Unused
 
@@ -23,6 +25,13 @@ _MOST_LIFT = 1.4  # the most by which being distinct raises a score
 _SMALL = 70  # pixels; a larger blob is raised less, or a quiet sky's clouds would pass
 _SEED_SHARE = 0.35  # of its peak in the target image, at which a blob is first outlined
 LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
+
+
+class Scored(NamedTuple):
+    """One stack's maps."""
+
+    map: Tensor  # (B, H, W) in [0, 1]
+    crowded: Tensor  # (B,), true where a frame has more clear peaks than were examined
 
 
 @dataclass(frozen=True)
@@ -141,6 +150,9 @@ class Detector:
         columns = describe(windows, values, blob, scores)
         table = Detections(*(column[rows, order].to(home) for column in columns))
         counts = kept.sum(1).tolist() if not is_traced(kept) else [count] * len(sizes)
+        if known_true(passed.all(1).any()) and count > 1:
+            message = f"all {count} peaks that were examined are targets, so there may be more"
+            warnings.warn(f"{message}; raise detector.candidates", stacklevel=2)
         each = (table.first(*x) for x in enumerate(counts))
         blobs = blob.mul_(kept[..., None, None]).split(lengths)
         for its_windows, shown, frames in zip(own, blobs, stacks, strict=True):
@@ -186,9 +198,9 @@ class RuleDetector:
 
     detector: Detector
 
-    def __call__(self, frames: Frames, target: Tensor) -> Tensor:
-        """The map, which is the target image (B, H, W) itself."""
-        return target
+    def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
+        """Each map is the target image (B, H, W) itself."""
+        return [Scored(x, torch.zeros_like(x[:, 0, 0], dtype=torch.bool)) for x in targets]
 
     def report(
         self, stacks: list[Tensor], maps: list[Tensor], device: torch.device

@@ -9,18 +9,27 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.infrared.detection import LEAST_SPREAD, Detections
-from lrtorch.infrared.head_planes import Contrasts, Squares
+from lrtorch.imaging.morphology import dilate
+from lrtorch.infrared.candidates import peaks
+from lrtorch.infrared.detection import LEAST_SPREAD, Detections, Scored
+from lrtorch.infrared.head_planes import Contrasts, Squares, Views
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH
 from lrtorch.nn import Example, MaskHead
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.batches import in_chunks, join, pick
+from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.segments import take
 
-_CANDIDATES = 10  # in a small frame
+_CANDIDATES = 10  # in a small frame, beside the peaks that are clear
 _PIXELS_A_CANDIDATE = 16_384  # in a large one
+_FAINTEST = 0.2  # of the best peak's rank, under which a peak is worth a look only if it is clear
+_CLEAR = 8  # times the clutter round it: such a peak is examined, however many there are
+MOST_PEAKS = 1024  # in a frame
+GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
 _MOST_ODDS = 16  # the most by which a large frame divides a target's odds
-_WINDOWS_AT_ONCE = 256  # through the head, which bounds its memory
+_WINDOWS_AT_ONCE = 64  # through the head on the CPU, which fit its cache
 _FRAGMENT_GAP = 4  # pixels
+_MOST_LABELLED = 32  # targets of one frame that a head learns from
 _LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
 
 
@@ -31,20 +40,26 @@ class HeadDetector:
     head: MaskHead
     min_probability: float
 
-    def __call__(self, frames: Frames, target: Tensor) -> Tensor:
-        """The probability (B, H, W) that each pixel is part of a target, from the target image."""
-        contrasts = Contrasts.of(frames.values, target)
-        count = _candidates_in(target)
-        squares = contrasts.candidates(count)
-        planes = contrasts.planes(squares).flatten(0, 1)
-        del contrasts
-        logits = torch.cat([self.head(chunk) for chunk in planes.split(_WINDOWS_AT_ONCE)])
-        # A large frame has more peaks that could be false, so each needs more evidence.
-        logits -= math.log(min(count / _CANDIDATES, _MOST_ODDS))
-        soft = squares.paint(logits.sigmoid_().view_as(squares.inside), target)
-        if frames.present is not None:
-            soft.mul_(frames.present)
-        return soft
+    def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
+        """The probability that each pixel is part of a target. All windows make one batch."""
+        found = [_windows(x.values, target) for x, target in zip(stacks, targets, strict=True)]
+        views = join([views for _, views, _, _ in found])
+        logits = in_chunks(self._logits, _WINDOWS_AT_ONCE, views.values, views)
+        counts = [squares.frame.shape[0] for squares, *_ in found]
+        results = []
+        for frames, own, (squares, _, wanted, crowded) in zip(
+            stacks, logits.split(counts), found, strict=True
+        ):
+            # A large frame has more peaks that could be false, so each needs more evidence.
+            own = own - math.log(min(_candidates_in(frames.values) / _CANDIDATES, _MOST_ODDS))
+            soft = squares.paint(own.sigmoid_() * wanted[:, None, None], frames.values)
+            results.append(
+                Scored(soft if frames.present is None else soft * frames.present, crowded)
+            )
+        return results
+
+    def _logits(self, values: Tensor, views: Views) -> Tensor:
+        return self.head(views.planes()[:, : self.head.planes])[:, 0]
 
     def report(
         self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
@@ -64,7 +79,10 @@ class HeadDetector:
             chances = soft.cpu().numpy()
             values = frame.cpu().numpy()
             outlines = chances >= min(0.5, self.min_probability)
-            labels = ndimage.label(outlines, np.ones((3, 3)))[0]
+            labels = np.zeros(outlines.shape, np.int32)
+            lit = np.flatnonzero(outlines.any(1))  # labelling every row took a tenth of all time
+            lit = np.union1d(lit, lit + 1)[:-1]
+            labels[lit], _ = ndimage.label(outlines[lit], np.ones((3, 3)))
             for number, box in enumerate(ndimage.find_objects(labels), 1):
                 near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
                 blob = labels[near] == number
@@ -86,31 +104,77 @@ def labelled_windows(
     mask = label.nan_to_num(0)
     known = label.isfinite().to(frames)
 
-    def cut(squares: Squares) -> list[Example]:
-        labelled = (squares.cut(x)[0, :, None] for x in (mask, known))
-        every = map(Example, contrasts.planes(squares)[0], *labelled)
-        return [each for each in every if each.weight.any()]
+    def cut(places: Tensor, wanted: Tensor) -> list[Example]:
+        squares = Squares.round(*_listed(places, wanted)[:2], frames)
+        labelled = (squares.cut(x)[:, None] for x in (mask, known))
+        every = map(Example, contrasts.views(squares).planes(), *labelled)
+        return [each for each in every if each.weight.any() and wanted.any()]
 
-    count = _candidates_in(frames)
-    others = [each for each in cut(contrasts.candidates(count)) if not each.target.any()]
-    return cut(contrasts.round_targets(mask, count)), others
+    lit = contrasts.strength * (mask > 0.5)
+    targets = cut(*peaks(lit, lit * (lit == dilate(lit, 6)), _MOST_LABELLED))
+    return targets, [each for each in cut(*_candidates(contrasts)[:2]) if not each.target.any()]
 
 
 def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
     """Those of the windows with no target in which the head finds one."""
     if not empty:
         return []
-    soft = head(torch.stack([each.planes for each in empty]).float()).sigmoid()
+    soft = head(torch.stack([each.planes[: head.planes] for each in empty]).float()).sigmoid()
     pairs = zip(empty, soft, strict=True)
     return [each for each, found in pairs if (found * each.weight).max() > _LEAST_ALARM]
 
 
+def _windows(frames: Tensor, target: Tensor) -> tuple[Squares, Views, Tensor, Tensor]:
+    """A stack's windows, what they show, which of them count, and which frames are crowded."""
+    contrasts = Contrasts.of(frames, target)
+    places, wanted, crowded = _candidates(contrasts)
+    frame, place, wanted = _listed(places, wanted)
+    squares = Squares.round(frame, place, frames)
+    return squares, contrasts.views(squares), wanted, crowded
+
+
+def _candidates(contrasts: Contrasts) -> tuple[Tensor, Tensor, Tensor]:
+    """Peaks (B, K), best first; which of them are wanted; and which frames may have more."""
+    strength = contrasts.strength
+    rank = strength * contrasts.clutter.rsqrt().clamp_max_(10)
+    usual = _candidates_in(strength)
+    count = max(GRAPH_PEAKS, usual + 1)
+    while True:
+        places, real = peaks(strength, rank, count)
+        ranks, heights, clutter = (
+            take(x.flatten(1), places) for x in (rank, strength, contrasts.clutter)
+        )
+        is_early = torch.arange(places.shape[1], device=places.device) < usual
+        is_clear = heights > _CLEAR * clutter
+        wanted = real & (is_clear | (is_early & (ranks > _FAINTEST * ranks[:, :1])))
+        crowded = wanted[:, -1] & (places.shape[1] == count)
+        most = max(MOST_PEAKS, 2 * usual)
+        if count >= most or not known_true(crowded.any()):
+            return places, wanted, crowded
+        count = min(4 * count, most)
+
+
+def _listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The frame and the place (N,) of each peak, and whether it is wanted.
+
+    Only a graph lists the others, which cost it as much. The list is never empty.
+    """
+    frames = torch.arange(places.shape[0], device=places.device)[:, None].expand_as(places)
+    listed = frames.flatten(), places.flatten(), wanted.flatten()
+    if is_traced(places):
+        return listed
+    chosen = listed[2].nonzero()[:, 0]
+    return pick(listed, chosen if len(chosen) else chosen.new_zeros(1))
+
+
 def _candidates_in(frames: Tensor) -> int:
-    return max(_CANDIDATES, frames[0].numel() // _PIXELS_A_CANDIDATE)
+    return max(_CANDIDATES, frames.shape[1] * frames.shape[2] // _PIXELS_A_CANDIDATE)
 
 
 def _is_a_fragment(blob: Any, labels: Any) -> bool:
     """Whether a much larger blob lies within a few pixels of this one."""
+    if np.count_nonzero(labels) <= 3 * blob.sum():
+        return False
     close = np.unique(labels[ndimage.maximum_filter(blob, 2 * _FRAGMENT_GAP + 1) & (labels > 0)])
     return bool(np.bincount(labels.ravel())[close].max() > 2 * blob.sum())
 

@@ -1,5 +1,6 @@
 """Small targets: the background's patches are low-rank, and targets are sparse."""
 
+import warnings
 from abc import ABCMeta
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,21 +12,28 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.infrared.detection import Detector, RuleDetector
+from lrtorch.infrared.detection import Detector, RuleDetector, Scored
 from lrtorch.infrared.head_detector import HeadDetector, false_alarms, labelled_windows
 from lrtorch.infrared.head_planes import COUNT
 from lrtorch.infrared.patch_image import PatchImage
-from lrtorch.infrared.sensor import Normalise
-from lrtorch.infrared.separation import Separator
+from lrtorch.infrared.sensor import Frames, Normalise
+from lrtorch.infrared.separation import Separated, Separator
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join
+from lrtorch.ops.device_reads import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
+from lrtorch.solvers.fixed import foreign_part, obstacle_to_graph
+from lrtorch.tracing import run_compiled, wants_whole_graph
 
 _LEAST_SIDE = 8  # pixels, of a frame
+_FIRST_LOGIT = -5.0
+CROWDED = (
+    "a frame has more clear peaks than the limit, so it may have more targets; cut it into tiles"
+)
 _SHARED_PIXELS = 2**22  # of the stacks that are solved together
 
 
@@ -41,6 +49,7 @@ class Targets(Prediction):
         target: the frame less its background.
         detections: a `Detections` for each frame.
         repaired: (B,), the number of pixels that were taken for defects.
+        crowded: (B,), true where a head met more clear peaks than its limit, which also warns.
     """
 
     mask: Any
@@ -48,6 +57,7 @@ class Targets(Prediction):
     target: Any
     detections: Any  # a Detections for each frame
     repaired: Any = None  # (B,), the pixels that were taken for defects
+    crowded: Any = None
 
 
 class Stages(NamedTuple):
@@ -56,6 +66,13 @@ class Stages(NamedTuple):
     describe: Normalise
     decompose: Separator
     score: RuleDetector | HeadDetector
+
+    def run(self, stacks: list[Tensor]) -> list[tuple[Frames, Separated, Scored]]:
+        """All three, on stacks (b, C, H, W) of any sizes, which share their calls."""
+        described = [self.describe(stack) for stack in stacks]
+        separated = self.decompose(described)
+        scored = self.score(described, [each.target for each in separated])
+        return list(zip(described, separated, scored, strict=True))
 
 
 class InfraredModel(ImageModel, metaclass=ABCMeta):
@@ -155,7 +172,9 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
             results = [each for stacks in runs for each in self._solved(stacks, output_device)]
             *planes, rows = zip(*results, strict=True)
             soft, mask, background, target, found = map(batch.restore, planes)
-            status, repaired = batch.restore_rows(join(rows), output_device)
+            status, repaired, crowded = batch.restore_rows(join(rows), output_device)
+            if known_true(crowded.any()):
+                warnings.warn(CROWDED, stacklevel=2)
             return Targets(
                 soft,
                 status.converged,
@@ -166,7 +185,25 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
                 target,
                 found,
                 repaired,
+                crowded,
             )
+
+    def maps_of(self, images: Tensor) -> Tensor:
+        """The stages alone, with no checks, which is what `export` traces.
+
+        Args:
+            images: floats (B, 1, H, W).
+        """
+        return _through_stages(self, images)[2].map[:, None]
+
+    def obstacle_to_graph(self) -> str | None:
+        """Why the model cannot be one graph, or None if it can."""
+        if self.solver is None:
+            return "it has a filter in place of a solver"
+        if getattr(self.low_rank, "method", None) != "subspace":
+            return "low_rank.method must be subspace"
+        terms = self.low_rank, self.sparse, None
+        return foreign_part({"patches": self.patches}) or obstacle_to_graph(self.solver, *terms)
 
     def read_head(self, choice: HeadChoice) -> MaskHead | None:
         """The head that a `head` setting asks for.
@@ -178,7 +215,10 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
 
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
-        return MaskHead("small_targets", COUNT, (12, 24, 40))
+        head = MaskHead("small_targets", COUNT, (12, 24, 40))
+        # From a high bias a head learns only what to subtract, and its scores all saturate.
+        head.state_dict()["last.bias"].fill_(_FIRST_LOGIT)
+        return head
 
     def examples(self, frames: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
         """What a head learns from: windows round each target, and round the other peaks.
@@ -189,6 +229,10 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
         """
         for frame, label in zip(frames, labels, strict=True):
             targets, others = self.windows(frame, label)
+            count = COUNT if self.head is None else self.head.planes
+            targets, others = (
+                [x._replace(planes=x.planes[:count]) for x in xs] for xs in (targets, others)
+            )
             yield from targets + others
             if self.head is not None:
                 yield from false_alarms(self.head, others)
@@ -210,15 +254,17 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
     def _solved(self, stacks: list[Tensor], device: torch.device) -> Iterator[tuple[Any, ...]]:
         """For each stack: its maps, masks, backgrounds, targets, detections, and rows of facts."""
         stages = self.stages()
-        described = [stages.describe(stack) for stack in stacks]
-        targets, statuses = zip(*stages.decompose(described), strict=True)
-        maps = list(map(stages.score, described, targets))
-        reports = stages.score.report([frames.values for frames in described], maps, device)
-        each = zip(described, targets, maps, reports, statuses, strict=True)
-        for frames, target, soft, (mask, found), status in each:
+        if wants_whole_graph(self):
+            results = [run_compiled(self, _through_stages, stack) for stack in stacks]
+        else:
+            results = stages.run(stacks)
+        values = [frames.values for frames, _, _ in results]
+        reports = stages.score.report(values, [scored.map for *_, scored in results], device)
+        for (frames, (target, status), scored), (mask, found) in zip(results, reports, strict=True):
             background = frames.values.sub_(target).mul_(frames.span).add_(frames.low)
-            planes = soft, mask, background, target * frames.span
-            yield *(x[:, None].to(device) for x in planes), found, (status, frames.repaired)
+            planes = scored.map, mask, background, target * frames.span
+            facts = status, frames.repaired, scored.crowded
+            yield *(x[:, None].to(device) for x in planes), found, facts
 
 
 class SmallTargetsModel(InfraredModel):
@@ -234,6 +280,10 @@ class SmallTargetsModel(InfraredModel):
         self, head: HeadChoice = "builtin", min_probability: float = 0.5, **parts: Any
     ) -> None:
         super().__init__(head=head, min_probability=min_probability, **parts)
+
+
+def _through_stages(model: InfraredModel, stack: Tensor) -> tuple[Frames, Separated, Scored]:
+    return model.stages().run([stack])[0]
 
 
 def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:

@@ -132,7 +132,7 @@ class PatchImage:
         for frames, tiling in zip(stacks, tilings, strict=True):
             target, status = join(solved.pop(0))
             if tiling is not None:
-                target = tiling.average(target.view(len(frames), -1))
+                target = tiling.average(target.view(frames.shape[0], -1))
                 status = status.worst_of(tiling.count)
             results.append((target, status))
         return results
@@ -153,8 +153,10 @@ class PatchImage:
         patches = Patches.over(tiles, (height, width), (step, step))
         most_rank = max(1, min(patches.count, height * width) // 2)  # for a small frame
         term = low_rank.within_rank(most_rank).on_patches(height)
-        size = max(1, _CPU_CHUNK // len(patches.index)) if on_host(tiles) else len(tiles)
-        return [_Piece(owner, chunk, patches, term) for chunk in tiles.split(size)]
+        chunks = (
+            tiles.split(max(1, _CPU_CHUNK // len(patches.index))) if on_host(tiles) else [tiles]
+        )
+        return [_Piece(owner, chunk, patches, term) for chunk in chunks]
 
     def _solve(
         self, pieces: list[_Piece], sparse: Term, solver: Admm
@@ -165,7 +167,7 @@ class PatchImage:
         if self.edges:
             weights = _matrices(pieces, lambda tiles: (self.edges * _edges(tiles)).exp(), 1)
         parts = solver.solve(matrix.div_(scale), pieces[0].term, sparse, column_weights=weights)
-        counts = [len(piece.tiles) for piece in pieces]
+        counts = [piece.tiles.shape[0] for piece in pieces]
         each = (x.split(counts) for x in (parts.sparse, scale, *parts.status))
         for (_, _, patches, _), own, size, *status in zip(pieces, *each, strict=True):
             yield patches.average(own[:, : patches.count]).mul_(size), Status(*status)

@@ -78,7 +78,7 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
     present = None
     if stack.is_floating_point() and not known_without_waiting(grey.sum().isfinite()):
         present = grey.isfinite()
-    repaired = torch.zeros(len(grey), dtype=torch.long, device=grey.device)
+    repaired = torch.zeros(grey.shape[0], dtype=torch.long, device=grey.device)
     if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
         present = ~wild if present is None else present & ~wild
         repaired = wild.sum((1, 2))

@@ -19,6 +19,7 @@ from lrtorch.app.tasks.base import (
 from lrtorch.app.tasks.drawing import Views, preview, stretched
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
+from lrtorch.infrared.model import CROWDED
 from lrtorch.io.pixels import as_frame
 from lrtorch.io.samples import synthetic_frame as synthetic_frame  # released here
 from lrtorch.io.source import Array, Picture
@@ -48,10 +49,14 @@ class InfraredRunner(Runner[InfraredModel]):
             status_rows(result),
             result.detections,
             result.repaired.tolist(),
+            result.crowded.tolist(),
         )
-        for soft, mask, row, found, repaired in zip(*each, strict=True):
+        for soft, mask, row, found, repaired, crowded in zip(*each, strict=True):
             rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
-            notes = (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
+            notes: tuple[str, ...] = (
+                (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
+            )
+            notes += (CROWDED,) if crowded else ()
             yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
 
 
