@@ -12,10 +12,19 @@ if TYPE_CHECKING:
     from lrtorch.decomposition import decompose
     from lrtorch.embedding import embed
     from lrtorch.estimator import RobustPCA as RobustPCA
+    from lrtorch.exporting import export
     from lrtorch.factory import create_model
 
 __version__ = "0.2.0"
-__all__ = ["ConvergenceWarning", "InputError", "create_model", "decompose", "embed", "list_models"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "create_model",
+    "decompose",
+    "embed",
+    "export",
+    "list_models",
+]
 
 # Loaded on first use, so that the command line can answer without importing torch.
 _HOMES = {
@@ -23,6 +32,7 @@ _HOMES = {
     "create_model": "factory",
     "decompose": "decomposition",
     "embed": "embedding",
+    "export": "exporting",
     "list_models": "config",
 }
 

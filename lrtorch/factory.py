@@ -29,7 +29,8 @@ def create_model(
     Args:
         name: one of `list_models()`.
         paper: run the paper's whole method, in place of the faster defaults.
-        compile: run the solver's steps through `torch.compile`.
+        compile: run the model's stages through `torch.compile`, as one graph. In a model that
+            `export` does not cover, only the solver's steps are compiled.
         **overrides: any key of the model's config. `sparse="l1"` picks another option of a group.
             `sparse={"weight": 0.2}` changes values within it, and so does the key
             `"sparse.weight"`. `sparse=L1(0.2)` passes an object of your own.
@@ -65,6 +66,7 @@ def create_model(
         section, last = locate(config, key)
         section[last] = value
     model = build(config)
+    model._created_as = name
     for setting in unused_settings(model, _keys_set_by(overrides)):
         warn_no_effect(*setting)
     return compiling(model, compile)

@@ -4,8 +4,10 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 from skimage import data
+from torch import Tensor
 
 from lrtorch.io.source import Array
+from lrtorch.io.tensors import as_tensor
 
 
 def synthetic_frame(targets: list[tuple[int, int]]) -> tuple[Array, Array]:
@@ -47,3 +49,13 @@ def demo_sequence(count: int = 60) -> tuple[Array, Array]:
     frames += rng.normal(0, 1.5, frames.shape) + rng.normal(0, 1, 256)
     frames[:, 150, 30] = 255
     return frames.clip(0, 255).round().astype(np.uint8), places
+
+
+def trial_images(task: str) -> list[Tensor]:
+    """A few sample pictures (C, H, W) of uint8, for an infrared or any other model."""
+    if task != "infrared":
+        return [
+            as_tensor(x) for x in (data.coffee(), data.chelsea(), data.astronaut(), data.rocket())
+        ]
+    places = [(30, 40), (20, 100), (50, 250)]
+    return [as_tensor(synthetic_frame(places[:count])[0]) for count in (1, 2, 3)]
