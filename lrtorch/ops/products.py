@@ -77,7 +77,7 @@ def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
         )
         for turn in range(1, count)
     ]
-    vectors = identity
+    vectors = identity.expand_as(matrix)
     for signs in rounds * (_SWEEPS + count // 8):
         values = (matrix * identity).sum(2, keepdim=True)
         gaps = (values.mT - values) * signs
