@@ -1,7 +1,7 @@
 """The one place where image tensors are checked and brought to a common form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -60,6 +60,10 @@ class Batch:
     def order(self) -> list[int]:
         """The caller's place for each image of the stacks, one stack after another."""
         return [place for places in self.members for place in places]
+
+    def each(self) -> list[Tensor]:
+        """The images (C, H, W), in the caller's order."""
+        return replace(self, form="list").restore(self.stacks)
 
     def split(self, joined: Tensor) -> tuple[Tensor, ...]:
         """Cut a (B, ...) tensor in stack order into one piece for each stack."""

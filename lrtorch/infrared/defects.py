@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import known_without_waiting
+from lrtorch.ops.device_reads import known_true, known_without_waiting
 
 _SAMPLES = 2048  # pixels from which a frame's usual range is found
 _TAIL = 0.04  # of the samples lie beyond each end of the usual range
@@ -25,7 +25,8 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
     span = high - low
     floor = low - _COLD * span
     ceiling = high + _COLD * span
-    if known_without_waiting(~((least < floor) | (most > ceiling)).any()):
+    # One wait for the device costs less than the hundreds of calls that it spares most frames.
+    if known_true(~((least < floor) | (most > ceiling)).any()):
         return None
     cold = grey < floor
     beyond = (grey < floor) | (grey > ceiling)
@@ -34,7 +35,7 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
         lines = _share(beyond, (along,)) > _WILD_LINE
         # A wide band is a horizon or a warm wall, and a line of the sensor is thin.
         wild = wild | (lines & _is_thin(lines))
-    if known_without_waiting(~wild.any()):
+    if known_true(~wild.any()):
         return None
     return wild
 

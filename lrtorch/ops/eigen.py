@@ -58,8 +58,9 @@ def eigen_by_products(matrix: Tensor, start: Tensor | None = None) -> tuple[Tens
         return products.eigenpairs(matrix)
     wide = widest(matrix)
     size = matrix.shape[-1]
-    powers, sweeps = _WARM if start is not None else (_COLD[0], _COLD[1] + 2 * size.bit_length())
+    powers, sweeps = _WARM
     if start is None:
+        powers, sweeps = _COLD[0], min(_COLD[1] + 2 * size.bit_length(), size + 2)
         start = torch.eye(size, dtype=wide.dtype, device=wide.device).expand_as(wide)
     vectors = widest(start)
     for _ in range(powers):

@@ -61,8 +61,15 @@ class Merges(Batched):
         return take(self.levels, apart.clamp_max_(rounds - 1))
 
 
-def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cost) -> Merges:
-    """Join the cheapest neighbours until none are left.
+def merge(
+    first: Tensor,
+    second: Tensor,
+    edges: Tensor,
+    nodes: Tensor,
+    cost: Cost,
+    rounds: int | None = None,
+) -> Merges:
+    """Join the cheapest neighbours until none are left, or for so many `rounds`.
 
     `first` and `second` are (B, E); an edge from a node to itself is padding. `edges` (B, c, E)
     and `nodes` (B, C, n) hold quantities that add up when edges or nodes merge.
@@ -79,7 +86,7 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
     rows = nodes.mT.contiguous()
     size = count
     pairs = torch.cat([first, second], 1)
-    for round_ in range(1, _rounds(count) + 1):
+    for round_ in range(1, (rounds or _rounds(count)) + 1):
         pairs, edges = _fuse(pairs, edges, size)
         first, second = pairs.chunk(2, 1)
         live = first != second

@@ -1,14 +1,16 @@
 """The contour-driven hierarchy: what it costs to merge two regions."""
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.errors import check_number
+from lrtorch.errors import check_flag, check_number
 from lrtorch.imaging.superpixels import pool
-from lrtorch.ops.segments import take, take_rows
+from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.segments import renumber, segment_sum, take, take_rows
 from lrtorch.segmentation.agglomeration import Cost, Merges, merge
 from lrtorch.segmentation.boundaries import GROUPS, Borders
 from lrtorch.segmentation.cuts import CONTOUR_POWER
@@ -33,16 +35,41 @@ _VOTERS = (
     (0.3, 2, 0.5, 1.5, 0.5, 1),
     (0, 0, 1.5, 1, 1.5, 1),
 )
+_SHARED_ROUNDS = 1  # of merging, which leaves the voters two fifths of the superpixels
 _LAST = (0.2, 0.2, 0.2, 0.5)  # multiples of the cues' weights in the last pass
+
+
+class RegionGraph(NamedTuple):
+    """B graphs of n regions, and of the E borders between them."""
+
+    first: Tensor  # (B, E)
+    second: Tensor
+    length: Tensor
+    nodes: Tensor  # (B, C, n): each region's area, and its cues times that
+
+    def merged(self, strengths: list[Tensor], cost: Cost, rounds: int | None = None) -> Merges:
+        """One hierarchy of each image for each of the borders' strengths, all as one batch."""
+        count = len(strengths)
+        edges = torch.cat([torch.stack([self.length, self.length * x], 1) for x in strengths])
+        first, second = (x.repeat(count, 1) for x in (self.first, self.second))
+        return merge(first, second, edges, self.nodes.repeat(count, 1, 1), cost, rounds)
+
+    def contracted(self, roots: Tensor) -> "RegionGraph":
+        """With the regions that share a root (B, n) as one. The borders keep their places."""
+        count = roots.shape[1]
+        number = renumber(roots, count)
+        if not is_traced(number):
+            count = int(number.max()) + 1
+        first, second = (take(number, x) for x in (self.first, self.second))
+        return RegionGraph(first, second, self.length, segment_sum(self.nodes, number, count))
 
 
 @dataclass(frozen=True)
 class Hierarchy:
     """Merges regions in the order of (border + unlikeness) * area^size / contact^0.1.
 
-    The border is the mean local boundary between two regions. Contact is its length for their
-    area. One early mistake can spoil a greedy hierarchy. So eight are built, which favour
-    different cues, and their mean contour map is merged once more.
+    The border is the mean boundary between two regions. Contact is its length for their
+    area.
 
     Args:
         embedding: the weight, in the border, of the embedding's jump across it.
@@ -52,6 +79,8 @@ class Hierarchy:
         palette: as `colour`, for histograms of the image's own commonest colours.
         features: the weight of the distance between means of learnt features.
         half_cost: the cost that comes out at a level of one half. Higher gives larger regions.
+        voting: build eight hierarchies that favour different cues, and merge once more by their
+            mean contours. On local boundaries, one early mistake can spoil a single hierarchy.
     """
 
     embedding: float
@@ -61,9 +90,11 @@ class Hierarchy:
     palette: float = 0.0
     features: float = 0.0
     half_cost: float = 0.285
+    voting: bool = True
 
     def __post_init__(self) -> None:
-        for field in fields(self):
+        check_flag("voting", self.voting)
+        for field in fields(self)[:-1]:
             check_number(field.name, getattr(self, field.name), least=0)
 
     def __call__(
@@ -83,29 +114,37 @@ class Hierarchy:
         nodes = torch.cat([torch.ones_like(embedding[:, :1]), *cues], 1)
         nodes *= regions.area[:, None] / unit
 
-        def merged(strengths: list[Tensor], cost: Cost) -> Merges:
-            """One hierarchy of each image for each strength, all as one batch."""
-            edges = torch.cat([torch.stack([length, length * x], 1) for x in strengths])
-            one, other = (x.repeat(len(strengths), 1) for x in (first, second))
-            return merge(one, other, edges / unit**0.5, nodes.repeat(len(strengths), 1, 1), cost)
-
         jumps = take_rows(embedding.mT, first).sub_(take_rows(embedding.mT, second))
         jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
-        strengths = [
-            take(borders.mixed(share, _LEVELLING).flatten(1), slots) + jump * self.embedding * jumps
-            for share, jump, *_ in _VOTERS
-        ]
-        cost = self._cost(cues, [voter[2:] for voter in _VOTERS], self.size, _CONTACT)
-        votes = merged(strengths, cost).height(
-            *(x.repeat(len(_VOTERS), 1) for x in (first, second))
-        )
-        # Merge once more, by the voters' mean contours. Those already favour small regions, so
-        # the powers of area and contact are lower here.
-        cost = self._cost(cues, [_LAST], self.size / 3, _CONTACT / 2)
-        merges = merged([torch.stack(votes.chunk(len(_VOTERS))).mean(0)], cost)
+
+        def strength(colour_share: float, jump: float) -> Tensor:
+            border = take(borders.mixed(colour_share, _LEVELLING).flatten(1), slots)
+            return border + jump * self.embedding * jumps
+
+        graph = RegionGraph(first, second, length / unit**0.5, nodes)
+        plain = strength(*_VOTERS[0][:2])
+        cost = self._cost(cues, [_VOTERS[0][2:]], self.size, _CONTACT)
+        if self.voting:
+            early = graph.merged([plain], cost, _SHARED_ROUNDS)
+            votes = self._votes(graph, early, [strength(*voter[:2]) for voter in _VOTERS], cues)
+            # The votes already favour small regions, so the powers of area and contact are lower.
+            merges = graph.merged([votes], self._cost(cues, [_LAST], self.size / 3, _CONTACT / 2))
+        else:
+            merges = graph.merged([plain], cost)
         half = self.half_cost + _OF_PALETTE * self.palette
         half += 0 if regions.features is None else _OF_FEATURES * self.features
         return replace(merges, levels=merges.levels / (merges.levels + half))
+
+    def _votes(
+        self, graph: RegionGraph, early: Merges, strengths: list[Tensor], cues: list[Tensor]
+    ) -> Tensor:
+        """The mean height (B, E) at which the voters close each border, after `early` merges."""
+        rest = graph.contracted(early.roots[:, -1])
+        cost = self._cost(cues, [voter[2:] for voter in _VOTERS], self.size, _CONTACT)
+        ends = (x.repeat(len(_VOTERS), 1) for x in (rest.first, rest.second))
+        heights = rest.merged(strengths, cost).height(*ends)
+        late = heights.unflatten(0, (len(_VOTERS), -1)).mean(0)
+        return torch.maximum(late, early.height(graph.first, graph.second))
 
     def _cues(self, regions: Regions, bins: Tensor) -> list[Tensor]:
         """Colour, texture, palette and features. One that does not count is empty."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
+from lrtorch.imaging.cache import Cache
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.morphology import dilate
 from lrtorch.nn import Example, MaskHead, load_head
@@ -21,7 +22,7 @@ from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused
 from lrtorch.segmentation.affinity import Affinity
 from lrtorch.segmentation.boundary_head import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
-from lrtorch.segmentation.cuts import Partitions, enlarge
+from lrtorch.segmentation.cuts import Cuts, Partitions, enlarge
 from lrtorch.segmentation.description import Describe
 from lrtorch.segmentation.flattening import Embed
 from lrtorch.segmentation.hierarchy import Hierarchy
@@ -95,6 +96,7 @@ class SegmentationModel(ImageModel):
 
     task = "segmentation"
     clustering = "kmeans"
+    _cache: Cache | None = None
 
     def __init__(
         self,
@@ -134,7 +136,7 @@ class SegmentationModel(ImageModel):
 
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
-        describe = Describe(self.regions, self.affinity, self.features, self.head)
+        describe = Describe(self.regions, self.affinity, self.features, self.head, self._cache)
         decompose = Embed(self.start, self.solver)
         return Stages(describe, decompose, Score(self.hierarchy, self.clustering))
 
@@ -177,7 +179,14 @@ class SegmentationModel(ImageModel):
         Raises:
             InputError: for a wrong shape, type or range, or for NaN.
         """
+        # A backbone must see a picture upright, and so must the caller's maps be.
+        may_turn = self.hierarchy and self.features is boundaries is features is None
         with self._working_on(images) as (batch, output_device):
+            # On their sides, tall pictures share a batch with the wide ones.
+            turned = [bool(may_turn) and x.shape[1] > x.shape[2] for x in batch.each()]
+            if any(turned):
+                lying = Batch.of(list(map(_turned, batch.each(), turned)))
+                batch = replace(lying, form=batch.form)
             boundary_maps = _each(boundaries, len(batch))
             first = batch.stacks[0]
             features = batch.check_aligned(
@@ -197,12 +206,16 @@ class SegmentationModel(ImageModel):
                     pieces.append((*planes, status))
             contours, labels, cuts, statuses = (list(x) for x in zip(*pieces, strict=True))
             status = batch.restore_rows(join(statuses), output_device)._asdict()
+            in_order = replace(batch, form="list").restore
+            soft: Any
+            regions: Any
+            soft, regions, each = (
+                list(map(_turned, in_order(x), turned)) for x in (contours, labels, cuts)
+            )
             if batch.form == "batch":
-                contours = [torch.cat(contours)]
-                labels = [torch.cat(labels)]
-            each = batch.restore([[image for chunk in cuts for image in chunk]])
-            soft = batch.restore(contours)
-            regions = batch.restore(labels)
+                soft, regions = torch.stack(soft), torch.stack(regions)
+            elif batch.form == "single":
+                soft, regions, each = soft[0], regions[0], each[0]
             return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
 
     def examples(self, images: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
@@ -266,7 +279,16 @@ def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
         raise InputError(
             f"boundaries must hold one map for each of {count} images, got {len(batch)}"
         )
-    return list(replace(batch, form="list").restore(batch.stacks))
+    return batch.each()
+
+
+def _turned(image: Any, wanted: bool) -> Any:
+    """A plane (C, H, W), or an image's `Cuts`, with rows for columns if that is `wanted`."""
+    if not wanted:
+        return image
+    if isinstance(image, Cuts):
+        return Cuts(replace(image.partitions, nodes=_turned(image.partitions.nodes, True)))
+    return image.mT.contiguous()
 
 
 def _fit_boundary(boundary: Tensor, small: Tensor) -> Tensor:
