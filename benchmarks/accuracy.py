@@ -82,7 +82,7 @@ def saliency(count: int | None, device: str) -> None:
 
 def remember(backbone: Any, seen: dict[int, Any]) -> None:
     """The backbone takes most of the time, and every variant would repeat it."""
-    maps = backbone.maps
+    maps = backbone.named_maps
 
     def remembered(rgb: torch.Tensor, *options: Any) -> Any:
         key = hash(rgb.cpu().numpy().tobytes())
@@ -90,7 +90,7 @@ def remember(backbone: Any, seen: dict[int, Any]) -> None:
             seen[key] = maps(rgb, *options)
         return seen[key]
 
-    backbone.maps = remembered
+    backbone.named_maps = remembered
 
 
 def papers(count: int | None, device: str) -> None:

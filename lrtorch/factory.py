@@ -98,6 +98,14 @@ def with_defaults(config: Config) -> Config:
     return filled | {a.name: a.default for a in arguments if a.default is not a.empty} | filled
 
 
+def target_of(config: Config, path: str = "model") -> Any:
+    """The class or function that a config's `_target_` names."""
+    try:
+        return get_object(config["_target_"])
+    except ImportError as error:
+        raise InputError(f"{path}._target_: cannot import {config['_target_']}") from error
+
+
 def build(config: Config, path: str = "model") -> Any:
     """Call each `_target_`, innermost first. Unlike Hydra's, its errors name the dotted key."""
     if "_target_" not in config:
@@ -109,10 +117,7 @@ def build(config: Config, path: str = "model") -> Any:
         for key, value in config.items()
         if key != "_target_"
     }
-    try:
-        target = get_object(config["_target_"])
-    except ImportError as error:
-        raise InputError(f"{path}._target_: cannot import {config['_target_']}") from error
+    target = target_of(config, path)
     try:
         return target(**arguments)
     except InputError as error:

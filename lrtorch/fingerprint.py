@@ -22,9 +22,9 @@ def digest(tensor: Tensor) -> str:
     return hashed.hexdigest()[:32]
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: Any, length: int = 16) -> str:
     """Of the release, and of every setting and weight of models or their parts."""
-    return hashlib.sha256(f"{__version__} {_described(parts)}".encode()).hexdigest()[:16]
+    return hashlib.sha256(f"{__version__} {_described(parts)}".encode()).hexdigest()[:length]
 
 
 def _flat(tensor: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
-"""The DINOv2 network, from which saliency and segmentation take their learnt features."""
+"""The pretrained network from which saliency and segmentation take their learnt features."""
 
-import os
+import copy
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,32 +10,52 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lrtorch.errors import InputError, check_choice, check_number, import_extra
-from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resize
+from lrtorch.errors import check_choice, check_number
+from lrtorch.fingerprint import fingerprint
+from lrtorch.imaging.batch import per_channel, resize
+from lrtorch.imaging.cache import Cache, Entry, cached
+from lrtorch.imaging.networks import (
+    any_maps,
+    dinov2_maps,
+    kind_of,
+    load_network,
+    patch_of,
+    statistics_of,
+)
+from lrtorch.ops.device_reads import in_graph, is_traced, on_host
 
 _SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
 
 
 class Backbone(nn.Module):
-    """A frozen DINOv2 network, which gives its last layer's keys and tokens.
+    """A frozen network that gives feature maps. Of a DINOv2, it reads the last keys and tokens.
 
     Args:
-        weights: a name on the Hugging Face hub, or a folder written by `save_pretrained`.
+        weights: a name on the Hugging Face hub, timm's included, or a folder written by
+            `save_pretrained`. Or a module of your own, from images with ImageNet's normalisation
+            to maps (B, C, h, w). A frozen copy of it is used.
         side: images are resized to about side x side pixels.
         precision: "float32", "bfloat16", or "auto" for bfloat16 where the hardware has it.
 
     Raises:
-        InputError: if the weights cannot be loaded, or are not those of a DINOv2.
+        InputError: if the weights cannot be loaded, or are not those of a vision model.
     """
 
-    def __init__(self, weights: str, side: int, precision: str) -> None:
+    _cache: Cache | None = None
+
+    def __init__(self, weights: str | Path | nn.Module, side: int, precision: str) -> None:
         super().__init__()
         check_number("side", side, least=56, whole=True)
         check_choice("precision", precision, ("auto", "float32", "bfloat16"))
-        self.weights = str(weights)
         self.side = side
         self.precision = precision
-        self.network = _load(self.weights).requires_grad_(False).eval()
+        if isinstance(weights, nn.Module):
+            self.weights = type(weights).__name__
+            self.network: Any = copy.deepcopy(weights)
+        else:
+            self.weights = str(weights)
+            self.network = load_network(self.weights)
+        self.network.requires_grad_(False).eval()
 
     def train(self, mode: bool = True) -> "Backbone":
         """Stay in evaluation mode, whatever the model round it does."""
@@ -41,54 +63,59 @@ class Backbone(nn.Module):
 
     def is_dinov2_small(self) -> bool:
         """By its weights, since it may have come from a folder of any name."""
+        if kind_of(self.network) != "dinov2":
+            return False
         return abs(float(self.network.layernorm.weight.sum()) - _SMALL_MARK) < 0.5
 
     def describe(
         self, rgb: Tensor, key_share: float, keep_shape: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """Keys and tokens as one unit vector (B, C, h, w), and the attention (B, 1, h, w).
+    ) -> tuple[Tensor, Tensor | None]:
+        """Features as unit vectors (B, C, h, w), and a DINOv2's attention (B, 1, h, w).
 
         Args:
             rgb: (B, 3, H, W) in [0, 1].
-            key_share: the keys' share of the squared length; the tokens have the rest.
+            key_share: a DINOv2's keys' share of the squared length; its tokens have the rest.
             keep_shape: lay the patches out in the image's proportions, and not in a square.
         """
-        found = self.maps(rgb, keep_shape)
-        keys, attention, tokens = (maps.to(rgb.dtype) for maps in found)
-        parts = F.normalize(keys) * key_share**0.5, F.normalize(tokens) * (1 - key_share) ** 0.5
-        return torch.cat(parts, 1), attention
+        maps = self.named_maps(rgb, keep_shape)
+        return unit_features(maps, key_share), maps.get("attention")
 
-    def maps(self, rgb: Tensor, keep_shape: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Keys, the share of heads whose class token attends, and tokens; each (B, C, h, w).
+    def maps(self, rgb: Tensor, keep_shape: bool = False) -> tuple[Any, Any, Tensor]:
+        """Keys, attention and tokens, each (B, C, h, w). Only a DINOv2 has the first two.
 
-        keep_shape: lay the patches out in the image's proportions, and not in a square.
+        Args:
+            rgb: (B, 3, H, W) in [0, 1].
+            keep_shape: lay the patches out in the image's proportions, and not in a square.
         """
-        config = self.network.config
-        side = self.side // config.patch_size
+        maps = self.named_maps(rgb, keep_shape)
+        return maps.get("keys"), maps.get("attention"), maps["tokens"]
+
+    def named_maps(self, rgb: Tensor, keep_shape: bool = False) -> Entry:
+        """All of its maps, under their names. The arguments are those of `maps`."""
+        # On the CPU a picture alone is as quick, and its rounding is then not its batch's.
+        pieces = rgb.split(1) if on_host(rgb) and not is_traced(rgb) else [rgb]
+        compute = partial(self._through_network, keep_shape=keep_shape)
+        settings = self._cache and (fingerprint(self), keep_shape, self._halves(rgb.device))
+        found = [cached(self._cache, settings, compute, piece) for piece in pieces]
+        return {name: torch.cat([each[name] for each in found]).to(rgb.dtype) for name in found[0]}
+
+    def _through_network(self, rgb: Tensor, keep_shape: bool) -> Entry:
+        patch = patch_of(self.network)
+        side = self.side // patch
         stretch = (rgb.shape[2] / rgb.shape[3]) ** 0.5 if keep_shape else 1
         grid = max(1, round(side * stretch)), max(1, round(side / stretch))
-        count = grid[0] * grid[1]
-        rgb = resize(rgb, (grid[0] * config.patch_size, grid[1] * config.patch_size))
-        pixels = (rgb - per_channel(IMAGENET_MEAN, rgb)) / per_channel(IMAGENET_STD, rgb)
-        if self.network.device != rgb.device:
+        rgb = resize(rgb, (grid[0] * patch, grid[1] * patch))
+        mean, deviation = (per_channel(x, rgb) for x in statistics_of(self.network))
+        weights = next(self.network.parameters(), rgb)
+        if weights.device != rgb.device:
             with torch.inference_mode(False):
                 self.network.to(rgb.device)
-        *earlier, last = self.network.encoder.layer
-        with torch.autocast(rgb.device.type, torch.bfloat16, enabled=self._halves(rgb.device)):
-            # Asking the network for its hidden states would leave hooks on it that do not pickle.
-            hidden = self.network.embeddings(pixels.to(self.network.dtype))
-            for layer in earlier:
-                hidden = _through(layer, hidden)
-            normed = last.norm1(hidden)
-            output = self.network.layernorm(_through(last, hidden))
-            keys = _projection(last, "key", "k_proj")(normed)[:, -count:].float()
-            query = _projection(last, "query", "q_proj")(normed[:, :1]).float()
-        heads = (keys * query).unflatten(-1, (config.num_attention_heads, -1))
-        attention = (heads.sum(-1) / heads.shape[-1] ** 0.5).softmax(1)
-        share = torch.sigmoid(4 * torch.log(attention * count + 1e-6)).mean(-1, keepdim=True)
-        tokens = output[:, -count:].float()
-        keys, share, tokens = (x.mT.unflatten(2, grid) for x in (keys, share, tokens))
-        return keys, share, tokens
+        pixels = ((rgb - mean) / deviation).to(weights.dtype)
+        halves = self._halves(rgb.device) and not in_graph()
+        with torch.autocast(rgb.device.type, torch.bfloat16) if halves else nullcontext():
+            if kind_of(self.network).startswith("dinov2"):
+                return dinov2_maps(self.network, pixels)
+            return {"tokens": any_maps(self.network, pixels)}
 
     def _halves(self, device: torch.device) -> bool:
         if self.precision != "auto":
@@ -98,40 +125,11 @@ class Backbone(nn.Module):
         return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
-def _through(layer: nn.Module, hidden: Tensor) -> Tensor:
-    output = layer(hidden)
-    if isinstance(output, tuple):
-        return output[0]
-    return output
-
-
-def _projection(layer: nn.Module, *names: str) -> nn.Module:
-    # transformers has renamed these between releases.
-    return next(part for name, part in layer.named_modules() if name.split(".")[-1] in names)
-
-
-def _load(weights: str) -> Any:
-    transformers = import_extra("transformers", "dino", "DINOv2")
-    advice = (
-        "With no network, save the model on another machine with save_pretrained(FOLDER) "
-        "and pass model.features.weights=FOLDER"
+def unit_features(maps: Entry, key_share: float) -> Tensor:
+    """Unit vectors (B, C, h, w): any keys, with this share of the squared length, and tokens."""
+    tokens = F.normalize(maps["tokens"])
+    if "keys" not in maps:
+        return tokens
+    return torch.cat(
+        [F.normalize(maps["keys"]) * key_share**0.5, tokens * (1 - key_share) ** 0.5], 1
     )
-    source = Path(os.path.expanduser(weights))
-    # Building the network draws random numbers, and must not move the caller's generator.
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
-        try:
-            network, loaded = transformers.AutoModel.from_pretrained(
-                source if source.is_dir() else weights,
-                output_loading_info=True,
-                trust_remote_code=False,
-            )
-        except Exception as error:  # a damaged file fails in its own format's way
-            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-            raise InputError(f"weights '{weights}' cannot be loaded: {cause} {advice}") from error
-    if not network.config.model_type.startswith("dinov2"):
-        raise InputError(f"weights '{weights}' hold a {network.config.model_type}, not a DINOv2")
-    if missing := sorted(key for key in loaded["missing_keys"] if "mask_token" not in key):
-        raise InputError(f"weights '{weights}' lack {len(missing)} tensors, such as {missing[0]}")
-    if not all(tensor.isfinite().all() for tensor in network.parameters()):
-        raise InputError(f"weights '{weights}' are damaged: they hold NaN or infinite values")
-    return network.float()  # a checkpoint loads in the type that it was saved in

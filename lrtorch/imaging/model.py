@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lrtorch.imaging.batch import Batch, Images
+from lrtorch.imaging.cache import Cache
 from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.precision import full_precision
 from lrtorch.parts import parameters_of
@@ -71,6 +72,16 @@ class ImageModel(nn.Module):
         if self._place.is_cpu:
             return images.device
         return self._place.device
+
+    def use_cache(self, cache: Cache | None) -> None:
+        """Keep what is slow in the describe stage in a folder. Results stay the same.
+
+        Args:
+            cache: a `lrtorch.imaging.cache.Cache`, or None for none.
+        """
+        for module in (self, *self.children()):
+            if hasattr(module, "_cache"):
+                module._cache = cache  # type: ignore[assignment]
 
     def obstacle_to_graph(self) -> str | None:
         """Why the model cannot be one graph, or None if it can."""

@@ -1,8 +1,10 @@
 """Self-supervised features: DINOv2's, or any feature maps that the caller brings."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
-from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.backbone import Backbone, unit_features
 from lrtorch.imaging.statistics import unit_columns
 from lrtorch.ops.spectral import leading_basis
 from lrtorch.saliency.features import Features, sample_at
@@ -31,5 +33,6 @@ class Dino(Backbone):
             scene: B images, each as n superpixels.
             rgb: (B, 3, H, W) in [0, 1].
         """
-        maps, attention = self.describe(rgb, _KEY_SHARE)
-        return from_maps(maps, scene, attention)
+        maps = self.named_maps(rgb)
+        features = from_maps(unit_features(maps, _KEY_SHARE), scene, maps.get("attention"))
+        return replace(features, context=maps.get("context"))

@@ -31,6 +31,7 @@ class Features(Batched):
     directions: Tensor | None = None  # (B, C, n) at unit length, for cosine affinities
     attention: Tensor | None = None  # (B, n)
     maps: Tensor | None = None  # (B, C, h, w), what a fitted head reads
+    context: Tensor | None = None  # (B, C, h, w), if it tells objects apart better than `maps`
 
     @lazy
     def _affinity(self) -> Tensor:

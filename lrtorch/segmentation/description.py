@@ -1,6 +1,6 @@
 """The describe stage: superpixels, local boundaries and the graph that is embedded."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_part
 from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.cache import Cache, Entry, cached
 from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.statistics import colour_varies, principal_components
 from lrtorch.imaging.superpixels import pool
@@ -42,6 +43,7 @@ class Describe:
     affinity: Affinity
     features: Backbone | None
     head: MaskHead | None
+    cache: Cache | None = None
 
     def __post_init__(self) -> None:
         check_part("regions", self.regions, Oversegmentation)
@@ -57,7 +59,7 @@ class Describe:
             maps: the caller's own features, (B, C, h, w).
             boundaries: the caller's own, (B, 1, H, W).
         """
-        lab, strength, bins, regions, borders = in_chunks(self._measure, 1, small, maps, boundaries)
+        lab, strength, bins, regions, borders = in_chunks(self._recall, 1, small, maps, boundaries)
         object.__setattr__(regions, "length", borders.length)  # spares a pass over the pixels
         varies = colour_varies(lab)
         if boundaries is not None:
@@ -80,9 +82,17 @@ class Describe:
             return None
         return self.features.describe(rgb, _KEY_SHARE, keep_shape=True)[0]
 
-    def _measure(
+    def _recall(
         self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Regions, Borders]:
+        settings = self.regions, self.features, self.head
+        found = cached(self.cache, settings, self._measure, rgb, maps, boundaries)
+        own = {field.name: found.get(f"regions.{field.name}") for field in fields(Regions)}
+        regions = Regions(**own | {"columns": rgb.shape[3] // self.regions.cell})  # type: ignore[arg-type]
+        borders = Borders(*(found[f"borders.{field.name}"] for field in fields(Borders)))
+        return found["lab"], found["strength"], found["bins"], regions, borders
+
+    def _measure(self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None) -> Entry:
         """All the work on pixels. On the CPU one image at a time fits the cache."""
         own = self._feature_maps(rgb) if maps is None or self._head_reads_features else None
         maps = own if maps is None else maps
@@ -100,7 +110,14 @@ class Describe:
         if maps is not None:
             points = F.normalize(_sample(maps, regions), dim=1)
             features = principal_components(points, regions.area, _COMPONENTS)
-        return lab, strength, bins, replace(regions, histograms=pooled, features=features), borders
+        regions = replace(regions, histograms=pooled, features=features)
+        planes = {"lab": lab, "strength": strength, "bins": bins}
+        return planes | _tensors_of("regions", regions) | _tensors_of("borders", borders)
+
+
+def _tensors_of(name: str, part: Regions | Borders) -> Entry:
+    values = {f"{name}.{field.name}": getattr(part, field.name) for field in fields(part)}
+    return {key: x for key, x in values.items() if isinstance(x, Tensor)}
 
 
 def _sample(maps: Tensor, regions: Regions) -> Tensor:

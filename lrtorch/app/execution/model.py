@@ -1,7 +1,11 @@
 """Building a run's model, and proving its settings before any file is touched."""
 
+import copy
+import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 from lrtorch.app.console import complain
 from lrtorch.app.execution.devices import pick_device
@@ -11,8 +15,22 @@ from lrtorch.app.tasks import HeadedModel, Model, Task, task_of
 from lrtorch.app.tasks.base import OPTIONAL_KEYS
 from lrtorch.errors import ConvergenceWarning, InputError
 from lrtorch.factory import build, compiling
+from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.cache import Cache
 from lrtorch.imaging.model import ImageModel
 from lrtorch.parts import unused_settings
+
+_LEAST: dict[str, dict[str, Any]] = {
+    "solver": {
+        "max_iter": 1,
+        "outer": 1,
+        "inner": 1,
+        "reweightings": 1,
+        "passes": 1,
+        "compile": False,
+    },
+    "regions": {"count": 64, "iterations": 1},
+}
 
 
 def prepare_model(settings: Settings) -> tuple[Model, Task]:
@@ -31,7 +49,7 @@ def prepare_model(settings: Settings) -> tuple[Model, Task]:
         _choose_head(model, settings)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            task.runner.try_out(model.to(device))
+            task.runner.try_out(_brief(model.to(device)))
     except (RuntimeError, TypeError) as error:
         if device.type == "cpu":
             raise
@@ -39,14 +57,34 @@ def prepare_model(settings: Settings) -> tuple[Model, Task]:
         raise InputError(
             f"this model cannot run on device={device}; use device=cpu. {cause}"
         ) from None
+    if settings.cache is not None:
+        if os.path.lexists(settings.cache) and not settings.cache.is_dir():
+            raise InputError(f"cache '{settings.cache}' is a file, not a folder")
+        model.use_cache(Cache(settings.cache, 1e9 * settings.cache_size))
     return compiling(model, settings.compile), task
 
 
+def _brief(model: Any) -> Model:
+    """A copy that takes each step once, on a small picture, which is all that a trial needs."""
+    model = copy.copy(model)
+    for name, least in _LEAST.items():
+        part = getattr(model, name, None)
+        if is_dataclass(part) and type(part).__module__.startswith("lrtorch."):
+            own = {field.name for field in fields(part)}
+            setattr(model, name, replace(part, **{key: least[key] for key in own & least.keys()}))  # type: ignore[type-var]
+    if isinstance(getattr(model, "features", None), Backbone):
+        model.features = copy.copy(model.features)
+        model.features.side = 64
+    if model.task == "segmentation" and model.segments is not None:
+        model.segments = 2
+    return model
+
+
 def _choose_head(model: Model, settings: Settings) -> None:
-    has_no_key = model.task == "infrared" and "head" not in settings.model
+    has_no_key = model.task in ("infrared", "segmentation") and "head" not in settings.model
     if has_no_key or not isinstance(model, HeadedModel):
         key = "head" if settings.head else "fit"
-        raise InputError(f"{key} is for other models: for infrared, use model=small_targets")
+        raise InputError(f"{key} is for other models: use model=small_targets or model=regions")
     if settings.head is not None:
         model.head = model.read_head(settings.head)
 

@@ -1,6 +1,7 @@
 """Decode, solve and finish, each overlapping the others, within a bound on memory."""
 
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
@@ -15,6 +16,7 @@ from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import Model, Outcome, Task
 from lrtorch.errors import InputError
+from lrtorch.imaging.cache import seconds_saved
 from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.io.pixels import read_map
 from lrtorch.io.source import Source
@@ -83,8 +85,9 @@ class Pipeline:
         self, model: Model, groups: Iterable[list[Item]], inputs: int
     ) -> Iterator[list[Work]]:
         def solved(batch: list[Work]) -> list[Work]:
+            start = _clock()
             self._solve(model, [work for work in batch if not work.error])
-            return batch
+            return _timed(batch, start)
 
         settings = self.settings
         is_long = inputs >= _LONG_RUN * settings.batch_size
@@ -100,8 +103,10 @@ class Pipeline:
                 items[start : start + size] for start in range(0, len(items), size)
             )
             works = solve_clip(self.task, model, batches, held)
+            start = _clock()
             while batch := list(islice(works, size)):
-                yield batch
+                yield _timed(batch, start)
+                start = _clock()
 
     def _begin_loading(self, item: Item) -> Future[Work]:
         return _submit(
@@ -156,6 +161,18 @@ class Pipeline:
         return list(
             self.task.runner.predict(model, [as_tensor(work.image) for work in batch], given)
         )
+
+
+def _clock() -> float:
+    """It runs on for work that a cache has saved, so that no job gains from an earlier one."""
+    return time.perf_counter() + seconds_saved()
+
+
+def _timed(batch: list[Work], start: float) -> list[Work]:
+    share = (_clock() - start) / max(len(batch), 1)
+    for work in batch:
+        work.seconds = share
+    return batch
 
 
 def _submit(pool: ThreadPoolExecutor | None, work: Callable[..., Any], given: Any) -> Future[Any]:

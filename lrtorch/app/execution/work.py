@@ -22,3 +22,4 @@ class Work:
     given: Any = None
     outcome: Outcome | None = None
     time: float | None = None
+    seconds: float = 0.0  # its share of its batch's solve, as if there were no cache
