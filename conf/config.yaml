@@ -8,15 +8,25 @@ truth: null        # masks, segmentations, YOLO polygons or a COCO file to score
 mask_format: auto  # how to read truth and labels: auto, soft, numbered or classes
 mask_background: null  # their background, such as 255 or '#4682b4'; null judges it
 maps: null         # another tool's maps, to score in place of the model's
-boundaries: null   # your own boundary maps, for pfe and pfe_ucm
+boundaries: null   # your own boundary maps, for a segmentation model
 head: null         # a fitted head's file; or none, or builtin
 fit: null          # fit a head, and save it here
 labels: null       # the masks that fit learns from; with none, it takes the model's own
 ignore: null       # a mask of the region to leave out of a clip
 frames: null       # START:STOP:STEP, the part of each clip to take
 cutouts: false     # also write each photograph with its mask as alpha
+dataset: null      # also write a data set of the objects: coco or yolo
+classes: null      # folders names each picture's class from its folder
+min_confidence: 0.0  # leave pictures under it out of the data set
+min_area: 0        # drop smaller objects from it: pixels, or under 1 a share of the picture
+val_share: 0.2     # the part of it that is for validation
+export: null       # write the model as one graph, to this .pt2 or .onnx file
+size: null         # HEIGHTxWIDTH of that graph's pictures
+steps: null        # of that graph's solver; null finds how many the model needs
+cache: null        # a folder that keeps slow features for later runs
+cache_size: 10     # its bound, in gigabytes
 device: auto
-compile: false     # run the solver through torch.compile; meant for a GPU
+compile: false     # run the stages through torch.compile; meant for a GPU
 paper: false       # run the paper's whole method, in place of the faster defaults
 batch_size: 16
 workers: 2         # threads that decode, score and write

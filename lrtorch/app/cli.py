@@ -9,6 +9,7 @@ from lrtorch.app.commands import describe
 from lrtorch.app.console import Exit, reporting_errors
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_config, job_settings, take_hydra_section
+from lrtorch.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +33,12 @@ def _start(call: Call) -> int:
     jobs = [job_settings(call, job) for job in call.varied()]
     if call.show:
         return describe.show_config(call, [job_config(call, job) for job in call.varied()])
+    if jobs[0].export is not None:
+        if call.multirun:
+            raise InputError("export writes one model; leave -m out")
+        from lrtorch.app.commands.export import export_model
+
+        return export_model(jobs[0])
     if call.multirun:
         from lrtorch.app.commands.sweep import sweep
 

@@ -41,6 +41,7 @@ class Call:
     for_hydra: list[str] = field(default_factory=list)  # the launcher's and sweeper's settings
     experiment: Experiment | None = None
     compare: str | None = None  # another tool's maps, which make one more job
+    _sweep_dir: str | None = None
 
     @classmethod
     def parse(cls, words: Sequence[str]) -> "Call":
@@ -53,7 +54,19 @@ class Call:
         for word in settings:
             call.add(word)
         call._take_jobs()
+        call._take_sweep_dir()
         return call
+
+    def _take_sweep_dir(self) -> None:
+        """Hydra's name for a sweep's folder is another for ours."""
+        folder = self._sweep_dir
+        if folder is None:
+            return
+        if "${" in folder or self.values.get("output", [folder]) != [folder]:
+            raise InputError(
+                "hydra.sweep.dir is a plain path that stands for output=; give one of them"
+            )
+        self.values["output"] = [Literal(folder)]
 
     def _take_jobs(self) -> None:
         """A paper's experiment and `compare` add jobs, and are no settings of any one job."""
@@ -71,12 +84,18 @@ class Call:
     def add(self, word: str) -> None:
         key, _, text = word.partition("=")
         name = key.lstrip("+")
-        if name.startswith(("hydra.", "hydra/")):
+        if name == "hydra.sweep.dir":
+            self._sweep_dir = text
+        elif name == "hydra.sweep.subdir":
+            raise InputError("hydra.sweep.subdir has no effect: jobs are numbered, under output=")
+        elif name.startswith(("hydra.", "hydra/")):
             self.for_hydra.append(word)
         elif name in (*AS_TYPED, "compare"):
             self.values[name] = [None if text == "null" else Literal(text)]
         else:
-            override = _parse(word)
+            if "sort(" in text:
+                text = re.sub(r"range\([^()]*\)", _spelt_out, text)
+            override = _parse(f"{key}={text}")
             name = override.key_or_group.replace("/", ".")
             self.values[name] = _values(override, self.folders)
             if override.is_delete() or not self.values[name]:
@@ -173,6 +192,11 @@ def _parse(word: str) -> Override:
         return OverridesParser.create().parse_override(word)
     except HydraException as error:
         raise InputError(f"cannot read '{word}': {str(error).splitlines()[0]}") from None
+
+
+def _spelt_out(found: re.Match[str]) -> str:
+    """Hydra sorts a range by swapping its ends, which gives other values (its issue 3228)."""
+    return f"choice({','.join(_parse(f'key={found[0]}').sweep_string_iterator())})"
 
 
 def _values(override: Override, folders: tuple[str, ...]) -> list[Any]:

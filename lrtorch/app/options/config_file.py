@@ -16,8 +16,20 @@ from lrtorch.app.console import complain
 from lrtorch.config import Config, with_plain_spaces
 from lrtorch.errors import InputError
 
-PATH_KEYS = ("input", "output", "truth", "maps", "boundaries", "head", "fit", "labels", "ignore")
-AS_TYPED = (*PATH_KEYS, "frames", "mask_background", "model.head", "model.features.weights")
+PATH_KEYS = (
+    "input",
+    "output",
+    "truth",
+    "maps",
+    "boundaries",
+    "head",
+    "fit",
+    "labels",
+    "ignore",
+    "export",
+    "cache",
+)
+AS_TYPED = (*PATH_KEYS, "frames", "mask_background", "size", "model.head", "model.features.weights")
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 cp950 mac_roman cp850"
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.environment import Unsaved
 from lrtorch.config import Config, locate
-from lrtorch.errors import InputError, check_flag, check_number
+from lrtorch.errors import InputError, check_choice, check_flag, check_number
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,16 @@ class Settings:
     ignore: Path | None = None
     mask_format: str = "auto"
     mask_background: str | None = None
+    export: Path | None = None
+    size: str | None = None
+    steps: int | None = None
+    cache: Path | None = None
+    cache_size: float = 10
+    dataset: str | None = None
+    classes: str | None = None
+    min_confidence: float = 0.0
+    min_area: float = 0
+    val_share: float = 0.2
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
     unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 
@@ -77,7 +87,42 @@ class Settings:
         typed: Config = {key: _path(key, config.get(key)) for key in PATH_KEYS}
         _part(config["frames"])
         typed["device"] = str(config["device"])
-        return cls(**(config | typed), imports=imports, unsaved=unsaved or {})
+        settings = cls(**(config | typed), imports=imports, unsaved=unsaved or {})
+        check_number("cache_size", settings.cache_size, above=0)
+        settings._check_export()
+        settings._check_dataset()
+        return settings
+
+    def _check_export(self) -> None:
+        if self.export is None:
+            if self.size is not None or self.steps is not None:
+                raise InputError("size and steps are for export=FILE")
+        elif self.export.suffix.lower() not in (".pt2", ".onnx"):
+            raise InputError(f"export '{self.export}' must end in .pt2 or .onnx")
+        elif self.fit is not None:
+            raise InputError("give export or fit, not both; export a fitted head with head=")
+        elif not re.fullmatch(r"\d+[xX]\d+", str(self.size)):
+            raise InputError(f"export needs size=HEIGHTxWIDTH, such as 480x640; got {self.size!r}")
+
+    def _check_dataset(self) -> None:
+        check_number("min_confidence", self.min_confidence, least=0, most=1)
+        check_number("min_area", self.min_area, least=0)
+        check_number("val_share", self.val_share, least=0, most=0.9)
+        if self.classes is not None:
+            check_choice("classes", self.classes, ("folders",))
+        if self.dataset is None:
+            for key in ("classes", "min_confidence", "min_area", "val_share"):
+                if getattr(self, key) != getattr(Settings, key):
+                    raise InputError(f"{key} is for a data set; add dataset=coco or dataset=yolo")
+            return
+        check_choice("dataset", self.dataset, ("coco", "yolo"))
+        if self.maps is not None or self.export is not None:
+            raise InputError("dataset takes the model's own results; leave maps and export out")
+
+    @property
+    def height_and_width(self) -> tuple[int, int]:
+        height, width = map(int, str(self.size).lower().split("x"))
+        return height, width
 
     @property
     def part(self) -> slice:
@@ -97,6 +142,7 @@ class Settings:
             "head": head,
             "fit": None,
             "labels": None,
+            "cache": None,
             "resume": False,
             "overwrite": False,
         }
