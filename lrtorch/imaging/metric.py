@@ -1,5 +1,6 @@
 """The base of all metrics: sums over images, which stream and merge in any order."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,24 @@ class Metric:
     def compute(self) -> dict[str, float]:
         """Each score so far, under its name."""
         raise NotImplementedError
+
+    @classmethod
+    def resampled(cls, units: Sequence[Sums], counts: NDArray[Any]) -> Iterator["Metric"]:
+        """A metric for each row of `counts`, in which each of the `units` counts so many times.
+
+        Args:
+            units: the sums of U images, or of U clips.
+            counts: (R, U).
+        """
+        totals = {}
+        for name in dict.fromkeys(name for sums in units for name in sums):
+            having = [at for at, sums in enumerate(units) if name in sums]
+            values = np.array([units[at][name] for at in having], np.float64)
+            totals[name] = np.tensordot(counts[:, having], values, 1)
+        for row in range(len(counts)):
+            metric = cls()
+            metric.sums = {name: total[row] for name, total in totals.items()}
+            yield metric
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
         """Points to plot, under the names of their x and y axes."""

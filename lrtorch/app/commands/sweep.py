@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,17 +15,22 @@ from lrtorch.app.execution.inspection import inspect
 from lrtorch.app.execution.launching import check_plugins, launch
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.ranks import launched_in_parallel
-from lrtorch.app.inputs.items import plan
+from lrtorch.app.inputs.items import Item, plan
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.options.trust import check_targets
 from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.report.comparison import Comparison, Shown
+from lrtorch.app.outputs.resuming import numbered
+from lrtorch.app.report.comparison import Comparison, Shown, seconds_of, sums_of
+from lrtorch.app.report.differences import difference
 from lrtorch.app.report.measures import described
-from lrtorch.app.report.sweep_page import SweepReport, name_of
-from lrtorch.app.tasks import Model, Task
+from lrtorch.app.report.sweep_page import SweepReport, best_of, name_of
+from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.errors import InputError
+from lrtorch.factory import target_of
 from lrtorch.files import write_atomically
+from lrtorch.imaging.metric import Sums
 from lrtorch.io.ledger import MANIFEST
 from lrtorch.io.tables import Row, columns_of
 
@@ -40,19 +46,20 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     if call.experiment and not (first.input and first.truth):
         raise InputError("an experiment needs input= and truth=, your images and their truths")
     check_plugins(call.for_hydra)
-    # A cluster's GPUs are not on the machine that submits to it.
+    say(f"Checking {'the search' if call.searches else f'{len(jobs)} jobs'}")
+    items = _inputs(first)
+    if jobs[-1].maps != first.maps:
+        _inputs(jobs[-1])
     tasks: list[Task] = []
 
     def models() -> Iterator[Model]:
         for job in jobs:
+            # A cluster's GPUs are not on the machine that submits to it.
             model, task = prepare_model(replace(job, device="cpu"))
             tasks.append(task)
             yield model
 
     tell_of_unused_settings(models(), call.named_keys())
-    for job in (first, jobs[-1]):
-        if job.input or job.maps:
-            plan(job, tasks[0].truth_suffixes, tasks[0].clips)
     metric = first.metric or tasks[0].headline[0]
     lower = described(metric)[1] == "lower"
     folder.check(_FILES, [], first.resume, first.overwrite)
@@ -60,18 +67,55 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     if "jobs" not in (folder.manifest(first.overwrite) or {"jobs": 0}):
         raise InputError(f"output '{folder.root}' holds a single run; choose another for a sweep")
     with folder.locked():
-        _clear(folder, first, keep_rows=call.searches and first.resume)
         labels = [] if call.searches else call.labels()
-        folder.begin({"jobs": labels})
-        work = _Job(call, first, [] if call.searches else jobs, _rows(folder), metric, lower)
+        numbers, every = numbered(folder, labels, jobs)
+        _clear(folder, first, keep_rows=call.searches and first.resume)
+        folder.begin({"jobs": every})
+        grid = [] if call.searches else list(zip(numbers, jobs, strict=True))
+        work = _Job(call, first, grid, _rows(folder), metric, lower)
         spaces = call.spaces if call.searches else {"job": f"range({len(jobs)})"}
         held_up = launch(work, spaces, _directed(call, lower), folder.private / "launcher")
-        rows = {n: _row(n, keys, Exit.SOME_FAILED) for n, keys in enumerate(labels)} | _rows(folder)
-        table = [rows[number] for number in sorted(rows)]
+        shutil.rmtree(folder.private / "cache", ignore_errors=True)
+        rows = {n: _row(n, keys, Exit.SOME_FAILED) for n, keys in zip(numbers, labels, strict=True)}
+        table = list((rows | dict(sorted(_rows(folder).items()))).values())
         if not table:
             raise InputError("the sweeper failed before any job had run")
+        tasks = tasks[:1] * len(table) if call.searches else tasks
+        _compare(folder, table, tasks, metric, items)
         _report(call, first, table, tasks, metric)
     return Exit.OK if held_up and all(row["status"] == "ok" for row in table) else Exit.SOME_FAILED
+
+
+def _inputs(job: Settings) -> list[Item]:
+    """Found before any model is built, so that a wrong path is refused at once."""
+    check_targets(job.model, job.imports)
+    kind = target_of(job.model)
+    if not (job.input or job.maps) or not hasattr(kind, "task"):
+        return []
+    task = task_of(kind, job)
+    return plan(job, task.truth_suffixes, task.clips)
+
+
+def _compare(
+    folder: OutputFolder, table: list[Row], tasks: list[Task], metric: str, items: list[Item]
+) -> None:
+    """Add to each row its difference from the best."""
+    if (best := best_of(table, metric)) is None:
+        return
+
+    def sums(row: Row, task: Task) -> dict[str, Sums]:
+        clips = {
+            item.source.name: item.clip
+            for item in items
+            if task.clips or item.source.frame is not None
+        }
+        return sums_of(OutputFolder(folder.root / str(row["job"])), task, clips)
+
+    leading = tasks[table.index(best)]
+    of_best = sums(best, leading)
+    for row, task in zip(table, tasks, strict=True):
+        if metric in row and task.metrics is leading.metrics:
+            row |= difference(task.metrics, metric, sums(row, task), of_best)
 
 
 def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], metric: str) -> None:
@@ -79,11 +123,11 @@ def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], me
     details = {row.get("method", ""): row.pop("details") for row in table if "details" in row}
     keys = list(call.spaces) if call.searches else columns_of(call.labels())
     shown = []
-    for row in table:
+    for row, task in zip(table, tasks, strict=True):
         name = row.get("method", "") if call.experiment else name_of(row, keys)
         varies_a_key = call.experiment and name.partition("=")[0] in call.experiment.sweeps
         if not varies_a_key:
-            shown.append(Shown(row["job"], name, tasks[0 if call.searches else row["job"]]))
+            shown.append(Shown(row["job"], name, task))
     data = "/".join(Path(first.to_save()["input"] or "the demo").parts[-2:])
     report = SweepReport(table, keys, metric, tasks[0], data, call.experiment)
     files = report.files(Comparison(folder, shown), details)
@@ -126,7 +170,7 @@ def _rows(folder: OutputFolder) -> dict[int, Row]:
 class _Job:
     call: Call
     sweep: Settings
-    grid: list[Settings]  # empty in a search
+    grid: list[tuple[int, Settings]]  # each with its folder's number; empty in a search
     earlier: dict[int, Row]  # a resumed search's trials
     metric: str
     lower: bool
@@ -134,33 +178,36 @@ class _Job:
     def __call__(self, number: int, picked: dict[str, Any]) -> float:
         """Its metric, for the sweeper. One that fails scores worst, and stops no other."""
         folder = OutputFolder(self.sweep.output)
+        say(f"Job {number + 1}" + (f" of {len(self.grid)}" if self.grid else ""))
+        job = None
         if self.grid:
             picked = self.call.labels()[number]
+            number, job = self.grid[number]
         tried = (row for row in self.earlier.values() if picked.items() <= row.items())
         row = next((row for row in tried if row["status"] == "ok"), None)
         if row is None:
             number += max(self.earlier, default=-1) + 1
-            row = self._run(number, picked, folder)
+            row = self._run(number, job, picked, folder)
             write_atomically(folder.private / f"row-{number}.json", json.dumps(row).encode())
         if self.sweep.truth and row["status"] == "ok" and self.metric not in row:
             complain(f"job {number} has no metric '{self.metric}'; see its metrics.json")
         return float(row.get(self.metric, math.inf if self.lower else -math.inf))
 
-    def _run(self, number: int, picked: Row, folder: OutputFolder) -> Row:
-        say(f"Job {number + 1}" + (f" of {len(self.grid)}" if self.grid else ""))
+    def _run(self, number: int, given: Settings | None, picked: Row, folder: OutputFolder) -> Row:
         output, call = folder.root / str(number), self.call
         seen: Row = {}
 
         def work() -> int:
-            job = self.grid[number] if self.grid else job_settings(call, picked)
+            job = given or job_settings(call, picked)
+            shared = job.cache or folder.private / "cache"
             if not self.grid and OutputFolder(output).manifest(True) is not None:
                 job = replace(job, resume=False, overwrite=True)  # another trial was cut short here
             else:
                 job = replace(job, resume=True, overwrite=False)
             with least_used_gpu(job.device, number, folder.private) as device:
-                status = run(replace(job, output=output, device=device), shown=False)
+                status = run(replace(job, output=output, device=device, cache=shared), shown=False)
                 if call.experiment and picked["method"] in call.experiment.methods():
-                    seen["details"] = inspect(replace(job, device=device))
+                    seen["details"] = inspect(replace(job, device=device, cache=None))
                 return status
 
         try:
@@ -174,4 +221,4 @@ class _Job:
         scored = status != Exit.WRONG_CALL and path.exists()
         scores = json.loads(path.read_bytes()) if scored else {}
         scores = {key: value for key, value in scores.items() if value is not None}
-        return _row(number, picked, status) | scores | seen
+        return _row(number, picked, status) | scores | seconds_of(OutputFolder(output)) | seen

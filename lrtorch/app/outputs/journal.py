@@ -27,7 +27,10 @@ class Record:
     sums: Sums = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was repaired or assumed on the way
     views: list[str] = field(default_factory=list)  # the captions of its preview
+    seconds: float | None = None  # of its solve
     truth_kind: str = ""  # how its mask was read
+    size: tuple[int, ...] = ()  # its height and width, for a data set
+    objects: list[dict[str, Any]] = field(default_factory=list)  # their outlines, for a data set
 
 
 def write_records(folder: OutputFolder, records: list[Record]) -> None:

@@ -18,6 +18,7 @@ from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError
 from lrtorch.factory import with_defaults
+from lrtorch.io.tables import Row
 
 _IF_SET = ("frames", "levels", "mask_background")
 _PNG_END = b"IEND\xaeB`\x82"
@@ -53,6 +54,7 @@ def identity(settings: Settings, demo: bool) -> dict[str, Any]:
     facts |= {key: value for key in _IF_SET if (value := getattr(settings, key))}
     facts |= {} if settings.mask_format == "auto" else {"mask_format": settings.mask_format}
     facts |= {"ignore": digest(settings.ignore)} if settings.ignore else {}
+    facts |= {"dataset": True} if settings.dataset else {}  # the records hold either form
     facts.pop("model.solver.compile", None)
     facts = json.loads(json.dumps(facts, default=repr))
     unsaved = {key for key in facts if settings.is_unsaved(key) and key not in PATH_KEYS}
@@ -94,6 +96,39 @@ def open_run(folder: OutputFolder, settings: Settings, demo: bool) -> None:
             f"{', '.join(changed[:5])}; use overwrite=true, or another output"
         )
     folder.begin({"identity": identity(settings, demo)})
+
+
+def numbered(
+    folder: OutputFolder, labels: list[Row], jobs: list[Settings]
+) -> tuple[list[int], list[Row]]:
+    """The number of each job's folder in a sweep, and the labels of all of its folders.
+
+    A resumed job goes to the folder that was begun under its settings, wherever it now stands in
+    the grid. A new one goes after them all.
+    """
+    begun = (folder.manifest() or {}).get("jobs", []) if jobs[0].resume else []
+    every = list(begun)
+    manifests = [OutputFolder(folder.root / str(n)).manifest(True) for n in range(len(begun))]
+    numbers: list[int] = []
+    for label, job in zip(json.loads(json.dumps(labels, default=str)), jobs, strict=False):
+        demo = job.input is None and job.maps is None
+        free = sorted(set(range(len(begun))) - set(numbers), key=lambda n: (begun[n] != label, n))
+        changed: dict[int, list[str]] = {}
+        for number in free:
+            if manifest := manifests[number]:
+                as_then = as_begun(replace(job, output=folder.root / str(number)))
+                changed[number] = differences(manifest, as_then, demo)
+            elif begun[number] == label:
+                changed[number] = []
+        number = next((n for n, keys in changed.items() if not keys), len(every))
+        if number == len(every) and free and begun[free[0]] == label:
+            raise InputError(
+                f"the sweep in '{folder.root}' was begun under another config, which differs in "
+                f"{', '.join(changed[free[0]][:5])}; use overwrite=true, or another output"
+            )
+        every[number : number + 1] = [label]
+        numbers.append(number)
+    return numbers, every
 
 
 def unfinished(groups: list[list[Item]], folder: OutputFolder, clips: bool) -> Iterator[list[Item]]:

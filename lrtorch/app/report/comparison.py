@@ -1,5 +1,6 @@
 """What a sweep's jobs left in their folders, laid side by side: curves and pictures."""
 
+import math
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from lrtorch.app.report import html
 from lrtorch.app.report.plots import Series
 from lrtorch.app.tasks import Task
 from lrtorch.errors import InputError
+from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.io.tables import Row
 
 MOST_JOBS = 24
@@ -49,13 +51,32 @@ class Comparison:
                 curves[axes][job.name] = points
         return curves
 
-    def pictures(self) -> list[Row]:
-        """A row for each input, with a cell for each job. A cell is None if there is no result."""
+    def pictures(self, metric: str) -> list[Row]:
+        """A row for each input, with a cell for each job. Those on which they differ most lead.
+
+        A cell is None if there is no result.
+        """
         jobs = range(len(self.jobs))
+        scores = {name: [self._score(at, name, metric) for at in jobs] for name in self.inputs}
+        spreads = {name: _spread(each) for name, each in scores.items()}
+        names = sorted(self.inputs, key=lambda name: -spreads[name])[:MOST_INPUTS]
         return [
-            {"name": name, "cells": [self._cell(at, name) for at in jobs]}
-            for name in self.inputs[:MOST_INPUTS]
+            {
+                "name": name,
+                "spread": spreads[name],
+                "cells": [(self._cell(at, name), scores[name][at]) for at in jobs],
+            }
+            for name in names
         ]
+
+    def _score(self, at: int, name: str, metric: str) -> float | None:
+        record = self._journals[at].get(name)
+        if record is None or not record.sums:
+            return None
+        own = self.jobs[at].task.metrics()
+        own.add(record.sums)
+        score = own.compute().get(metric, math.nan)
+        return None if math.isnan(score) else score
 
     def _cell(self, at: int, name: str) -> Row | None:
         """A preview holds its views one below another, and the first is the result."""
@@ -67,3 +88,26 @@ class Comparison:
             ratio = picture.width * len(record.views) / picture.height
             return {"address": html.address(f"{self.jobs[at].number}/{file}"), "ratio": ratio}
         return None
+
+
+def _spread(scores: list[float | None]) -> float:
+    known = [score for score in scores if score is not None]
+    return max(known, default=0) - min(known, default=0)
+
+
+def sums_of(folder: OutputFolder, task: Task, clips: dict[str, str]) -> dict[str, Sums]:
+    """A job's sums for each picture, or for each clip if `clips` gives the pictures' own."""
+    journal = Journal(folder)
+    units: dict[str, Metric] = defaultdict(task.metrics)
+    for record in filter(None, map(journal.get, journal.names())):
+        if record.sums and record.sums["images"]:
+            units[clips.get(record.name, record.name)].add(record.sums)
+    return {name: unit.sums for name, unit in units.items()}
+
+
+def seconds_of(folder: OutputFolder) -> Row:
+    """The mean time of a job's solves, if it kept any."""
+    journal = Journal(folder)
+    records = filter(None, map(journal.get, journal.names()))
+    times = [x.seconds for x in records if x.seconds is not None and not x.error]
+    return {"seconds": sum(times) / len(times)} if times else {}

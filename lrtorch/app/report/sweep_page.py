@@ -6,12 +6,15 @@ from typing import Any
 
 from lrtorch.app.options.experiment import Experiment
 from lrtorch.app.report import html
-from lrtorch.app.report.comparison import Comparison
+from lrtorch.app.report.comparison import MOST_JOBS, Comparison
+from lrtorch.app.report.differences import COLUMNS
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.paper import mixtures, paper_curves, paper_tables
 from lrtorch.app.report.plots import Series, bar_chart, overlaid
 from lrtorch.app.tasks import Task
 from lrtorch.io.tables import Row, as_csv, as_latex, as_text, columns_of
+
+_AGAINST = "against the best"
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class SweepReport:
             "sweep.csv": as_csv(self.rows, columns_of(self.rows)),
             "sweep.tex": as_latex(self._shown(), self._columns()),
         }
-        curves = comparison.curves() | self._against_the_key()
+        curves = comparison.curves() | self._against_the_key() | self._against_time()
         tables = []
         if self.experiment is not None:
             jobs = {row["method"]: row | details.get(row["method"], {}) for row in self.rows}
@@ -48,7 +51,7 @@ class SweepReport:
         files |= {name: _encoded(plot) for name, plot in plots.items()}
         best = self._best()
         measures = [
-            *self._columns()[len(self.keys) + 2 :],
+            *self._measures(),
             *(x for t in tables for x in t.columns[3:]),
         ]
         page = html.render(
@@ -64,6 +67,7 @@ class SweepReport:
             plots=plots,
             mixtures=mixtures(details),
             comparison=comparison,
+            metric=self.metric,
         )
         return files | {"report.html": _encoded(page)}
 
@@ -71,20 +75,44 @@ class SweepReport:
         return [row for row in self.rows if self.metric in row]
 
     def _best(self) -> Row | None:
-        pick = min if described(self.metric)[1] == "lower" else max
-        return pick(self._scored(), key=lambda row: row[self.metric], default=None)
+        return best_of(self.rows, self.metric)
 
     def _columns(self) -> list[str]:
-        measures = dict.fromkeys((self.metric, *self.task.headline)) if self._scored() else ()
-        return ["job", *self.keys, "status", *measures]
+        return ["job", *self.keys, "status", *self._measures(), *[_AGAINST] * bool(self._scored())]
+
+    def _measures(self) -> list[str]:
+        scores = (self.metric, *self.task.headline) if self._scored() else ()
+        return list(dict.fromkeys((*scores, "seconds")))
+
+    def _standing(self, row: Row) -> str:
+        if row is self._best():
+            return "best"
+        if "difference_low" not in row:
+            return "no interval" if self.metric in row else ""
+        verdict = "cannot be told apart" if _may_be_chance(row) else "worse"
+        return "{}: {:+.3f} ({:+.3f} to {:+.3f})".format(verdict, *(row[key] for key in COLUMNS))
+
+    def _against_time(self) -> dict[tuple[str, str], Series]:
+        rows = [row for row in self._scored() if "seconds" in row][:MOST_JOBS]
+        points = {name_of(x, self.keys): ([x["seconds"]], [x[self.metric]]) for x in rows}
+        return {("seconds per input", self.metric): points} if points else {}
 
     def _shown(self) -> list[Row]:
-        return [row | {key: str(row.get(key, "")) for key in self.keys} for row in self.rows]
+        return [
+            row
+            | {key: str(row.get(key, "")) for key in self.keys}
+            | {_AGAINST: self._standing(row)}
+            for row in self.rows
+        ]
 
     def _verdict(self) -> str:
         if (best := self._best()) is not None:
             values = " ".join(f"{key}={best[key]}" for key in self.keys if key in best)
-            return f"Best {self.metric}: job {best['job']}. {values}"
+            close = [
+                str(row["job"]) for row in self.rows if row is not best and _may_be_chance(row)
+            ]
+            doubt = f"\nIts lead over job {', '.join(close)} may be chance." if close else ""
+            return f"Best {self.metric}: job {best['job']}. {values}{doubt}"
         if any("scored" in row for row in self.rows):
             return "No job has that metric."
         return "Give truth= to rank the jobs."
@@ -104,6 +132,15 @@ class SweepReport:
         labels = [name_of(row, self.keys) for row in rows]
         title = f"{self.metric} by {', '.join(self.keys)}"
         return bar_chart(title, labels, [row[self.metric] for row in rows])
+
+
+def best_of(rows: list[Row], metric: str) -> Row | None:
+    pick = min if described(metric)[1] == "lower" else max
+    return pick((row for row in rows if metric in row), key=lambda row: row[metric], default=None)
+
+
+def _may_be_chance(row: Row) -> bool:
+    return "difference_low" in row and row["difference_low"] <= 0 <= row["difference_high"]
 
 
 def name_of(row: Row, keys: list[str]) -> str:
