@@ -12,6 +12,7 @@ from lrtorch.foreground.planes import planes_of
 from lrtorch.foreground.working import as_colour
 from lrtorch.imaging.batch import FULL_SCALE, resize
 from lrtorch.imaging.model import Prediction
+from lrtorch.imaging.objects import Objects, WithObjects, moving_objects
 from lrtorch.nn import MaskHead
 from lrtorch.solvers import Status
 
@@ -20,8 +21,15 @@ _MEMORY = 0.9  # what the picture of the background keeps of itself, at each fra
 
 
 @dataclass(frozen=True)
-class Foreground(Prediction):
-    """`map` is (T, 1, H, W) in [0, 1]. The status is of the background's fit."""
+class Foreground(Prediction, WithObjects):
+    """What `ForegroundModel.predict` returns. Its status is that of the background's fit.
+
+    Attributes:
+        map: (T, 1, H, W) in [0, 1].
+        mask: booleans, the map above 0.5.
+        background: (C, H, W), the scene with nothing moving in it.
+        objects: each frame's masks, boxes and scores, one for each piece of its mask.
+    """
 
     mask: Any  # booleans, the map above 0.5
     background: Any  # (C, H, W), the scene with nothing moving in it; for integers, over white
@@ -30,6 +38,10 @@ class Foreground(Prediction):
     def of(cls, soft: Tensor, background: Any, status: Status) -> "Foreground":
         """The result for probabilities (T, 1, H, W), with the mask cut at 0.5."""
         return cls(soft, **status._asdict(), mask=soft > 0.5, background=background)
+
+    def objects_of(self, at: int) -> Objects:
+        """The objects of the frame at this place, as a plane of numbers."""
+        return moving_objects(self._plane(self.map, at))
 
 
 class Shot:

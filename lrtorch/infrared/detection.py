@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice, check_number
+from lrtorch.imaging.objects import Array, Objects, boxed_objects
 from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, score
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
@@ -55,6 +56,14 @@ class Detections:
     def first(self, frame: int, count: int) -> "Detections":
         """From a table with a batch axis, one frame's first `count` rows."""
         return Detections(*(column[frame, :count] for column in vars(self).values()))
+
+
+def objects_in(mask: Array, found: Detections, are_probabilities: bool) -> Objects:
+    """A frame's detections within its mask (H, W). A score s with no bound becomes s / (1 + s)."""
+    scores = found.score.double().cpu().numpy()
+    if not are_probabilities:
+        scores = 1 - 1 / (1 + scores.clip(0))
+    return boxed_objects(mask, found.box.cpu().numpy(), scores)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABCMeta
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.infrared.detection import Detector, RuleDetector, Scored
+from lrtorch.imaging.objects import Objects, WithObjects
+from lrtorch.infrared.detection import Detector, RuleDetector, Scored, objects_in
 from lrtorch.infrared.head_detector import HeadDetector, false_alarms, labelled_windows
 from lrtorch.infrared.head_planes import COUNT
 from lrtorch.infrared.patch_image import PatchImage
@@ -38,7 +39,7 @@ _SHARED_PIXELS = 2**22  # of the stacks that are solved together
 
 
 @dataclass(frozen=True)
-class Targets(Prediction):
+class Targets(Prediction, WithObjects):
     """What `InfraredModel.predict` returns. It also has `converged`, `iterations` and `residual`.
 
     Attributes:
@@ -50,6 +51,7 @@ class Targets(Prediction):
         detections: a `Detections` for each frame.
         repaired: (B,), the number of pixels that were taken for defects.
         crowded: (B,), true where a head met more clear peaks than its limit, which also warns.
+        objects: the detections again, as each frame's masks, boxes and scores.
     """
 
     mask: Any
@@ -58,6 +60,12 @@ class Targets(Prediction):
     detections: Any  # a Detections for each frame
     repaired: Any = None  # (B,), the pixels that were taken for defects
     crowded: Any = None
+    _has_probabilities: bool = field(default=False, repr=False)
+
+    def objects_of(self, at: int) -> Objects:
+        """The targets of the frame at this place in the batch, as a plane of numbers."""
+        found = self._each(self.detections)[at]
+        return objects_in(self._plane(self.mask, at), found, self._has_probabilities)
 
 
 class Stages(NamedTuple):
@@ -186,6 +194,7 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
                 found,
                 repaired,
                 crowded,
+                self.head is not None,
             )
 
     def maps_of(self, images: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from torch import Tensor
 from lrtorch.errors import check_part
 from lrtorch.imaging.clips import Blocks, as_ignored, each_clip
 from lrtorch.imaging.model import ImageModel, Prediction
+from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.infrared.candidates import peaks
-from lrtorch.infrared.detection import Detections, describe
+from lrtorch.infrared.detection import Detections, describe, objects_in
 from lrtorch.infrared.model import InfraredModel
 from lrtorch.infrared.neighbourhood import AHEAD, BEHIND, Neighbourhood
 from lrtorch.infrared.pattern import band_passed, mended
@@ -44,7 +45,7 @@ class TrackedDetections(Detections):
 
 
 @dataclass(frozen=True)
-class MovingTargets(Prediction):
+class MovingTargets(Prediction, WithObjects):
     """What `MovingTargetsModel.predict` returns. Its status has a value for each frame.
 
     Attributes:
@@ -54,6 +55,7 @@ class MovingTargets(Prediction):
         aligned: (T,), false where the single-frame detector stood in.
         defects: (H, W), the stuck and blinking pixels found so far.
         stripes: (W,), the columns' offsets, in the frames' units.
+        objects: the detections again, as each frame's masks, boxes and scores.
     """
 
     mask: Any
@@ -61,6 +63,10 @@ class MovingTargets(Prediction):
     aligned: Any  # (T,), false where the single-frame detector stood in
     defects: Any  # (H, W) booleans, the stuck and blinking pixels found so far
     stripes: Any  # (W,), the columns' offsets at a small target's scale, in the frames' units
+
+    def objects_of(self, at: int) -> Objects:
+        """The targets of the frame at this place, as a plane of numbers."""
+        return objects_in(self._plane(self.mask, at), self.detections[at], False)
 
 
 @InfraredModel.register  # it was released as one, and programs may ask

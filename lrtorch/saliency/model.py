@@ -1,7 +1,7 @@
 """Salient objects: the background's features are low-rank, and the object is what is left."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from lrtorch.errors import InputError, check_flag
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
 from lrtorch.imaging.model import ImageModel, Prediction
+from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
@@ -21,6 +22,7 @@ from lrtorch.penalties import Term
 from lrtorch.saliency.backbone import Dino
 from lrtorch.saliency.description import Describe, Description
 from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
+from lrtorch.saliency.objects import Patches, salient_objects
 from lrtorch.saliency.prior import Prior
 from lrtorch.saliency.refinement import Refinement
 from lrtorch.saliency.scene import Superpixels
@@ -48,17 +50,26 @@ class Stages(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Saliency(Prediction):
+class Saliency(Prediction, WithObjects):
     """What `SaliencyModel.predict` returns. It also has `converged`, `iterations` and `residual`.
 
     Attributes:
         map: (B, 1, H, W) in [0, 1], or a list if the images were one.
         mask: booleans, the map cut at 0.5.
         confidence: (B,) in [0, 1]. It ranks results, and is not a probability.
+        objects: each image's masks, boxes and scores. Learnt features split objects that touch.
     """
 
     mask: Any  # booleans, the map at 0.5
     confidence: Tensor  # (B,) in [0, 1]
+    _patches: Patches | None = field(default=None, repr=False)
+
+    def objects_of(self, at: int) -> Objects:
+        """The objects of the image at this place in the batch, as a plane of numbers."""
+        patches = self._patches
+        if patches is not None and not self._is_single:
+            patches = Patches(patches.maps[at], patches.box[at])
+        return salient_objects(self._plane(self.map, at), patches)
 
 
 class SaliencyModel(ImageModel):
@@ -135,7 +146,7 @@ class SaliencyModel(ImageModel):
 
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
-        separation = Separation(*(getattr(self, field.name) for field in fields(Separation)))
+        separation = Separation(*(getattr(self, each.name) for each in fields(Separation)))
         describe = Describe(self.regions, self.features, self.prior)
         return Stages(describe, separation, Score(self.refinement, self.head))
 
@@ -184,9 +195,11 @@ class SaliencyModel(ImageModel):
                 scored, status = in_chunks(stages.run, chunk, small, features, prior)
             drawn = map(_enlarged, batch.split(scored.map), photos)
             maps = [soft.to(output_device) for soft in drawn]
-            status, trust = batch.restore_rows((status, scored.confidence), output_device)
+            rows = status, scored.confidence, scored.patches
+            status, trust, patches = batch.restore_rows(rows, output_device)
             masks = batch.restore([soft >= 0.5 for soft in maps])
-            return Saliency(batch.restore(maps), **status._asdict(), mask=masks, confidence=trust)
+            rest = status._asdict() | {"mask": masks, "confidence": trust, "_patches": patches}
+            return Saliency(batch.restore(maps), **rest)
 
     def maps_of(self, images: Tensor) -> Tensor:
         """The stages alone, with no checks, which is what `export` traces.
@@ -242,7 +255,8 @@ class SaliencyModel(ImageModel):
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
         if isinstance(self.features, Dino):
-            return MaskHead("dino", 2 * self.features.network.config.hidden_size, (16,))
+            blank = torch.zeros(1, 3, 64, 64, device=self.placed_on)
+            return MaskHead("dino", self.features.describe(blank, 0.5)[0].shape[1], (16,))
         return MaskHead("salient_objects", PICTURE_PLANES, (12, 24, 32, 48, 64))
 
     def read_head(self, choice: HeadChoice) -> MaskHead | None:

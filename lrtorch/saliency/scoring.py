@@ -15,11 +15,13 @@ from lrtorch.nn import MaskHead
 from lrtorch.saliency.confidence import confidence
 from lrtorch.saliency.description import Description
 from lrtorch.saliency.heads import HEADS, Evidence
+from lrtorch.saliency.objects import Patches
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.refinement import Refinement
 from lrtorch.saliency.separation import Separated
 
 _EDGE_VARIANCE = 1e-4  # of the colours in a window, from which the map follows them
+_BLURRED = 128  # pixels of a map's side, for each of which it is blurred once against specks
 
 
 class Scored(NamedTuple):
@@ -28,6 +30,7 @@ class Scored(NamedTuple):
     scores: Tensor  # (B, n), of the superpixels
     map: Tensor  # (B, 1, s, s) in [0, 1]
     confidence: Tensor  # (B,)
+    patches: Patches | None  # with learnt features
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,10 @@ class Score:
         scores = scores * colour_varies(scene.lab)
         trust = confidence(scores, scene, description.features)
         shown = scores * (trust[:, None] > head.least_confidence) if head else scores
-        return Scored(scores, _drawn(shown, description), trust)
+        features = description.features
+        maps = features.maps if features.context is None else features.context
+        patches = None if maps is None else Patches(maps, description.box)
+        return Scored(scores, _drawn(shown, description), trust, patches)
 
 
 def _drawn(scores: Tensor, description: Description) -> Tensor:
@@ -69,4 +75,6 @@ def _drawn(scores: Tensor, description: Description) -> Tensor:
     coefficients = fit_guided(resize(guide, size), coarse, radius=1, epsilon=_EDGE_VARIANCE)
     slopes, offset = resize(coefficients, guide.shape[2:]).split([3, 1], 1)
     fine = (slopes * guide).sum(1).add_(offset[:, 0]).clamp_(0, 1)
-    return three_tap_blur(fine, 1, centre=2.0)[:, None]
+    for _ in range(fine.shape[-1] // _BLURRED):
+        fine = three_tap_blur(fine, 1, centre=2.0)
+    return fine[:, None]

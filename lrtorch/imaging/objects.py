@@ -1,0 +1,117 @@
+"""A picture's separate objects, which the results of three tasks give in one form."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
+
+Array = NDArray[Any]
+EIGHT_NEIGHBOURS = np.ones((3, 3), bool)
+
+
+class Objects(NamedTuple):
+    """N objects that do not overlap, best first. They are held on the host.
+
+    Attributes:
+        numbers: (H, W). The background is 0, and the objects count from 1.
+        boxes: (N, 4), left, top, right and bottom. The last two are one past the end.
+        scores: (N,) in [0, 1].
+    """
+
+    numbers: Array
+    boxes: Array
+    scores: Array
+
+    @classmethod
+    def ranked(cls, numbers: Array, scores: Array) -> "Objects":
+        """From numbers (H, W) and a score for each from 1. Those with no pixel, or NaN, go."""
+        windows = ndimage.find_objects(numbers, len(scores)) if len(scores) else []
+        by_score = np.argsort(-scores, kind="stable")
+        order = [at for at in by_score if windows[at] and not np.isnan(scores[at])]
+        renumbered = np.zeros(len(scores) + 1, np.min_scalar_type(len(scores)))
+        renumbered[1:][order] = np.arange(1, len(order) + 1)
+        boxes = [(x.start, y.start, x.stop, y.stop) for y, x in (windows[at] for at in order)]
+        return cls(renumbered[numbers], np.array(boxes, int).reshape(-1, 4), scores[order])
+
+    def within_box(self, at: int) -> Array:
+        """The booleans of one object, from 0, cut to its box."""
+        left, top, right, bottom = self.boxes[at]
+        return self.numbers[top:bottom, left:right] == at + 1
+
+    def as_dict(self, device: torch.device) -> dict[str, Tensor]:
+        """As torchvision's detectors give them, all with the label 1."""
+        masks = self.numbers == np.arange(1, len(self.scores) + 1)[:, None, None]
+        return {
+            "masks": torch.as_tensor(masks, device=device),
+            "boxes": torch.as_tensor(self.boxes, dtype=torch.float32, device=device),
+            "scores": torch.as_tensor(self.scores, dtype=torch.float32, device=device),
+            "labels": torch.ones(len(masks), dtype=torch.int64, device=device),
+        }
+
+
+class WithObjects:
+    """Gives a result its `objects`, which cost nothing until they are asked for."""
+
+    mask: Any
+
+    @cached_property
+    def objects(self) -> Any:
+        """A dict for each image, as torchvision's detectors give; for one (C, H, W), one dict.
+
+        `masks` are booleans (N, H, W), `boxes` (N, 4) are x1, y1, x2 and y2, `scores` (N,) lie in
+        [0, 1], and `labels` (N,) are all 1. The best object comes first.
+        """
+        masks = self._each(self.mask)
+        found = [self.objects_of(at).as_dict(mask.device) for at, mask in enumerate(masks)]
+        return found[0] if self._is_single else found
+
+    def objects_of(self, at: int) -> Objects:
+        """One image's objects as a plane of numbers, which takes less memory than their masks.
+
+        Args:
+            at: the image's place in the batch.
+        """
+        raise NotImplementedError
+
+    @property
+    def _is_single(self) -> bool:
+        return isinstance(self.mask, Tensor) and self.mask.ndim == 3
+
+    def _each(self, field: Any) -> Any:
+        """A field with an entry for each image, even if there was but one."""
+        return [field] if self._is_single else field
+
+    def _plane(self, field: Any, at: int) -> Array:
+        return self._each(field)[at][0].cpu().numpy()
+
+
+def connected(mask: Array) -> Array:
+    """A number for each connected piece of a mask (H, W)."""
+    return ndimage.label(mask, EIGHT_NEIGHBOURS)[0]
+
+
+def areas_and_means(numbers: Array, soft: Array) -> tuple[Array, Array]:
+    """Of each number from 1: its pixels, and the mean of a map (H, W) over them."""
+    inside = numbers > 0
+    owners = numbers[inside]
+    areas = np.bincount(owners)[1:]
+    return areas, np.bincount(owners, soft[inside])[1:] / areas.clip(1)
+
+
+def moving_objects(soft: Array) -> Objects:
+    """The pieces of a map (H, W) above one half, each scored by its mean."""
+    numbers = connected(soft > 0.5)
+    return Objects.ranked(numbers, areas_and_means(numbers, soft)[1])
+
+
+def boxed_objects(mask: Array, boxes: Array, scores: Array) -> Objects:
+    """The pixels of a mask (H, W) within each of the boxes (N, 4). The smaller box has the say."""
+    numbers = np.zeros(mask.shape, np.int32)
+    for at in np.argsort(-(boxes[:, 2:] - boxes[:, :2]).prod(1)):
+        left, top, right, bottom = boxes[at].clip(0)
+        numbers[top:bottom, left:right] = at + 1
+    return Objects.ranked(numbers * mask, scores)
