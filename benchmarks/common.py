@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from lrtorch.io.discovery import find_sources
-from lrtorch.io.masks import read_mask
+from lrtorch.io.masks import MaskReader, read_mask
 from lrtorch.io.pairing import pair
 from lrtorch.io.pixels import read_frame, read_photo, read_regions
 from lrtorch.io.source import Source
@@ -20,12 +20,21 @@ from lrtorch.io.tables import Row, brief, columns_of
 from lrtorch.io.tensors import as_tensor
 
 _COPY = 0.8  # the cosine between two copies' edges; other photographs stay under 0.3
+
+
+def _read_numbered(source: Source, max_pixels: float) -> Any:
+    return MaskReader("numbered", None, max_pixels).read(source)
+
+
 _SETS: dict[str, tuple[str, str | None, Callable[..., Any], Callable[..., Any]]] = {
     "ecssd": ("ecssd/images", "ecssd/masks", read_photo, read_mask),
     "duts": ("duts-te/images", "duts-te/masks", read_photo, read_mask),
+    "pascal": ("pascal-objects/images", "pascal-objects/masks", read_photo, _read_numbered),
     "nudt": ("nudt-sirst/images", "nudt-sirst/masks", read_frame, read_mask),
     "sirst": ("sirst/images", "sirst/masks", read_frame, read_mask),
     "empty": ("sirst/empty", None, read_frame, read_mask),
+    "more nudt": ("nudt-sirst/more-images", "nudt-sirst/more-masks", read_frame, read_mask),
+    "more empty": ("sirst/more-empty", None, read_frame, read_mask),
     "bsds train": ("bsds500/train/images", "bsds500/train/truth", read_photo, read_regions),
     "bsds": ("bsds500/val/images", "bsds500/val/truth", read_photo, read_regions),
 }
@@ -56,14 +65,18 @@ def load(name: str, count: int | None = None) -> tuple[list[Tensor], list[Any]]:
     return tensors, [read_truth(match, float("inf")) for match in matches]
 
 
-def split(pairs: Sequence[Any], elsewhere: Sequence[Tensor] = ()) -> tuple[list[Any], list[Any]]:
-    """Two thirds of (image, truth) pairs to learn from, and every third, which is kept back.
+def split(
+    pairs: Sequence[Any], elsewhere: Sequence[Tensor] = (), every: int = 3
+) -> tuple[list[Any], list[Any]]:
+    """The (image, truth) pairs to learn from, and the one in `every` that is kept back.
 
     A kept-back image is dropped if it is a copy of one that is learnt from, here or `elsewhere`.
     """
-    seen = [pair for at, pair in enumerate(pairs) if at % 3 != 2]
+    seen = [pair for at, pair in enumerate(pairs) if (at + 1) % every]
     known = torch.stack([_edges(image) for image in (*(pair[0] for pair in seen), *elsewhere)])
-    return seen, [pair for pair in pairs[2::3] if (known @ _edges(pair[0])).max() < _COPY]
+    return seen, [
+        pair for pair in pairs[every - 1 :: every] if (known @ _edges(pair[0])).max() < _COPY
+    ]
 
 
 def split_photographs(name: str, count: int | None = None) -> tuple[list[Any], list[Any]]:

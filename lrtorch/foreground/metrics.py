@@ -1,9 +1,13 @@
 """Scores of masks as CDnet counts them."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
+from lrtorch.imaging.object_metrics import average_precision
 from lrtorch.io.masks import MaskReader, as_mask
 
 _COUNTS = "counts:"
@@ -46,16 +50,31 @@ class ForegroundMetrics(Metric):
     @staticmethod
     def of_clip(sums: Sums, clip: str) -> Sums:
         """A frame's sums, filed under the name of its clip."""
-        return {"images": 1, _COUNTS + clip: sums[_COUNTS]} if _COUNTS in sums else sums
+        return _filed(sums, clip)
+
+    @classmethod
+    def resampled(cls, units: Sequence[Sums], counts: NDArray[Any]) -> Iterator[Metric]:
+        """As for any metric. A clip that is drawn twice is two clips in the mean."""
+        for row in counts:
+            metric = cls()
+            for draw, at in enumerate(np.repeat(np.arange(len(units)), row)):
+                metric.add(_filed(units[int(at)], f" {draw}"))
+            yield metric
 
     def compute(self) -> dict[str, float]:
         """`f`, `precision` and `recall`. Raises InputError if no frame was added."""
         if self.sums and not self.sums["images"]:
             return dict.fromkeys(("f", "precision", "recall"), float("nan"))
         self.mean("images")  # there must be some
-        hit, false, missed = np.array([x for key, x in self.sums.items() if key != "images"]).T
+        clips = [x for key, x in self.sums.items() if key.startswith(_COUNTS)]
+        hit, false, missed = np.array(clips).T
         wholes = {"f": hit + (false + missed) / 2, "precision": hit + false, "recall": hit + missed}
         # Where there was nothing to find, finding nothing is right.
-        return {
+        scores = {
             name: float(np.where(x > 0, hit / x.clip(0.5), 1).mean()) for name, x in wholes.items()
         }
+        return scores | average_precision(self.sums)
+
+
+def _filed(sums: Sums, suffix: str) -> Sums:
+    return {key + suffix if key.startswith(_COUNTS) else key: x for key, x in sums.items()}

@@ -8,6 +8,7 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from lrtorch.imaging.metric import Metric, Sums, as_array, plane, same_size, strips
+from lrtorch.imaging.object_metrics import average_precision
 from lrtorch.io.masks import as_mask
 
 Mask = NDArray[np.bool_]
@@ -102,7 +103,7 @@ class InfraredMetrics(Metric):
             scores["fa_per_million"] = 1e6 * sums["false_pixels"] / sums["pixels"]
         if sums.get("gained"):
             scores |= {name: np.exp(sums[f"log_{name}"] / sums["gained"]) for name in _GAINS}
-        return {name: float(value) for name, value in scores.items()}
+        return {name: float(value) for name, value in scores.items()} | average_precision(sums)
 
     def curves(self) -> dict[tuple[str, str], tuple[Any, Any]]:
         """Pd against false alarms, under the names of the x and y axes."""

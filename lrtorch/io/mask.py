@@ -48,6 +48,11 @@ class Mask:
         """(H, W) booleans, true on any object."""
         return self.numbers.astype(bool, copy=False)
 
+    @property
+    def numbers_objects(self) -> bool:
+        """Whether each object has a number of its own."""
+        return self.kind in ("numbered", "coco", "yolo", "unlisted")
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.binary, dtype)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
+from lrtorch.imaging.object_metrics import average_precision
 from lrtorch.io.masks import as_mask
 
 Floats = NDArray[np.float64]
@@ -83,7 +84,7 @@ class SaliencyMetrics(Metric):
         for name in "fe":
             curve = self.mean(name)
             scores |= {f"max_{name}": float(curve.max()), f"mean_{name}": float(curve.mean())}
-        return scores
+        return scores | average_precision(self.sums)
 
     def curves(self) -> dict[tuple[str, str], tuple[Floats, Floats]]:
         """The precision-recall, ROC and F curves, under the names of their x and y axes."""
