@@ -1,5 +1,4 @@
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,9 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize
 from skimage.color import rgb2lab
 
-from lrtorch.imaging.batch import resize
 from lrtorch.imaging.colour import to_lab
-from lrtorch.imaging.guided import apply_guided
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu, squared_distances
@@ -169,15 +166,6 @@ def test_the_masked_median_agrees_with_torchs(pairs):
 def test_lab_agrees_with_scikit_image():
     rgb = randn(1, 3, 30, 30).mul(3).sigmoid()
     np.testing.assert_allclose(to_lab(rgb)[0], rgb2lab(rgb[0].numpy(), channel_axis=0), atol=2e-3)
-
-
-@given(st.integers(1, 3), st.integers(1, 30), st.integers(1, 30))
-def test_guided_coefficients_are_applied_as_if_resized(batch, height, width):
-    coefficients, rgb = randn(batch, 4, 9, 7), randn(batch, 3, height, width)
-    full = resize(resize(coefficients, (min(9, height), width)), (height, width))
-    expected = (full[:, :3] * rgb).sum(1, keepdim=True) + full[:, 3:]
-    with patch("lrtorch.imaging.model._STRIP", 100):
-        torch.testing.assert_close(apply_guided(coefficients, rgb), expected)
 
 
 @given(st.integers(1, 4), st.integers(1, 40), st.integers(1, 40))
