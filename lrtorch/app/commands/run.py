@@ -19,7 +19,9 @@ from lrtorch.app.inputs.items import Item, by_clip, find_truths, plan, truths_of
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
+from lrtorch.app.outputs.dataset import DatasetWriter
 from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.labels import FOLDER, INDEXES
 from lrtorch.app.outputs.previews import preview_name
 from lrtorch.app.outputs.results import ResultWriter
 from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
@@ -41,15 +43,17 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         warnings.showwarning = lambda message, *_, **__: complain(str(message))
         processes = stack.enter_context(assemble())
         settings = processes.on_first(lambda: as_begun(settings))
-        model, task = prepare_model(settings)
-        if processes.rank == 0:
-            tell_of_unused_settings([model], named)
-        headed = to_fit(model, settings)
         saved, demo = settings.to_save(), settings.input is None and settings.maps is None
 
         def scratch() -> Path:
             return Path(stack.enter_context(TemporaryDirectory()))
 
+        if settings.fit is not None and settings.cache is None:  # a fit sees each picture again
+            settings = replace(settings, cache=scratch())
+        model, task = prepare_model(settings)
+        if processes.rank == 0:
+            tell_of_unused_settings([model], named)
+        headed = to_fit(model, settings)
         if demo:
             settings = processes.on_first(lambda: with_demo(settings, model.task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings)))
@@ -78,6 +82,8 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         def end() -> int:
             summary = summarise(folder, task, items, settings)
             done = sum(row["status"] == "ok" for row in summary.rows)
+            if settings.dataset is not None:
+                summary.accounts.append(DatasetWriter(folder, task, settings).write(items))
             if picture is None:
                 videos = write_videos(folder, task, items, settings)
                 page = run_report(folder, task, items, summary, videos, settings, saved)
@@ -88,8 +94,8 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             if shown and (done or picture is None):
                 opened = picture or folder.root / "report.html"
                 say(f"{done} of {len(items)} written; open {opened}")
-            if shown and summary.truths_read:
-                say(summary.truths_read)
+            for account in summary.accounts if shown else []:
+                say(account)
             if shown and summary.scores:
                 names = (name for name in task.headline if name in summary.scores)
                 say("  ".join(f"{name} {brief(summary.scores[name])}" for name in names))
@@ -121,11 +127,13 @@ def _check(
     planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
     planned += [name for clip in by_clip(items) for name in task.clip_files(clip, {})]
+    planned += [f"{FOLDER}/{name}" for name in INDEXES.get(settings.dataset or "", ())]
     read = {path for item in items for path in item.files}
     read |= {settings.ignore} if settings.ignore else set()
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)
     names = [*planned, *summary_files(task), "config.yaml"]
     folder.check(names, read, settings.resume or again, settings.overwrite)
     if settings.labels is not None:
-        labels = {x.path for x in find_truths("labels", settings.labels, settings.input)}
+        found = find_truths("labels", settings.labels, settings.input, task.truth_suffixes)
+        labels = {source.path for source in found}
         folder.check(names, labels, settings.resume or again, settings.overwrite)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from lrtorch.app.tasks import Outcome, Task
-from lrtorch.app.tasks.drawing import as_jpeg, resized
+from lrtorch.app.tasks.drawing import as_jpeg, outlined, resized
+from lrtorch.imaging.objects import Objects
 from lrtorch.io.source import Array
 
 
@@ -14,11 +15,13 @@ def preview_name(name: str) -> str:
 
 
 def draw_preview(
-    task: Task, outcome: Outcome, image: Array | None, truth: Any
+    task: Task, outcome: Outcome, image: Array | None, truth: Any, objects: Objects | None = None
 ) -> tuple[list[str], bytes]:
     """The views' captions, and the file. With no image to show, the map stands in for it."""
     shown = outcome.planes["maps"][..., None] if image is None else image
     views = task.painter.views(outcome, shown, truth)
+    if objects is not None:
+        views = {"objects": outlined(views["input"], objects)} | views
     views = {name: view for name, view in views.items() if image is not None or name != "input"}
     shape = next(iter(views.values())).shape
     stack = [view if view.shape == shape else resized(view, shape) for view in views.values()]

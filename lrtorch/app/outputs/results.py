@@ -12,10 +12,14 @@ from lrtorch.app.execution.work import Work
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Record, write_records
+from lrtorch.app.outputs.labels import entries_of
 from lrtorch.app.outputs.png import encode_png
 from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
+from lrtorch.imaging.matting import matte
+from lrtorch.imaging.object_metrics import ObjectMetrics
+from lrtorch.imaging.objects import Objects
 from lrtorch.io.mask import Mask
 from lrtorch.io.pixels import display_colour, opacity
 from lrtorch.io.source import Array, Picture, Source
@@ -42,7 +46,7 @@ class ResultWriter:
 
     def _record(self, work: Work, files: dict[str, bytes]) -> Record:
         item, outcome = work.item, work.outcome
-        record = Record(item.source.name, work.stamp, work.error)
+        record = Record(item.source.name, work.stamp, work.error, seconds=work.seconds)
         if outcome is None:
             return record
         try:
@@ -63,10 +67,25 @@ class ResultWriter:
                 record.sums = self.task.scorer.of_clip(record.sums, item.clip)
             except InputError as error:
                 record.unscored, record.bad_truth = str(error), True
+        objects = self._objects(record, outcome, truth)
         image = np.array(Image.open(io.BytesIO(work.glimpse))) if work.glimpse else work.image
-        record.views, picture = draw_preview(self.task, outcome, image, truth)
+        record.views, picture = draw_preview(self.task, outcome, image, truth, objects)
         self.folder.write(preview_name(record.name), picture, claimed=True, synced=False)
         return record
+
+    def _objects(self, record: Record, outcome: Outcome, truth: Any) -> Objects | None:
+        """Found only if they are shown, scored or stored."""
+        is_scored = isinstance(truth, Mask) and truth.numbers_objects
+        is_stored = self.settings.dataset is not None
+        if outcome.objects is None or not (is_scored or is_stored or outcome.shows_objects):
+            return None
+        objects = outcome.objects()
+        if is_scored:
+            record.sums |= ObjectMetrics.measure(objects, truth)
+        if is_stored:
+            record.size = objects.numbers.shape
+            record.objects = entries_of(objects)
+        return objects
 
     def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> Any:
         """Returns the truth."""
@@ -102,10 +121,11 @@ def _files(work: Work) -> dict[str, bytes]:
 
 
 def _cut_out(picture: Picture, mask: Array) -> bytes:
-    """The input's own colours, profile and transparency, within the mask."""
+    """The input's own colours, profile and transparency, within the mask's soft edge."""
     colour, shown = display_colour(picture), opacity(picture)
     colour = colour if colour.dtype == np.uint8 else (colour * 255).round().astype(np.uint8)
-    alpha = mask if shown is None else (mask * shown[..., 0]).round().astype(np.uint8)
+    colour, alpha = matte(colour, mask)
+    alpha = alpha if shown is None else (alpha * shown[..., 0]).round().astype(np.uint8)
     space = (picture.profile or b"")[16:20]
     if space != b"GRAY" or colour.shape[2] != 1:
         colour = np.broadcast_to(colour, (*mask.shape, 3))

@@ -21,6 +21,8 @@ def wanted(settings: Settings, items: list[Item]) -> Path | None:
     path = settings.output
     if path.suffix.lower() not in _FORMATS or os.path.isdir(path) or len(items) != 1:
         return None
+    if settings.dataset is not None:
+        raise InputError(f"dataset needs a folder as its output, and '{path}' is a picture")
     if os.path.realpath(path) in map(os.path.realpath, items[0].files):
         raise InputError(f"the run would overwrite '{path}', which it reads; choose another output")
     if os.path.lexists(path) and not settings.overwrite:

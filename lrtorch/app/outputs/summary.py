@@ -29,7 +29,7 @@ class Summary:
     total: Metric
     scores: dict[str, Any]
     status: Exit
-    truths_read: str  # a sentence on how, or nothing
+    accounts: list[str]  # sentences on how the truths were read, and on any data set
 
 
 def summary_files(task: Task) -> tuple[str, ...]:
@@ -87,7 +87,8 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         complain(f"the truth holds nothing to be scored on, so there is no {', '.join(undefined)}")
     _warn_of_limits(rows, settings.model)
     status = Exit.SOME_FAILED if failed or bad_truth else Exit.OK
-    return Summary(rows, total, scores, status, task.scorer.masks.account("truths", kinds))
+    accounts = [task.scorer.masks.account("truths", kinds)] if kinds else []
+    return Summary(rows, total, scores, status, accounts)
 
 
 def _defined(scores: dict[str, float]) -> dict[str, Any]:

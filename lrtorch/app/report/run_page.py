@@ -41,7 +41,7 @@ def run_report(
     return html.render(
         "run.html",
         title=f"lrtorch: {task.title}",
-        model=_nearest_model(saved["model"] if isinstance(saved["model"], dict) else {}),
+        model=nearest_model(saved["model"] if isinstance(saved["model"], dict) else {}),
         saved=saved,
         config=dump_config(saved),
         unit="frame" if task.clips else "input",
@@ -49,7 +49,7 @@ def run_report(
         failed=[row for row in rows if row["status"] == "failed"],
         noted=[row for row in rows if row["status"] == "ok" and row["note"]],
         videos=videos,
-        truths_read=summary.truths_read,
+        accounts=summary.accounts,
         events=_events(items, rows, videos) if task.has_events else None,
         headline={name: summary.scores[name] for name in task.headline if name in summary.scores},
         others={name: x for name, x in summary.scores.items() if name not in task.headline},
@@ -81,7 +81,7 @@ def _events(items: list[Item], rows: list[Row], videos: list[str]) -> list[Row]:
     return events
 
 
-def _nearest_model(config: Config) -> tuple[str, list[str]]:
+def nearest_model(config: Config) -> tuple[str, list[str]]:
     """A config does not hold its model's name. The name, and the keys that differ from it."""
     asked = dict(flatten(config))
 

@@ -1,7 +1,7 @@
 """What a task tells the rest of the application."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -15,6 +15,7 @@ from lrtorch.app.tasks.models import HeadedModel, Model
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction
+from lrtorch.imaging.objects import Objects
 from lrtorch.io.masks import MaskReader, read_mask
 from lrtorch.io.pixels import as_photo, read_map
 from lrtorch.io.source import Array, Picture, Source
@@ -23,7 +24,7 @@ from lrtorch.io.tensors import as_bytes as as_bytes  # released here
 from lrtorch.io.tensors import as_tensor as as_tensor
 from lrtorch.nn import Example, Schedule
 
-OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore")
+OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore", "dataset")
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
@@ -37,6 +38,8 @@ class Outcome:
     notes: tuple[str, ...] = ()
     for_scoring: Any = None  # whatever else the task's `measure` needs
     of_clip: dict[str, Array] = field(default_factory=dict)  # pictures, with a clip's last frame
+    objects: Callable[[], Objects] | None = None  # finds them, for a run that wants them
+    shows_objects: bool = False  # whether the report draws them unasked
 
 
 class Runner(Generic[AnyModel]):

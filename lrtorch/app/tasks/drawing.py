@@ -4,8 +4,9 @@ import io
 from colorsys import hsv_to_rgb
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 
+from lrtorch.imaging.objects import Objects
 from lrtorch.io.pixels import nearest
 from lrtorch.io.source import Array
 
@@ -45,6 +46,24 @@ def cut_out(image: Array, mask: Array) -> Array:
 def tinted(image: Array, mask: Array, colour: tuple[int, int, int] = (255, 40, 40)) -> Array:
     picture = Image.fromarray(image)
     picture.paste(colour, mask=Image.fromarray(nearest(mask, image.shape[:2]) // 2))
+    return np.asarray(picture)
+
+
+def outlined(image: Array, objects: Objects) -> Array:
+    """Each object in a colour of its own, with its box and its score."""
+    colours = distinct_colours(len(objects.scores))
+    numbers = nearest(objects.numbers, image.shape[:2])
+    inside = numbers > 0
+    shown = image.copy()
+    shown[inside] = image[inside] // 2 + colours[numbers[inside] - 1] // 2
+    picture = Image.fromarray(shown)
+    draw = ImageDraw.Draw(picture)
+    boxes = objects.boxes * (image.shape[1] / objects.numbers.shape[1]) + (-2, -2, 1, 1)
+    boxes = boxes.clip(0, np.tile(image.shape[1::-1], 2) - 1)
+    for box, score, colour in zip(boxes.tolist(), objects.scores, colours.tolist(), strict=True):
+        draw.rectangle(box, outline=tuple(colour), width=2)
+        place = box[0] + 2, max(box[1] - 12, 2)
+        draw.text(place, f"{score:.2f}", tuple(colour), stroke_width=1, stroke_fill=_BACKDROP)
     return np.asarray(picture)
 
 

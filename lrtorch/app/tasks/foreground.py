@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from lrtorch.app.tasks.drawing import Views, for_display, preview, tinted
 from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.foreground import ForegroundMetrics, ForegroundModel
 from lrtorch.imaging.metric import Sums
+from lrtorch.imaging.objects import moving_objects
 from lrtorch.io.cdnet import within_scored_part
 from lrtorch.io.mask import Mask
 from lrtorch.io.samples import demo_clip as demo_clip  # released here
@@ -37,7 +39,8 @@ class ForegroundRunner(Runner[ForegroundModel]):
             for soft in maps:
                 yield from [last] if last else []
                 planes = {"maps": as_bytes(soft), "masks": as_bytes(soft > 0.5)}
-                last = Outcome(planes, {"moving": np.count_nonzero(planes["masks"]) / soft.numel()})
+                row = {"moving": np.count_nonzero(planes["masks"]) / soft.numel()}
+                last = Outcome(planes, row, objects=partial(moving_objects, soft[0].numpy()))
             final = background
         if last is not None:
             picture = for_display(final().permute(1, 2, 0).numpy())
@@ -81,9 +84,9 @@ class ForegroundTask(Task):
     headline = ("f", "precision", "recall")
     facts = ("moving",)
     clip_folders = ("backgrounds",)
-    keys = ("head", "fit", "labels", "ignore")
+    keys = ("head", "fit", "labels", "ignore", "dataset")
     has_events = True
-    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.005, upright=True)
+    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.003, upright=True, anchor=5)
 
 
 def _held(

@@ -1,6 +1,7 @@
 """The infrared task's files and pictures."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,13 +52,14 @@ class InfraredRunner(Runner[InfraredModel]):
             result.repaired.tolist(),
             result.crowded.tolist(),
         )
-        for soft, mask, row, found, repaired, crowded in zip(*each, strict=True):
+        for at, (soft, mask, row, found, repaired, crowded) in enumerate(zip(*each, strict=True)):
             rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
             notes: tuple[str, ...] = (
                 (f"{repaired} dead, hot or foreign pixels were repaired",) if repaired else ()
             )
             notes += (CROWDED,) if crowded else ()
-            yield Outcome(planes, row | {"detections": len(rows)}, rows, notes)
+            row |= {"detections": len(rows)}
+            yield Outcome(planes, row, rows, notes, objects=partial(result.objects_of, at))
 
 
 class InfraredScorer(Scorer):
@@ -117,8 +119,8 @@ class InfraredTask(Task):
         "scr",
     )
 
-    keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels")
-    schedule = Schedule(steps=1000, batch=24, crop=31, learning_rate=0.008)
+    keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels", "dataset")
+    schedule = Schedule(steps=400, batch=24, crop=31, learning_rate=0.002, anchor=5)
 
 
 def centres_of(truth: Any) -> list[tuple[float, float]]:

@@ -1,6 +1,7 @@
 """Saliency's files and pictures."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -18,7 +19,7 @@ from lrtorch.imaging.metric import Sums
 from lrtorch.io.source import Array
 from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Schedule
-from lrtorch.saliency import SaliencyMetrics, SaliencyModel
+from lrtorch.saliency import Dino, SaliencyMetrics, SaliencyModel
 
 
 class SaliencyRunner(Runner[SaliencyModel]):
@@ -27,9 +28,11 @@ class SaliencyRunner(Runner[SaliencyModel]):
     ) -> Iterator[Outcome]:
         result = model.predict(images)
         each = result.map, result.mask, status_rows(result), result.confidence.tolist()
-        for soft, mask, row, confidence in zip(*each, strict=True):
+        splits = isinstance(model.features, Dino)
+        for at, (soft, mask, row, confidence) in enumerate(zip(*each, strict=True)):
             planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
-            yield Outcome(planes, row | {"confidence": confidence})
+            row |= {"confidence": confidence}
+            yield Outcome(planes, row, objects=partial(result.objects_of, at), shows_objects=splits)
 
 
 class SaliencyScorer(Scorer):
@@ -48,10 +51,10 @@ class SaliencyTask(Task):
     parts = SaliencyRunner, SaliencyScorer, SaliencyPainter
     title = "salient objects"
     metrics = SaliencyMetrics
-    headline = ("wf", "or", "auc", "mae", "iou")
+    headline = ("wf", "or", "auc", "mae", "iou", "ap50")
     facts = trust = ("confidence",)
-    keys = ("head", "fit", "labels", "cutouts")
-    schedule = Schedule(steps=300, batch=12, crop=64, learning_rate=0.003, upright=True)
+    keys = ("head", "fit", "labels", "cutouts", "dataset")
+    schedule = Schedule(steps=300, batch=12, crop=64, learning_rate=0.001, upright=True, anchor=5)
 
 
 TASK = SaliencyTask

@@ -26,6 +26,7 @@ from lrtorch.io.pixels import read_map, read_regions
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
+from lrtorch.nn import Schedule
 from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics, SegmentationModel
 from lrtorch.segmentation.matching import boundary_of
 
@@ -121,7 +122,8 @@ class SegmentationTask(Task):
     folders = ("maps", "labels", "embeddings")
     main_folder = "labels"
     facts = ("segments",)
-    keys = ("boundaries", "levels")
+    keys = ("boundaries", "levels", "head", "fit", "labels")
+    schedule = Schedule(steps=300, batch=8, crop=96, learning_rate=0.002, anchor=5)
     truth_suffixes = (".mat",)
 
 

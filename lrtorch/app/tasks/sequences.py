@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -84,7 +85,7 @@ class SequencesTask(InfraredTask):
     clip_folders = ("sensor",)
     truth_suffixes = centres.SUFFIXES
     detection_columns = (*InfraredTask.detection_columns, "track")
-    keys = ("ignore",)
+    keys = ("ignore", "dataset")
 
     def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
         """MOTChallenge's text, which counts frames and pixels from 1."""
@@ -99,12 +100,13 @@ class SequencesTask(InfraredTask):
 
 def _outcomes(result: MovingTargets) -> Iterator[Outcome]:
     each = result.map, result.mask, result.detections, result.aligned.tolist()
-    for soft, mask, found, aligned in zip(*each, strict=True):
+    for at, (soft, mask, found, aligned) in enumerate(zip(*each, strict=True)):
         tracks = zip(as_rows(found), found.track.tolist(), found.trails, strict=True)
         rows = [row | {"track": n, "trail": path.round(1).tolist()} for row, n, path in tracks]
         planes = {"maps": as_bytes(soft), "masks": as_bytes(mask)}
         facts = {"detections": len(rows), "aligned": aligned}
-        yield Outcome(planes, facts, rows, () if aligned else (_UNALIGNED,))
+        notes = () if aligned else (_UNALIGNED,)
+        yield Outcome(planes, facts, rows, notes, objects=partial(result.objects_of, at))
 
 
 def _pattern(result: MovingTargets) -> Array:

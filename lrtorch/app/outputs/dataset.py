@@ -1,0 +1,213 @@
+"""dataset=: which of a run's pictures go into its data set, in which split and under what name."""
+
+import hashlib
+import io
+import os
+import re
+import shutil
+from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from lrtorch.app.console import complain
+from lrtorch.app.inputs.items import Item
+from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.outputs.labels import FOLDER, Entry, Sample, write_coco, write_yolo, yolo_file
+from lrtorch.app.outputs.png import encode_png
+from lrtorch.app.tasks import Task
+from lrtorch.app.tasks.drawing import as_jpeg, for_display
+from lrtorch.io.decoding import decode
+from lrtorch.io.readers.video import VideoReader
+from lrtorch.io.source import ORIENTATION_TAG, Source
+
+_LONGEST_NAME = 50  # characters, of up to four bytes each, that are safe on any file system
+_LONGEST_ASCII = 200
+_LOSSY = (".jpg", ".jpeg", ".heic", ".heif", *VideoReader.suffixes)
+
+
+class _Kept(NamedTuple):
+    item: Item
+    size: tuple[int, ...]
+    group: str  # pictures that no split may part
+    category: str
+    objects: int
+
+
+@dataclass(frozen=True)
+class DatasetWriter:
+    """It works from the run's records alone, so a resumed run may choose other settings."""
+
+    folder: OutputFolder
+    task: Task
+    settings: Settings
+
+    def write(self, items: list[Item]) -> str:
+        """Returns a sentence on what went in."""
+        journal = Journal(self.folder)
+        kept = []
+        doubtful = 0
+        for item in items:
+            record = journal.get(item.source.name)
+            if record is None or record.error:
+                continue
+            if self._is_doubtful(record):
+                doubtful += 1
+            else:
+                facts = self._group(item, record), self._category(item), len(self._objects(record))
+                kept.append(_Kept(item, tuple(record.size), *facts))
+        classes = sorted({each.category for each in kept}) or ["object"]
+        samples = self._samples(kept, classes)
+        self._write_files(kept, samples, classes, journal)
+        self._warn(samples, classes)
+        return _account(kept, samples, classes, doubtful)
+
+    def _write_files(
+        self, kept: list[_Kept], samples: list[Sample], classes: list[str], journal: Journal
+    ) -> None:
+        def objects_of(sample: Sample) -> list[Entry]:
+            record = journal.get(sample.source)
+            assert record is not None
+            return self._objects(record)
+
+        is_yolo = self.settings.dataset == "yolo"
+        names = [f"{FOLDER}/{sample.file}" for sample in samples]
+        names += map(yolo_file, samples if is_yolo else [])
+        self.folder.check(names, [], resume=True, overwrite=False)
+        self.folder.claim(names)
+        for each, name in zip(kept, names, strict=False):
+            self._place(each.item.source, name)
+        (write_yolo if is_yolo else write_coco)(self.folder, samples, classes, objects_of)
+
+    def _objects(self, record: Record) -> list[Entry]:
+        least = self.settings.min_area
+        if least < 1:
+            least *= record.size[0] * record.size[1]
+        return [entry for entry in record.objects if entry["area"] >= least]
+
+    def _is_doubtful(self, record: Record) -> bool:
+        """To leave out one doubtful object, and keep its picture, would teach a miss."""
+        scores = [entry["score"] for entry in self._objects(record)]
+        if not scores:
+            return False
+        return record.row.get("confidence", min(scores)) < self.settings.min_confidence
+
+    def _is_a_frame(self, item: Item) -> bool:
+        return self.task.clips or item.source.frame is not None or self.settings.frames is not None
+
+    def _group(self, item: Item, record: Record) -> str:
+        """A clip's name; or a picture's contents, so that its copies stay together."""
+        return item.clip if self._is_a_frame(item) else record.stamp.partition("-")[0]
+
+    def _category(self, item: Item) -> str:
+        if self.settings.classes is None:
+            return "object"
+        folder = item.source.path.parent
+        if self._is_a_frame(item) and item.source.frame is None and "/" in item.clip:
+            folder = folder.parent  # its own folder is the clip
+        return os.fsencode(folder.name).decode(errors="replace")
+
+    def _samples(self, kept: list[_Kept], classes: list[str]) -> list[Sample]:
+        for_validation = _validation_groups(kept, self.settings.val_share)
+        numbers = {name: number for number, name in enumerate(classes)}
+        samples = []
+        for each, stem in zip(kept, _stems([x.item.source.name for x in kept]), strict=True):
+            source = each.item.source
+            split = "val" if each.group in for_validation else "train"
+            file = f"images/{split}/{stem}{_plain_suffix(source) or _converted_suffix(source)}"
+            samples.append(Sample(source.name, file, split, numbers[each.category], each.size))
+        return samples
+
+    def _place(self, source: Source, name: str) -> None:
+        """A link to the file, if every tool reads it as we did; or else a picture that they do."""
+        if _plain_suffix(source):
+            path = self.folder.root / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.unlink(missing_ok=True)
+            try:
+                os.link(source.path.resolve(), path)
+            except OSError:  # another disk, or one with no links
+                shutil.copyfile(source.path, path)
+            return
+        colour = self.task.runner.interpret(decode(source, self.settings.max_pixels)).colour
+        picture = for_display(colour)
+        data = as_jpeg(picture, 95) if name.endswith(".jpg") else encode_png(picture)
+        self.folder.write(name, data, claimed=True, synced=False)
+
+    def _warn(self, samples: list[Sample], classes: list[str]) -> None:
+        if not samples:
+            complain("the data set is empty; lower min_confidence")
+        elif self.settings.val_share and all(x.split == "train" for x in samples):
+            complain("the data set has nothing to validate on: a split needs two clips or pictures")
+        if self.settings.classes and len(classes) == 1:
+            complain(
+                f"classes=folders found the one class '{classes[0]}'; give each its own folder"
+            )
+
+
+def _validation_groups(kept: list[_Kept], share: float) -> set[str]:
+    """Of each class, the groups with the lowest hashes: at least one, but never all."""
+    groups: dict[str, set[str]] = defaultdict(set)
+    for each in kept:
+        groups[each.category].add(each.group)
+    chosen: set[str] = set()
+    for names in groups.values() if share else []:
+        count = min(max(round(share * len(names)), 1), len(names) - 1)
+        chosen.update(sorted(names, key=_hashed)[:count])
+    every = {each.group for each in kept}
+    if share and not chosen and len(every) > 1:
+        return {min(every, key=_hashed)}
+    return chosen
+
+
+def _hashed(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()
+
+
+def _stems(names: list[str]) -> list[str]:
+    """Flat, safe and distinct. YOLO would mistake a folder named `images` for its own."""
+    safe = [re.sub(r"[^\w\-. ]|^\.", "_", name) for name in names]
+    safe = [x[: _LONGEST_ASCII if x.isascii() else _LONGEST_NAME] for x in safe]
+    counts = Counter(stem.casefold() for stem in safe)
+    return [
+        stem if counts[stem.casefold()] == 1 else f"{stem}-{_hashed(name)[:8]}"
+        for stem, name in zip(safe, names, strict=True)
+    ]
+
+
+def _plain_suffix(source: Source) -> str:
+    """That of an upright, opaque JPEG or PNG of 8 bits; or nothing for any other picture."""
+    if source.frame is None:
+        with suppress(OSError, ValueError), source.path.open("rb") as file:
+            head = file.read(25)
+            file.seek(-2, io.SEEK_END)
+            ends_as_jpeg = file.read() == b"\xff\xd9"  # YOLO would rewrite any other in place
+            image = Image.open(file, formats=("JPEG", "PNG"))
+            is_opaque = image.mode in ("L", "RGB") and "transparency" not in image.info
+            if is_opaque and image.getexif().get(ORIENTATION_TAG, 1) == 1:
+                if image.format == "JPEG" and ends_as_jpeg:
+                    return ".jpg"
+                if image.format == "PNG" and head[24] == 8:
+                    return ".png"
+    return ""
+
+
+def _converted_suffix(source: Source) -> str:
+    """What was compressed already would take ten times the room as a PNG."""
+    return ".jpg" if source.path.suffix.lower() in _LOSSY else ".png"
+
+
+def _account(kept: list[_Kept], samples: list[Sample], classes: list[str], doubtful: int) -> str:
+    splits = Counter(sample.split for sample in samples)
+    counts = np.array([each.objects for each in kept], int)
+    return (
+        f"The data set has {len(kept)} pictures: {splits['train']} to train on, and "
+        f"{splits['val']} to validate. Objects: {counts.sum()}. Classes: {len(classes)}. "
+        f"Pictures with no object: {(counts == 0).sum()}. "
+        f"Left out, under min_confidence: {doubtful}."
+    )
