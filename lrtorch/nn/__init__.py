@@ -1,17 +1,19 @@
 """Modules with weights of their own: solvers unrolled to a few steps, and the tasks' heads."""
 
 from lrtorch.nn.examples import Example, collect
-from lrtorch.nn.fitting import Schedule, fit_head
+from lrtorch.nn.fitting import Adapted, Schedule, adapt_head, fit_head
 from lrtorch.nn.head_file import head_bytes, load_head
 from lrtorch.nn.mask_head import MaskHead
 from lrtorch.nn.unrolled import UnrolledAdmm, UnrolledGradient
 
 __all__ = [
+    "Adapted",
     "Example",
     "MaskHead",
     "Schedule",
     "UnrolledAdmm",
     "UnrolledGradient",
+    "adapt_head",
     "collect",
     "fit_head",
     "head_bytes",

@@ -2,7 +2,7 @@
 
 import copy
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from lrtorch.nn.examples import Example, random_crop
 from lrtorch.nn.mask_head import MaskHead
 from lrtorch.ops.precision import full_precision
 
+_LOOKS = 6  # at the head during a fit
+
 
 class Schedule(NamedTuple):
     """How long a head trains, and on what at each step.
@@ -26,6 +28,8 @@ class Schedule(NamedTuple):
         crop: the side, in the head's pixels.
         learning_rate: at its peak, after 20 steps of warming up.
         upright: crops are only mirrored, and never turned.
+        anchor: times the learning rate, the share of the way back to the first weights that each
+            step takes. It keeps a head that works from forgetting.
     """
 
     steps: int
@@ -33,6 +37,21 @@ class Schedule(NamedTuple):
     crop: int
     learning_rate: float
     upright: bool = False
+    anchor: float = 0.0
+
+
+class Adapted(NamedTuple):
+    """What `adapt_head` returns.
+
+    Attributes:
+        head: the best that it met, which is the start itself if none was better.
+        before: the start's IoU on the examples that were kept back.
+        after: that of `head`.
+    """
+
+    head: MaskHead
+    before: float
+    after: float
 
 
 def fit_head(
@@ -52,6 +71,50 @@ def fit_head(
     Raises:
         InputError: if no example holds an object.
     """
+    return _trained(start, examples, schedule, progress, lambda head: None)
+
+
+def adapt_head(
+    start: MaskHead,
+    examples: Sequence[Example],
+    kept_back: Sequence[Example],
+    schedule: Schedule,
+    progress: bool | None = None,
+) -> Adapted:
+    """As `fit_head`, but it gives the weights on the way that do best on other examples.
+
+    Args:
+        start: a head that already works.
+        examples: to learn from.
+        kept_back: of other pictures, to choose by.
+        schedule: the number of steps, and their size.
+        progress: show a bar. None shows it on a terminal.
+
+    Raises:
+        InputError: if no example holds an object.
+    """
+    before = overlap(start, kept_back)
+    best = Adapted(start, before, before)
+
+    def consider(head: MaskHead) -> None:
+        nonlocal best
+        stored = copy.deepcopy(head).requires_grad_(False).half().float()  # as its file holds it
+        stored.zero_grad()
+        if (after := overlap(stored, kept_back)) > best.after:
+            best = Adapted(stored, before, after)
+
+    _trained(start, examples, schedule, progress, consider)
+    return best
+
+
+def _trained(
+    start: MaskHead,
+    examples: Sequence[Example],
+    schedule: Schedule,
+    progress: bool | None,
+    look: Callable[[MaskHead], None],
+) -> MaskHead:
+    """`look` is shown the head a few times on the way, and at the end."""
     if not any((each.target * each.weight).any() for each in examples):
         raise InputError("fit found no object to learn from: every label is empty")
     rng = random.Random(0)
@@ -76,8 +139,18 @@ def fit_head(
             adam.step()
             for weights, momentum in zip(inner, momenta, strict=True):
                 _muon_step(weights, momentum, rate)
+            if schedule.anchor:
+                _pull(head, start, min(1, schedule.anchor * rate))
+            if (schedule.steps - 1 - step) % max(1, schedule.steps // _LOOKS) == 0:
+                look(head)
         head.zero_grad()
     return head.requires_grad_(False)
+
+
+@torch.no_grad()
+def _pull(head: MaskHead, start: MaskHead, share: float) -> None:
+    for weights, first in zip(head.parameters(), start.parameters(), strict=True):
+        weights.lerp_(first.to(weights), share)
 
 
 @contextmanager

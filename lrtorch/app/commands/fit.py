@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lrtorch.app.console import complain_of, say
+from lrtorch.app.console import complain, complain_of, say
 from lrtorch.app.execution.clips import stretches
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
@@ -20,14 +20,19 @@ from lrtorch.app.tasks import HeadedModel, Model, Task
 from lrtorch.app.tasks.base import trial_image
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
+from lrtorch.io.mask import Mask
 from lrtorch.io.source import Source
 from lrtorch.io.tensors import as_tensor
-from lrtorch.nn import Example, collect, fit_head, head_bytes
+from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes
 from lrtorch.nn.fitting import overlap
 from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.saliency import Head, SaliencyModel
 
 _KEPT_BACK = 5  # one label in so many
+_NO_GAIN = (
+    "the fit did not beat the starting head, so the file holds that head, unchanged; "
+    "more labels, of more varied scenes, may help"
+)
 
 
 class _Notes(NamedTuple):
@@ -49,7 +54,7 @@ def to_fit(model: Model, settings: Settings) -> HeadedModel | None:
     elif not _has_own_head(model):
         raise InputError(
             "fit starts from the model's head, and this model has none: "
-            "use model=salient_objects or model=dino, or leave head=none out"
+            "use model=salient_objects, dino or regions, or leave head=none out"
         )
     return model
 
@@ -76,7 +81,7 @@ def fit(model: HeadedModel, pipeline: Pipeline, groups: list[list[Item]], path: 
         shown = tqdm(batches, "pseudo-labels", unit="batch", disable=None, leave=False)
         readable = ([as_tensor(work.image) for work in batch if not work.error] for batch in shown)
         write_atomically(path, _from_own_masks(model, pipeline.task, filter(None, readable)))
-    say(f"Fitted a head, and saved it as {path}")
+    say(f"Saved the head as {path}")
 
 
 def _from_own_masks(model: HeadedModel, task: Task, batches: Iterable[list[Tensor]]) -> bytes:
@@ -84,7 +89,12 @@ def _from_own_masks(model: HeadedModel, task: Task, batches: Iterable[list[Tenso
     if model.head is None or not _has_own_head(model):
         return Head.fit(map(model.pseudo_labels, batches)).to_bytes()
     examples = collect(each for images in batches for each in _own_examples(model, images))
-    return head_bytes(fit_head(model.head.to(model.placed_on), examples, task.schedule))
+    start = model.head.to(model.placed_on)
+    head = fit_head(start, examples, task.schedule)
+    if overlap(head, examples) < overlap(start, examples):
+        complain(_NO_GAIN)
+        head = start
+    return head_bytes(head)
 
 
 def _own_examples(model: SaliencyModel, images: list[Tensor]) -> Iterator[Example]:
@@ -98,7 +108,9 @@ def _own_examples(model: SaliencyModel, images: list[Tensor]) -> Iterator[Exampl
 def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     task, settings = pipeline.task, pipeline.settings
     assert model.head is not None
-    items = plan(replace(settings, truth=settings.labels), (), task.clips, truth_key="labels")
+    items = plan(
+        replace(settings, truth=settings.labels), task.truth_suffixes, task.clips, "labels"
+    )
     labelled = [item for item in items if isinstance(item.truth, Source)]
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
     count = len(labelled) - max(len(labelled) // _KEPT_BACK, len(labelled) > 2)
@@ -108,16 +120,17 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     kept_back = collect(_examples(model, pipeline, items, labelled[count:], notes))
     complain_of("labels left out of the fit", notes.problems, "and more")
     complain_of("labels in doubt", notes.doubts, "and more")
-    say(task.scorer.masks.account("labels", notes.kinds))
-    head = fit_head(model.head.to(model.placed_on), learnt_from, task.schedule).cpu().half()
-    if kept_back:
-        before, after = (overlap(each, kept_back) for each in (model.head, head))
-        say(
-            f"On the {len(labelled) - count} labels that were kept back, "
-            f"IoU went from {before:.3f} to {after:.3f}"
-        )
-    else:
-        say("There are too few labels to keep any back, so the head has not been checked")
+    if notes.kinds:
+        say(task.scorer.masks.account("labels", notes.kinds))
+    which = f"the {len(labelled) - count} labels that were kept back"
+    if not kept_back:
+        say("There are too few labels to keep any back, so the head has not been checked on others")
+        which = "the labels that it learnt from"
+    start = model.head.to(model.placed_on)
+    head, before, after = adapt_head(start, learnt_from, kept_back or learnt_from, task.schedule)
+    say(f"On {which}, IoU went from {before:.3f} to {after:.3f}")
+    if head is start:
+        complain(_NO_GAIN)
     return head_bytes(head)
 
 
@@ -159,11 +172,14 @@ def _kind(image: Tensor) -> tuple[torch.Size, torch.dtype]:
     return image.shape, image.dtype
 
 
-def _label(pipeline: Pipeline, source: Source, image: Tensor, notes: _Notes) -> Tensor:
+def _label(pipeline: Pipeline, source: Source, image: Tensor, notes: _Notes) -> Any:
     mask = pipeline.task.scorer.read_truth(source, image.shape[1:])
-    if mask.shape != image.shape[1:]:
-        sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (mask, image))
+    first = mask if isinstance(mask, Mask) else mask[0]
+    if first.shape != image.shape[1:]:
+        sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (first, image))
         raise InputError("{}: it is {}, but its picture is {}".format(source, *sizes))
+    if not isinstance(mask, Mask):
+        return mask  # one or more people's regions
     notes.kinds[mask.kind] += 1
     if mask.doubt:
         notes.doubts.append(f"{source}: {mask.doubt}")

@@ -96,9 +96,8 @@ def plan(
         inputs = _set_apart(inputs, beside)
         inputs = [source for source in inputs if source.path != settings.ignore]
         if settings.labels is not None and truth_key == "truth":
-            inputs = _set_apart(
-                inputs, {"labels": find_truths("labels", settings.labels, settings.input)}
-            )
+            labels = find_truths("labels", settings.labels, settings.input, truth_suffixes)
+            inputs = _set_apart(inputs, {"labels": labels})
     kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
     tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
     in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
