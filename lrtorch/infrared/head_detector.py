@@ -12,7 +12,7 @@ from torch import Tensor
 from lrtorch.imaging.morphology import dilate
 from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import LEAST_SPREAD, Detections, Scored
-from lrtorch.infrared.head_planes import Contrasts, Squares, Views
+from lrtorch.infrared.head_planes import COUNT, SIDE, Contrasts, Squares, Views, from_centre
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH
 from lrtorch.nn import Example, MaskHead
@@ -20,13 +20,16 @@ from lrtorch.ops.batches import in_chunks, join, pick
 from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.segments import take
 
-_CANDIDATES = 10  # in a small frame, beside the peaks that are clear
-_PIXELS_A_CANDIDATE = 16_384  # in a large one
+_CANDIDATES = 16  # in a small frame, beside the peaks that are clear
+_PIXELS_A_CANDIDATE = 10_240  # in a large one
 _FAINTEST = 0.2  # of the best peak's rank, under which a peak is worth a look only if it is clear
 _CLEAR = 8  # times the clutter round it: such a peak is examined, however many there are
 MOST_PEAKS = 1024  # in a frame
 GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
 _MOST_ODDS = 16  # the most by which a large frame divides a target's odds
+_PRIOR_WEIGHT = 4  # in logits, of the log of a peak's prominence
+_PRIOR_RANGE = -1.4, 1.1  # of that log, so that the head can always overrule it
+_SURE = 2  # the logit from which an outline is the head's own
 _WINDOWS_AT_ONCE = 64  # through the head on the CPU, which fit its cache
 _FRAGMENT_GAP = 4  # pixels
 _MOST_LABELLED = 32  # targets of one frame that a head learns from
@@ -59,7 +62,10 @@ class HeadDetector:
         return results
 
     def _logits(self, values: Tensor, views: Views) -> Tensor:
-        return self.head(views.planes()[:, : self.head.planes])[:, 0]
+        logits = self.head(views.planes()[:, : self.head.planes])[:, 0]
+        if self.head.planes < COUNT:  # of an earlier release, and fitted to stand alone
+            return logits
+        return _with_prior(logits, _PRIOR_WEIGHT * views.prominence().log().clamp(*_PRIOR_RANGE))
 
     def report(
         self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
@@ -94,6 +100,20 @@ class HeadDetector:
         centroid, corners, area, scores, scr = table.split([2, 4, 1, 1, 1], 1)
         found = Detections(centroid, corners.long(), area[:, 0].long(), scores[:, 0], scr[:, 0])
         return torch.as_tensor(mask, device=soft.device), found
+
+
+def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
+    """Add a prior (N, 1, 1) to each window's peak, and leave a sure target's outline as it is.
+
+    So a strong peak of the decomposition needs strong evidence to be dropped.
+    """
+    distance = from_centre(logits)
+    own = logits.masked_fill(distance > 3, -torch.inf).amax((1, 2), keepdim=True)
+    believed = own + prior
+    shift = believed.clamp_max(_SURE) - own.clamp_max(_SURE)
+    logits = logits + torch.where(distance < SIDE / 4, shift, shift.clamp_max(0))
+    stretch = believed.clamp_min(_SURE) / own.clamp_min(_SURE)
+    return torch.where(logits > 0, logits * stretch, logits)
 
 
 def labelled_windows(

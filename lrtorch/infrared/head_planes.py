@@ -17,6 +17,7 @@ SIDE = 31  # of a window, in pixels
 _MARGIN = 1  # pixels at a window's edge, where the head sees too little to be believed
 _STEP = 0.05  # of the frame's range: the unit of a contrast
 _WIDE = 3  # times as wide as the window: the view of its surroundings
+_DOUBTFUL = 2.4  # the prominence of a peak that is as often clutter as a target
 _CORE = slice(SIDE // 2 - 1, SIDE // 2 + 2)
 
 
@@ -68,6 +69,14 @@ class Views(NamedTuple):
     wide: Tensor
     peaks: Tensor  # (N, 4), those of the window's frame, as in `Contrasts`
 
+    def prominence(self) -> Tensor:
+        """(N, 1, 1): each peak against its clutter and its frame's other peaks. One is doubtful."""
+        centre = (..., SIDE // 2, SIDE // 2)
+        strength = torch.minimum(self.target[centre], self.fine[centre]) + NOISE_FLOOR
+        best, crowd, *_ = (self.peaks + NOISE_FLOOR).unbind(1)
+        ratio = strength.square() / (best * (self.clutter[centre] * crowd).sqrt())
+        return ratio[:, None, None] / _DOUBTFUL
+
     def planes(self) -> Tensor:
         """(N, COUNT, SIDE, SIDE).
 
@@ -77,8 +86,7 @@ class Views(NamedTuple):
         best, crowd, high, usual = (peaks + NOISE_FLOOR)[..., None, None].unbind(1)
         clutter = clutter.clamp_min(NOISE_FLOOR)
         strength = torch.minimum(target, fine)
-        offsets = torch.arange(SIDE, dtype=values.dtype, device=values.device) - SIDE // 2
-        distance = (offsets.square() + offsets[:, None].square()).sqrt()
+        distance = from_centre(values)
         peak = fine[:, _CORE, _CORE].amax((1, 2), keepdim=True) + 2 * NOISE_FLOOR
         ring = inside * ((distance > 5) & (distance < 9))
         ground, spread = (x[..., None] for x in mean_and_spread(values[:, None], ring[:, None]))
@@ -140,6 +148,12 @@ class Contrasts(NamedTuple):
         cut = map(squares.cut, self[:4])
         wide = _at(self.frames, squares.wide)
         return Views(*cut, squares.inside, wide, self.peaks[squares.frame])  # type: ignore[call-arg]
+
+
+def from_centre(like: Tensor) -> Tensor:
+    """(SIDE, SIDE), each pixel's distance from its window's centre."""
+    offsets = torch.arange(SIDE, dtype=like.dtype, device=like.device) - SIDE // 2
+    return (offsets.square() + offsets[:, None].square()).sqrt()
 
 
 def _at(frames: Tensor, pixels: Tensor) -> Tensor:
