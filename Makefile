@@ -8,7 +8,7 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/lrtorch model=salient_objects output=lrtorch-demo/saliency overwrite=true
 	$(BIN)/lrtorch model=small_targets output=lrtorch-demo/infrared overwrite=true
-	$(BIN)/lrtorch model=pfe_ucm output=lrtorch-demo/segmentation overwrite=true
+	$(BIN)/lrtorch model=regions output=lrtorch-demo/segmentation overwrite=true
 	$(BIN)/lrtorch model=foreground output=lrtorch-demo/clip overwrite=true
 	$(BIN)/lrtorch model=moving_targets output=lrtorch-demo/sequence overwrite=true
 
@@ -45,6 +45,7 @@ heads: .venv/installed-dev
 	$(BIN)/python -m recipes.foreground
 	$(BIN)/python -m recipes.small_targets
 	$(BIN)/python -m recipes.photographs
+	$(BIN)/python -m recipes.regions
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
