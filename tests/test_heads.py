@@ -7,7 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrtorch import InputError
-from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes, load_head
+from lrtorch.nn import (
+    Example,
+    MaskHead,
+    Schedule,
+    adapt_head,
+    collect,
+    fit_head,
+    head_bytes,
+    load_head,
+)
 from lrtorch.nn.fitting import overlap
 from lrtorch.nn.head_file import BUILT_IN, read_file
 
@@ -43,6 +52,27 @@ def test_a_fit_learns_repeats_itself_and_touches_nothing_else():
     assert overlap(head, unseen) > 0.85
     again = fit_head(HEAD, examples, SCHEDULE)
     assert all(map(torch.equal, head.parameters(), again.parameters()))
+
+
+def test_adapting_keeps_what_is_best_on_the_other_examples():
+    right, others = collect(squares(20, 0)), collect(squares(8, 1))
+    learnt, before, after = adapt_head(HEAD, right, others, SCHEDULE)
+    assert before < 0.5 < after == overlap(learnt, others)
+    wrong = [each._replace(target=1 - each.target) for each in right]
+    assert (
+        adapt_head(learnt, wrong, others, SCHEDULE._replace(steps=60, learning_rate=0.1))[0]
+        is learnt
+    )
+
+
+def test_an_anchor_holds_the_weights_near_their_start():
+    def moved(anchor):
+        head = fit_head(HEAD, collect(squares(8, 0)), SCHEDULE._replace(steps=60, anchor=anchor))
+        return sum(
+            (x - y).norm() for x, y in zip(head.parameters(), HEAD.parameters(), strict=True)
+        )
+
+    assert moved(10) < moved(0) / 2
 
 
 def test_a_fit_learns_nothing_from_pixels_without_a_label():

@@ -13,6 +13,7 @@ from scipy import ndimage
 import lrtorch
 from benchmarks.common import load
 from lrtorch.app.tasks.infrared import InfraredTask
+from lrtorch.infrared import head_detector
 
 MODEL = lrtorch.create_model("small_targets")
 PLACES = [(30, 50), (70, 100)]
@@ -97,3 +98,37 @@ def test_a_fit_learns_a_sensors_own_outlines(cli, monkeypatch):
     for other in ("foreground", "salient_objects"):
         status, printed = cli(f"model={other}", "head=mine.safetensors", "output=wrong")
         assert (status, "fitted for small_targets" in printed) == (2, True)
+
+
+def grid_of(count, shape):
+    rng = np.random.default_rng(count)
+    cells = [(y, x) for y in range(20, shape[0] - 10, 36) for x in range(20, shape[1] - 10, 36)]
+    return [cells[at] for at in rng.permutation(len(cells))[:count]]
+
+
+@pytest.mark.parametrize(
+    ("count", "shape"), [(30, (256, 320)), (19, (900, 1200)), (150, (512, 640))]
+)
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_flock_is_found_whole_and_alone(count, shape, noise):
+    places, frame = grid_of(count, shape), np.zeros(shape)
+    frame[tuple(zip(*places, strict=True))] = 700
+    frame = ndimage.gaussian_filter(frame, 1.3) + np.linspace(80, 120, shape[0])[:, None]
+    frame += np.random.default_rng(0).normal(0, noise, shape)
+    found = lrtorch.create_model("small_targets").predict(tensor(frame).float()).detections
+    assert sorted(found.centroid.flip(1).round().tolist()) == sorted(map(list, places))
+
+
+def test_past_the_limit_of_peaks_it_warns(monkeypatch):
+    monkeypatch.setattr(head_detector, "MOST_PEAKS", 32)
+    frame = tensor(sky(grid_of(40, (256, 320)), height=256, width=320))
+    with pytest.warns(UserWarning, match="may have more targets"):
+        assert lrtorch.create_model("small_targets").predict(frame).crowded
+
+
+def test_scores_rank_targets_by_their_contrast():
+    y, x = np.indices((96, 128))
+    spot = np.exp(-((y - 30) ** 2 + (x - 50) ** 2) / 4)
+    frames = torch.stack([tensor(sky([]) + peak * spot) for peak in (9, 15, 70)]).float()
+    faint, fair, clear = lrtorch.create_model("small_targets")(frames).amax((1, 2, 3)).tolist()
+    assert faint < fair < clear

@@ -9,4 +9,5 @@ hierarchy:
   colour: 0.12
   texture: 0.1
   size: 0.1
-  half_cost: 0.23
+  features: 0.15
+  half_cost: 0.24
