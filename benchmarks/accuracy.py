@@ -210,6 +210,10 @@ def _segmenters() -> Iterator[tuple[str, Any]]:
         yield name, create(name)
         plain = {"solver": None, "hierarchy.embedding": 0.0, "level": _LEVEL_WITHOUT}
         yield f"{name}, no embedding", create(name, **plain)
+    for name, features in (("regions", "none"), ("regions features=dino", "dino")):
+        yield name, create("regions", features=features)
+        plain = {"solver": None, "hierarchy.embedding": 0.0, "level": _LEVEL_WITHOUT}
+        yield f"{name}, no embedding", create("regions", features=features, **plain)
     yield "Felzenszwalb", None
 
 

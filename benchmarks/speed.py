@@ -101,7 +101,7 @@ def dino(device: str) -> list[Row]:
     for name in ("dino", "pfe_dino"):
         work, rounds = _run(name, images, device), []
         for _ in range(6):
-            with stages({"backbone": "lrtorch.imaging.backbone:Backbone.maps"}) as spent:
+            with stages({"backbone": "lrtorch.imaging.backbone:Backbone.named_maps"}) as spent:
                 rounds.append((seconds(work), spent["backbone"]))
         whole, backbone = np.median(rounds[1:], 0) / len(images)
         rows.append(_row(name, whole, "its backbone alone", backbone))

@@ -17,7 +17,7 @@ from lrtorch import tracing
 from lrtorch.app.commands import export as command
 from lrtorch.ops.device_reads import as_graph
 
-SALIENCY = "bfmn smd slr dnn_emr dnn_mr group_s1 group_s12 group_s23 salient_objects"
+SALIENCY = "bfmn smd rpca dnn_emr dnn_mr group_s1 group_s12 group_s23 salient_objects"
 COVERED = [*SALIENCY.split(), "rs12nipi_fast", "small_targets"]
 RUN_ONNX = """
 import sys, numpy, onnxruntime

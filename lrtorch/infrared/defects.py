@@ -67,7 +67,7 @@ def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _share(marked: Tensor, axes: tuple[int, ...]) -> Tensor:
-    return marked.mean(axes, keepdim=True, dtype=torch.float32)
+    return marked.float().mean(axes, keepdim=True)
 
 
 def _is_thin(marked: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def export_model(settings: Settings) -> int:
     say("Traced the model; writing and checking the file")
     with TemporaryDirectory() as folder:
         trial = Path(folder) / f"graph{path.suffix.lower()}"
-        run = _onnx(program, trial) if is_onnx else _pt2(program, trial)
+        run = through_onnx(program, trial) if is_onnx else _pt2(program, trial)
         found = torch.cat([run(images[:1]), run(images[1:])])
         expected = model.predict(images).map
         gaps = (found - expected).abs()
@@ -77,8 +77,11 @@ def _pt2(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor]
     return torch.export.load(path).module()
 
 
-def _onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor], Tensor]:
-    """Runtimes fold constants themselves, and far sooner than the exporter would."""
+def through_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor], Tensor]:
+    """Write the file, and open it in ONNX Runtime.
+
+    The exporter is not asked to optimise: a runtime folds constants far sooner.
+    """
     names: dict[str, Any] = {"input_names": ["images"], "output_names": ["maps"]}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
