@@ -61,8 +61,9 @@ pfe: &clustering
   solver.max_iter: 20
   solver.l1_steps: 40
   solver.cg_steps: 30
-pfe_ucm:
+pfe_ucm: &hierarchy
   <<: *clustering
+  solver.cg_steps: 6  # under this lower penalty, more change nothing
   start: spectral
   affinity.radius: 5
   solver.penalty: 4000.0
@@ -73,3 +74,4 @@ pfe_ucm:
   hierarchy.texture: 0.0
   hierarchy.palette: 0.0
   hierarchy.size: 0.0
+regions: *hierarchy

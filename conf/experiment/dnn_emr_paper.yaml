@@ -5,6 +5,9 @@ tables:
   - title: Tables 6 and 8
     printed_on: ECSSD
     measures: [wf, or, auc, mae]
+    note: >-
+      With no graph, these weights make L zero and S the whole matrix. That row then equals
+      the one with no decomposition. The graph term is what keeps L from vanishing.
     rows:
       DNN-EMR: {run: {}, printed: [0.544, 0.563, 0.819, 0.175]}
       DNN-EMR, our default: {run: {paper: false}}

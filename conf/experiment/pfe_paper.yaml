@@ -22,8 +22,13 @@ tables:
   - title: Table VII, options of the hierarchy
     printed_on: BSDS500 with learnt boundaries
     measures: [f_op_ods, covering_ods, pri_ods, vi_ods]
+    note: >-
+      Only the rows that say so start from learnt boundaries, as all the printed ones do.
+      The rows for p are close because p only sets each edge's threshold. In the paper's 20 steps
+      a round, under one edge in a thousand reaches its threshold.
     rows:
-      Spectral start: {run: {}, printed: [0.463, 0.680, 0.860, 1.293]}
+      Spectral start, learnt boundaries: {run: {model: regions}, printed: [0.463, 0.680, 0.860, 1.293]}
+      Spectral start: {run: {}}
       Spectral start, p = 0.5: {run: {model.solver.p: 0.5}, printed: [0.450, 0.666, 0.854, 1.316]}
       Spectral start, p = 1: {run: {model.solver.p: 1}, printed: [0.462, 0.672, 0.859, 1.315]}
       Hierarchical start: {run: {model.start: hierarchical}, printed: [0.465, 0.675, 0.860, 1.302]}
@@ -40,4 +45,5 @@ tables:
         run: {model.start: mixture, model.solver.weighted: false}
         printed: [0.435, 0.661, 0.857, 1.393]
       Hierarchy, our default: {run: {paper: false}}
+      Hierarchy on learnt boundaries, our default: {run: {model: regions, paper: false}}
 sweeps: {}

@@ -5,6 +5,9 @@ tables:
   - title: Table 3.1
     printed_on: ECSSD
     measures: [wf, or, auc, mae]
+    note: >-
+      With no Laplacian, these weights make L zero and S the whole matrix. That row then equals
+      the one with no decomposition. The graph term is what keeps L from vanishing.
     rows:
       q = 2/3: {run: {}, printed: [0.542, 0.562, 0.813, 0.173]}
       q = 1: {run: {model: group_s1}, printed: [0.542, 0.563, 0.813, 0.174]}

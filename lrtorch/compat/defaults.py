@@ -28,6 +28,7 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
         "hierarchy.palette": (0.0, 0.12),
         "hierarchy.features": (0.0, 0.5),
     },
+    {"solver.cg_steps": (30, 6), "solver.penalty": (4000.0, 4000.0)},
     {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
     {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},
 )

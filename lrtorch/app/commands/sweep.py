@@ -207,7 +207,7 @@ class _Job:
             with least_used_gpu(job.device, number, folder.private) as device:
                 status = run(replace(job, output=output, device=device, cache=shared), shown=False)
                 if call.experiment and picked["method"] in call.experiment.methods():
-                    seen["details"] = inspect(replace(job, device=device, cache=None))
+                    seen["details"] = inspect(replace(job, device=device, cache=shared))
                 return status
 
         try:

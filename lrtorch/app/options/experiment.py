@@ -14,7 +14,7 @@ class Experiment:
     title: the paper's short name.
     shared: the settings of every job.
     tables: each has a `title`, its `measures`, the data that they were `printed_on`, and `rows`.
-        A row has the settings to `run`, the `printed` figures, or both.
+        A row has the settings to `run`, the `printed` figures, or both. A table may have a `note`.
     sweeps: keys, and the values against which to plot the result.
     """
 

@@ -15,6 +15,7 @@ class Table(NamedTuple):
     title: str
     rows: list[Row]
     columns: list[str]
+    note: str
 
 
 def paper_tables(experiment: Experiment, jobs: dict[str, Row], data: str) -> list[Table]:
@@ -25,6 +26,7 @@ def paper_tables(experiment: Experiment, jobs: dict[str, Row], data: str) -> lis
             table["title"],
             list(_rows(table, table["rows"] | joined, jobs, data)),
             ["method", "source", "data", *table["measures"]],
+            table.get("note", ""),
         )
         for table in experiment.tables
     ]
