@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lrtorch.compat import moved  # noqa: F401
 from lrtorch.errors import ConvergenceWarning, InputError
+from lrtorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lrtorch import nn as nn
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from lrtorch.exporting import export
     from lrtorch.factory import create_model
 
-__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "InputError",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from lrtorch import __version__
+from lrtorch.version import __version__
 
 _digests = WeakIdKeyDictionary()  # of weights, each beside the state in which it was hashed
 

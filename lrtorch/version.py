@@ -1,0 +1,3 @@
+"""The release, which output folders record and the keys of caches include."""
+
+__version__ = "0.3.0"
