@@ -56,13 +56,21 @@ def test_a_fit_learns_repeats_itself_and_touches_nothing_else():
 
 def test_adapting_keeps_what_is_best_on_the_other_examples():
     right, others = collect(squares(20, 0)), collect(squares(8, 1))
-    learnt, before, after = adapt_head(HEAD, right, others, SCHEDULE)
+    learnt, before, after, _ = adapt_head(HEAD, right, others, SCHEDULE)
     assert before < 0.5 < after == overlap(learnt, others)
     wrong = [each._replace(target=1 - each.target) for each in right]
     assert (
         adapt_head(learnt, wrong, others, SCHEDULE._replace(steps=60, learning_rate=0.1))[0]
         is learnt
     )
+
+
+def test_a_head_moves_far_only_where_a_gentle_fit_fails():
+    right, others = collect(squares(20, 0)), collect(squares(8, 1))
+    held = SCHEDULE._replace(learning_rate=SCHEDULE.learning_rate / 4, anchor=1e4)
+    bold = adapt_head(HEAD, right, others, held)
+    assert (bold.moved_far, bold.after > 0.5) == (True, True)
+    assert not adapt_head(bold.head, right, others, held).moved_far
 
 
 def test_an_anchor_holds_the_weights_near_their_start():

@@ -2,7 +2,7 @@
 
 import copy
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ from lrtorch.nn.examples import Example, random_crop
 from lrtorch.nn.mask_head import MaskHead
 from lrtorch.ops.precision import full_precision
 
-_LOOKS = 6  # at the head during a fit
+_COPIES = 6  # of the head during a fit, among which `adapt_head` chooses
+_BOLDER = 4  # times the learning rate, in a second try
+_CLEAR_GAIN = 0.1  # of IoU, for which a head may forget other scenes
 
 
 class Schedule(NamedTuple):
@@ -47,11 +49,13 @@ class Adapted(NamedTuple):
         head: the best that it met, which is the start itself if none was better.
         before: the start's IoU on the examples that were kept back.
         after: that of `head`.
+        moved_far: whether it came from the second try, and so may have forgotten other scenes.
     """
 
     head: MaskHead
     before: float
     after: float
+    moved_far: bool = False
 
 
 def fit_head(
@@ -71,7 +75,7 @@ def fit_head(
     Raises:
         InputError: if no example holds an object.
     """
-    return _trained(start, examples, schedule, progress, lambda head: None)
+    return _training(start, examples, schedule, progress)[-1]
 
 
 def adapt_head(
@@ -82,6 +86,9 @@ def adapt_head(
     progress: bool | None = None,
 ) -> Adapted:
     """As `fit_head`, but it gives the weights on the way that do best on other examples.
+
+    Labels of another kind than the head knows need more than a gentle fit. So a second try takes
+    longer steps with no anchor, and wins if it gains a further 0.1 of IoU.
 
     Args:
         start: a head that already works.
@@ -94,32 +101,33 @@ def adapt_head(
         InputError: if no example holds an object.
     """
     before = overlap(start, kept_back)
-    best = Adapted(start, before, before)
 
-    def consider(head: MaskHead) -> None:
-        nonlocal best
-        stored = copy.deepcopy(head).requires_grad_(False).half().float()  # as its file holds it
-        stored.zero_grad()
-        if (after := overlap(stored, kept_back)) > best.after:
-            best = Adapted(stored, before, after)
+    def best_of(schedule: Schedule) -> Adapted:
+        met = [Adapted(start, before, before)]
+        for head in _training(start, examples, schedule, progress):
+            stored = head.half().float()  # as its file holds it
+            met.append(Adapted(stored, before, overlap(stored, kept_back)))
+        return max(met, key=lambda each: each.after)
 
-    _trained(start, examples, schedule, progress, consider)
-    return best
+    gentle = best_of(schedule)
+    if gentle.after + _CLEAR_GAIN >= 1:
+        return gentle
+    bold = best_of(schedule._replace(learning_rate=_BOLDER * schedule.learning_rate, anchor=0))
+    if bold.after > gentle.after + _CLEAR_GAIN:
+        return bold._replace(moved_far=True)
+    return gentle
 
 
-def _trained(
-    start: MaskHead,
-    examples: Sequence[Example],
-    schedule: Schedule,
-    progress: bool | None,
-    look: Callable[[MaskHead], None],
-) -> MaskHead:
-    """`look` is shown the head a few times on the way, and at the end."""
+def _training(
+    start: MaskHead, examples: Sequence[Example], schedule: Schedule, progress: bool | None
+) -> list[MaskHead]:
+    """Copies of the head from a few points on the way. The last is from the end."""
     if not any((each.target * each.weight).any() for each in examples):
         raise InputError("fit found no object to learn from: every label is empty")
     rng = random.Random(0)
     device = next(start.parameters()).device
     side = min(schedule.crop, max(max(each.target.shape) for each in examples))
+    copies = []
     hidden = None if progress is None else not progress
     with torch.inference_mode(False), torch.enable_grad(), full_precision(device), _repeatable():
         head = copy.deepcopy(start).float().requires_grad_()
@@ -141,10 +149,10 @@ def _trained(
                 _muon_step(weights, momentum, rate)
             if schedule.anchor:
                 _pull(head, start, min(1, schedule.anchor * rate))
-            if (schedule.steps - 1 - step) % max(1, schedule.steps // _LOOKS) == 0:
-                look(head)
-        head.zero_grad()
-    return head.requires_grad_(False)
+            if (schedule.steps - 1 - step) % max(1, schedule.steps // _COPIES) == 0:
+                head.zero_grad()
+                copies.append(copy.deepcopy(head).requires_grad_(False))
+    return copies or [head.requires_grad_(False)]
 
 
 @torch.no_grad()

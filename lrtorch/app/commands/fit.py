@@ -33,6 +33,10 @@ _NO_GAIN = (
     "the fit did not beat the starting head, so the file holds that head, unchanged; "
     "more labels, of more varied scenes, may help"
 )
+_MOVED_FAR = (
+    "a gentle fit could not learn these labels, so the head has moved far from its start; "
+    "use it only on pictures like these"
+)
 
 
 class _Notes(NamedTuple):
@@ -127,11 +131,13 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
         say("There are too few labels to keep any back, so the head has not been checked on others")
         which = "the labels that it learnt from"
     start = model.head.to(model.placed_on)
-    head, before, after = adapt_head(start, learnt_from, kept_back or learnt_from, task.schedule)
-    say(f"On {which}, IoU went from {before:.3f} to {after:.3f}")
-    if head is start:
+    fitted = adapt_head(start, learnt_from, kept_back or learnt_from, task.schedule)
+    say(f"On {which}, IoU went from {fitted.before:.3f} to {fitted.after:.3f}")
+    if fitted.head is start:
         complain(_NO_GAIN)
-    return head_bytes(head)
+    if fitted.moved_far:
+        complain(_MOVED_FAR)
+    return head_bytes(fitted.head)
 
 
 def _examples(
