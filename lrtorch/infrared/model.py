@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
-from lrtorch.imaging.batch import Images
+from lrtorch.imaging.batch import Images, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.infrared.detection import Detector, RuleDetector, Scored, objects_in
@@ -305,7 +305,8 @@ def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:
                 f"a frame of {width} x {height} pixels is too small to hold a target and its "
                 f"background; each side needs {_LEAST_SIDE}"
             )
-        if run and sum(x.numel() // x.shape[1] for x in (*run, stack)) > _SHARED_PIXELS:
+        pixels = sum(x.numel() // x.shape[1] for x in (*run, stack))
+        if run and (pixels > _SHARED_PIXELS or working_dtype(stack) != working_dtype(run[0])):
             yield run
             run = []
         run.append(stack)
