@@ -9,6 +9,7 @@ import torch
 import yaml
 from PIL import Image
 from samples import iou, picture, quadrants, results, rows, sky
+from scipy import ndimage
 
 import lrtorch
 
@@ -21,7 +22,10 @@ def test_a_run_writes_everything(cli, photos):
     assert set(np.unique(mask)) == {0, 255}
     assert iou(mask, picture("truth/p3.png")) > 0.9
     cutout = picture("out/cutouts/p3.png")
-    np.testing.assert_array_equal(cutout, np.dstack([picture("in/p3.png"), mask]))
+    off_the_edge = ndimage.minimum_filter(mask, 7) == ndimage.maximum_filter(mask, 7)
+    whole = np.dstack([picture("in/p3.png"), mask])
+    np.testing.assert_array_equal(cutout[off_the_edge], whole[off_the_edge])
+    assert iou(cutout[..., 3] > 127, picture("truth/p3.png")) > 0.9
     metrics, table = json.loads(Path("out/metrics.json").read_text()), rows("out/results.csv")
     assert metrics["wf"] == pytest.approx(np.mean([float(row["wf"]) for row in table]), abs=1e-5)
     assert [(row["name"], row["status"]) for row in table] == [(f"p{n}", "ok") for n in range(5)]

@@ -178,7 +178,8 @@ def test_coco_and_yolo_truths_score_as_masks_do(cli, photos):
     Path("coco.json").write_text(json.dumps({"images": images, "annotations": objects}))
     for number, truth in enumerate(("truth", "coco.json", "labels")):
         assert cli("input=in", f"truth={truth}", f"output=out{number}")[0] == 0
-        assert rows(f"out{number}/results.csv") == rows("out0/results.csv")
+        for plain, found in zip(*(rows(f"out{n}/results.csv") for n in (0, number)), strict=True):
+            assert plain.items() <= found.items()  # a list of objects is scored by AP as well
 
     Path("labels/p0.txt").unlink()
     Path("labels/p1.txt").write_text("0 0.5 0.5 0.2 0.2")

@@ -120,7 +120,7 @@ def test_create_model_works_inside_another_hydra_app(tmp_path):
 
 
 def test_a_model_can_be_built_from_plain_objects():
-    parts = Superpixels(16, 8, 20, 3), ColourTexture(3, 0.5), BoundaryPrior(0.22, 0.02)
+    parts = Superpixels(16, 6, 20, 3), ColourTexture(3, 0.5), BoundaryPrior(0.22, 0.02)
     terms = Schatten(1.0, 1, "gram"), L1(0.15), None, Admm(0.1, 1.5, 1e-2, 60)
     model = SaliencyModel(*parts, *terms, None, 0, 3, True)
     assert torch.equal(model(IMAGE), lrtorch.create_model("rpca", refinement=None)(IMAGE))

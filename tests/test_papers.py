@@ -27,6 +27,7 @@ TREE = torch.stack([torch.arange(36) // size for size in (1, 2, 6, 18)])
 F = DATA[0].numpy()
 PRIOR = np.random.default_rng(2).random(36) ** 3
 WEIGHTED_TREE = TREE.numpy(), PRIOR
+SEGMENTERS = {"pfe", "pfe_ucm", "regions"}  # which give no mask
 
 
 def iterates(model, data=DATA):
@@ -124,7 +125,7 @@ def test_pfe(p, weighted):
     np.testing.assert_allclose(ours.channels[0], theirs, atol=1e-4 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("name", [name for name in read_option("", "paper") if "pfe" not in name])
+@pytest.mark.parametrize("name", sorted(read_option("", "paper").keys() - SEGMENTERS))
 def test_the_setting_runs_on_images(name):
     model = lrtorch.create_model(name, paper=True)
     infrared = model.task == "infrared"

@@ -151,7 +151,8 @@ def test_a_sweeps_folder_resumes(home, cli):
     words = "-m model.sparse.weight=0.04,0.06 input=in truth=truth output=sweep resume=true"
     assert cli(*words.split())[0] == 0
     assert Path("sweep/1/maps/a.png").stat().st_mtime_ns == kept.st_mtime_ns
-    assert rows("sweep/sweep.csv") == before
+    for old, new in zip(before, rows("sweep/sweep.csv"), strict=True):
+        assert old.items() <= new.items()
 
 
 def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):

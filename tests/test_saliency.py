@@ -40,6 +40,7 @@ def test_the_decomposition_takes_away_a_background_that_outshines_the_object(nam
     own = torch.randn(8, 3, 3, generator=torch.Generator().manual_seed(0))
     features[:, :, 6:9, 2:5] += 0.5 * own
     noise = torch.rand(1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
+    noise[..., 24:36, 8:20] /= 4  # a tree norm needs the object to be one of its groups
     plain = {"prior": None, "refinement": None, "centred": False}
     solved, control = (
         lrtorch.create_model(name, **plain, **choice)(noise, features)[0, 0]

@@ -46,8 +46,9 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     if call.experiment and not (first.input and first.truth):
         raise InputError("an experiment needs input= and truth=, your images and their truths")
     check_plugins(call.for_hydra)
-    say(f"Checking {'the search' if call.searches else f'{len(jobs)} jobs'}")
     items = _inputs(first)
+    if call.experiment:  # its many jobs take some seconds to check
+        say(f"Checking {len(jobs)} jobs")
     if jobs[-1].maps != first.maps:
         _inputs(jobs[-1])
     tasks: list[Task] = []
