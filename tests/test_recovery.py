@@ -31,6 +31,11 @@ def test_random_draws_are_right_or_flagged():
     assert verdicts.count("right") > 35
 
 
+@pytest.mark.parametrize("seed", [2192, 2350, 2534, 3288, 2095, 3221])
+def test_an_answer_that_only_a_second_fit_or_its_gaps_give_away_is_not_silent(seed):
+    assert verdict(drawn(seed)) != "silently wrong"
+
+
 def test_idle_rows():
     assert error(planted(120, 100, 4) * (np.arange(120) >= 70)[:, None]) < 0.01
 

@@ -16,7 +16,7 @@ from lrtorch.solvers.balancing import Scales, balanced, split
 from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.gradient_step import GradientState
 from lrtorch.solvers.history import Monitor
-from lrtorch.solvers.second_start import SECOND_WIDTH, second_start
+from lrtorch.solvers.second_start import SECOND_WIDTH, is_sound_and_undisputed, second_start
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,14 @@ class ByGradient:
         parts = self._parts(problem, state, status, scales)
         if not self.solver.tol or is_traced(problem.data):
             return parts
-        if self.solver.noisy and not torch.is_grad_enabled():
+        if not self.solver.noisy:
+            sound = is_sound_and_undisputed(self._answer(problem, parts))
+            return parts._replace(status=parts.status.unless(~sound))
+        if not torch.is_grad_enabled():
             doubtful = ~(self._answer(problem, parts).is_plain() & parts.status.converged)
             if known_true(doubtful.any()):
                 (parts,) = redo(self._again, doubtful, (parts,), problem)
-        sound = self._answer(problem, parts).is_sound(self.solver.noisy)
+        sound = self._answer(problem, parts).is_sound(noisy=True)
         return parts._replace(status=parts.status.unless(~sound))
 
     def _parts(
@@ -62,15 +65,19 @@ class ByGradient:
         """Under noise, the first directions may never stand out of their own residual."""
         first = self._answer(problem, parts)
         width = min(SECOND_WIDTH, self.solver.most_directions(problem))
-        _, start = second_start(problem, first, width)
-        if start is None:
-            return (parts,)
+        rival, _, start = second_start(problem, first, width)
+        if start is not None:
+            second = self._from(start, problem, parts)
+            parts = choose(self._answer(problem, second).betters(first), second, parts)
+        disputed = self._answer(problem, parts).is_disputed_by(rival)
+        return (parts._replace(status=parts.status.unless(disputed)),)
+
+    def _from(self, start: Answer, problem: Problem, first: Parts) -> Parts:
         prepared, scales = balanced(problem, noisy=True)
         level = start.level.mean(2, keepdim=True) / scales.rows
         state, status = self.solver.run_from(prepared, start.fit / scales.rows, level)
-        status = status._replace(iterations=status.iterations + parts.status.iterations)
-        second = self._parts(problem, state, status, scales)._replace(trace=parts.trace)
-        return (choose(self._answer(problem, second).betters(first), second, parts),)
+        status = status._replace(iterations=status.iterations + first.status.iterations)
+        return self._parts(problem, state, status, scales)._replace(trace=first.trace)
 
     def _is_exact(self, state: GradientState) -> Tensor:
         """The threshold settles at what L leaves of most entries, which should be nothing."""

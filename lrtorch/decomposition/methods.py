@@ -23,6 +23,7 @@ from lrtorch.solvers.admm import FIRST_MU, GROWTH
 from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.history import Monitor
 from lrtorch.solvers.loop import UNSOUND, warn_if_unconverged
+from lrtorch.solvers.second_start import is_sound_and_undisputed
 
 _CPU_CHUNK = 2**20  # entries at a time, which fit the cache
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
@@ -163,7 +164,7 @@ def _checked(parts: Parts, problem: Problem, recovers: bool) -> Parts:
     """The optimum of the terms need not be the low-rank part that is there."""
     unsound = torch.zeros_like(parts.status.converged)
     if recovers and not problem.data.is_complex():
-        unsound = ~Answer.of(problem, parts.low_rank).is_sound(noisy=False)
+        unsound = ~is_sound_and_undisputed(Answer.of(problem, parts.low_rank))
     share = int(parts.sparse.count_nonzero()) / max(int(problem.present().sum()), 1)
     if share > 0.5:
         advice = 'for measured data, pass noise="auto"'

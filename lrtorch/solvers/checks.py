@@ -20,7 +20,9 @@ _STRONG = 0.02  # the share of what is left over that one direction holds, beyon
 _UNCONFIRMED = 0.006  # of L's variance. The measure overstates an error about twofold.
 _MANY = 0.1  # of the entries
 _LEAST_SLACK = 0.05  # one less the leverage, for an entry to bear its fit out
-_FEW = 30  # observed entries in a line, among which a component can hide
+_APART = 0.04  # of L's size: two fits that differ by more are different answers
+_AS_GOOD = 1.0  # of the cost, by which a rough fit may trail a polished one
+_FEW = 40  # observed entries in a line, among which a component can hide
 
 
 class _Directions(NamedTuple):
@@ -122,6 +124,17 @@ class Answer(NamedTuple):
         has_fewer = self.outlier_share() < other.outlier_share()
         return has_fewer | (5 * self.level < other.level).any(2)[:, 0]
 
+    def is_disputed_by(self, rival: "Answer") -> Tensor:
+        """(B,), whether another fit explains the data about as well, and lies far from this one."""
+        allowed = (_APART * _size(_centred(self.fit))).maximum(_CUT * _size(self.level))
+        is_far = (_size(self.fit - rival.fit) > allowed).flatten()
+        return is_far & (rival.cost() < self.cost() + _AS_GOOD)
+
+    def is_near_the_limit(self) -> Tensor:
+        """(B,), whether an exact answer has many outliers, or parts that few entries bear out."""
+        unconfirmed = self.unconfirmed(self.directions(), junk_rows=False)
+        return (self.outlier_share() > 1.2 * _MANY) | (unconfirmed > _UNCONFIRMED / 6)
+
     def is_sound(self, noisy: bool, repeats: Tensor | float = 1) -> Tensor:
         """(B,), false where L is likely to be far off. A line occurs up to `repeats` times."""
         allowed = torch.full_like(self.fit[:, 0, 0], _UNCONFIRMED)
@@ -172,7 +185,9 @@ class Answer(NamedTuple):
         """Where most entries are missing, a poor fit cannot be told from strong noise."""
         share = self.kept.float().mean((1, 2))
         are_few = (share < 0.6) & (share * min(self.fit.shape[1:]) < _FEW)
-        return are_few & (self.noise_share() > 0.01)
+        # The typical column counts, since a few may be fitted exactly, with no noise left.
+        signal = (_centred(self.fit) / self.level).square().mean(1).sort().values
+        return are_few & (signal[:, signal.shape[1] // 2] < 100)
 
 
 def _sampled(matrices: Tensor) -> Tensor:

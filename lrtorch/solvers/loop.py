@@ -16,7 +16,7 @@ from lrtorch.ops.device_reads import in_graph, is_traced, known_true, time_to_ch
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 UNSOUND = (
     "may be far from the true low-rank part: what is left over has structure of its own, "
-    "or too few entries bear the answer out"
+    "too few entries bear the answer out, or another answer fits as well"
 )
 
 

@@ -238,7 +238,7 @@ class NoisySolver(NoisySettings):
         self, step: Round, inputs: Inputs, state: NoisyState, status: Status
     ) -> tuple[NoisyState, Status]:
         width = min(max(SECOND_WIDTH, int(state.factors.rank.max()) + SPARE), step.max_rank)
-        better, start = second_start(inputs.problem, _answer(inputs, state), width)
+        rival, better, start = second_start(inputs.problem, _answer(inputs, state), width)
 
         def restarted(
             start: Answer, inputs: Inputs, state: NoisyState, status: Status
@@ -253,7 +253,8 @@ class NoisySolver(NoisySettings):
         repeats = inputs.repeats.flatten()
         if state.factors.copies is not None:
             repeats = repeats * state.factors.copies.amax((1, 2))
-        sound = _answer(inputs, state).is_sound(noisy=True, repeats=repeats)
+        answer = _answer(inputs, state)
+        sound = answer.is_sound(noisy=True, repeats=repeats) & ~answer.is_disputed_by(rival)
         # Under a bound on the rank, or a term that wants patches of outliers, structure is left.
         is_bounded = state.factors.rank >= (self.rank or min(state.fit.shape[1:]) // 2)
         has_patches = step.classify is not None and step.classify.smooth is not None

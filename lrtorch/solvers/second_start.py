@@ -1,9 +1,11 @@
-"""Trying a careful start where a first answer is in doubt."""
+"""Fitting again, with care, where a first answer is in doubt."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lrtorch.ops.batches import choose
+from lrtorch.ops.batches import choose, redo
 from lrtorch.ops.device_reads import known_true
 from lrtorch.penalties import Problem
 from lrtorch.solvers.checks import Answer
@@ -13,22 +15,47 @@ from lrtorch.solvers.noisy_settings import NoisySettings
 SECOND_WIDTH = 12  # the directions that a second start carries, unless the rank asks for more
 _WIDEST_START = 16  # its cost grows with the square of this
 _SLACK = 0.15  # of the cost, which a rough fit may still lose when it is polished
+_SPARE = 3  # directions past an exact answer's own
 
 
-def second_start(problem: Problem, answer: Answer, width: int) -> tuple[Tensor, Answer | None]:
-    """Which matrices (B,) a careful start may fit better than `answer` does, and its fit of all.
+class SecondStart(NamedTuple):
+    """A careful fit of B matrices."""
 
-    A large matrix is tried on the answer's sample first.
-    """
-    width = max(1, min(width, _WIDEST_START, min(answer.fit.shape[1:]) // 2))
-    trial, cost = _carefully(Problem(answer.data, answer.observed), width)
+    rival: Answer  # of the first answer's sample
+    better: Tensor  # (B,), where it may fit better than that answer does
+    whole: Answer | None  # of the whole matrices, if it may for any
+
+
+def second_start(problem: Problem, answer: Answer, width: int) -> SecondStart:
+    """Fit up to `width` directions. A large matrix is tried on the answer's sample first."""
+    width = _within_reach(width, answer)
+    rival, cost = _carefully(Problem(answer.data, answer.observed), width)
     is_whole = answer.fit.shape == problem.data.shape
     better = cost < answer.cost() + _SLACK
     if not is_whole:
-        better &= trial.differs_for_the_better(answer)
+        better &= rival.differs_for_the_better(answer)
     if not known_true(better.any()):
-        return better, None
-    return better, trial if is_whole else _carefully(problem, width)[0]
+        return SecondStart(rival, better, None)
+    return SecondStart(rival, better, rival if is_whole else _carefully(problem, width)[0])
+
+
+def is_sound_and_undisputed(exact: Answer) -> Tensor:
+    """(B,), for data with no noise. Near the limit of recovery, a careful fit must agree too."""
+    sound = exact.is_sound(noisy=False)
+    doubtful = sound & exact.is_near_the_limit()
+    if not known_true(doubtful.any()):
+        return sound
+
+    def undisputed(answer: Answer, _: Tensor) -> tuple[Tensor]:
+        width = _within_reach(answer.directions().shares.shape[2] + _SPARE, answer)
+        rival, _ = _carefully(Problem(answer.data, answer.observed), width)
+        return (~answer.is_disputed_by(rival),)
+
+    return redo(undisputed, doubtful, (sound,), exact)[0]
+
+
+def _within_reach(width: int, answer: Answer) -> int:
+    return max(1, min(width, _WIDEST_START, min(answer.fit.shape[1:]) // 2))
 
 
 def _carefully(problem: Problem, width: int) -> tuple[Answer, Tensor]:
