@@ -5,6 +5,7 @@ python -m recipes.small_targets control=true   # the same, with no decomposition
 python -m recipes.small_targets sensor=true    # train with no NUDT-SIRST, and then fit to it
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,9 +13,9 @@ from tqdm import tqdm
 
 import lrtorch
 from benchmarks.common import arguments, load, show, split
-from lrtorch.app.tasks.infrared import InfraredTask
+from lrtorch.app.tasks.infrared import InfraredTask, mean_iou
 from lrtorch.infrared import InfraredMetrics
-from lrtorch.infrared.head_detector import false_alarms
+from lrtorch.infrared.head_examples import false_alarms
 from lrtorch.infrared.head_planes import SIDE
 from lrtorch.nn import Example, MaskHead, Schedule, adapt_head, collect, fit_head, head_bytes
 from lrtorch.nn.head_file import BUILT_IN
@@ -86,9 +87,10 @@ def fitted(
     name: str, model: Any, pairs: list[Pair], unseen: dict[str, list[Pair]]
 ) -> dict[str, Any]:
     """As the command fits: the last fifth of the labels chooses the weights."""
-    parts = pairs[: -len(pairs) // 5], pairs[-len(pairs) // 5 :]
-    examples = (collect(model.examples(*zip(*part, strict=True))) for part in parts)
-    head = adapt_head(model.head, *examples, InfraredTask.schedule).head
+    count = len(pairs) - len(pairs) // 5
+    examples = collect(model.examples(*zip(*pairs[:count], strict=True)))
+    judge = partial(mean_iou, model, pairs[count:])
+    head = adapt_head(model.head, examples, judge, InfraredTask.schedule).head
     return measured(name, lrtorch.create_model("small_targets", head=head), unseen)
 
 

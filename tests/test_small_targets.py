@@ -13,7 +13,8 @@ from scipy import ndimage
 import lrtorch
 from benchmarks.common import load
 from lrtorch.app.tasks.infrared import InfraredTask
-from lrtorch.infrared import head_detector
+from lrtorch.infrared import peak_search
+from lrtorch.infrared.head_examples import without_targets
 
 MODEL = lrtorch.create_model("small_targets")
 PLACES = [(30, 50), (70, 100)]
@@ -71,6 +72,15 @@ def test_a_tall_frame():
     assert places_in(MODEL.predict(tensor(sky(places, height=600)))) == places
 
 
+def test_a_fit_also_learns_from_each_frame_without_its_targets():
+    y, x = np.indices(FRAME.shape)
+    label = np.hypot(y - 30, x - 50) < 3
+    frame = tensor(sky(PLACES[:1]))
+    for emptied, empty in without_targets(frame, torch.from_numpy(label).float()):
+        assert (places_in(MODEL.predict(emptied)), bool(empty.any())) == ([], False)
+    assert len([*MODEL.examples([frame], [label])]) > 2 * sum(map(len, MODEL.windows(frame, label)))
+
+
 def test_with_no_head_it_is_rs12nipi_fast_and_with_one_it_pickles():
     frame = tensor(FRAME)
     plain = lrtorch.create_model("small_targets", head=None).predict(frame)
@@ -120,7 +130,7 @@ def test_a_flock_is_found_whole_and_alone(count, shape, noise):
 
 
 def test_past_the_limit_of_peaks_it_warns(monkeypatch):
-    monkeypatch.setattr(head_detector, "MOST_PEAKS", 32)
+    monkeypatch.setattr(peak_search, "MOST_PEAKS", 32)
     frame = tensor(sky(grid_of(40, (256, 320)), height=256, width=320))
     with pytest.warns(UserWarning, match="may have more targets"):
         assert lrtorch.create_model("small_targets").predict(frame).crowded

@@ -45,7 +45,7 @@ _HOMES = {
     "imaging.merging": "imaging.nested_groups",
     "imaging.tally": "imaging.metric",
     "infrared.frames": "infrared.sensor",
-    "infrared.small_targets": "infrared.model infrared.head_detector",
+    "infrared.small_targets": "infrared.model infrared.head_examples",
     "saliency.head": "compat.head",
     "segmentation.merging": "segmentation.agglomeration",
     "ops.host": "ops.device_reads",

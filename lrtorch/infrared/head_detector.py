@@ -9,31 +9,21 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate
-from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import LEAST_SPREAD, Detections, Scored
 from lrtorch.infrared.head_planes import COUNT, SIDE, Contrasts, Squares, Views, from_centre
+from lrtorch.infrared.peak_search import Search, listed, search_for
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH
-from lrtorch.nn import Example, MaskHead
-from lrtorch.ops.batches import in_chunks, join, pick
-from lrtorch.ops.device_reads import is_traced, known_true
-from lrtorch.ops.segments import take
+from lrtorch.nn import MaskHead
+from lrtorch.ops.batches import in_chunks, join
+from lrtorch.ops.device_reads import is_traced
 
-_CANDIDATES = 16  # in a small frame, beside the peaks that are clear
-_PIXELS_A_CANDIDATE = 10_240  # in a large one
-_FAINTEST = 0.2  # of the best peak's rank, under which a peak is worth a look only if it is clear
-_CLEAR = 8  # times the clutter round it: such a peak is examined, however many there are
-MOST_PEAKS = 1024  # in a frame
-GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
 _MOST_ODDS = 16  # the most by which a large frame divides a target's odds
 _PRIOR_WEIGHT = 4  # in logits, of the log of a peak's prominence
 _PRIOR_RANGE = -1.4, 1.1  # of that log, so that the head can always overrule it
 _SURE = 2  # the logit from which an outline is the head's own
 _WINDOWS_AT_ONCE = 64  # through the head on the CPU, which fit its cache
 _FRAGMENT_GAP = 4  # pixels
-_MOST_LABELLED = 32  # targets of one frame that a head learns from
-_LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
 
 
 @dataclass(frozen=True)
@@ -45,7 +35,9 @@ class HeadDetector:
 
     def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
         """The probability that each pixel is part of a target. All windows make one batch."""
-        found = [_windows(x.values, target) for x, target in zip(stacks, targets, strict=True)]
+        search = search_for(self.head)
+        pairs = zip(stacks, targets, strict=True)
+        found = [_windows(frames.values, target, search) for frames, target in pairs]
         views = join([views for _, views, _, _ in found])
         logits = in_chunks(self._logits, _WINDOWS_AT_ONCE, views.values, views)
         counts = [squares.frame.shape[0] for squares, *_ in found]
@@ -54,7 +46,7 @@ class HeadDetector:
             stacks, logits.split(counts), found, strict=True
         ):
             # A large frame has more peaks that could be false, so each needs more evidence.
-            own = own - math.log(min(_candidates_in(frames.values) / _CANDIDATES, _MOST_ODDS))
+            own = own - math.log(min(search.count_in(frames.values) / search.count, _MOST_ODDS))
             soft = squares.paint(own.sigmoid_() * wanted[:, None, None], frames.values)
             results.append(
                 Scored(soft if frames.present is None else soft * frames.present, crowded)
@@ -116,79 +108,15 @@ def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
     return torch.where(logits > 0, logits * stretch, logits)
 
 
-def labelled_windows(
-    frames: Tensor, target: Tensor, label: Tensor
-) -> tuple[list[Example], list[Example]]:
-    """Windows round a frame's targets, and those round its other peaks. All are (1, H, W)."""
-    contrasts = Contrasts.of(frames, target)
-    mask = label.nan_to_num(0)
-    known = label.isfinite().to(frames)
-
-    def cut(places: Tensor, wanted: Tensor) -> list[Example]:
-        squares = Squares.round(*_listed(places, wanted)[:2], frames)
-        labelled = (squares.cut(x)[:, None] for x in (mask, known))
-        every = map(Example, contrasts.views(squares).planes(), *labelled)
-        return [each for each in every if each.weight.any() and wanted.any()]
-
-    lit = contrasts.strength * (mask > 0.5)
-    targets = cut(*peaks(lit, lit * (lit == dilate(lit, 6)), _MOST_LABELLED))
-    return targets, [each for each in cut(*_candidates(contrasts)[:2]) if not each.target.any()]
-
-
-def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
-    """Those of the windows with no target in which the head finds one."""
-    if not empty:
-        return []
-    soft = head(torch.stack([each.planes[: head.planes] for each in empty]).float()).sigmoid()
-    pairs = zip(empty, soft, strict=True)
-    return [each for each, found in pairs if (found * each.weight).max() > _LEAST_ALARM]
-
-
-def _windows(frames: Tensor, target: Tensor) -> tuple[Squares, Views, Tensor, Tensor]:
+def _windows(
+    frames: Tensor, target: Tensor, search: Search
+) -> tuple[Squares, Views, Tensor, Tensor]:
     """A stack's windows, what they show, which of them count, and which frames are crowded."""
     contrasts = Contrasts.of(frames, target)
-    places, wanted, crowded = _candidates(contrasts)
-    frame, place, wanted = _listed(places, wanted)
+    places, wanted, crowded = search(contrasts)
+    frame, place, wanted = listed(places, wanted)
     squares = Squares.round(frame, place, frames)
     return squares, contrasts.views(squares), wanted, crowded
-
-
-def _candidates(contrasts: Contrasts) -> tuple[Tensor, Tensor, Tensor]:
-    """Peaks (B, K), best first; which of them are wanted; and which frames may have more."""
-    strength = contrasts.strength
-    rank = strength * contrasts.clutter.rsqrt().clamp_max_(10)
-    usual = _candidates_in(strength)
-    count = max(GRAPH_PEAKS, usual + 1)
-    while True:
-        places, real = peaks(strength, rank, count)
-        ranks, heights, clutter = (
-            take(x.flatten(1), places) for x in (rank, strength, contrasts.clutter)
-        )
-        is_early = torch.arange(places.shape[1], device=places.device) < usual
-        is_clear = heights > _CLEAR * clutter
-        wanted = real & (is_clear | (is_early & (ranks > _FAINTEST * ranks[:, :1])))
-        crowded = wanted[:, -1] & (places.shape[1] == count)
-        most = max(MOST_PEAKS, 2 * usual)
-        if count >= most or not known_true(crowded.any()):
-            return places, wanted, crowded
-        count = min(4 * count, most)
-
-
-def _listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The frame and the place (N,) of each peak, and whether it is wanted.
-
-    Only a graph lists the others, which cost it as much. The list is never empty.
-    """
-    frames = torch.arange(places.shape[0], device=places.device)[:, None].expand_as(places)
-    listed = frames.flatten(), places.flatten(), wanted.flatten()
-    if is_traced(places):
-        return listed
-    chosen = listed[2].nonzero()[:, 0]
-    return pick(listed, chosen if len(chosen) else chosen.new_zeros(1))
-
-
-def _candidates_in(frames: Tensor) -> int:
-    return max(_CANDIDATES, frames.shape[1] * frames.shape[2] // _PIXELS_A_CANDIDATE)
 
 
 def _is_a_fragment(blob: Any, labels: Any) -> bool:

@@ -14,7 +14,8 @@ from lrtorch.imaging.batch import Images, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.infrared.detection import Detector, RuleDetector, Scored, objects_in
-from lrtorch.infrared.head_detector import HeadDetector, false_alarms, labelled_windows
+from lrtorch.infrared.head_detector import HeadDetector
+from lrtorch.infrared.head_examples import false_alarms, labelled_windows, without_targets
 from lrtorch.infrared.head_planes import COUNT
 from lrtorch.infrared.patch_image import PatchImage
 from lrtorch.infrared.sensor import Frames, Normalise
@@ -31,7 +32,8 @@ from lrtorch.solvers.fixed import foreign_part, obstacle_to_graph
 from lrtorch.tracing import run_compiled, wants_whole_graph
 
 _LEAST_SIDE = 8  # pixels, of a frame
-_FIRST_LOGIT = -5.0
+_FIRST_LOGIT = -5.0  # of a new head, at every pixel
+_TARGET_REPEATS = 2  # among the examples, since most windows hold no target
 CROWDED = (
     "a frame has more clear peaks than the limit, so it may have more targets; cut it into tiles"
 )
@@ -232,19 +234,22 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
     def examples(self, frames: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
         """What a head learns from: windows round each target, and round the other peaks.
 
+        A head that met a target in every frame would take any frame's best peak for one. So each
+        frame comes again with its targets erased, and inverted.
+
         Args:
             frames: each (C, H, W).
             labels: their masks, as `lrtorch.io.load_mask` reads them. Void pixels are ignored.
         """
+        count = COUNT if self.head is None else self.head.planes
         for frame, label in zip(frames, labels, strict=True):
             targets, others = self.windows(frame, label)
-            count = COUNT if self.head is None else self.head.planes
-            targets, others = (
-                [x._replace(planes=x.planes[:count]) for x in xs] for xs in (targets, others)
-            )
-            yield from targets + others
+            for emptied in without_targets(frame, as_label(label, frame)):
+                others += self.windows(*emptied)[1]
             if self.head is not None:
-                yield from false_alarms(self.head, others)
+                others += false_alarms(self.head, others)
+            for each in _TARGET_REPEATS * targets + others:
+                yield each._replace(planes=each.planes[:count])
 
     def windows(self, frame: Tensor, label: Any) -> tuple[list[Example], list[Example]]:
         """One frame's windows round its targets, and those round its other peaks, best first.
