@@ -1,5 +1,7 @@
 """The network, the file and the training loop that every task's head shares."""
 
+from functools import partial
+
 import pytest
 import safetensors.torch
 import torch
@@ -16,8 +18,8 @@ from lrtorch.nn import (
     fit_head,
     head_bytes,
     load_head,
+    overlap,
 )
-from lrtorch.nn.fitting import overlap
 from lrtorch.nn.head_file import BUILT_IN, read_file
 
 HEAD = MaskHead("foreground", 2, (8, 8))
@@ -55,22 +57,32 @@ def test_a_fit_learns_repeats_itself_and_touches_nothing_else():
 
 
 def test_adapting_keeps_what_is_best_on_the_other_examples():
-    right, others = collect(squares(20, 0)), collect(squares(8, 1))
-    learnt, before, after, _ = adapt_head(HEAD, right, others, SCHEDULE)
-    assert before < 0.5 < after == overlap(learnt, others)
+    right, score = collect(squares(20, 0)), partial(overlap, examples=collect(squares(8, 1)))
+    learnt, before, after, _ = adapt_head(HEAD, right, score, SCHEDULE)
+    assert before < 0.5 < after == score(learnt)
     wrong = [each._replace(target=1 - each.target) for each in right]
     assert (
-        adapt_head(learnt, wrong, others, SCHEDULE._replace(steps=60, learning_rate=0.1))[0]
+        adapt_head(learnt, wrong, score, SCHEDULE._replace(steps=60, learning_rate=0.1))[0]
         is learnt
     )
 
 
 def test_a_head_moves_far_only_where_a_gentle_fit_fails():
-    right, others = collect(squares(20, 0)), collect(squares(8, 1))
+    right, score = collect(squares(20, 0)), partial(overlap, examples=collect(squares(8, 1)))
     held = SCHEDULE._replace(learning_rate=SCHEDULE.learning_rate / 4, anchor=1e4)
-    bold = adapt_head(HEAD, right, others, held)
+    bold = adapt_head(HEAD, right, score, held)
     assert (bold.moved_far, bold.after > 0.5) == (True, True)
-    assert not adapt_head(bold.head, right, others, held).moved_far
+    assert not adapt_head(bold.head, right, score, held).moved_far
+
+
+def test_a_small_gain_moves_a_head_a_quarter_of_the_way():
+    right, brief = collect(squares(8, 0)), SCHEDULE._replace(steps=5)
+
+    def moved(head):
+        return float((head.first.weight - HEAD.first.weight).norm())
+
+    fitted = adapt_head(HEAD, right, lambda head: 0.9 + moved(head) / 100, brief)
+    assert moved(fitted.head) == pytest.approx(moved(fit_head(HEAD, right, brief)) / 4, rel=0.05)
 
 
 def test_an_anchor_holds_the_weights_near_their_start():

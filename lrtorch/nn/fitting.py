@@ -2,7 +2,7 @@
 
 import copy
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -17,8 +17,9 @@ from lrtorch.nn.mask_head import MaskHead
 from lrtorch.ops.precision import full_precision
 
 _COPIES = 6  # of the head during a fit, among which `adapt_head` chooses
-_BOLDER = 4  # times the learning rate, in a second try
 _CLEAR_GAIN = 0.1  # of IoU, for which a head may forget other scenes
+_CAUTIOUS_SHARE = 0.25  # of the way to the fitted weights, for a smaller gain
+_FREER = 4  # times the learning rate, in a second try
 
 
 class Schedule(NamedTuple):
@@ -47,9 +48,9 @@ class Adapted(NamedTuple):
 
     Attributes:
         head: the best that it met, which is the start itself if none was better.
-        before: the start's IoU on the examples that were kept back.
+        before: the start's score.
         after: that of `head`.
-        moved_far: whether it came from the second try, and so may have forgotten other scenes.
+        moved_far: whether it moved all the way, and so may have forgotten other scenes.
     """
 
     head: MaskHead
@@ -81,41 +82,44 @@ def fit_head(
 def adapt_head(
     start: MaskHead,
     examples: Sequence[Example],
-    kept_back: Sequence[Example],
+    score: Callable[[MaskHead], float],
     schedule: Schedule,
     progress: bool | None = None,
 ) -> Adapted:
-    """As `fit_head`, but it gives the weights on the way that do best on other examples.
+    """As `fit_head`, but it gives the weights on the way that score best.
 
-    Labels of another kind than the head knows need more than a gentle fit. So a second try takes
-    longer steps with no anchor, and wins if it gains a further 0.1 of IoU.
+    A head forgets other scenes as it moves. So it moves all the way only for a gain of 0.1, and
+    otherwise a quarter of the way. A second try, with longer steps and no anchor, is for labels of
+    quite another kind. It must gain a further 0.1.
 
     Args:
         start: a head that already works.
         examples: to learn from.
-        kept_back: of other pictures, to choose by.
+        score: a head's IoU on other pictures, such as `overlap` on their examples.
         schedule: the number of steps, and their size.
         progress: show a bar. None shows it on a terminal.
 
     Raises:
         InputError: if no example holds an object.
     """
-    before = overlap(start, kept_back)
+    before = score(start)
 
-    def best_of(schedule: Schedule) -> Adapted:
-        met = [Adapted(start, before, before)]
-        for head in _training(start, examples, schedule, progress):
-            stored = head.half().float()  # as its file holds it
-            met.append(Adapted(stored, before, overlap(stored, kept_back)))
-        return max(met, key=lambda each: each.after)
+    def best_of(heads: list[MaskHead], moved_far: bool) -> Adapted:
+        stored = (head.half().float() for head in heads)  # as a file holds them
+        tried = (Adapted(head, before, score(head), moved_far) for head in stored)
+        return max(Adapted(start, before, before), *tried, key=lambda each: each.after)
 
-    gentle = best_of(schedule)
-    if gentle.after + _CLEAR_GAIN >= 1:
-        return gentle
-    bold = best_of(schedule._replace(learning_rate=_BOLDER * schedule.learning_rate, anchor=0))
-    if bold.after > gentle.after + _CLEAR_GAIN:
-        return bold._replace(moved_far=True)
-    return gentle
+    heads = _training(start, examples, schedule, progress)
+    best = best_of(heads, moved_far=True)
+    if best.after < before + _CLEAR_GAIN:
+        for head in heads:
+            _pull(head, start, 1 - _CAUTIOUS_SHARE)
+        best = best_of(heads, moved_far=False)
+    if best.after + _CLEAR_GAIN >= 1:
+        return best
+    free = schedule._replace(learning_rate=_FREER * schedule.learning_rate, anchor=0)
+    freed = best_of(_training(start, examples, free, progress), moved_far=True)
+    return freed if freed.after > best.after + _CLEAR_GAIN else best
 
 
 def _training(
@@ -174,7 +178,12 @@ def _repeatable() -> Iterator[None]:
 
 
 def overlap(head: MaskHead, examples: Sequence[Example]) -> float:
-    """The IoU of the head's masks with the examples' labels, pooled over their pixels."""
+    """The IoU of the head's masks with the examples' labels, pooled over their pixels.
+
+    Args:
+        head: of the examples' task.
+        examples: from a model's `examples`, through `collect`.
+    """
     shared = either = 0.0
     for planes, target, weight in examples:
         found = head(planes[None].float())[0] > 0

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,14 +18,13 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
-from lrtorch.app.tasks.base import trial_image
+from lrtorch.app.tasks.base import Labelled, trial_image
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.mask import Mask
 from lrtorch.io.source import Source
 from lrtorch.io.tensors import as_tensor
-from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes
-from lrtorch.nn.fitting import overlap
+from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes, overlap
 from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.saliency import Head, SaliencyModel
 
@@ -34,8 +34,8 @@ _NO_GAIN = (
     "more labels, of more varied scenes, may help"
 )
 _MOVED_FAR = (
-    "a gentle fit could not learn these labels, so the head has moved far from its start; "
-    "use it only on pictures like these"
+    "these labels needed more than a gentle fit, so the head may do worse than before "
+    "on other kinds of picture"
 )
 
 
@@ -120,18 +120,20 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     count = len(labelled) - max(len(labelled) // _KEPT_BACK, len(labelled) > 2)
     notes = _Notes([], [], Counter())
     task.scorer.survey(truths_of(items))
-    learnt_from = collect(_examples(model, pipeline, items, labelled[:count], notes))
-    kept_back = collect(_examples(model, pipeline, items, labelled[count:], notes))
+    groups = _groups(pipeline, items, labelled[:count], notes)
+    examples = collect(x for group in groups for x in task.runner.examples(model, *group))
+    judge = task.runner.judge(model, _groups(pipeline, items, labelled[count:], notes))
     complain_of("labels left out of the fit", notes.problems, "and more")
     complain_of("labels in doubt", notes.doubts, "and more")
     if notes.kinds:
         say(task.scorer.masks.account("labels", notes.kinds))
     which = f"the {len(labelled) - count} labels that were kept back"
-    if not kept_back:
+    if judge is None:
+        judge = partial(overlap, examples=examples)
         say("There are too few labels to keep any back, so the head has not been checked on others")
         which = "the labels that it learnt from"
     start = model.head.to(model.placed_on)
-    fitted = adapt_head(start, learnt_from, kept_back or learnt_from, task.schedule)
+    fitted = adapt_head(start, examples, judge, task.schedule)
     say(f"On {which}, IoU went from {fitted.before:.3f} to {fitted.after:.3f}")
     if fitted.head is start:
         complain(_NO_GAIN)
@@ -140,13 +142,9 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     return head_bytes(fitted.head)
 
 
-def _examples(
-    model: HeadedModel,
-    pipeline: Pipeline,
-    items: list[Item],
-    labelled: list[Item],
-    notes: _Notes,
-) -> Iterator[Example]:
+def _groups(
+    pipeline: Pipeline, items: list[Item], labelled: list[Item], notes: _Notes
+) -> Iterator[Labelled]:
     task, size = pipeline.task, pipeline.settings.batch_size
     wanted = set(labelled)
     groups = [labelled[start : start + size] for start in range(0, len(labelled), size)]
@@ -167,7 +165,7 @@ def _examples(
                     notes.problems.append(str(error))
             images.append(image)
         if labels:
-            yield from task.runner.examples(model, images, labels)
+            yield images, labels
 
 
 def _readable(pipeline: Pipeline, group: list[Item]) -> Iterable[Any]:

@@ -1,8 +1,9 @@
 """What a task tells the rest of the application."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -22,10 +23,12 @@ from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes as as_bytes  # released here
 from lrtorch.io.tensors import as_tensor as as_tensor
-from lrtorch.nn import Example, Schedule
+from lrtorch.nn import Example, MaskHead, Schedule, collect, overlap
 
 OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore", "dataset")
 AnyModel = TypeVar("AnyModel", bound=Model)
+Labelled = tuple[list[Tensor], dict[int, Tensor]]  # images, and labels under their places
+Judge = Callable[[MaskHead], float]
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,11 @@ class Runner(Generic[AnyModel]):
     ) -> Iterator[Example]:
         """Of the images that have a label, under their place in the list."""
         return model.examples([images[at] for at in labels], list(labels.values()))
+
+    def judge(self, model: HeadedModel, groups: Iterable[Labelled]) -> Judge | None:
+        """What gives a head's IoU on these images, or None if none has a label."""
+        examples = collect(x for group in groups for x in self.examples(model, *group))
+        return partial(overlap, examples=examples) if examples else None
 
 
 class Scorer(ABC):

@@ -1,7 +1,9 @@
 """The infrared task's files and pictures."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +12,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.app.tasks.base import (
+    Judge,
+    Labelled,
     Outcome,
     Painter,
     Runner,
@@ -18,6 +22,7 @@ from lrtorch.app.tasks.base import (
     status_rows,
 )
 from lrtorch.app.tasks.drawing import Views, preview, stretched
+from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
 from lrtorch.infrared.model import CROWDED
@@ -26,7 +31,7 @@ from lrtorch.io.samples import synthetic_frame as synthetic_frame  # released he
 from lrtorch.io.source import Array, Picture
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
-from lrtorch.nn import Schedule
+from lrtorch.nn import MaskHead, Schedule
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
 _TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
@@ -34,6 +39,7 @@ _BOX = ("left", "top", "right", "bottom")
 _CLOSE_UPS = 4
 _CLOSE_UP_RADIUS, _ZOOM = 12, 4
 _LEAST_SIDE = 512
+_MOST_JUDGED = 100  # of the frames that a fit keeps back, which are held in memory
 
 
 class InfraredRunner(Runner[InfraredModel]):
@@ -60,6 +66,12 @@ class InfraredRunner(Runner[InfraredModel]):
             notes += (CROWDED,) if crowded else ()
             row |= {"detections": len(rows)}
             yield Outcome(planes, row, rows, notes, objects=partial(result.objects_of, at))
+
+    def judge(self, model: HeadedModel, groups: Iterable[Labelled]) -> Judge | None:
+        """Whole frames, since more than the head decides what becomes a detection."""
+        pairs = ((images[at], label) for images, labels in groups for at, label in labels.items())
+        judged = list(islice(pairs, _MOST_JUDGED))
+        return partial(mean_iou, model, judged) if judged else None
 
 
 class InfraredScorer(Scorer):
@@ -120,7 +132,17 @@ class InfraredTask(Task):
     )
 
     keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels", "dataset")
-    schedule = Schedule(steps=400, batch=24, crop=31, learning_rate=0.002, anchor=5)
+    schedule = Schedule(steps=700, batch=24, crop=31, learning_rate=0.003, anchor=2.5)
+
+
+def mean_iou(model: Any, pairs: list[tuple[Tensor, Tensor]], head: MaskHead) -> float:
+    """The nIoU of the model under another head, on frames and their labels."""
+    model = copy.copy(model)
+    model.head = head
+    metrics = InfraredMetrics()
+    for frame, label in pairs:
+        metrics.update(model.predict(frame).mask, label)
+    return metrics.compute()["niou"]
 
 
 def centres_of(truth: Any) -> list[tuple[float, float]]:
