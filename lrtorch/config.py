@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +28,12 @@ Config = dict[str, Any]
 Folders = tuple[str, ...]  # of the user's own options
 PACKAGE = "lrtorch.conf"
 NO_BREAK_SPACES = "\u00a0\u2007\u202f"
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the first is ten times as fast
 
 
 def options(group: str, folders: Folders = (), built_in: bool = True) -> list[str]:
     """The choices in a config group such as "model/sparse"; none if it is not a group."""
-    roots: list[Any] = [files(PACKAGE)] if built_in else []
+    roots: list[Any] = [_built_in()] if built_in else []
     places = [root.joinpath(group) for root in (*roots, *map(Path, folders))]
     names = {entry.name for place in places if place.is_dir() for entry in place.iterdir()}
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
@@ -57,7 +59,12 @@ def check_option(group: str, name: Any, folders: Folders = ()) -> None:
 def option_text(group: str, name: str) -> str:
     """The YAML file of a built-in option, as it is written."""
     check_option(group, name)
-    return files(PACKAGE).joinpath(group).joinpath(f"{name}.yaml").read_text("utf-8")
+    return _built_in().joinpath(group).joinpath(f"{name}.yaml").read_text("utf-8")
+
+
+@cache
+def _built_in() -> Traversable:
+    return files(PACKAGE)
 
 
 def read_option(group: str, name: str, folders: Folders = ()) -> Config:
@@ -87,7 +94,7 @@ def read_option(group: str, name: str, folders: Folders = ()) -> Config:
 @cache
 def _read_option(group: str, name: str) -> Config:
     """With the option of its own group that it extends, which comes first in its defaults."""
-    own = dict(yaml.safe_load(option_text(group, name)))
+    own = dict(yaml.load(option_text(group, name), _SAFE_LOADER))
     first, *others = own.get("defaults", ["_self_"])
     if first == "_self_" or not isinstance(first, str):
         return own

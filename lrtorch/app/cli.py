@@ -1,8 +1,10 @@
 """The command line. Nothing here imports torch until the call has been checked."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from lrtorch import __version__
 from lrtorch.app.commands import describe
@@ -24,15 +26,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         return reporting_errors(lambda: describe.complete(words[1:]))
     # On Apple's GPUs, torch then runs an operation that they lack on the CPU, and says so.
     os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
-    return reporting_errors(lambda: _start(Call.parse(words)))
+    return reporting_errors(lambda: _start(Call.parse(words), owns_process=argv is None))
 
 
-def _start(call: Call) -> int:
+def _import_once_and_for_all(module: str) -> None:
+    """The collector would search torch's many objects again and again, for most of a second."""
+    gc.disable()
+    import_module(module)
+    gc.freeze()
+    gc.enable()
+
+
+def _start(call: Call, owns_process: bool) -> int:
     take_hydra_section(call)
     call.check()
     jobs = [job_settings(call, job) for job in call.varied()]
     if call.show:
         return describe.show_config(call, [job_config(call, job) for job in call.varied()])
+    if owns_process:
+        _import_once_and_for_all("lrtorch.app.commands.run")
     if jobs[0].export is not None:
         if call.multirun:
             raise InputError("export writes one model; leave -m out")
