@@ -16,6 +16,8 @@ from scipy import ndimage
 from torchvision.ops import masks_to_boxes
 
 import lrtorch
+from benchmarks.common import load
+from benchmarks.objects import specks_and_pinholes
 from lrtorch.imaging.matting import matte
 from lrtorch.imaging.object_metrics import average_precision
 from lrtorch.imaging.objects import Objects
@@ -143,6 +145,11 @@ def test_a_run_scores_objects_if_the_truth_numbers_them(cli, photos):
     assert cli("model=salient_objects", "input=in", "truth=truth", "output=numbered")[0] == 0
     assert json.loads(Path("numbered/metrics.json").read_text())["ap50"] == pytest.approx(51 / 101)
     assert '"objects"' in Path("numbered/report.html").read_text()
+
+
+def test_real_masks_have_hardly_a_speck_or_a_pinhole(data):
+    masks = lrtorch.create_model("salient_objects").predict(load("pascal", 40)[0]).mask
+    assert np.mean([specks_and_pinholes(mask[0].numpy()) for mask in masks]) <= 2
 
 
 @pytest.mark.parametrize("scale", [1, 4])

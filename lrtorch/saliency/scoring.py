@@ -21,7 +21,7 @@ from lrtorch.saliency.refinement import Refinement
 from lrtorch.saliency.separation import Separated
 
 _EDGE_VARIANCE = 1e-4  # of the colours in a window, from which the map follows them
-_BLURRED = 128  # pixels of a map's side, for each of which it is blurred once against specks
+_BLURS = 2  # of the map. The guide's grain would leave specks, and more would lose thin parts.
 
 
 class Scored(NamedTuple):
@@ -75,6 +75,6 @@ def _drawn(scores: Tensor, description: Description) -> Tensor:
     coefficients = fit_guided(resize(guide, size), coarse, radius=1, epsilon=_EDGE_VARIANCE)
     slopes, offset = resize(coefficients, guide.shape[2:]).split([3, 1], 1)
     fine = (slopes * guide).sum(1).add_(offset[:, 0]).clamp_(0, 1)
-    for _ in range(fine.shape[-1] // _BLURRED):
+    for _ in range(_BLURS):
         fine = three_tap_blur(fine, 1, centre=2.0)
     return fine[:, None]
