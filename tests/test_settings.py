@@ -41,7 +41,11 @@ OTHERS = {
 # Files, which tests of their own cover; and one key that describes the input, not the model.
 NOT_WALKED = ("_target_", "compile", "head", "weights", "normalized")
 # The samples are easy. These solvers must take several steps on them, and cut some edges.
-HARDER = {"rs12nipi_fast": {"solver.tol": 1e-3}, "pfe": {"solver.alpha": 1e4}}
+HARDER = {
+    "rs12nipi_fast": {"solver.tol": 1e-3},
+    "pfe": {"solver.alpha": 1e4},
+    "regions": {"solver.tol": 5e-3, "affinity.bandwidth": 0.3},
+}
 
 
 @cache
