@@ -1,4 +1,4 @@
-"""Rebuilds the accuracy tables of docs/results.md.
+"""Rebuilds the accuracy tables of docs/results/.
 
 python -m benchmarks.accuracy [only=heads,saliency,papers,infrared,...] [count=N] [device=cuda]
 """
@@ -31,15 +31,17 @@ _PAPERS = {
     "group_s12": ".540 / .554 / .820 / .179",
     "smd": ".539 / .561 / .812 / .173",
 }
-_LEVEL_WITHOUT = 0.47  # where a hierarchy with no embedding does best on the training images
+# Each hierarchy, and the level at which it does best on the training images with no embedding.
+_HIERARCHIES = {"regions": 0.44, "regions features=dino": 0.51, "pfe_ucm": 0.48, "pfe_dino": 0.47}
 _INFRARED = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
-def _create(spec: str, device: str, paper: bool = False) -> Any:
+def _create(spec: str, device: str, paper: bool = False, **settings: Any) -> Any:
     """A spec is a model's name, and then any choices such as solver=none."""
     name, *choices = spec.split()
-    return lrtorch.create_model(name, paper=paper, **dict(c.split("=") for c in choices)).to(device)
+    settings |= dict(choice.split("=") for choice in choices)
+    return lrtorch.create_model(name, paper=paper, **settings).to(device)
 
 
 def _pick(metrics: Any, names: tuple[str, ...]) -> Row:
@@ -196,7 +198,6 @@ def infrared(count: int | None, device: str) -> None:
 
 def _segmenters() -> Iterator[tuple[str, Any]]:
     """Each model, and then its control: the same, with the embedding left out."""
-    create = lrtorch.create_model
     for name in (
         "pfe",
         "pfe solver=none",
@@ -206,14 +207,10 @@ def _segmenters() -> Iterator[tuple[str, Any]]:
         "pfe features=dino solver=none",
     ):
         yield name, _create(name, "cpu")
-    for name in ("pfe_ucm", "pfe_dino"):
-        yield name, create(name)
-        plain = {"solver": None, "hierarchy.embedding": 0.0, "level": _LEVEL_WITHOUT}
-        yield f"{name}, no embedding", create(name, **plain)
-    for name, features in (("regions", "none"), ("regions features=dino", "dino")):
-        yield name, create("regions", features=features)
-        plain = {"solver": None, "hierarchy.embedding": 0.0, "level": _LEVEL_WITHOUT}
-        yield f"{name}, no embedding", create("regions", features=features, **plain)
+    for spec, level in _HIERARCHIES.items():
+        yield spec, _create(spec, "cpu")
+        plain = {"solver": None, "hierarchy.embedding": 0.0, "level": level}
+        yield f"{spec}, no embedding", _create(spec, "cpu", **plain)
     yield "Felzenszwalb", None
 
 

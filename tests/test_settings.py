@@ -24,7 +24,7 @@ OTHERS = {
     "norm": ["l2"],
     "outline": ["grown", "threshold"],
     "background": ["median"],
-    "segments": [3],
+    "segments": [3, 2],
     "height": [2],
     "tile": [100, 64, 32],
     "tol": [1e-4, 0.5],

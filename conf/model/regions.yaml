@@ -5,9 +5,7 @@ defaults:
 
 head: builtin
 hierarchy:
-  voting: false
   colour: 0.12
-  texture: 0.1
-  size: 0.1
-  features: 0.15
-  half_cost: 0.24
+  size: 0.125
+  half_cost: 0.33
+  feature_cost: 0.3

@@ -5,7 +5,7 @@ from typing import Any
 # (release, key, its default then, its default now), where the two give the same results.
 EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 # Options whose defaults have changed their results since a release: each key's value then, and now.
-# A key that has not changed tells the option from others.
+# A key that has not changed tells the option from others. Where two match, the later wins.
 RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"detector.share": (0.3, 0.2), "detector.noise": (0.0, 0.6), "detector.distinct": (0.0, 0.19)},
     {"head": (None, "builtin")},
@@ -23,11 +23,13 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"solver.mu": (0.08, 0.08), "solver.growth": (3.0, 3.0), "solver.tol": (0.05, 0.12)},
     {"regions.grid": (16, 16), "regions.cell": (8, 6)},
     {"patches.size": (32, 32), "patches.step": (24, 28)},
+    {"hierarchy.features": (0.5, 0.6)},
     {
         "hierarchy.embedding": (0.1, 0.25),
         "hierarchy.palette": (0.0, 0.12),
-        "hierarchy.features": (0.0, 0.5),
+        "hierarchy.features": (0.0, 0.6),
     },
+    {"hierarchy.half_cost": (0.285, 0.3), "hierarchy.feature_cost": (0.58, 0.5)},
     {"solver.cg_steps": (30, 6), "solver.penalty": (4000.0, 4000.0)},
     {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
     {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},

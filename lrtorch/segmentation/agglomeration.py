@@ -24,7 +24,7 @@ from lrtorch.ops.segments import (
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
-_LEAST_SHARE = 0.24
+_LEAST_SHARE = 0.05
 _MOST_SHARE = 0.7  # in the first rounds
 _MANY = 600  # the share is the number of regions left over this
 
@@ -61,15 +61,8 @@ class Merges(Batched):
         return take(self.levels, apart.clamp_max_(rounds - 1))
 
 
-def merge(
-    first: Tensor,
-    second: Tensor,
-    edges: Tensor,
-    nodes: Tensor,
-    cost: Cost,
-    rounds: int | None = None,
-) -> Merges:
-    """Join the cheapest neighbours until none are left, or for so many `rounds`.
+def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cost) -> Merges:
+    """Join the cheapest neighbours until none are left.
 
     `first` and `second` are (B, E); an edge from a node to itself is padding. `edges` (B, c, E)
     and `nodes` (B, C, n) hold quantities that add up when edges or nodes merge.
@@ -86,7 +79,7 @@ def merge(
     rows = nodes.mT.contiguous()
     size = count
     pairs = torch.cat([first, second], 1)
-    for round_ in range(1, (rounds or _rounds(count)) + 1):
+    for round_ in range(1, _rounds(count) + 1):
         pairs, edges = _fuse(pairs, edges, size)
         first, second = pairs.chunk(2, 1)
         live = first != second

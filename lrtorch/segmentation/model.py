@@ -146,7 +146,8 @@ class SegmentationModel(ImageModel):
             instead = "set segments=null, in a model with a hierarchy"
             yield Unused("level", "while segments is given", instead)
         if self.features is None:
-            keys = "affinity.features affinity.distant start.components hierarchy.features"
+            keys = "affinity.features affinity.distant start.components"
+            keys += " hierarchy.features hierarchy.feature_cost"
             instead = "choose features=dino, or pass features to predict"
             yield Unused(keys, "without learnt features", instead)
         elif getattr(self.start, "components", 0):

@@ -4,4 +4,6 @@ colour: 0.06
 texture: 0.2
 size: 0.15
 palette: 0.12
-features: 0.5
+features: 0.6
+half_cost: 0.3
+feature_cost: 0.5
