@@ -51,10 +51,10 @@ def train(model: Any, copies: int, schedule: Schedule) -> None:
 
 
 if __name__ == "__main__":
-    steps = arguments(steps=4000).steps
+    steps = arguments(steps=10000).steps
     plain = lrtorch.create_model("regions", head=None)
     plain.head = plain.new_head()
-    train(plain, 4, Schedule(steps, 8, 96, 0.02))
+    train(plain, 7, Schedule(steps, 8, 96, 0.02))
     dino = lrtorch.create_model("regions", head=None, features="dino")
     dino.head = widened(plain.head, dino.new_head())
-    train(dino, 1, Schedule(steps // 2, 8, 96, 0.01))
+    train(dino, 2, Schedule(steps // 3, 8, 96, 0.01))

@@ -28,7 +28,7 @@ def test_a_tall_picture_gives_its_wide_twins_regions():
 
 
 def test_learnt_boundaries_beat_local_ones_on_unseen_photographs(data):
-    images, truths = load("bsds", 12)
+    images, truths = load("bsds", 25)
 
     def covering(**settings):
         labels = lrtorch.create_model("regions", **settings).predict(images).labels

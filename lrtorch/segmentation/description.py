@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_part
-from lrtorch.imaging.backbone import Backbone
+from lrtorch.imaging.backbone import Backbone, unit_features
 from lrtorch.imaging.cache import Cache, Entry, cached
 from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.statistics import colour_varies, principal_components
@@ -77,10 +77,10 @@ class Describe:
     def _head_reads_features(self) -> bool:
         return self.head is not None and self.head.task == WITH_FEATURES
 
-    def _feature_maps(self, rgb: Tensor) -> Tensor | None:
+    def _feature_maps(self, rgb: Tensor) -> Entry | None:
         if self.features is None:
             return None
-        return self.features.describe(rgb, _KEY_SHARE, keep_shape=True)[0]
+        return self.features.named_maps(rgb, keep_shape=True)
 
     def _recall(
         self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None
@@ -95,7 +95,8 @@ class Describe:
     def _measure(self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None) -> Entry:
         """All the work on pixels. On the CPU one image at a time fits the cache."""
         own = self._feature_maps(rgb) if maps is None or self._head_reads_features else None
-        maps = own if maps is None else maps
+        if maps is None and own is not None:
+            maps = unit_features(own, _KEY_SHARE)
         lab = to_lab(rgb)
         regions = self.regions(lab)
         bins = histograms(lab)
