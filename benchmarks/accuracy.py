@@ -9,11 +9,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import torch
 from skimage.segmentation import felzenszwalb
 
 import lrtorch
-from benchmarks.common import arguments, in_batches, load, show, split_photographs
+from benchmarks.common import arguments, in_batches, load, show, split_photographs, with_cache
 from benchmarks.timing import now, seconds
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.io.tables import Row
@@ -82,19 +81,6 @@ def saliency(count: int | None, device: str) -> None:
     show(f"Saliency on {len(images)} images", rows)
 
 
-def remember(backbone: Any, seen: dict[int, Any]) -> None:
-    """The backbone takes most of the time, and every variant would repeat it."""
-    maps = backbone.named_maps
-
-    def remembered(rgb: torch.Tensor, *options: Any) -> Any:
-        key = hash(rgb.cpu().numpy().tobytes())
-        if key not in seen:
-            seen[key] = maps(rgb, *options)
-        return seen[key]
-
-    backbone.named_maps = remembered
-
-
 def papers(count: int | None, device: str) -> None:
     """Each paper's model under paper=true, and its time beside the default's."""
     images, truths = load("ecssd", count)
@@ -145,15 +131,12 @@ def _times(spec: str, device: str, images: list[Any]) -> Row:
 
 def heads(count: int | None, device: str) -> None:
     """On the thirds of ECSSD and DUTS-TE that no head has seen."""
-    seen: dict[int, Any] = {}
     specs = "dino", "dino head=none", "dino head=none solver=none", "salient_objects", "bfmn"
     for name in ("ecssd", "duts"):
         images, truths = zip(*split_photographs(name, count)[1], strict=True)
         rows = []
         for spec in specs:
-            model = _create(spec, device)
-            if spec.startswith("dino"):
-                remember(model.features, seen)
+            model = with_cache(_create(spec, device))
             measured = []
             for image, true in zip(images, truths, strict=True):
                 measured += _measure(model.predict([image]), [true])
@@ -246,11 +229,11 @@ def contours(count: int | None, device: str) -> None:
 
 
 def segmentation(count: int | None, device: str, models: str = "") -> None:
-    (images, truths), rows, seen = load("bsds", count), [], dict[int, Any]()
+    (images, truths), rows = load("bsds", count), []
     for name, model in (each for each in _segmenters() if each[0].startswith(models)):
         metrics = SegmentationMetrics()
-        if model is not None and model.to(device).features is not None:
-            remember(model.features, seen)
+        if model is not None:
+            with_cache(model.to(device))
         for image, truth in zip(images, truths, strict=True):
             if model is None:
                 metrics.update(felzenszwalb(image.permute(1, 2, 0).numpy(), 300, 1.5, 200), truth)

@@ -3,7 +3,9 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ import torch.nn.functional as F
 from omegaconf import OmegaConf
 from torch import Tensor
 
+from lrtorch.imaging.cache import Cache
 from lrtorch.io.discovery import find_sources
 from lrtorch.io.masks import MaskReader, read_mask
 from lrtorch.io.pairing import pair
@@ -89,6 +92,17 @@ def _edges(image: Tensor) -> Tensor:
     """A unit vector that resizing, compression and a change of contrast hardly move."""
     grey = F.adaptive_avg_pool2d(image.float().mean(0, keepdim=True), 32)
     return F.normalize(torch.cat([grey.diff(dim=axis).flatten() for axis in (1, 2)]), dim=0)
+
+
+def with_cache(model: Any) -> Any:
+    """A backbone takes most of the time, and every variant of a model would repeat it."""
+    model.use_cache(Cache(Path(_scratch().name), 1e10))
+    return model
+
+
+@cache
+def _scratch() -> TemporaryDirectory[str]:
+    return TemporaryDirectory()
 
 
 def in_batches(items: Sequence[Any], size: int = 16) -> list[Any]:

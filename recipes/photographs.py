@@ -18,8 +18,7 @@ from torchvision.transforms.v2 import functional as colour
 from tqdm import tqdm
 
 import lrtorch
-from benchmarks.accuracy import remember
-from benchmarks.common import arguments, load, show, split_photographs
+from benchmarks.common import arguments, load, show, split_photographs, with_cache
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.morphology import dilate
 from lrtorch.io.tensors import as_bytes
@@ -144,14 +143,11 @@ if __name__ == "__main__":
     unseen = {name: kept_back for name, (_, kept_back) in sets.items()}
 
     changes = {"solver": None} if args.control else {}
-    dino = lrtorch.create_model("dino", head=None, **changes)
-    features: dict[int, Any] = {}
-    remember(dino.features, features)
+    dino = with_cache(lrtorch.create_model("dino", head=None, **changes))
     self_train(dino, photos, with_subspace=not args.control)
     teacher = dino
     if args.control:  # both students have the same teacher
-        teacher = lrtorch.create_model("dino")
-        remember(teacher.features, features)
+        teacher = with_cache(lrtorch.create_model("dino"))
     student = lrtorch.create_model("salient_objects", head=None, **changes)
     student.head = picture_head(student, labelled(teacher, photos), args.steps)
     if not args.control:
