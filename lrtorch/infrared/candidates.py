@@ -84,7 +84,7 @@ def _coarse_mean(x: Tensor, blocks: int) -> Tensor:
 
 def local_mean(x: Tensor, blocks: int) -> Tensor:
     """The mean of (B, H, W) over a square of so many blocks round each pixel."""
-    return resize(_coarse_mean(x, blocks), x.shape[1:])[:, 0]
+    return resize(_coarse_mean(x, blocks), x.shape[1:]).squeeze(1)
 
 
 def block_peaks(strength: Tensor) -> Tensor:

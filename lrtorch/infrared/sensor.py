@@ -51,7 +51,7 @@ def _normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
     (height, width) = grey.shape[1:]
     change = None
     if repair and min(grey.shape[1:]) > 2:
-        padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
+        padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect").squeeze(1)
         grey = by_strips(lambda top, end: _repair(padded[:, top : end + 2]), height, width)
         change = padded[:, 1:-1, 1:-1].sub_(grey).abs_()
     low = grey.amin((1, 2), keepdim=True)

@@ -11,7 +11,7 @@ _LONG_ROW = 16  # channels, from which moving whole rows is the quicker
 def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
     """Sum (B, P) or (B, C, P) values by their (B, P) labels, into `count` bins."""
     if values.ndim == 2:
-        return segment_sum(values[:, None], labels, count)[:, 0]
+        return segment_sum(values[:, None], labels, count).squeeze(1)
     batch, channels, _ = values.shape
     if on_host(values) and channels >= _LONG_ROW and values.stride(1) == 1:
         sums = values.new_zeros(batch * count, channels)

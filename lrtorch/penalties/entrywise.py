@@ -82,7 +82,8 @@ class ReweightedL1(L1):
         """`step` times the entry weights. As in the paper, the weights carry no gradient."""
         # Roots of exact zeros take a slow path on the CPU.
         size = last.detach() + 1e-30 if self.nonnegative else last.detach().abs().add_(1e-30)
-        return step * self.q / size.pow_(1 - self.q).add_(self.epsilon)
+        power = size.sqrt_() if self.q == 0.5 else size.pow_(1 - self.q)  # ONNX's Pow is slow
+        return step * self.q / power.add_(self.epsilon)
 
     def block(self, problem: Problem) -> Block[Any]:
         """An update that keeps its last value, for the next entry weights."""

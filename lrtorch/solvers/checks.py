@@ -107,6 +107,21 @@ class Answer(NamedTuple):
         of_columns = _free(confirmed.mT, left, strengths) * self.observed.any(1)
         return of_rows.mean(1) + of_columns.mean(1)
 
+    def outvoted(self, rank: Tensor) -> Tensor:
+        """(B,), the share of L's variance in lines that have too many outliers to be trusted.
+
+        Any fit passes through `rank` (B, 1) entries of a line, so only the others speak for it.
+        A line that is outliers nearly throughout may truly be so.
+        """
+        squares = _centred(self.fit).square()
+        total = torch.zeros_like(squares[:, 0, 0])
+        for axis in (1, 2):
+            kept = self.kept.sum(axis)
+            outliers = self.observed.sum(axis) - kept
+            is_outvoted = (outliers > 2 * (kept - rank).relu()) & (outliers < 4 * kept)
+            total += (squares.sum(axis) * is_outvoted).sum(1)
+        return total / (squares.sum((1, 2)) + 1e-30)
+
     def noise_share(self) -> Tensor:
         """(B,), the noise's variance over that of L and the noise together."""
         return 1 / (1 + (_centred(self.fit) / self.level).square().mean((1, 2)))
@@ -141,7 +156,8 @@ class Answer(NamedTuple):
         rows, columns = self.fit.shape[1:]
         directions = self.directions()
         # What is left lies off L's directions, and so is crowded into the others.
-        room = 1 - directions.shares.count_nonzero(2)[:, 0] / min(rows, columns)
+        rank = directions.shares.count_nonzero(2)
+        room = 1 - rank[:, 0] / min(rows, columns)
         structure = self.structure() * (room / repeats).sqrt()
         excess = (structure.square() - 1) * (rows**-0.5 + columns**-0.5) ** 2
         sound = (structure < _BEYOND_CHANCE) | (excess < _STRONG)
@@ -150,7 +166,7 @@ class Answer(NamedTuple):
         sound &= is_bare | (self.noise_share() < 0.9)
         if noisy:
             allowed = allowed.maximum(self.noise_share())
-            sound &= ~self._may_hide_components()
+            sound &= ~self._may_hide_components() & (self.outvoted(rank) < allowed / 2)
         return sound & (self.unconfirmed(directions, junk_rows=noisy) < allowed)
 
     def is_plain(self) -> Tensor:
