@@ -81,7 +81,8 @@ class SweepReport:
         return ["job", *self.keys, "status", *self._measures(), *[_AGAINST] * bool(self._scored())]
 
     def _measures(self) -> list[str]:
-        scores = (self.metric, *self.task.headline) if self._scored() else ()
+        names = self.metric, *self.task.headline
+        scores = [name for name in names if any(name in row for row in self._scored())]
         return list(dict.fromkeys((*scores, "seconds")))
 
     def _standing(self, row: Row) -> str:
@@ -111,7 +112,8 @@ class SweepReport:
             close = [
                 str(row["job"]) for row in self.rows if row is not best and _may_be_chance(row)
             ]
-            doubt = f"\nIts lead over job {', '.join(close)} may be chance." if close else ""
+            others = f"{'jobs' if len(close) > 1 else 'job'} {', '.join(close)}"
+            doubt = f"\nIts lead over {others} may be chance." if close else ""
             return f"Best {self.metric}: job {best['job']}. {values}{doubt}"
         if any("scored" in row for row in self.rows):
             return "No job has that metric."
