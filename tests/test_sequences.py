@@ -1,3 +1,5 @@
+"""`moving_targets`: its detections and its tracks."""
+
 import csv
 import json
 import pickle
@@ -13,9 +15,7 @@ import lrtorch
 from benchmarks.sequences import load_sequence, numbers_along, planted
 from lrtorch.app.cli import main
 from lrtorch.imaging.alignment import motions, warped
-from lrtorch.infrared import InfraredMetrics
 from lrtorch.infrared.tracks import Tracks
-from lrtorch.io.centres import read_centres
 
 MODEL = lrtorch.create_model("moving_targets")
 TIME = np.arange(64)
@@ -186,36 +186,6 @@ def test_real_sequences(data, name):
     assert_tracked(MODEL.predict(clip), np.array(truths)[:, 0], share=0.98)
 
 
-def test_a_hit_is_within_four_pixels_and_counts_once():
-    sums = InfraredMetrics.measure_centres([(14, 10), (10, 11), (50, 54.1)], [(10, 10), (50, 50)])
-    assert (sums["hits"], sums["false"], sums["targets"]) == (1, 2, 2)
-    assert InfraredMetrics.measure_centres([(14, 10)], [(10, 10)])["hits"] == 1
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "frame,x,y\n1,2.5,3\n2,4,5\n2,6,7\n",
-        "Targets of run 7\r\n\r\nY (px);Frame No.;X (px)\r\n3;1;2,5\r\n5;2;4\r\n;;\r\n7;2.0;6\r\n",
-        "file\tid\tcx\tcy\nimg_001.png\t1\t2.5\t3\nimg_002.png\t1\t4\t5\nimg_002.png\t2\t6\t7",
-        "1 2.5 3\n2 4 5\n2 6 7",
-    ],
-)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_centres_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    assert read_centres(tmp_path / "a.csv") == {1: [(2.5, 3)], 2: [(4, 5), (6, 7)]}
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"), [("a,b\n1,2", "header"), ("frame,x,y\n1,two,3", "line 2")]
-)
-def test_a_bad_table_is_named(tmp_path, text, cause):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(lrtorch.InputError, match=f"a.csv.*{cause}"):
-        read_centres(tmp_path / "a.csv")
-
-
 @pytest.mark.parametrize("truth", ["centres.csv", "masks"])
 def test_the_command_writes_tracks_and_scores_them(tmp_path, truth):
     clip = (planted(ground(), [ACROSS], 50)[:40, 0].numpy() * 40).astype(np.uint16)
@@ -239,13 +209,6 @@ def test_the_command_writes_tracks_and_scores_them(tmp_path, truth):
     assert np.abs(tracks[:, 2:4] - 1 + (tracks[:, 4:6] - 1) / 2 - ACROSS[4:40]).max() < 1.1
     assert np.array(Image.open(out / "sensor/run.png"))[70, 70] == 255
     assert (out / "videos/run.mp4").stat().st_size > 1000
-
-
-@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#REF!", "#NAME?"])
-def test_a_spreadsheets_error_is_no_comment(cell, tmp_path):
-    (tmp_path / "c.csv").write_text(f"frame,x,y\n# a comment\n{cell},3,4\n")
-    with pytest.raises(lrtorch.InputError, match="line 3"):
-        read_centres(tmp_path / "c.csv")
 
 
 def test_a_lost_track_does_not_go_on_along_faint_clutter():
