@@ -1,19 +1,21 @@
 """`moving_targets` beside the single-frame model and a temporal median.
 
-python -m benchmarks.sequences [only=accuracy,contrast]
+python -m benchmarks.sequences [only=accuracy,harder,contrast]
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
+from torchvision.transforms.v2.functional import jpeg
 
 import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import now
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.infrared.pattern import mended
 from lrtorch.io.centres import read_centres
 
 _PEAKS = (2, 3, 4, 6, 9, 14, 20, 30, 45, 70, 100, 150)  # grey levels
@@ -87,6 +89,41 @@ def accuracy() -> None:
     show("Infrared sequences", rows)
 
 
+def harder_copies(clip: torch.Tensor, truths: list[Any]) -> dict[str, tuple[torch.Tensor, Any]]:
+    """With noise of 4 grey levels, shaken by up to 6 pixels, compressed, and with all three.
+
+    A real sensor's defects do not shake with the scene, so they are mended first.
+    """
+    defects = lrtorch.create_model("moving_targets").predict(clip).defects
+    clip = mended(clip[:, 0].float(), defects)[:, None].round().byte()
+    generator = torch.Generator().manual_seed(0)
+    noise = 4 * torch.randn(clip.shape, generator=generator)
+    corners = torch.randint(13, (len(clip), 2), generator=generator).tolist()
+    height, width = (side - 12 for side in clip.shape[2:])
+    moved = [np.subtract(truth, corner) for truth, corner in zip(truths, corners, strict=True)]
+
+    def shaken(frames: torch.Tensor) -> torch.Tensor:
+        pairs = zip(frames, corners, strict=True)
+        return torch.stack([frame[:, y : y + height, x : x + width] for frame, (x, y) in pairs])
+
+    noisy = (clip + noise).clamp(0, 255).round().byte()
+    return {
+        "noise": (noisy, truths),
+        "shake": (shaken(clip), moved),
+        "JPEG 40": (jpeg(clip, 40), truths),
+        "all three": (jpeg(shaken(noisy), 40), moved),
+    }
+
+
+def harder() -> None:
+    model, metrics = lrtorch.create_model("moving_targets"), defaultdict(InfraredMetrics)
+    for sequence in _sequences():
+        for name, (clip, truths) in harder_copies(*sequence).items():
+            for found, truth in zip(model.predict(clip).detections, truths, strict=True):
+                metrics[name].add(InfraredMetrics.measure_centres(found.centroid, truth))
+    show("Harder copies", [{"with": name, **each.compute()} for name, each in metrics.items()])
+
+
 def contrast() -> None:
     """Four targets cross each of the real clips, at about a pixel a frame."""
     rng, time, cases, rows = np.random.default_rng(0), np.arange(48)[:, None], [], []
@@ -115,5 +152,5 @@ def contrast() -> None:
 
 
 if __name__ == "__main__":
-    for wanted in arguments(only="accuracy,contrast").only.split(","):
-        {"accuracy": accuracy, "contrast": contrast}[wanted]()
+    for wanted in arguments(only="accuracy,harder,contrast").only.split(","):
+        {"accuracy": accuracy, "harder": harder, "contrast": contrast}[wanted]()
