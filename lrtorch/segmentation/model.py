@@ -20,7 +20,7 @@ from lrtorch.ops.batches import join, map_tensors
 from lrtorch.ops.device_reads import known_true, on_host
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused
-from lrtorch.segmentation.affinity import Affinity
+from lrtorch.segmentation.affinity import Affinity, PixelAffinity
 from lrtorch.segmentation.boundary_head import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
 from lrtorch.segmentation.cuts import Cuts, Partitions, enlarge
 from lrtorch.segmentation.description import Describe
@@ -197,7 +197,7 @@ class SegmentationModel(ImageModel):
             level = self.level if self.segments is None else None
             pieces = []
             for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
-                size = _CPU_CHUNK if on_host(stack) else len(stack)
+                size = self._cpu_chunk() if on_host(stack) else len(stack)
                 for chunk in (slice(top, top + size) for top in range(0, len(stack), size)):
                     own = boundary_maps and [boundary_maps[place] for place in places[chunk]]
                     parts, status = self._solve(
@@ -244,6 +244,10 @@ class SegmentationModel(ImageModel):
             choice: "builtin", a head's file, a head, or None.
         """
         return load_head(choice, self._head_task())
+
+    def _cpu_chunk(self) -> int:
+        """One graph of pixels fills the cache by itself."""
+        return 1 if isinstance(self.affinity, PixelAffinity) else _CPU_CHUNK
 
     def _head_task(self) -> str:
         """Only the features of DINOv2-small are read by a head."""
