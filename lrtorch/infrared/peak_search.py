@@ -1,6 +1,6 @@
 """Which of a frame's peaks the head of `small_targets` examines."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ MOST_PEAKS = 1024  # in a frame
 _GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
 
 
-class Search(NamedTuple):
+@dataclass(frozen=True)
+class Search:
     """Takes every clear peak, and the best of the others."""
 
     count: int = 16  # of the best peaks in a small frame

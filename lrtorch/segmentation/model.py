@@ -32,7 +32,7 @@ from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.solvers import FlatEmbedding
 from lrtorch.solvers.loop import Status
 
-_CPU_CHUNK = 4  # images at a time: more fall out of the cache
+_CPU_CHUNK = 4  # graphs of superpixels at a time: more fall out of the cache
 
 
 class Stages(NamedTuple):
@@ -181,43 +181,24 @@ class SegmentationModel(ImageModel):
             InputError: for a wrong shape, type or range, or for NaN.
         """
         # A backbone must see a picture upright, and so must the caller's maps be.
-        may_turn = self.hierarchy and self.features is boundaries is features is None
+        stays_upright = any(x is not None for x in (self.features, boundaries, features))
+        may_turn = self.hierarchy is not None and not stays_upright
         with self._working_on(images) as (batch, output_device):
             # On their sides, tall pictures share a batch with the wide ones.
-            turned = [bool(may_turn) and x.shape[1] > x.shape[2] for x in batch.each()]
+            turned = [may_turn and x.shape[1] > x.shape[2] for x in batch.each()]
             if any(turned):
                 lying = Batch.of(list(map(_turned, batch.each(), turned)))
                 batch = replace(lying, form=batch.form)
-            boundary_maps = _each(boundaries, len(batch))
-            first = batch.stacks[0]
-            features = batch.check_aligned(
-                features, "features", first.new_empty(0, dtype=working_dtype(first))
-            )
-            learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
             level = self.level if self.segments is None else None
             pieces = []
-            for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
-                size = self._cpu_chunk() if on_host(stack) else len(stack)
-                for chunk in (slice(top, top + size) for top in range(0, len(stack), size)):
-                    own = boundary_maps and [boundary_maps[place] for place in places[chunk]]
-                    parts, status = self._solve(
-                        stack[chunk], own, None if maps is None else maps[chunk], output_device
-                    )
-                    planes = parts.contours(), parts.cut(self.segments, level), parts.each()
-                    pieces.append((*planes, status))
-            contours, labels, cuts, statuses = (list(x) for x in zip(*pieces, strict=True))
+            for chunk in self._chunks(batch, boundaries, features):
+                parts, status = self._solve(*chunk, output_device)
+                labels = parts.cut(self.segments, level)
+                pieces.append((parts.contours(), labels, parts.each(), status))
+            *planes, statuses = (list(x) for x in zip(*pieces, strict=True))
             status = batch.restore_rows(join(statuses), output_device)._asdict()
-            in_order = replace(batch, form="list").restore
-            soft: Any
-            regions: Any
-            soft, regions, each = (
-                list(map(_turned, in_order(x), turned)) for x in (contours, labels, cuts)
-            )
-            if batch.form == "batch":
-                soft, regions = torch.stack(soft), torch.stack(regions)
-            elif batch.form == "single":
-                soft, regions, each = soft[0], regions[0], each[0]
-            return Segmentation(soft, **status, labels=regions, cuts=each, _form=batch.form)
+            soft, regions, cuts = (_restored(batch, each, turned) for each in planes)
+            return Segmentation(soft, **status, labels=regions, cuts=cuts, _form=batch.form)
 
     def examples(self, images: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
         """What a head learns from, for `lrtorch.nn.fit_head`.
@@ -245,9 +226,22 @@ class SegmentationModel(ImageModel):
         """
         return load_head(choice, self._head_task())
 
-    def _cpu_chunk(self) -> int:
-        """One graph of pixels fills the cache by itself."""
-        return 1 if isinstance(self.affinity, PixelAffinity) else _CPU_CHUNK
+    def _chunks(
+        self, batch: Batch, boundaries: Images | None, features: Tensor | None
+    ) -> Iterator[tuple[Tensor, list[Tensor] | None, Tensor | None]]:
+        """Images of one size that are solved together, with the caller's maps of them."""
+        boundary_maps = _each(boundaries, len(batch))
+        first = batch.stacks[0]
+        like = first.new_empty(0, dtype=working_dtype(first))
+        features = batch.check_aligned(features, "features", like)
+        learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
+        on_cpu = 1 if isinstance(self.affinity, PixelAffinity) else _CPU_CHUNK
+        for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
+            size = on_cpu if on_host(stack) else len(stack)
+            for start in range(0, len(stack), size):
+                chunk = slice(start, start + size)
+                own = boundary_maps and [boundary_maps[place] for place in places[chunk]]
+                yield stack[chunk], own, None if maps is None else maps[chunk]
 
     def _head_task(self) -> str:
         """Only the features of DINOv2-small are read by a head."""
@@ -285,6 +279,16 @@ def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:
             f"boundaries must hold one map for each of {count} images, got {len(batch)}"
         )
     return batch.each()
+
+
+def _restored(batch: Batch, chunks: list[Any], turned: list[bool]) -> Any:
+    """The chunks' planes or `Cuts`, upright and in the caller's order and form."""
+    each = list(map(_turned, replace(batch, form="list").restore(chunks), turned))
+    if batch.form == "single":
+        return each[0]
+    if batch.form == "batch" and isinstance(each[0], Tensor):
+        return torch.stack(each)
+    return each
 
 
 def _turned(image: Any, wanted: bool) -> Any:
