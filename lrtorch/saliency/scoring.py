@@ -22,6 +22,7 @@ from lrtorch.saliency.separation import Separated
 
 _EDGE_VARIANCE = 1e-4  # of the colours in a window, from which the map follows them
 _BLURS = 2  # of the map. The guide's grain would leave specks, and more would lose thin parts.
+_MOST_CONTRAST = 3  # times that of the blurred map, so that a small change in it stays small
 
 
 class Scored(NamedTuple):
@@ -75,6 +76,16 @@ def _drawn(scores: Tensor, description: Description) -> Tensor:
     coefficients = fit_guided(resize(guide, size), coarse, radius=1, epsilon=_EDGE_VARIANCE)
     slopes, offset = resize(coefficients, guide.shape[2:]).split([3, 1], 1)
     fine = (slopes * guide).sum(1).add_(offset[:, 0]).clamp_(0, 1)
+    return _without_specks(fine)[:, None]
+
+
+def _without_specks(maps: Tensor) -> Tensor:
+    """(B, s, s), with each pixel on the side of one half that a blurred copy gives it.
+
+    Where a pixel is surer than that copy it keeps its own value, so edges stay sharp.
+    """
+    blurred = maps
     for _ in range(_BLURS):
-        fine = three_tap_blur(fine, 1, centre=2.0)
-    return fine[:, None]
+        blurred = three_tap_blur(blurred, 1, centre=2.0)
+    surest = (blurred - 0.5).mul_(_MOST_CONTRAST).add_(0.5)
+    return maps.maximum(blurred.minimum(surest)).minimum(blurred.maximum(surest))
