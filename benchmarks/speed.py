@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import redirect_stdout
 from functools import partial
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -187,13 +188,18 @@ def infrared(device: str) -> list[Row]:
 
 
 def segmentation(device: str) -> list[Row]:
-    return [_slic(name, load("bsds", 12)[0], device, 1500, 10) for name in ("pfe", "pfe_ucm")]
+    images = load("bsds", 12)[0]
+    rows = [_slic(name, images, device, 1500, 10) for name in ("pfe", "pfe_ucm")]
+    for features, some in (("none", images), ("dino", images[:4])):
+        ours, local = (_run(x, some, device, features=features) for x in ("regions", "pfe_ucm"))
+        rows.append(_against(f"regions features={features}", ours, "pfe_ucm", local, len(some)))
+    return rows
 
 
 def single(device: str) -> list[Row]:
     """One image at a time, against the same images in batches of 16."""
     rows = []
-    for name, data in (("bfmn", "ecssd"), ("rs12nipi_fast", "sirst")):
+    for name, data in (("bfmn", "ecssd"), ("salient_objects", "ecssd"), ("small_targets", "sirst")):
         images = load(data, 48)[0]
         alone = _run(name, images, device, batch=1)
         batched = _run(name, images, device)
@@ -228,6 +234,18 @@ def command_line(device: str) -> list[Row]:
     return [*rows, _row(name, each, "bfmn in memory", _each("bfmn", images, device, 1))]
 
 
+def sweep(device: str) -> list[Row]:
+    """Six solver settings of dino on 60 photographs, against one run. Start-up is included."""
+    photos = sorted((data_folder() / "ecssd/images").iterdir())[:60]
+    with TemporaryDirectory() as out:
+        Path(out, "photos.txt").write_text("\n".join(map(str, photos)))
+        words = "-m", "lrtorch", "model=dino", f"input={out}/photos.txt", f"device={device}"
+        one = command(*words, f"output={out}/one")[0]
+        weights = "model.sparse.weight=0.05,0.1,0.2,0.3,0.4,0.6"
+        six = command(*words, "-m", weights, f"output={out}/six")[0]
+    return [_row("six settings of dino", six, "one run", one)]
+
+
 if __name__ == "__main__":
     parts = (
         saliency,
@@ -240,6 +258,7 @@ if __name__ == "__main__":
         single,
         heads,
         command_line,
+        sweep,
     )
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
