@@ -14,7 +14,7 @@ from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
 
 _OUTLYING = 4.0  # mean residuals, past which an entry is S and has no more say in L
-_NOISE = 0.8  # of the mean residual. With less, L takes up directions of noise.
+_NOISE = 0.25  # of the mean residual: directions far under it still help, as tiles are small
 _NEARBY = 3  # blocks, over which the noise is measured
 _GLITTER = 0.15  # of the background, by which a sharp point flickers as it crosses pixels
 _LEAST_SEEN = 3  # neighbours that must show a pixel, for it to be judged
