@@ -145,14 +145,16 @@ class Answer(NamedTuple):
         is_far = (_size(self.fit - rival.fit) > allowed).flatten()
         return is_far & (rival.cost() < self.cost() + _AS_GOOD)
 
-    def is_near_the_limit(self) -> Tensor:
-        """(B,), whether an exact answer has many outliers, or parts that few entries bear out."""
-        unconfirmed = self.unconfirmed(self.directions(), junk_rows=False)
-        return (self.outlier_share() > 1.2 * _MANY) | (unconfirmed > _UNCONFIRMED / 6)
+    def is_beyond_doubt(self) -> Tensor:
+        """(B,), whether an exact answer is sound by a wide margin, and has few outliers."""
+        has_few = self.outlier_share() <= 1.2 * _MANY
+        return has_few & self.is_sound(noisy=False, unconfirmed=_UNCONFIRMED / 6)
 
-    def is_sound(self, noisy: bool, repeats: Tensor | float = 1) -> Tensor:
+    def is_sound(
+        self, noisy: bool, repeats: Tensor | float = 1, unconfirmed: float = _UNCONFIRMED
+    ) -> Tensor:
         """(B,), false where L is likely to be far off. A line occurs up to `repeats` times."""
-        allowed = torch.full_like(self.fit[:, 0, 0], _UNCONFIRMED)
+        allowed = torch.full_like(self.fit[:, 0, 0], unconfirmed)
         rows, columns = self.fit.shape[1:]
         directions = self.directions()
         # What is left lies off L's directions, and so is crowded into the others.

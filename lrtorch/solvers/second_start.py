@@ -41,8 +41,11 @@ def second_start(problem: Problem, answer: Answer, width: int) -> SecondStart:
 
 def is_sound_and_undisputed(exact: Answer) -> Tensor:
     """(B,), for data with no noise. Near the limit of recovery, a careful fit must agree too."""
+    sure = exact.is_beyond_doubt()
+    if not known_true(~sure.all()):
+        return sure
     sound = exact.is_sound(noisy=False)
-    doubtful = sound & exact.is_near_the_limit()
+    doubtful = sound & ~sure
     if not known_true(doubtful.any()):
         return sound
 
