@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs bench heads
+.PHONY: demo test quick test-lowest lint docs bench heads
 
 demo: .venv/installed
 	$(BIN)/lrtorch model=salient_objects output=lrtorch-demo/saliency overwrite=true
@@ -15,6 +15,11 @@ demo: .venv/installed
 # One thread to a process is quickest, and is how torchrun and DataLoader workers run.
 test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+QUICK := ops penalties products gradient noisy_solver decompose embedding heads masks files truths \
+	objects datasets small_targets rivals
+quick: .venv/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK:%=tests/test_%.py)
 
 # The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
 # the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden.

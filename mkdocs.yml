@@ -27,6 +27,16 @@ markdown_extensions:
   - toc: {permalink: true}
 nav:
   - Start: index.md
-  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md, training.md, heads.md]
-  - Reference: [command-line.md, python.md, models.md, papers.md, results.md, API reference: api.md]
+  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md]
+  - Uses: [datasets.md, training.md, sweeps.md, deployment.md, heads.md]
+  - Results:
+      - results.md
+      - results/objects.md
+      - results/regions.md
+      - results/infrared.md
+      - results/clips.md
+      - results/tables.md
+      - results/papers.md
+      - results/speed.md
+  - Reference: [command-line.md, python.md, models.md, papers.md, API reference: api.md, changes.md]
   - Development: [architecture.md, contributing.md]

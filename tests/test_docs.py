@@ -16,7 +16,7 @@ from test_video import PHOTOS, write
 
 import lrtorch
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_EXAMPLES = sorted(x for x in ROOT.glob("lrtorch/**/*.py") if ">>>" in x.read_text("utf-8"))
 
 

@@ -11,6 +11,11 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
 _PACKAGES = "saliency infrared segmentation foreground training nn solvers penalties"
+_OUTSIDE = {
+    "index.md": "README.md",
+    "contributing.md": "CONTRIBUTING.md",
+    "changes.md": "CHANGELOG.md",
+}
 _EQUATION = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 
@@ -27,9 +32,10 @@ def _reference() -> str:
 
 
 def on_files(files: Any, config: Any) -> Any:
-    for name, source in (("index.md", "README.md"), ("contributing.md", "CONTRIBUTING.md")):
+    for name, source in _OUTSIDE.items():
         text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
-        text = text.replace("](CONTRIBUTING.md", "](contributing.md")
+        for page, file in _OUTSIDE.items():
+            text = text.replace(f"]({file}", f"]({page}")
         files.append(File.generated(config, name, content=text))
     files.append(File.generated(config, "api.md", content=_reference()))
     for path in ROOT.glob("notebooks/*.ipynb"):
@@ -38,7 +44,7 @@ def on_files(files: Any, config: Any) -> Any:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return markdown.replace("](../notebooks/", "](notebooks/")
+    return markdown.replace("../notebooks/", "notebooks/")
 
 
 def on_page_content(content: str, **_: Any) -> str:
