@@ -44,17 +44,16 @@ def is_sound_and_undisputed(exact: Answer) -> Tensor:
     sure = exact.is_beyond_doubt()
     if not known_true(~sure.all()):
         return sure
+    return redo(_looked_at_closely, ~sure, (sure,), exact)[0]
+
+
+def _looked_at_closely(exact: Answer, _: Tensor) -> tuple[Tensor]:
     sound = exact.is_sound(noisy=False)
-    doubtful = sound & ~sure
-    if not known_true(doubtful.any()):
-        return sound
-
-    def undisputed(answer: Answer, _: Tensor) -> tuple[Tensor]:
-        width = _within_reach(answer.directions().shares.shape[2] + _SPARE, answer)
-        rival, _ = _carefully(Problem(answer.data, answer.observed), width)
-        return (~answer.is_disputed_by(rival),)
-
-    return redo(undisputed, doubtful, (sound,), exact)[0]
+    if not known_true(sound.any()):
+        return (sound,)
+    width = _within_reach(exact.directions().shares.shape[2] + _SPARE, exact)
+    rival, _ = _carefully(Problem(exact.data, exact.observed), width)
+    return (sound & ~exact.is_disputed_by(rival),)
 
 
 def _within_reach(width: int, answer: Answer) -> int:
