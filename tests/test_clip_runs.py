@@ -1,5 +1,6 @@
 """`foreground` from the command line: fitting, ignoring, and events."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,14 @@ def test_events_give_each_visit_in_the_whole_clips_frames_and_times(cli):
     assert spans == [("street", 10, 29), ("street", 50, 64)]
     assert [float(events[1][key]) for key in ("start", "end")] == [50 / 25, 64 / 25]
     assert float(events[0]["largest_area"]) == pytest.approx(16 * 12 / (60 * 80), rel=0.2)
+
+
+def test_the_report_lists_events_without_the_video_extra(cli, monkeypatch):
+    save("in", frames_of(scene(VISITS)[0]))
+    monkeypatch.setitem(sys.modules, "av", None)
+    assert cli("model=foreground", "input=in", "output=out")[0] == 0
+    page = Path("out/report.html").read_text()
+    assert ("10 to 29" in page, "<button data-video" in page) == (True, False)
 
 
 def test_an_ignored_region_gives_no_mask_and_no_event(cli):
