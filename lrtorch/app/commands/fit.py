@@ -18,6 +18,7 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
+from lrtorch.app.tasks.models import takes_a_head
 from lrtorch.app.tasks.base import Labelled, trial_image
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
@@ -49,7 +50,7 @@ class _Notes(NamedTuple):
 
 def to_fit(model: Model, settings: Settings) -> HeadedModel | None:
     """The model, if the run fits its head. Raises InputError if it cannot."""
-    if settings.fit is None or not isinstance(model, HeadedModel):
+    if settings.fit is None or not takes_a_head(model):
         return None
     if settings.labels is None and not isinstance(model, SaliencyModel):
         raise InputError("fit needs labels=, a folder of masks to learn from")

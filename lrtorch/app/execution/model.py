@@ -11,8 +11,9 @@ from lrtorch.app.console import complain
 from lrtorch.app.execution.devices import pick_device
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.options.trust import check_targets
-from lrtorch.app.tasks import HeadedModel, Model, Task, task_of
+from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.app.tasks.base import OPTIONAL_KEYS
+from lrtorch.app.tasks.models import takes_a_head
 from lrtorch.errors import ConvergenceWarning, InputError
 from lrtorch.factory import build, compiling
 from lrtorch.imaging.backbone import Backbone
@@ -82,7 +83,7 @@ def _brief(model: Any) -> Model:
 
 def _choose_head(model: Model, settings: Settings) -> None:
     has_no_key = model.task in ("infrared", "segmentation") and "head" not in settings.model
-    if has_no_key or not isinstance(model, HeadedModel):
+    if has_no_key or not takes_a_head(model):
         key = "head" if settings.head else "fit"
         raise InputError(f"{key} is for other models: use model=small_targets or model=regions")
     if settings.head is not None:

@@ -1,7 +1,7 @@
 """What the application asks of a model."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, TypeGuard
 
 import torch
 
@@ -21,7 +21,6 @@ class Model(Protocol):
     def predict(self, images: Any, /) -> Prediction: ...
 
 
-@runtime_checkable
 class HeadedModel(Model, Protocol):
     """One that can end in a head, and so can be fitted."""
 
@@ -30,3 +29,8 @@ class HeadedModel(Model, Protocol):
     def read_head(self, choice: HeadChoice) -> MaskHead | None: ...
 
     def examples(self, images: Any, labels: Any, /) -> Iterator[Example]: ...
+
+
+def takes_a_head(model: Model) -> TypeGuard[HeadedModel]:
+    """Not `isinstance`, which from Python 3.12 misses a head that is one of a module's children."""
+    return hasattr(model, "read_head")
