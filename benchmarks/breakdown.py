@@ -26,7 +26,7 @@ _STAGES = {
         "graph and prior": "lrtorch.saliency.prior:BoundaryPrior.__call__",
         "solver": _ADMM,
         "refinement": "lrtorch.saliency.refinement:Smoothing.__call__",
-        "guided fit": "lrtorch.saliency.scoring:fit_guided",
+        "guided fit": "lrtorch.saliency.drawing:fit_guided",
     },
     "rs12nipi_fast": {
         "repair": "lrtorch.infrared.sensor:Normalise.__call__",

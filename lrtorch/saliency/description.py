@@ -17,15 +17,12 @@ from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.prior import Prior, PriorMaps
 from lrtorch.saliency.scene import Scene, Superpixels
 
-# The least and the most pixels along a map's side. The grain of a finer one would give specks.
-_DRAWN = 160, 256
-
 
 class Description(NamedTuple):
     """A batch of photographs, less any letterbox bars, as superpixels."""
 
     box: Tensor  # (B, 4), the picture within its bars
-    guide: Tensor  # (B, 3, s, s), with the bars; the scores are carried to its colour edges
+    guide: Tensor  # (B, 3, S, S), with the bars; the scores are carried to its colour edges
     scene: Scene
     features: Features
     prior: PriorMaps | None
@@ -48,6 +45,7 @@ class Describe:
     regions: Superpixels
     features: nn.Module
     prior: Prior | None
+    least_side: int = 160  # pixels, of the working image
 
     def __post_init__(self) -> None:
         check_part("regions", self.regions, Superpixels)
@@ -55,7 +53,7 @@ class Describe:
 
     def shrink(self, photos: list[Tensor]) -> Tensor:
         """Stacks (b, 3, H, W) of any sizes, as one batch of working images (B, 3, S, S)."""
-        side = max(self.regions.side, getattr(self.features, "side", 0), _DRAWN[0])
+        side = max(self.regions.side, getattr(self.features, "side", 0), self.least_side)
         return torch.cat([resize(photo, (side, side)) for photo in photos])
 
     def __call__(
@@ -84,5 +82,4 @@ class Describe:
             prior_maps = PriorMaps(foreground, scene.border * (1 - foreground))
         elif self.prior is not None:
             prior_maps = self.prior(scene, features)
-        guide = resize(small, (min(small.shape[-1], _DRAWN[1]),) * 2)
-        return Description(box, guide, scene, features, prior_maps)
+        return Description(box, small, scene, features, prior_maps)

@@ -1,13 +1,13 @@
 """Salient objects: the background's features are low-rank, and the object is what is left."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lrtorch.errors import InputError, check_flag
+from lrtorch.errors import InputError, check_choice, check_flag
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
 from lrtorch.imaging.model import ImageModel, Prediction
@@ -21,6 +21,7 @@ from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.saliency.backbone import Dino
 from lrtorch.saliency.description import Describe, Description
+from lrtorch.saliency.drawing import DRAWINGS
 from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
 from lrtorch.saliency.objects import Patches, salient_objects
 from lrtorch.saliency.prior import Prior
@@ -94,6 +95,8 @@ class SaliencyModel(ImageModel):
         head: "builtin", a head's file, or None.
         graph_on: "colour" is the graph of SMD's code, and "features" the one in the papers.
         tree_levels: of a tree norm's groups: 4, or 5 as in DNN-EMR.
+        drawing: how scores become a map. "guided" carries them to the colour edges at a working
+            size, and "full_size" on the photograph itself. "flat" paints each superpixel.
 
     Example:
         >>> photo = torch.zeros(3, 60, 80)
@@ -124,6 +127,7 @@ class SaliencyModel(ImageModel):
         head: HeadChoice = None,
         graph_on: str = "colour",
         tree_levels: int = 4,
+        drawing: str = "guided",
     ) -> None:
         super().__init__()
         check_flag("normalized", normalized)
@@ -141,14 +145,17 @@ class SaliencyModel(ImageModel):
         self.normalized = normalized
         self.graph_on = graph_on
         self.tree_levels = tree_levels
+        self.drawing = drawing
         self.head = self.read_head(head)
         self.stages()  # each checks its own settings
 
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
         separation = Separation(*(getattr(self, each.name) for each in fields(Separation)))
-        describe = Describe(self.regions, self.features, self.prior)
-        return Stages(describe, separation, Score(self.refinement, self.head))
+        check_choice("drawing", self.drawing, DRAWINGS)
+        drawing = DRAWINGS[self.drawing]
+        describe = Describe(self.regions, self.features, self.prior, drawing.least_side)
+        return Stages(describe, separation, Score(self.refinement, self.head, drawing))
 
     def unused_settings(self) -> Iterator[Unused]:
         """Those that have no effect under the others."""
@@ -182,7 +189,7 @@ class SaliencyModel(ImageModel):
         """
         stages = self.stages()
         if features is not None and getattr(self.head, "task", "") == "dino":
-            stages = stages._replace(score=Score(self.refinement, None))  # it knows no others
+            stages = stages._replace(score=replace(stages.score, head=None))  # it knows no others
         with self._working_on(images) as (batch, output_device):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
             small = stages.describe.shrink(photos)
@@ -193,7 +200,7 @@ class SaliencyModel(ImageModel):
                 scored, status = run_compiled(self, _through_stages, small)
             else:
                 scored, status = in_chunks(stages.run, chunk, small, features, prior)
-            drawn = map(_enlarged, batch.split(scored.map), photos)
+            drawn = map(stages.score.drawing.enlarge, batch.split(scored.map), photos)
             maps = [soft.to(output_device) for soft in drawn]
             rows = status, scored.confidence, scored.patches
             status, trust, patches = batch.restore_rows(rows, output_device)
@@ -209,7 +216,8 @@ class SaliencyModel(ImageModel):
         """
         stages = self.stages()
         photos = unit_rgb(images, self.normalized)
-        return _enlarged(stages.run(stages.describe.shrink([photos]))[0].map, photos)
+        scored, _ = stages.run(stages.describe.shrink([photos]))
+        return stages.score.drawing.enlarge(scored.map, photos)
 
     def obstacle_to_graph(self) -> str | None:
         """Why the model cannot be one graph, or None if it can."""
@@ -284,10 +292,6 @@ class SaliencyModel(ImageModel):
 
 def _through_stages(model: SaliencyModel, small: Tensor) -> tuple[Scored, Status]:
     return model.stages().run(small)
-
-
-def _enlarged(maps: Tensor, photos: Tensor) -> Tensor:
-    return resize(maps.to(photos.dtype), photos.shape[2:]).clamp_(0, 1)
 
 
 def _within_unit(prior: Tensor | None) -> Tensor | None:

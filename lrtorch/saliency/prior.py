@@ -15,7 +15,6 @@ from lrtorch.ops.segments import take_rows
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
-_WALK_STEPS = 12  # of conjugate gradient
 _ABSORBED = 0.15  # how strongly the border holds a walker
 _PATH_EDGES = 12  # the shortest of each region, along which paths are sought
 _LOST = 0.01  # how strongly every region holds one, so that far ones rarely arrive
@@ -67,14 +66,17 @@ class BoundaryPrior:
     Args:
         centre: the width of the location prior, as a share of the image.
         bandwidth: the step in colour at which a walk slows, as a share of the image's largest.
+        cg_steps: the steps of conjugate gradient that solve for that chance.
     """
 
     centre: float
     bandwidth: float
+    cg_steps: int = 12
 
     def __post_init__(self) -> None:
         check_number("centre", self.centre, above=0)
         check_number("bandwidth", self.bandwidth, above=0)
+        check_number("cg_steps", self.cg_steps, least=1, whole=True)
 
     def __call__(self, scene: Scene, features: Features) -> PriorMaps:
         """How likely each of the scene's superpixels is to be object, and to be background."""
@@ -83,7 +85,7 @@ class BoundaryPrior:
         ease = (gap / -self.bandwidth).clamp_min_(-30).exp_() * ties.weights.sign()
         absorbed = _ABSORBED * scene.border[..., None]
         walk = Graph(ties.neighbours, ease)
-        reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, _WALK_STEPS)
+        reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, self.cg_steps)
         background = min_max(reach[..., 0])
         return _central_prior(scene, self.centre, background)
 

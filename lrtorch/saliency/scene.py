@@ -16,7 +16,6 @@ from lrtorch.ops.graph import Graph
 from lrtorch.ops.portable import fill_diagonal
 
 _TOUCHING = 10  # slots for the regions that one region touches
-_TIES = 24  # slots in the smoothness graph
 # For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
 _TREES = {4: (30, 100, 300), 5: (100, 400, 2000)}
 _BANDWIDTH = 0.05  # of the graph's heat kernel, as in SMD
@@ -34,6 +33,7 @@ class Scene(Batched):
     position: Tensor  # (B, 2, n), row and column in [0, 1]
     touching: Tensor  # (B, n, n), 0 or 1
     border: Tensor  # (B, n), 0 or 1
+    max_neighbours: int | None = 24  # as in `Superpixels`
 
     @lazy
     def colour_gap(self) -> Tensor:
@@ -58,7 +58,7 @@ class Scene(Batched):
     @lazy
     def graph(self) -> Graph:
         """`affinity` as a sparse graph, with the strongest edges of each superpixel."""
-        return Graph.from_dense(self.affinity, _TIES)
+        return self._sparse(self.affinity)
 
     @lazy
     def edges(self) -> Graph:
@@ -77,7 +77,10 @@ class Scene(Batched):
         """The papers' graph: a heat kernel of (B, m, n) features, between regions that touch."""
         distances = squared_distances(features, features)
         kernel = (distances / (-2 * _BANDWIDTH)).clamp_min_(-30).exp_()
-        return Graph.from_dense(kernel.mul_(self.touching), _TIES)
+        return self._sparse(kernel.mul_(self.touching))
+
+    def _sparse(self, weights: Tensor) -> Graph:
+        return Graph.from_dense(weights, self.max_neighbours or weights.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -89,18 +92,23 @@ class Superpixels:
         cell: the pixels along a superpixel's side.
         compactness: the weight of distance against Lab colour.
         iterations: of SLIC.
+        max_neighbours: each superpixel keeps so many of its strongest edges in the graph, which
+            the prior, the graph term and the refinement share. None keeps every edge.
     """
 
     grid: int
     cell: int
     compactness: float
     iterations: int
+    max_neighbours: int | None = 24
 
     def __post_init__(self) -> None:
         check_number("grid", self.grid, least=8, most=64, whole=True)
         check_number("cell", self.cell, least=2, most=64, whole=True)
         check_number("compactness", self.compactness, above=0)
         check_number("iterations", self.iterations, least=1, whole=True)
+        if self.max_neighbours is not None:
+            check_number("max_neighbours", self.max_neighbours, least=1, whole=True)
 
     @property
     def side(self) -> int:
@@ -132,4 +140,5 @@ class Superpixels:
             position,
             adjacency(labels, count, rgb.dtype),
             on_border(labels, count, rgb.dtype),
+            self.max_neighbours,
         )

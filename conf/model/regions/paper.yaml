@@ -4,3 +4,4 @@ grid: 14
 cell: 14
 compactness: 20.0
 iterations: 10
+max_neighbours: 24

@@ -7,3 +7,4 @@ normalized: false
 head: null
 graph_on: colour
 tree_levels: 4
+drawing: guided
