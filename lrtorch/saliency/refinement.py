@@ -56,15 +56,18 @@ class Smoothing:
         colour: the blend's width in Lab.
         reach: its width in space, as a share of the image.
         contrast: the slope of the sharpening.
+        cg_steps: the steps of conjugate gradient that solve for x.
     """
 
     colour: float
     reach: float
     contrast: float
+    cg_steps: int = 10
 
     def __post_init__(self) -> None:
         for name in ("colour", "reach", "contrast"):
             check_number(name, getattr(self, name), above=0)
+        check_number("cg_steps", self.cg_steps, least=1, whole=True)
 
     def __call__(
         self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
@@ -74,7 +77,7 @@ class Smoothing:
         near = scene.graph.neighbours
         ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
         pull = _PULL + _BACKGROUND_PULL * prior.background.square()[..., None]
-        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, 10)
+        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, self.cg_steps)
         smooth = min_max(smooth[..., 0])
         kernel = _bilateral(scene, self.colour, self.reach)
         alike = min_max(kernel_mean(kernel, smooth[:, None])[:, 0])
@@ -99,6 +102,8 @@ class MeanField:
         margin: how far the object's threshold lies above Otsu's. It removes the halo that a
             patch's features leave round an object.
         steps: their number.
+        vote_slope: with learnt features, like superpixels first vote on each other. A vote has so
+            many logits for each unit of score over Otsu's threshold.
     """
 
     colour: float
@@ -106,6 +111,7 @@ class MeanField:
     coupling: float
     margin: float
     steps: int
+    vote_slope: float = 10.0
 
     def __post_init__(self) -> None:
         check_number("colour", self.colour, above=0)
@@ -113,13 +119,14 @@ class MeanField:
         check_number("coupling", self.coupling, least=0)
         check_number("margin", self.margin, least=-1, most=1)
         check_number("steps", self.steps, least=0, whole=True)
+        check_number("vote_slope", self.vote_slope, above=0)
 
     def __call__(
         self, scores: Tensor, scene: Scene, features: Features, prior: PriorMaps
     ) -> Tensor:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         if features.directions is not None:
-            votes = torch.sigmoid(_SLOPE * (scores - otsu(scores)))
+            votes = torch.sigmoid(self.vote_slope * (scores - otsu(scores)))
             scores = min_max(features.spread(votes[:, None])[:, 0])
         return self.snap(_SLOPE * (scores - otsu(scores) - self.margin), scene)
 

@@ -4,3 +4,4 @@ reach: 0.12
 coupling: 4.0
 margin: 0.1
 steps: 4
+vote_slope: 10.0
