@@ -24,7 +24,6 @@ from lrtorch.ops.segments import (
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
-_LEAST_SHARE = 0.05
 _MOST_SHARE = 0.7  # in the first rounds
 _MANY = 600  # the share is the number of regions left over this
 
@@ -61,11 +60,19 @@ class Merges(Batched):
         return take(self.levels, apart.clamp_max_(rounds - 1))
 
 
-def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cost) -> Merges:
+def merge(
+    first: Tensor,
+    second: Tensor,
+    edges: Tensor,
+    nodes: Tensor,
+    cost: Cost,
+    least_share: float = 0.05,
+) -> Merges:
     """Join the cheapest neighbours until none are left.
 
     `first` and `second` are (B, E); an edge from a node to itself is padding. `edges` (B, c, E)
-    and `nodes` (B, C, n) hold quantities that add up when edges or nodes merge.
+    and `nodes` (B, C, n) hold quantities that add up when edges or nodes merge. However few
+    regions are left, `least_share` of them may merge in a round.
     """
     batch, _, count = nodes.shape
     own = torch.arange(count, device=nodes.device).expand(batch, -1)
@@ -79,7 +86,7 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
     rows = nodes.mT.contiguous()
     size = count
     pairs = torch.cat([first, second], 1)
-    for round_ in range(1, _rounds(count) + 1):
+    for round_ in range(1, _rounds(count, least_share) + 1):
         pairs, edges = _fuse(pairs, edges, size)
         first, second = pairs.chunk(2, 1)
         live = first != second
@@ -96,7 +103,7 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
         costs = torch.where(live, cost(edges, *ends), torch.inf).repeat(1, 2)
         least, target = cheapest_edge(pairs, pairs.roll(live.shape[1], 1), costs, size)
         left = (least < torch.inf).sum(1, keepdim=True)
-        quota = (left * (left / _MANY).clamp_(_LEAST_SHARE, _MOST_SHARE)).long()
+        quota = (left * (left / _MANY).clamp_(least_share, _MOST_SHARE)).long()
         limit = least.sort(1).values.gather(1, quota).nan_to_num(posinf=0)
         root = join(torch.where(least <= limit, target, own[:, :size]))
         roots.append(take(take(founder, root), region))
@@ -112,11 +119,11 @@ def merge(first: Tensor, second: Tensor, edges: Tensor, nodes: Tensor, cost: Cos
     return Merges(torch.stack(roots, 1), torch.cat(levels, 1), into, turn)
 
 
-def _rounds(count: int) -> int:
+def _rounds(count: int, least_share: float) -> int:
     """Enough for the slowest case, in which all who may merge do so in pairs."""
     rounds = 0
     while count > 1:
-        share = min(max(count / _MANY, _LEAST_SHARE), _MOST_SHARE)
+        share = min(max(count / _MANY, least_share), _MOST_SHARE)
         count = count - math.ceil((int(count * share) + 1) / 2)
         rounds = rounds + 1
     return rounds + 1

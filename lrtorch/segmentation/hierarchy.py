@@ -1,6 +1,7 @@
 """The contour-driven hierarchy: what it costs to merge two regions."""
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -17,17 +18,35 @@ from lrtorch.segmentation.regions import SLOTS, Regions
 _EDGES_A_REGION = 4  # a planar graph has fewer than three
 _USUAL_AREA = 0.065  # of the image: the unit in which a region's area is measured
 _LEVELLING = 0.3  # the power of the image's mean border by which its borders are divided
-_CONTACT = 0.1  # the power of a border's length; regions that barely touch merge later
 _OF_PALETTE = 0.65  # what a unit weight of the palette adds to `half_cost`
 _EMPTY_BIN = 0.01  # keeps chi-squared quiet where a bin is nearly empty
 _COLOUR_SHARE = 0.125  # of the step in mean colour, in a local border's strength
 
 
+class Edges(NamedTuple):
+    """The E pairs of superpixels that touch, each listed once. All are (B, E)."""
+
+    first: Tensor
+    second: Tensor  # the same as `first` in an unused place
+    length: Tensor  # of their border, in pixels
+    slots: Tensor  # into the superpixels' flattened lists of neighbours
+
+    @classmethod
+    def of(cls, regions: Regions) -> "Edges":
+        """From each superpixel's list of neighbours."""
+        once = regions.length.clone()
+        once[..., : SLOTS // 2] = 0
+        length, slots = once.flatten(1).topk(_EDGES_A_REGION * regions.count, sorted=False)
+        first = slots // SLOTS
+        second = torch.where(length > 0, take(regions.neighbours.flatten(1), slots), first)
+        return cls(first, second, length, slots)
+
+
 @dataclass(frozen=True)
 class Hierarchy:
-    """Merges regions in the order of (border + unlikeness) * area^size / contact^0.1.
+    """Merges regions in the order of (border + unlikeness) * area^size / length^contact.
 
-    The border is the mean boundary between two regions. Contact is its length for their area.
+    The border is the mean boundary between two regions. Its length is over the root of their area.
 
     Args:
         embedding: the weight, in the border, of the embedding's jump across it.
@@ -38,6 +57,7 @@ class Hierarchy:
         features: the weight of the distance between means of learnt features.
         half_cost: the cost that comes out at a level of one half. Higher gives larger regions.
         feature_cost: what a unit weight of learnt features adds to `half_cost`, if there are any.
+        contact: the power of the length. Higher makes regions that barely touch merge later.
     """
 
     embedding: float
@@ -48,6 +68,7 @@ class Hierarchy:
     features: float = 0.0
     half_cost: float = 0.285
     feature_cost: float = 0.58
+    contact: float = 0.1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -60,23 +81,31 @@ class Hierarchy:
 
         `bins`, the pixels' histograms, are needed only if the regions have none.
         """
-        once = regions.length.clone()
-        once[..., : SLOTS // 2] = 0
-        length, slots = once.flatten(1).topk(_EDGES_A_REGION * regions.count, sorted=False)
-        first = slots // SLOTS
-        second = torch.where(length > 0, take(regions.neighbours.flatten(1), slots), first)
+        edges = Edges.of(regions)
+        strength = self._strength(edges, borders, embedding, _COLOUR_SHARE)
+        return self._within_unit(self._merged(regions, bins, edges, strength), regions)
+
+    def _strength(
+        self, edges: Edges, borders: Borders, embedding: Tensor, colour_share: float
+    ) -> Tensor:
+        """Each edge's local boundary, plus the embedding's jump across it: (B, E)."""
+        jumps = take_rows(embedding.mT, edges.first).sub_(take_rows(embedding.mT, edges.second))
+        jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
+        border = take(borders.mixed(colour_share, _LEVELLING).flatten(1), edges.slots)
+        return border + self.embedding * jumps
+
+    def _merged(
+        self, regions: Regions, bins: Tensor, edges: Edges, strength: Tensor, **rounds: float
+    ) -> Merges:
         unit = _USUAL_AREA * regions.labels[0].numel()
         cues = self._cues(regions, bins)
-        nodes = torch.cat([torch.ones_like(embedding[:, :1]), *cues], 1)
+        nodes = torch.cat([torch.ones_like(regions.area[:, None]), *cues], 1)
         nodes *= regions.area[:, None] / unit
+        sums = torch.stack([edges.length, edges.length * strength], 1) / unit**0.5
+        return merge(edges.first, edges.second, sums, nodes, self._cost(cues), **rounds)
 
-        jumps = take_rows(embedding.mT, first).sub_(take_rows(embedding.mT, second))
-        jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
-        border = take(borders.mixed(_COLOUR_SHARE, _LEVELLING).flatten(1), slots)
-        strength = border + self.embedding * jumps
-        edges = torch.stack([length, length * strength], 1) / unit**0.5
-        merges = merge(first, second, edges, nodes, self._cost(cues))
-
+    def _within_unit(self, merges: Merges, regions: Regions) -> Merges:
+        """With its costs turned into levels in [0, 1]."""
         half = self.half_cost + _OF_PALETTE * self.palette
         if regions.features is not None:
             half += self.feature_cost * self.features
@@ -117,6 +146,6 @@ class Hierarchy:
             if features.shape[1]:
                 unlike += self.features * (a[..., learnt] - b[..., learnt]).norm(dim=-1)
             unlike += total / length
-            return unlike * area ** (self.size + _CONTACT / 2) / length**_CONTACT
+            return unlike * area ** (self.size + self.contact / 2) / length**self.contact
 
         return cost

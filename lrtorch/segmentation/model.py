@@ -134,6 +134,14 @@ class SegmentationModel(ImageModel):
         if clustering == "ncut" and (solver is not None or hierarchy is not None):
             raise InputError("clustering=ncut takes no solver and no hierarchy")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model from before 0.3.0, which had no head, merges as it did then."""
+        from lrtorch.compat.voting import VotingHierarchy
+
+        super().__setstate__(state)
+        if "head" not in state and type(self.hierarchy) is Hierarchy:
+            self.hierarchy = VotingHierarchy(**vars(self.hierarchy))
+
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
         describe = Describe(self.regions, self.affinity, self.features, self.head, self._cache)
@@ -182,6 +190,7 @@ class SegmentationModel(ImageModel):
         """
         # A backbone must see a picture upright, and so must the caller's maps be.
         stays_upright = any(x is not None for x in (self.features, boundaries, features))
+        stays_upright = stays_upright or getattr(self.hierarchy, "upright", False)
         may_turn = self.hierarchy is not None and not stays_upright
         with self._working_on(images) as (batch, output_device):
             # On their sides, tall pictures share a batch with the wide ones.

@@ -7,3 +7,4 @@ palette: 0.12
 features: 0.6
 half_cost: 0.3
 feature_cost: 0.5
+contact: 0.1
