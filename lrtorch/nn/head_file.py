@@ -21,6 +21,8 @@ FIRST_FORMAT = {
     "out_bias": "last.bias",
 }
 BUILT_IN = Path(__file__).with_name("heads")
+# The names of the built-in heads, and how their files end. The second has those of 0.2.0.
+BUILT_IN_NAMES = {"builtin": ".safetensors", "builtin-0.2": "-0.2.safetensors"}
 
 HeadChoice = MaskHead | str | Path | None
 
@@ -69,7 +71,7 @@ def load_head(choice: HeadChoice, task: str) -> MaskHead | None:
         return choice
     if not isinstance(choice, str | Path):
         raise InputError(f"head must be 'builtin', 'none' or a path, got {choice!r}")
-    path = BUILT_IN / f"{task}.safetensors" if choice == "builtin" else choice
+    path = BUILT_IN / f"{task}{BUILT_IN_NAMES[choice]}" if choice in BUILT_IN_NAMES else choice
     stamp, tensors = read_file(path)
     damaged = InputError(f"head '{path}' is damaged: its weights are not those that were saved")
     if stamp["version"] == "1":
