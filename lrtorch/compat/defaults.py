@@ -2,6 +2,25 @@
 
 from typing import Any
 
+# For each class, the settings that give the results of the releases before 0.3.0.
+BEFORE_0_3: dict[str, dict[str, Any]] = {
+    "SaliencyModel": {"drawing": "full_size"},
+    "Superpixels": {"max_neighbours": 32},
+    "BoundaryPrior": {"cg_steps": 30},
+    "Smoothing": {"cg_steps": 20},
+    "MeanField": {"vote_slope": 20.0},
+    "Hierarchy": {"_target_": "lrtorch.compat.voting.VotingHierarchy"},
+}
+# Methods that were replaced during 0.2.0: a key, its class, and a key that came with the new one.
+_REPLACED = (
+    ("model.hierarchy._target_", ".Hierarchy", "model.hierarchy.palette"),
+    ("model._target_", ".ForegroundModel", "model.sensitivity"),
+    ("model._target_", ".MovingTargetsModel", "model.filter"),
+)
+# Keys that every config saved since 0.3.0 has, and one that every saved config has.
+_SINCE_0_3 = {"mask_format", "dataset", "export", "cache_size"}
+_ALWAYS = "max_pixels"
+
 # (release, key, its default then, its default now), where the two give the same results.
 EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
 # Options whose defaults have changed their results since a release: each key's value then, and now.
@@ -33,4 +52,44 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
     {"solver.cg_steps": (30, 6), "solver.penalty": (4000.0, 4000.0)},
     {"solver.outer": (3, 2), "solver.inner": (8, 3), "solver.tol": (3e-3, 0.05)},
     {"start.method": ("spectral", "mixture"), "solver.tol": (3e-3, 0.05)},
+    {"head": ("builtin-0.2", "builtin")},
+    {"drawing": ("full_size", "guided")},
+    {"regions.max_neighbours": (32, 24)},
+    {"prior.cg_steps": (30, 12)},
+    {"refinement.cg_steps": (20, 10)},
+    {"refinement.vote_slope": (20.0, 10.0)},
+    {
+        "hierarchy._target_": (
+            "lrtorch.compat.voting.VotingHierarchy",
+            "lrtorch.segmentation.Hierarchy",
+        )
+    },
 )
+
+
+def cannot_be_repeated(recorded: dict[str, Any]) -> bool:
+    """Whether a run's flattened config is from a release whose method for that model is gone."""
+    for key, kind, newer in _REPLACED:
+        if str(recorded.get(key)).endswith(kind) and newer not in recorded:
+            return True
+    return False
+
+
+def was_saved_before_0_3(config: dict[str, Any]) -> bool:
+    """Of a whole config. Those releases did not name themselves in it."""
+    return _ALWAYS in config and not _SINCE_0_3 & config.keys()
+
+
+def unrecorded_before_0_3(recorded: dict[str, Any]) -> dict[str, Any]:
+    """What a config from before 0.3.0 meant and did not say. Both have keys such as model.head."""
+    meant = {}
+    for key, target in recorded.items():
+        if key.endswith("._target_") and str(target).startswith("lrtorch."):
+            section = key.removesuffix("_target_")
+            for name, value in BEFORE_0_3.get(target.rpartition(".")[2], {}).items():
+                if name == "_target_" or section + name not in recorded:
+                    meant[section + name] = value
+    is_retrained = not str(recorded.get("model._target_")).endswith("ForegroundModel")
+    if recorded.get("model.head") == "builtin" and is_retrained:
+        meant["model.head"] = "builtin-0.2"
+    return meant

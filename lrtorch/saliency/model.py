@@ -1,12 +1,13 @@
 """Salient objects: the background's features are low-rank, and the object is what is left."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from lrtorch.compat.defaults import BEFORE_0_3
 from lrtorch.errors import InputError, check_choice, check_flag
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
@@ -14,7 +15,7 @@ from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import HeadChoice
+from lrtorch.nn.head_file import BUILT_IN_NAMES, FIRST_FORMAT, HeadChoice, converted
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import known_true
 from lrtorch.parts import Unused
@@ -149,6 +150,23 @@ class SaliencyModel(ImageModel):
         self.head = self.read_head(head)
         self.stages()  # each checks its own settings
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model from before 0.3.0, which kept its features among its modules, gives its maps."""
+        super().__setstate__(state)
+        if "features" in state:
+            return
+        self.drawing = BEFORE_0_3["SaliencyModel"]["drawing"]
+        for name, part in self.arguments().items():
+            if is_dataclass(part) and (earlier := BEFORE_0_3.get(type(part).__name__)):
+                setattr(self, name, replace(part, **earlier))  # type: ignore[type-var]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Before 0.3.0, a head of format 1 had other names for its weights."""
+        head = f"{prefix}head."
+        first = {name: state.pop(head + name) for name in FIRST_FORMAT if head + name in state}
+        state.update({head + name: x for name, x in converted(first).items()})
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def stages(self) -> Stages:
         """The describe, decompose and score stages, under the model's settings as they are now."""
         separation = Separation(*(getattr(self, each.name) for each in fields(Separation)))
@@ -275,7 +293,7 @@ class SaliencyModel(ImageModel):
         """
         if not isinstance(self.features, Dino):
             return load_head(choice, "salient_objects")
-        if choice == "builtin" and not self.features.is_dinov2_small():
+        if choice in BUILT_IN_NAMES and not self.features.is_dinov2_small():
             return None  # the built-in head knows no other network's features
         return load_head(choice, "dino")
 

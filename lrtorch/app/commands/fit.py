@@ -18,8 +18,8 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
-from lrtorch.app.tasks.models import takes_a_head
 from lrtorch.app.tasks.base import Labelled, trial_image
+from lrtorch.app.tasks.models import takes_a_head
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.mask import Mask

@@ -13,7 +13,8 @@ from typing import Any
 import yaml
 
 from lrtorch.app.console import complain
-from lrtorch.config import Config, with_plain_spaces
+from lrtorch.compat.defaults import unrecorded_before_0_3, was_saved_before_0_3
+from lrtorch.config import Config, flatten, locate, with_plain_spaces
 from lrtorch.errors import InputError
 
 PATH_KEYS = (
@@ -87,6 +88,8 @@ def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tu
     listed = body.pop("defaults", None) or []
     if not isinstance(listed, list):
         raise InputError(f"config '{path}': defaults must be a list, such as [model: bfmn]")
+    if _is_saved(body) and was_saved_before_0_3(body):
+        _add_unrecorded(body)
     within = (*within, path.resolve())
     for entry in listed if "_self_" in listed else [*listed, "_self_"]:
         if isinstance(entry, dict):
@@ -102,6 +105,13 @@ def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tu
             if other.resolve() in within:
                 raise InputError(f"config '{path}' and '{other}' list each other in defaults")
             yield from _settings(other, _read(other), within)
+
+
+def _add_unrecorded(body: Config) -> None:
+    for key, value in unrecorded_before_0_3(dict(flatten(body))).items():
+        part, _, name = key.rpartition(".")
+        section, last = locate(body, part)
+        section[last][name] = value
 
 
 def leaves(body: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:

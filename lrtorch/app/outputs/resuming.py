@@ -9,16 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lrtorch.app.console import complain
 from lrtorch.app.inputs.items import Item, digest
 from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal
-from lrtorch.compat.defaults import EQUIVALENT, RETUNED
+from lrtorch.compat.defaults import EQUIVALENT, RETUNED, cannot_be_repeated, unrecorded_before_0_3
 from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError
 from lrtorch.factory import with_defaults
 from lrtorch.io.tables import Row
+from lrtorch.nn.head_file import BUILT_IN_NAMES
 
 _IF_SET = ("frames", "levels", "mask_background")
 _PNG_END = b"IEND\xaeB`\x82"
@@ -29,7 +31,14 @@ def as_begun(settings: Settings) -> Settings:
     manifest = OutputFolder(settings.output).manifest(True) if settings.resume else None
     if manifest is None or settings.overwrite:
         return settings
-    begun, model = manifest.get("identity", {}), deepcopy(settings.model)
+    if cannot_be_repeated(manifest.get("identity", {})):
+        complain(
+            f"output '{settings.output}' was begun by lrtorch {manifest.get('lrtorch')}, and this "
+            "model's method has changed since. New results will differ from the kept ones; "
+            "overwrite=true makes them all again"
+        )
+    begun = _identity_then(manifest, settings)
+    model = deepcopy(settings.model)
     asked = dict(flatten(model))
     for option in RETUNED:
         pairs = {
@@ -41,11 +50,24 @@ def as_begun(settings: Settings) -> Settings:
     return replace(settings, model=model)
 
 
+def _identity_then(manifest: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """The folder's identity, with what its release did for each key that is newer than it."""
+    then = dict(manifest.get("identity", {}))
+    if manifest.get("lrtorch") in ("0.1.0", "0.2.0"):
+        then |= unrecorded_before_0_3(then)
+    asked = {"model": with_defaults(settings.model)}
+    for key in dict(flatten(asked)).keys() - then.keys() - {"model.solver.compile"}:
+        section, last = locate(asked, key)
+        then[key] = with_defaults({"_target_": section.get("_target_")}).get(last)
+    return then
+
+
 def identity(settings: Settings, demo: bool) -> dict[str, Any]:
     """What decides a result, besides the input's own files."""
-    head = settings.head or settings.fit or settings.model.get("head")
+    head: Any = settings.head or settings.fit or settings.model.get("head")
+    is_a_file = head is not None and head not in BUILT_IN_NAMES
     facts = dict(flatten(with_defaults(settings.model), "model.")) | {
-        "head": None if head in (None, "builtin") else digest(Path(os.path.expanduser(head))),
+        "head": digest(Path(os.path.expanduser(head))) if is_a_file else None,
         "cutouts": settings.cutouts,
         "maps": settings.maps is not None,
         "boundaries": settings.boundaries is not None,
@@ -67,13 +89,9 @@ def _hashed(value: Any) -> str:
 
 
 def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> list[str]:
-    """The keys in which a folder's run is not this one. A key newer than it had its default."""
-    then, now = dict(manifest.get("identity", {})), identity(settings, demo)
-    for key in now.keys() - then.keys():
-        section, last = (
-            locate({"model": with_defaults(settings.model)}, key) if "." in key else ({}, "")
-        )
-        then[key] = with_defaults({"_target_": section.get("_target_")}).get(last)
+    """The keys in which a folder's run is not this one."""
+    then = _identity_then(manifest, settings)
+    now = identity(settings, demo)
     changed = (
         key
         for key in then | now
