@@ -136,6 +136,14 @@ class ImageModel(nn.Module):
         rest = {name: x for name, x in state.items() if name not in names}
         super().__setstate__(rest | {"_modules": state["_modules"] | self._modules})
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Two models were first released with no head. Weights from then leave it as it is."""
+        head: Any = getattr(self, "head", None)
+        is_stored = any(key.startswith(f"{prefix}head.") for key in state)
+        if not is_stored and getattr(head, "task", None) in ("dino", "foreground"):
+            state.update(head.state_dict(prefix=f"{prefix}head."))
+        super()._load_from_state_dict(state, prefix, *rest)
+
     @classmethod
     def _public_class(cls) -> Any:
         """A user's subclass may have any constructor, so the nearest of ours is taken."""

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABCMeta
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +37,8 @@ _TARGET_REPEATS = 2  # among the examples, since most windows hold no target
 CROWDED = (
     "a frame has more clear peaks than the limit, so it may have more targets; cut it into tiles"
 )
+# The default step between patches in the releases whose heads read so many planes.
+_STEP_FOR_PLANES = {14: 24, COUNT: 28}
 _SHARED_PIXELS = 2**22  # of the stacks that are solved together
 
 
@@ -294,6 +296,18 @@ class SmallTargetsModel(InfraredModel):
         self, head: HeadChoice = "builtin", min_probability: float = 0.5, **parts: Any
     ) -> None:
         super().__init__(head=head, min_probability=min_probability, **parts)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Another release's head brings its own planes, and the step that went with them."""
+        stored = state.get(f"{prefix}head.first.weight")
+        if self.head is not None and stored is not None:
+            planes = stored.shape[1]
+            if planes != self.head.planes and planes in _STEP_FOR_PLANES:
+                if self.patches.step == _STEP_FOR_PLANES.get(self.head.planes):
+                    self.patches = replace(self.patches, step=_STEP_FOR_PLANES[planes])
+                head = MaskHead(self.head.task, planes, self.head.widths)
+                self.head = head.to(next(self.head.parameters()))
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _through_stages(model: InfraredModel, stack: Tensor) -> tuple[Frames, Separated, Scored]:
