@@ -1,6 +1,6 @@
 """Records what a release offers and stores. Run it with that release first on PYTHONPATH:
 
-python tests/released/make.py tests/released/0cec349
+python tests/released/make.py tests/released/b502250
 """
 
 import importlib
@@ -33,6 +33,10 @@ PACKAGES += [".foreground", ".nn"]
 CLIP_MODELS = ["foreground", "moving_targets"]
 MODELS = ["bfmn", "dnn_emr", "smd", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
 RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
+# Each is stored as a folder with only what a resumed run needs, and its head as a state_dict.
+HEADED = ["salient_objects", "small_targets", "regions", "foreground"]
+PAPER_RUNS = ["bfmn", "dnn_emr", "group_s23", "rs12nipi", "pfe_ucm"]
+FEW_PIXELS = "model.regions.count=96"
 
 
 def sample(task):
@@ -145,7 +149,36 @@ def record_clip(home, name, task):
     shutil.make_archive(home / name, "zip", name)
 
 
+def record_state_dicts(home):
+    """The built-in weights are of half precision, so they lose nothing."""
+    maps = {}
+    for name in set(HEADED) & set(options("model")):
+        model = lrtorch.create_model(name)
+        weights = {key: x.half() for key, x in model.state_dict().items()}
+        save_file(weights, home / f"{name}.state_dict.safetensors")
+        maps[name] = model.predict(given(model.task)).map.half().contiguous()
+    save_file(maps, home / "state_dict_maps.safetensors")
+
+
+def record_more_runs(home):
+    """The models with a built-in head, and those under paper=true."""
+    runs = {name: [f"model={name}"] for name in set(HEADED) & set(options("model"))}
+    runs |= {f"{name}_paper": [f"model={name}", "paper=true"] for name in PAPER_RUNS}
+    runs["pfe_ucm_paper"].append(FEW_PIXELS)
+    del runs["foreground"]
+    for name, words in runs.items():
+        task = lrtorch.create_model(name.removesuffix("_paper")).task
+        Path("more", name, "in").mkdir(parents=True)
+        Image.fromarray(sample(task)[0]).save(f"more/{name}/in/a.png")
+        assert main([*words, f"input=more/{name}/in", f"output=more/{name}/out"]) == 0
+        shutil.rmtree(f"more/{name}/out/previews")
+        Path("more", name, "out/report.html").unlink()
+    shutil.make_archive(home / "more_runs", "zip", "more")
+
+
 def record(home):
+    record_state_dicts(home)
+    record_more_runs(home)
     write_json(home / "interface.json", interface())
     write_json(home / "configs.json", configs())
     models = {name: lrtorch.create_model(name) for name in MODELS}
