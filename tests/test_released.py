@@ -11,19 +11,36 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from released.make import CLIP_MODELS, RUNS, given, own_features, parameters, sample, table
+from released.make import (
+    CLIP_MODELS,
+    FEW_PIXELS,
+    HEADED,
+    PAPER_RUNS,
+    RUNS,
+    given,
+    own_features,
+    parameters,
+    sample,
+    table,
+)
 from safetensors.torch import load_file
 from samples import ROOT, iou, picture, planted, rows, tensor
 
 import lrtorch
+from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import compose, flatten, read_option
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
 
-HOMES = [ROOT / "tests/released" / name for name in ("0.1.0", "0.2.0", "0cec349")]
+HOMES = [ROOT / "tests/released" / name for name in ("0.1.0", "0.2.0", "0cec349", "b502250")]
 each_release = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
-
 since_clips = pytest.mark.parametrize("home", HOMES[1:], ids=lambda home: home.name)
+since_heads = pytest.mark.parametrize("home", HOMES[2:], ids=lambda home: home.name)
+each_way = pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
+# Their methods were replaced by 0cec349. A resumed run says so.
+REPLACED = {("0.1.0", "pfe_ucm"), ("0.2.0", "foreground"), ("0.2.0", "moving_targets")}
+# These moved then too, but only on a picture of flat colours such as the sample, which they mended.
+MENDED = {("0.1.0", "pfe"), ("0.2.0", "pfe"), ("0.2.0", "pfe_ucm")}
 
 
 def recorded(name):
@@ -37,7 +54,17 @@ def expected(home):
     return {name: x.float() for name, x in load_file(home / "maps.safetensors").items()}
 
 
-def assert_alike(found, expected, name, white):
+def assert_same(found, expected):
+    """Up to half precision or one grey level, over the map's own mass: a target is a few pixels."""
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    assert abs(found - expected).sum() < 2e-3 * expected.sum()
+    assert abs(found - expected).max() < 1e-2 * expected.max()
+
+
+def assert_as_released(found, expected, name, home):
+    if (home.name, name) not in REPLACED | MENDED:
+        return assert_same(found, expected)
+    white = expected.max() if torch.is_tensor(expected) else 255
     found, expected = found / white, expected / white
     if name == "pfe_ucm":  # merging takes fewer rounds now, which moves the heights within noise
         assert abs(found - expected).mean() < 0.03
@@ -46,15 +73,14 @@ def assert_alike(found, expected, name, white):
         assert abs(found - expected).mean() < 0.02
         assert iou(found > 0.5, expected > 0.5) > 0.8
     else:
-        # A target is a few pixels, so the error counts against the map's own mass, not its area.
-        assert abs(found - expected).sum() < 0.1 * expected.sum(), name
+        assert abs(found - expected).sum() < 0.1 * expected.sum()
 
 
 @pytest.mark.parametrize("name", [*RUNS, *CLIP_MODELS])
-def test_the_comparison_rejects_an_empty_map(name):
+def test_the_comparison_rejects_a_map_that_is_a_little_off(name):
     stored = expected(HOMES[2])[name]
     with pytest.raises(AssertionError):
-        assert_alike(0 * stored, stored, name, stored.max())
+        assert_same(0.995 * stored, stored)
 
 
 @pytest.mark.parametrize(("path", "released"), recorded("interface.json"))
@@ -72,20 +98,26 @@ def test_names_and_signatures_hold(path, released):
 
 
 @pytest.mark.parametrize(("choice", "released"), recorded("configs.json"))
-def test_config_keys_and_targets_hold(choice, released):
+def test_config_keys_and_values_hold(choice, released):
     group, name = choice.split("=")
     now = dict(flatten(compose([choice]) if group == "model" else read_option(group, name)))
     assert released.keys() <= now.keys()
     for key, target in released.items():
         if key.endswith("_target_") and target:
             assert issubclass(resolve_name(now[key]), resolve_name(target))
+    # A value may change only if a resumed run knows the earlier one.
+    known = {(f"model.{key}", *pair) for option in RETUNED for key, pair in option.items()}
+    known |= {tuple(change) for _, *change in EQUIVALENT}
+    prefix = "" if group == "model" else group.replace("/", ".") + "."
+    changes = {(prefix + key, x, now[key]) for key, x in released.items() if x != now[key]}
+    assert changes <= known
 
 
 @each_release
 def test_pickled_models_give_their_maps(home):
     maps = expected(home)
     for name, model in pickle.loads((home / "models.pickle").read_bytes()).items():
-        assert_alike(model.predict(given(model.task)).map, maps[name], name, maps[name].abs().max())
+        assert_as_released(model.predict(given(model.task)).map, maps[name], name, home)
 
 
 @each_release
@@ -94,14 +126,73 @@ def test_a_fitted_head_gives_its_logits(home):
     torch.testing.assert_close(found, expected(home)["head"], atol=0.05, rtol=0.01)
 
 
+@since_heads
 @pytest.mark.parametrize("name", ["salient_objects", "small_targets", "format 1"])
-def test_a_head_gives_its_map_from_its_file_and_from_a_pickled_model(name):
-    models, maps = pickle.loads((HOMES[2] / "headed.pickle").read_bytes())
+def test_a_head_gives_its_map_from_its_file_and_from_a_pickled_model(name, home):
+    models, maps = pickle.loads((home / "headed.pickle").read_bytes())
     own = {"features": own_features()} if name == "format 1" else {}
-    model, file = ("bfmn", "head") if own else (name, name)
-    from_file = lrtorch.create_model(model, head=HOMES[2] / f"{file}.safetensors")
-    for each in (models[name], pickle.loads(pickle.dumps(models[name])), from_file):
-        assert_alike(each(given(each.task), **own), maps[name], name, 1)
+    model = models[name]
+    file = home / f"{'head' if own else name}.safetensors"
+    from_file = type(model)(**model.arguments() | {"head": file})
+    for each in (model, pickle.loads(pickle.dumps(model)), from_file):
+        assert_same(each(given(each.task), **own), maps[name])
+
+
+def with_zero_weights(model):
+    for weight in model.parameters():
+        weight.zero_()
+    return model
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("0cec349", "small_targets"), ("0cec349", "foreground"), *(("b502250", x) for x in HEADED)],
+)
+def test_a_state_dict_loads_within_a_parent_and_gives_its_map(release, name):
+    home = ROOT / "tests/released" / release
+    model = with_zero_weights(lrtorch.create_model(name))
+    weights = load_file(home / f"{name}.state_dict.safetensors")
+    parent = torch.nn.ModuleDict({"teacher": model})
+    parent.load_state_dict({f"teacher.{key}": x for key, x in weights.items()})
+    stored = load_file(home / "state_dict_maps.safetensors")[name]
+    assert_same(model.predict(given(model.task)).map, stored)
+
+
+def test_a_state_dict_gives_its_map_under_the_settings_of_its_release():
+    pickled = pickle.loads((HOMES[2] / "headed.pickle").read_bytes())[0]["salient_objects"]
+    model = with_zero_weights(type(pickled)(**pickled.arguments() | {"head": "builtin"}))
+    model.load_state_dict(load_file(HOMES[2] / "salient_objects.state_dict.safetensors"))
+    stored = load_file(HOMES[2] / "state_dict_maps.safetensors")["salient_objects"]
+    assert_same(model(given("saliency")), stored)
+
+
+def test_small_targets_goes_back_to_its_own_head_and_keeps_a_chosen_step():
+    earlier = load_file(HOMES[2] / "small_targets.state_dict.safetensors")
+    model = lrtorch.create_model("small_targets")
+    own, before = model.state_dict(), model(given("infrared"))
+    model.load_state_dict(earlier)
+    model.load_state_dict(own)
+    assert torch.equal(model(given("infrared")), before)
+    chosen = lrtorch.create_model("small_targets", patches={"step": 16})
+    chosen.load_state_dict(earlier)
+    assert chosen.patches.step == 16
+
+
+def test_a_state_dict_from_before_a_model_had_a_head_loads():
+    model = lrtorch.create_model("foreground")
+    before = model(given("foreground"))
+    model.load_state_dict({})
+    assert torch.equal(model(given("foreground")), before)
+    with pytest.raises(RuntimeError, match="Missing key"):
+        lrtorch.create_model("small_targets").load_state_dict({})
+
+
+def test_a_state_dict_with_a_head_of_format_1_loads():
+    file = HOMES[0] / "head.safetensors"
+    model = with_zero_weights(lrtorch.create_model("bfmn", head=file))
+    model.load_state_dict({f"head.{name}": x for name, x in load_file(file).items()})
+    planes = expected(HOMES[0])["head_input"]
+    torch.testing.assert_close(model.head(planes), Head.load(file)(planes))
 
 
 @since_clips
@@ -116,7 +207,7 @@ def test_pickled_estimators_give_their_scores_and_go_on(home):
 
 
 @since_clips
-@pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
+@each_way
 @pytest.mark.parametrize("name", CLIP_MODELS)
 def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
     shutil.unpack_archive(home / f"{name}.zip", ".")
@@ -125,11 +216,12 @@ def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, home, cl
     status, printed = cli(how.format(name), "input=in", "truth=truth", "output=out", "resume=true")
     assert status == 0, printed
     assert Path("out/maps/03.png").stat().st_mtime_ns == kept.st_mtime_ns
-    assert_alike(picture("out/maps/09.png"), lost, name, 255)
+    assert_as_released(picture("out/maps/09.png"), lost, name, home)
+    assert ("method has changed" in printed) == ((home.name, name) in REPLACED)
 
 
 @each_release
-@pytest.mark.parametrize("how", ["model={}", "config=out/config.yaml"])
+@each_way
 @pytest.mark.parametrize("name", RUNS)
 def test_an_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
     shutil.copytree(home / name, ".", dirs_exist_ok=True)
@@ -141,7 +233,29 @@ def test_an_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
     assert status == 0, printed
     assert Path("out/maps/a.png").stat().st_mtime_ns == kept.st_mtime_ns
     assert before.items() <= rows("out/results.csv")[0].items()
-    assert_alike(picture("out/maps/b.png"), picture("out/maps/a.png"), name, 255)
+    assert_as_released(picture("out/maps/b.png"), picture("out/maps/a.png"), name, home)
+    assert ("method has changed" in printed) == ((home.name, name) in REPLACED)
+
+
+@since_heads
+@pytest.mark.parametrize("name", ["salient_objects", "small_targets", *PAPER_RUNS])
+def test_runs_with_a_built_in_head_or_under_paper_repeat_their_maps(name, home, cli):
+    shutil.unpack_archive(home / "more_runs.zip", ".")
+    paper = name in PAPER_RUNS
+    run = Path(f"{name}_paper" if paper else name)
+    words = [f"model={name}", f"paper={paper}", *[FEW_PIXELS] * (name == "pfe_ucm")]
+    shutil.copy(run / "out/config.yaml", "saved.yaml")
+    stored = picture(run / "out/maps/a.png")
+    for new in "bc":  # the second time, it is this release that has stamped the folder
+        shutil.copy(run / "in/a.png", run / f"in/{new}.png")
+        status, printed = cli(
+            *words, f"input={run}/in", f"output={run}/out", "resume=true", "batch_size=1"
+        )
+        assert status == 0, printed
+        assert_same(picture(run / f"out/maps/{new}.png"), stored)
+    for config, output in (("saved.yaml", "again"), ("again/config.yaml", "once_more")):
+        assert cli(f"config={config}", f"input={run}/in/a.png", f"output={output}")[0] == 0
+        assert_same(picture(f"{output}/maps/a.png"), stored)
 
 
 @each_release
