@@ -77,6 +77,8 @@ class Admm:
         graph_first: update the graph term's copy of S before S, as DNN-EMR and the group models do.
         passes: over L, S and that copy between updates of the multipliers: DNN-EMR's inner loop.
         data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
+        stop_on_support: also stop once an iteration leaves the number of nonzero entries of S as
+            it was, as RS1/2NIPI and RIPT do. Such a solve has converged, whatever its residual.
         compile: run the steps through `torch.compile`.
 
     Example:
@@ -94,6 +96,7 @@ class Admm:
     graph_first: bool = False
     passes: int = 1
     data_dual: bool = False
+    stop_on_support: bool = False
     compile: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -107,7 +110,7 @@ class Admm:
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
         check_number("passes", self.passes, least=1, whole=True)
-        for name in ("graph_first", "data_dual", "compile"):
+        for name in ("graph_first", "data_dual", "stop_on_support", "compile"):
             check_flag(name, getattr(self, name))
 
     def solve(
@@ -189,12 +192,14 @@ class Admm:
             return self.run(problem, wider, sparse, smooth, state, monitor)
         blocks = low_rank.block(problem), sparse.block(problem)
         on_copy = None if smooth is None else smooth.block(problem)
-        step = Splitting(*blocks, on_copy, self.growth, self.graph_first, self.passes)
+        step = Splitting(
+            *blocks, on_copy, self.growth, self.graph_first, self.passes, self.stop_on_support
+        )
         objective = partial(_objective, low_rank, sparse, smooth)
         watched = monitor.watching(
             compiled(step) if self.compile else step, objective, self.max_iter
         )
-        state, status = iterate(watched, problem, state, self.tol, self.max_iter)
+        state, status = iterate(watched, problem, state, self.tol, self.max_iter, _criterion)
         gave_up = status.residual.isposinf()
         if wider is None or not known_true(gave_up.any()):
             return state, status
@@ -207,6 +212,13 @@ class Admm:
 
         # The block's state is dropped, as its width may come to differ between samples.
         return redo(go_on, gave_up, (state._replace(of_low_rank=None), status), problem)
+
+
+def _criterion(state: AdmmState) -> Tensor:
+    """The residual, or zero where the support of S has settled."""
+    if state.settled is None:
+        return state.residual
+    return state.residual.masked_fill(state.settled, 0)
 
 
 def _objective(

@@ -70,16 +70,25 @@ class Solved:
         return Status(*(getattr(self, name) for name in Status._fields))
 
 
+def _residual(state: Iterate) -> Tensor:
+    return state.residual
+
+
 def iterate(
-    step: Callable[[Given, State], State], given: Given, state: State, tol: float, max_iter: int
+    step: Callable[[Given, State], State],
+    given: Given,
+    state: State,
+    tol: float,
+    max_iter: int,
+    criterion: Callable[[State], Tensor] = _residual,
 ) -> tuple[State, Status]:
-    """Step until each residual is at most `tol`, and return each sample's state just then.
+    """Step until each sample's `criterion` is at most `tol`, and return its state just then.
 
     States never change, so the few since the host last looked are simply kept. tol=0 runs
     exactly `max_iter` steps, and never looks.
     """
     if in_graph():
-        return _iterate_in_graph(step, given, state, tol, max_iter)
+        return _iterate_in_graph(step, given, state, tol, max_iter, criterion)
     on_device = partial(torch.tensor, device=state.residual.device)
     active = list(range(len(state.residual)))
     counts = [max_iter] * len(active)
@@ -96,7 +105,7 @@ def iterate(
         if not due and _largest(state) < _LARGE:
             continue
         running = list(range(len(active)))
-        history = torch.stack([each.residual for each in recent]).tolist()
+        history = torch.stack([criterion(each) for each in recent]).tolist()
         for back, residuals in enumerate(history, 1 - len(recent)):
             if ended := [at for at in running if not tol < residuals[at] < math.inf]:
                 then = recent[back - 1]
@@ -119,21 +128,26 @@ def iterate(
     order = order + active
     if order != sorted(order):
         state = pick(state, on_device(order).argsort())
-    return state, Status(state.residual <= tol, on_device(counts), state.residual)
+    return state, Status(criterion(state) <= tol, on_device(counts), state.residual)
 
 
 def _iterate_in_graph(
-    step: Callable[[Given, State], State], given: Given, state: State, tol: float, steps: int
+    step: Callable[[Given, State], State],
+    given: Given,
+    state: State,
+    tol: float,
+    steps: int,
+    criterion: Callable[[State], Tensor],
 ) -> tuple[State, Status]:
     """Every sample takes all steps, and keeps the state at which it would have stopped."""
     kept = state = step(given, state)
     counts = torch.ones_like(state.residual, dtype=torch.long)
     for _ in range(steps - 1):
         state = step(given, state)
-        running = kept.residual > tol
+        running = criterion(kept) > tol
         kept = choose(running, state, kept)
         counts = counts + running
-    return kept, Status(kept.residual <= tol, counts, kept.residual)
+    return kept, Status(criterion(kept) <= tol, counts, kept.residual)
 
 
 def _remaining(before: float, now: float, tol: float) -> float:

@@ -29,6 +29,7 @@ class AdmmState(NamedTuple):
     of_sparse: Any = None
     of_smooth: Any = None
     trace: Trace | None = None
+    settled: Tensor | None = None  # (B,), under `stop_on_support`
 
 
 def sparse_update(
@@ -49,6 +50,12 @@ def sparse_update(
     return update._replace(value=torch.where(problem.observed, update.value, target))
 
 
+def _same_count(before: Tensor, now: Tensor) -> Tensor:
+    """|now|_0 = |before|_0, as (B,). S is zero in the first iterations, which does not count."""
+    count = (now != 0).sum((1, 2))
+    return (count == (before != 0).sum((1, 2))) & (count > 0)
+
+
 @dataclass(frozen=True)
 class Splitting:
     """One iteration of ADMM, from the terms' blocks. See `Admm` for the settings."""
@@ -59,12 +66,14 @@ class Splitting:
     growth: float
     graph_first: bool = False
     passes: int = 1
+    stop_on_support: bool = False
 
     def __call__(self, problem: Problem, state: AdmmState) -> AdmmState:
         """L, S and M are updated `passes` times. Then
 
         Y = Y + mu (X - L - S);  Z = Z + mu (S - M);  mu = growth * mu
         """
+        last_sparse = state.sparse
         for _ in range(self.passes - 1):
             state, _ = self._pass(problem, state, hold=True)
         state, gaps = self._pass(problem, state, hold=False)
@@ -84,6 +93,7 @@ class Splitting:
             smooth_dual=smooth_dual,
             step=(step / self.growth).clamp_min(1 / _MAX_MU),
             residual=torch.linalg.vector_norm(torch.stack(gaps), dim=0) / state.size,
+            settled=_same_count(last_sparse, state.sparse) if self.stop_on_support else None,
         )
 
     def _pass(self, problem: Problem, old: AdmmState, hold: bool) -> tuple[AdmmState, list[Tensor]]:
