@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lrtorch.errors import check_number
+from lrtorch.errors import check_choice, check_flag, check_number
 from lrtorch.imaging.filters import three_tap_blur
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import min_max
 from lrtorch.ops.batches import join
 from lrtorch.ops.device_reads import on_host
+from lrtorch.ops.precision import widest
 from lrtorch.ops.spectral import spectral_norm
+from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Admm
@@ -38,7 +40,8 @@ class _Piece(NamedTuple):
     owner: int
     tiles: Tensor
     patches: Patches
-    term: Term
+    low_rank: Term
+    sparse: Term
 
 
 def _packed(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
@@ -48,12 +51,13 @@ def _packed(pieces: list[_Piece]) -> Iterator[list[_Piece]]:
     """
     run = pieces[:1]
     for piece in pieces[1:]:
-        _, tiles, patches, term = run[0]
+        _, tiles, patches, low_rank, sparse = run[0]
         entries = len(patches.index) * sum(len(each.tiles) for each in (*run, piece))
         fits = entries <= _CPU_CHUNK or not on_host(tiles)
-        blind = isinstance(term, SpectralPenalty) and term.method != "auto"  # to the matrix's shape
-        alike = piece.term == term and piece.patches.size == patches.size
-        alike = alike and piece.tiles.dtype == tiles.dtype
+        # Such a term is blind to the matrix's shape.
+        blind = isinstance(low_rank, SpectralPenalty) and low_rank.method != "auto"
+        alike = (piece.low_rank, piece.sparse) == (low_rank, sparse)
+        alike = alike and piece.patches.size == patches.size and piece.tiles.dtype == tiles.dtype
         if not (fits and blind and alike and 2 * piece.patches.count > patches.count):
             yield run
             run = []
@@ -76,22 +80,41 @@ class PatchImage:
         size: of a patch's side, in pixels.
         step: between patches.
         tile: a larger frame is solved in overlapping tiles, so that the cost follows its pixels.
+            With None, every frame is one matrix.
         norm: the spectral norm to which the matrix is scaled.
         edges: RIPT's h. The sparse term weighs exp(h) times as much on the frame's clearest edge.
+        relative_weight: L in Table 2 of RS1/2NIPI. The sparse term then weighs L / sqrt(side), in
+            place of its own weight.
+        relative_to: which side that is: the matrix's "longer" or "shorter", or for "tensor" the
+            least of a patch's height, its width and the number of patches.
+        float64: solve in double precision, which a tolerance of 1e-7 needs.
     """
 
     size: int
     step: int
-    tile: int
+    tile: int | None
     norm: float
     edges: float = 0.0
+    relative_weight: float | None = None
+    relative_to: str = "longer"
+    float64: bool = False
 
     def __post_init__(self) -> None:
         check_number("size", self.size, least=2, whole=True)
         check_number("step", self.step, least=1, most=self.size, whole=True)
-        check_number("tile", self.tile, least=2 * self.size, whole=True)
+        if self.tile is not None:
+            check_number("tile", self.tile, least=2 * self.size, whole=True)
         check_number("norm", self.norm, above=0)
         check_number("edges", self.edges, least=0, most=50)
+        if self.relative_weight is not None:
+            check_number("relative_weight", self.relative_weight, above=0)
+        check_choice("relative_to", self.relative_to, ("longer", "shorter", "tensor"))
+        check_flag("float64", self.float64)
+
+    def unused_settings(self) -> Iterator[Unused]:
+        """Those that have no effect under the others."""
+        if self.relative_weight is None:
+            yield Unused("relative_to", "with no relative_weight", "set that, or sparse.weight")
 
     def separate(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
@@ -121,11 +144,11 @@ class PatchImage:
         pieces = [
             piece
             for owner, (frames, tiling) in enumerate(zip(stacks, tilings, strict=True))
-            for piece in self._pieces(owner, frames, tiling, low_rank)
+            for piece in self._pieces(owner, frames, tiling, low_rank, sparse)
         ]
         solved: list[list[tuple[Tensor, Status]]] = [[] for _ in stacks]
         for chunk in _packed(sorted(pieces, key=lambda piece: -piece.patches.count)):
-            for piece, result in zip(chunk, self._solve(chunk, sparse, solver), strict=True):
+            for piece, result in zip(chunk, self._solve(chunk, solver), strict=True):
                 solved[piece.owner].append(result)
         del pieces, chunk, piece  # tiles are as large as their frame
         results = []
@@ -144,7 +167,7 @@ class PatchImage:
         return Patches.over(frames, sizes, steps)
 
     def _pieces(
-        self, owner: int, frames: Tensor, tiling: Patches | None, low_rank: Term
+        self, owner: int, frames: Tensor, tiling: Patches | None, low_rank: Term, sparse: Term
     ) -> list[_Piece]:
         tiles = frames if tiling is None else tiling.cut(frames).flatten(0, 1)
         # A patch takes at most half of a side, or there would be too few to compare.
@@ -152,28 +175,44 @@ class PatchImage:
         step = max(1, self.step * min(height, width) // self.size)
         patches = Patches.over(tiles, (height, width), (step, step))
         most_rank = max(1, min(patches.count, height * width) // 2)  # for a small frame
-        term = low_rank.within_rank(most_rank).on_patches(height)
+        low_rank = low_rank.within_rank(most_rank).on_patches(height)
+        sparse = self._weighted(sparse, patches)
         chunks = (
             tiles.split(max(1, _CPU_CHUNK // len(patches.index))) if on_host(tiles) else [tiles]
         )
-        return [_Piece(owner, chunk, patches, term) for chunk in chunks]
+        return [_Piece(owner, chunk, patches, low_rank, sparse) for chunk in chunks]
 
-    def _solve(
-        self, pieces: list[_Piece], sparse: Term, solver: Admm
-    ) -> Iterator[tuple[Tensor, Status]]:
+    def _weighted(self, sparse: Term, patches: Patches) -> Term:
+        if self.relative_weight is None:
+            return sparse
+        height, width = patches.size
+        sides = {
+            "longer": max(patches.count, height * width),
+            "shorter": min(patches.count, height * width),
+            "tensor": min(patches.count, height, width),
+        }
+        return replace(sparse, weight=self.relative_weight / math.sqrt(sides[self.relative_to]))
+
+    def _solve(self, pieces: list[_Piece], solver: Admm) -> Iterator[tuple[Tensor, Status]]:
         matrix = _matrices(pieces, lambda tiles: tiles, 0)
+        if self.float64:
+            matrix = widest(matrix)
         weights = None
         scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
         if self.edges:
             weights = _matrices(pieces, lambda tiles: (self.edges * _edges(tiles)).exp(), 1)
-        parts = solver.solve(matrix.div_(scale), pieces[0].term, sparse, column_weights=weights)
+        terms = pieces[0].low_rank, pieces[0].sparse
+        parts = solver.solve(matrix.div_(scale), *terms, column_weights=weights)
         counts = [piece.tiles.shape[0] for piece in pieces]
         each = (x.split(counts) for x in (parts.sparse, scale, *parts.status))
-        for (_, _, patches, _), own, size, *status in zip(pieces, *each, strict=True):
-            yield patches.average(own[:, : patches.count]).mul_(size), Status(*status)
+        for piece, own, size, converged, iterations, residual in zip(pieces, *each, strict=True):
+            target = piece.patches.average(own[:, : piece.patches.count]).mul_(size)
+            yield target.to(piece.tiles), Status(converged, iterations, residual.to(piece.tiles))
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""
+        if self.tile is None:
+            return (length, length)
         overlap = self.size // 2
         count = max(1, math.ceil((length - overlap) / (self.tile - overlap)))
         step = math.ceil((length - overlap) / count)

@@ -45,6 +45,9 @@ class Separator:
             yield Unused("low_rank sparse patches", "with no solver", instead)
         else:
             yield Unused("filter", "with a solver", "set solver=none")
+        if getattr(self.patches, "relative_weight", None) is not None:
+            instead = "change that, or set it to null"
+            yield Unused("sparse.weight", "while patches.relative_weight is given", instead)
         yield Unused("solver.graph_first", "with no graph term", "it is for the saliency models")
         condition = "in an infrared model, which sets it for each frame"
         yield Unused("low_rank.height", condition, "use patches.size")
