@@ -195,3 +195,26 @@ def numerical_rank(x: Tensor, width: int = 12) -> Tensor:
     if crowded:
         return numerical_rank(x, 4 * width)
     return rank
+
+
+def rank_by_qr(x: Tensor, most: int) -> Tensor:
+    """The rank (B,) at which the diagonal of a QR with column pivoting drops, or else `most`.
+
+    A drop counts if it is ten times the mean of the others. That is the rule of LMaFit, which
+    DNN-EMR takes from Shen, Wen and Zhang (Optimization Methods and Software, 2014).
+    """
+    if most < 3:  # no two drops to compare
+        return torch.full((len(x),), most, device=x.device)
+    limits = torch.finfo(x.dtype)
+    pivots = []
+    for _ in range(most):  # Gram-Schmidt, as torch's QR does not pivot
+        pivot, place = torch.linalg.vector_norm(x, dim=1, keepdim=True).max(2, keepdim=True)
+        direction = x.take_along_dim(place, 2) / pivot.clamp_min(limits.tiny)
+        x = x - direction @ (direction.mH @ x)
+        pivots.append(pivot[:, 0])
+    diagonal = torch.cat(pivots, 1)
+    diagonal = diagonal.maximum(diagonal[:, :1] * limits.eps + limits.tiny)  # the rest is rounding
+    drops = diagonal[:, :-1] / diagonal[:, 1:]
+    largest, place = drops.max(1)
+    others = drops.scatter(1, place[:, None], 0).sum(1) / (most - 1)
+    return torch.where(largest > 10 * others, place + 1, most)

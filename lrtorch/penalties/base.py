@@ -225,12 +225,13 @@ class RankBounded:
     def within_rank(self, most: int) -> Self:
         """The term, with its `rank` lowered to `most`."""
         bounded: Any = self
-        if self.rank in (None, "auto"):
+        if self.rank is None or isinstance(self.rank, str):
             return self
         return replace(bounded, rank=min(self.rank, most))
 
     def check_rank(self, problem: Problem) -> None:
         """Raise InputError if `rank` is past the matrix's size."""
         rows, columns = problem.data.shape[1:]
-        if self.rank not in (None, "auto") and self.rank > min(rows, columns):
+        is_given = self.rank is not None and not isinstance(self.rank, str)
+        if is_given and self.rank > min(rows, columns):
             raise InputError(f"rank={self.rank} is past the size of a {rows} x {columns} matrix")

@@ -12,7 +12,7 @@ from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.ops import products
 from lrtorch.ops.device_reads import in_graph
 from lrtorch.ops.portable import running_sum
-from lrtorch.ops.spectral import Subspace
+from lrtorch.ops.spectral import Subspace, rank_by_qr
 from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Term, Update
 from lrtorch.penalties.entrywise import exact_power
@@ -32,7 +32,8 @@ class FactoredSchatten(RankBounded, Term):
     Args:
         weight: of the term.
         p: one of those three.
-        rank: the factors' width, or "auto" to estimate it for each matrix.
+        rank: the factors' width, or how to estimate it for each matrix, up to half of its shorter
+            side. "auto" keeps 99.9% of the squared norm. "qr" is DNN-EMR's rank-revealing QR.
         method: "svd", "gram" or "matmul", for the nuclear norms of the factors.
         split_product: keep L as a variable of its own, tied to U V^T, as BFMN does.
         zero_copies: start the factors' copies at zero, as the papers do, and not at the factors.
@@ -52,7 +53,7 @@ class FactoredSchatten(RankBounded, Term):
         check_choice("method", self.method, ("svd", "gram", "matmul"))
         check_flag("split_product", self.split_product)
         check_flag("zero_copies", self.zero_copies)
-        if self.rank != "auto":
+        if self.rank not in ("auto", "qr"):
             check_number("rank", self.rank, least=1, whole=True)
 
     def unused_settings(self) -> Iterator[Unused]:
@@ -194,7 +195,7 @@ class _Factored:
         term = self.term
         data = problem.data
         near = data if problem.guess is None else problem.guess
-        width = (min(data.shape[1:]) + 1) // 2 if term.rank == "auto" else int(term.rank)
+        width = (min(data.shape[1:]) + 1) // 2 if isinstance(term.rank, str) else int(term.rank)
         starts = [torch.eye(n, width, dtype=data.dtype, device=data.device) for n in data.shape[1:]]
         used = data.new_ones(data.shape[0], 1, width)
         if problem.guess is not None or term.rank == "auto":
@@ -202,11 +203,14 @@ class _Factored:
         if problem.guess is not None:
             share = values.clamp_min(1e-20) ** (2 / 3 if term.p == 2 / 3 else 1 / 2)
             starts = [basis * share, rows.mH / share]
+        # U = V = 0 is a fixed point, column by column, so zero columns lower a sample's rank.
         if term.rank == "auto":
-            # U = V = 0 is a fixed point, column by column, so zero columns lower a sample's rank.
             energy = values.square()
             whole = matrix_norm(near.detach(), keepdim=True).square()
             used = used * (running_sum(energy) - energy <= _RANK_ENERGY * whole)
+        if term.rank == "qr":
+            rank = rank_by_qr(near.detach(), width)
+            used = used * (torch.arange(width, device=data.device) < rank[:, None, None])
         factors = [(start * used, torch.zeros_like(start * used)) for start in starts]
         left, right = (_Factor(x, zero if term.zero_copies else x, zero) for x, zero in factors)
         if term.split_product:

@@ -15,7 +15,7 @@ def obstacle_to_graph(solver: Admm, low_rank: Term, sparse: Term, graph: Term | 
     if getattr(graph, "method", "cg") != "cg":
         return "graph.method must be cg"
     if isinstance(low_rank, FactoredSchatten):
-        return "low_rank.rank must be a number" if low_rank.rank == "auto" else None
+        return "low_rank.rank must be a number" if isinstance(low_rank.rank, str) else None
     if not isinstance(low_rank, Schatten):
         return f"low_rank is a {type(low_rank).__name__}, and must be a Schatten term"
     if low_rank.method == "auto":
