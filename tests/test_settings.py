@@ -37,9 +37,14 @@ OTHERS = {
     "filter": ["tophat", "mpcm"],
     "clustering": ["kmeans", "ncut"],
     "l1_steps": [3],
+    "drawing": ["flat"],
+    "relative_weight": [0.5],
+    "relative_to": ["shorter"],
 }
 # Files, which tests of their own cover; and one key that describes the input, not the model.
 NOT_WALKED = ("_target_", "compile", "head", "weights", "normalized")
+# These act on few inputs: a picture with bars, and an exactly sparse S. test_papers.py has both.
+NOT_WALKED += ("crop_bars", "stop_on_support")
 # The samples are easy. These solvers must take several steps on them, and cut some edges.
 HARDER = {
     "rs12nipi_fast": {"solver.tol": 1e-3},

@@ -36,6 +36,11 @@ def picture_box(rgb: Tensor) -> Tensor:
     return torch.stack([top, side - bottom, left, side - right], 1) / side
 
 
+def whole_box(images: Tensor) -> Tensor:
+    """The boxes (B, 4) that cut nothing off."""
+    return images.new_tensor([0, 1, 0, 1]).expand(images.shape[0], -1)
+
+
 def _sample(images: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     grid = torch.stack(torch.broadcast_tensors(columns[:, None], rows[:, :, None]), -1)
     return sample_bilinear(images, 2 * grid - 1)

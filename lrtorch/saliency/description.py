@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lrtorch.errors import InputError, check_part
+from lrtorch.errors import InputError, check_flag, check_part
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.letterbox import crop, picture_box
+from lrtorch.imaging.letterbox import crop, picture_box, whole_box
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.backbone import from_maps
@@ -46,10 +46,12 @@ class Describe:
     features: nn.Module
     prior: Prior | None
     least_side: int = 160  # pixels, of the working image
+    crop_bars: bool = True
 
     def __post_init__(self) -> None:
         check_part("regions", self.regions, Superpixels)
         check_part("features", self.features, nn.Module)
+        check_flag("crop_bars", self.crop_bars)
 
     def shrink(self, photos: list[Tensor]) -> Tensor:
         """Stacks (b, 3, H, W) of any sizes, as one batch of working images (B, 3, S, S)."""
@@ -68,7 +70,7 @@ class Describe:
         """
         side = self.regions.side
         working = resize(small, (side, side))
-        box = picture_box(working)
+        box = picture_box(working) if self.crop_bars else whole_box(working)
         source = small if getattr(self.features, "side", 0) > side else working
         rgb = crop(source, box, source.shape[-1])
         scene = self.regions(resize(rgb, (side, side)))

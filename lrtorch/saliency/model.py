@@ -25,8 +25,8 @@ from lrtorch.saliency.description import Describe, Description
 from lrtorch.saliency.drawing import DRAWINGS
 from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
 from lrtorch.saliency.objects import Patches, salient_objects
-from lrtorch.saliency.prior import Prior
-from lrtorch.saliency.refinement import Refinement
+from lrtorch.saliency.prior import Prior, SemanticPrior
+from lrtorch.saliency.refinement import MeanField, Refinement
 from lrtorch.saliency.scene import Superpixels
 from lrtorch.saliency.scoring import Score, Scored
 from lrtorch.saliency.separation import Separation
@@ -98,6 +98,8 @@ class SaliencyModel(ImageModel):
         tree_levels: of a tree norm's groups: 4, or 5 as in DNN-EMR.
         drawing: how scores become a map. "guided" carries them to the colour edges at a working
             size, and "full_size" on the photograph itself. "flat" paints each superpixel.
+        prior_margin: is added to 1 - p, so that the sparse term of a sure object is not free.
+        crop_bars: first cut off letterbox bars and plain frames.
 
     Example:
         >>> photo = torch.zeros(3, 60, 80)
@@ -129,6 +131,8 @@ class SaliencyModel(ImageModel):
         graph_on: str = "colour",
         tree_levels: int = 4,
         drawing: str = "guided",
+        prior_margin: float = 0.01,
+        crop_bars: bool = True,
     ) -> None:
         super().__init__()
         check_flag("normalized", normalized)
@@ -147,6 +151,8 @@ class SaliencyModel(ImageModel):
         self.graph_on = graph_on
         self.tree_levels = tree_levels
         self.drawing = drawing
+        self.prior_margin = prior_margin
+        self.crop_bars = crop_bars
         self.head = self.read_head(head)
         self.stages()  # each checks its own settings
 
@@ -172,15 +178,26 @@ class SaliencyModel(ImageModel):
         separation = Separation(*(getattr(self, each.name) for each in fields(Separation)))
         check_choice("drawing", self.drawing, DRAWINGS)
         drawing = DRAWINGS[self.drawing]
-        describe = Describe(self.regions, self.features, self.prior, drawing.least_side)
+        describe = Describe(
+            self.regions, self.features, self.prior, drawing.least_side, self.crop_bars
+        )
         return Stages(describe, separation, Score(self.refinement, self.head, drawing))
 
     def unused_settings(self) -> Iterator[Unused]:
         """Those that have no effect under the others."""
-        yield from self.stages().decompose.unused_settings()
+        separation = self.stages().decompose
+        yield from separation.unused_settings()
+        parts_use_no_graph = isinstance(self.prior, SemanticPrior | None) and isinstance(
+            self.refinement, MeanField | None
+        )
+        if parts_use_no_graph and not separation.needs():
+            condition = "unless a term, the prior or the refinement uses the graph"
+            yield Unused("regions.max_neighbours", condition, "set graph=laplacian")
         if self.prior is None:
             instead = "choose a prior, or pass one to predict"
-            yield Unused("prior_on_features prior_on_weights", "with no prior", instead)
+            yield Unused(
+                "prior_on_features prior_on_weights prior_margin", "with no prior", instead
+            )
 
     def forward(
         self, images: Images, features: Tensor | None = None, prior: Tensor | None = None

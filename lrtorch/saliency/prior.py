@@ -126,8 +126,12 @@ def _geodesic_distances(scene: Scene) -> Tensor:
     noise = torch.where(scene.touching > 0, scene.colour_gap, torch.inf).amin(-1)
     noise = noise.nan_to_num(posinf=0).mean(-1)[:, None, None]
     lengths = torch.where(linked, (scene.colour_gap - noise).relu(), torch.inf)
-    steps, neighbours = lengths.topk(min(_PATH_EDGES, count), largest=False)
     distances = lengths.masked_fill(identity, 0)
+    if scene.max_neighbours is None:
+        for via in range(count):  # Floyd-Warshall, over every edge
+            distances = distances.minimum(distances[:, :, via, None] + distances[:, via, None])
+        return distances
+    steps, neighbours = lengths.topk(min(_PATH_EDGES, count), largest=False)
     for _ in range(round(count**0.5)):  # Bellman-Ford, for paths as long as the image is wide
         through = take_rows(distances, neighbours).add_(steps[..., None])
         distances = distances.minimum(through.amin(2))

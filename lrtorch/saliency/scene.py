@@ -63,8 +63,9 @@ class Scene(Batched):
     @lazy
     def edges(self) -> Graph:
         """Regions that touch, with scaled distances as weights and infinity in unused slots."""
+        slots = self.area.shape[1] if self.max_neighbours is None else _TOUCHING
         # Adding one keeps an edge of length zero an edge.
-        near = Graph.from_dense(self.touching / (1 + self.scaled_gap), _TOUCHING)
+        near = Graph.from_dense(self.touching / (1 + self.scaled_gap), slots)
         return Graph(near.neighbours, (1 / near.weights - 1).clamp_min(0))
 
     def tree(self, levels: int = 4) -> Tensor:

@@ -8,3 +8,5 @@ head: null
 graph_on: colour
 tree_levels: 4
 drawing: guided
+prior_margin: 0.01
+crop_bars: true
