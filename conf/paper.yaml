@@ -1,17 +1,21 @@
 # What paper=true changes in each model, so that it runs the paper's whole method.
 smd: &saliency
+  crop_bars: false
   regions: paper
+  regions.max_neighbours: null
   features.colour: 1.0
   features.texture: 1.0
   prior: connectivity
   prior_on_features: 1.0
   prior_on_weights: 1.0
+  prior_margin: 0.0
   centred: false
   solver: paper
   solver.graph_first: true
   graph.method: cholesky
   sparse.weight: 0.35
   graph.weight: 1.1
+  drawing: flat
 # With the printed graph (graph_on: features) and these weights, L is zero. So SMD's graph stays.
 group_s1: &thesis
   <<: *saliency
@@ -37,7 +41,7 @@ bfmn:
 # This paper searches the powers of ten for its weights, and prints none.
 dnn_mr: &double_nuclear
   <<: *thesis
-  low_rank.rank: auto
+  low_rank.rank: qr
   tree_levels: 5
   solver.passes: 5
   solver.tol: 1.0e-5
@@ -46,13 +50,44 @@ dnn_mr: &double_nuclear
 dnn_emr:
   <<: *double_nuclear
   graph.diversity: 1.0
-rs12nipi: &infrared
+# The infrared models follow Table 2 of RS1/2NIPI. patches.relative_weight is its L.
+ipi: &patch_matrix
+  <<: &infrared
+    repair: false
+    patches.tile: null
+    patches.float64: true
+    solver: patches_paper
+    solver.data_dual: true
+    solver.tol: 1.0e-7
+    detector: paper
+    detector.share: 0.0
+    detector.deviations: 15.0
+  patches.step: 10
+  patches.relative_weight: 1.0
+  patches.relative_to: shorter
+  low_rank.method: svd
+nipps: *patch_matrix
+rewipi:
+  <<: *patch_matrix
+  low_rank.penalty.weight: 1.0
+  sparse.epsilon: 0.04
+ript:
+  <<: *infrared
+  patches.relative_weight: 0.005  # L = 0.5, times epsilon: a zero entry's reweighting is then one
+  patches.relative_to: tensor
+  low_rank.weight: 1.0
+  low_rank.term.method: svd
+  sparse.epsilon: 0.01
+  solver.stop_on_support: true
+rs12nipi: &half_threshold
+  <<: *infrared
+  patches.relative_weight: 1.0
   low_rank: softened_schatten12
   low_rank.method: svd
-  solver: patches_paper
-  solver.data_dual: true
-  detector: paper
-s12nipi: *infrared
+  solver.stop_on_support: true
+s12nipi:
+  <<: *half_threshold
+  patches.relative_weight: 10.0  # ours, since the table has no row for it
 pfe: &clustering
   affinity: pixels
   solver: flat_paper
@@ -74,4 +109,5 @@ pfe_ucm: &hierarchy
   hierarchy.texture: 0.0
   hierarchy.palette: 0.0
   hierarchy.size: 0.0
+  hierarchy.contact: 0.0
 regions: *hierarchy

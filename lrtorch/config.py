@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -165,12 +165,16 @@ def _load(name: str | None, choices: tuple[str, ...], folders: Folders) -> Confi
 _load_once = cache(_load)
 
 
-def paper_settings(model: str, chosen: Iterable[str]) -> Config:
-    """What paper=true sets, as `create_model` takes it, but for the groups that are `chosen`."""
+def paper_settings(model: str, chosen: Collection[str]) -> Config:
+    """What paper=true sets, as `create_model` takes it. The user's `chosen` keys win."""
     table = read_option("", "paper")
     if model not in table:
         raise InputError(f"{model} has no paper to follow; paper=true is for {', '.join(table)}")
-    return {key: value for key, value in table[model].items() if key.split(".")[0] not in chosen}
+    keys = sorted(table[model], key=lambda key: "." in key)  # an option, and then values within it
+    settings = {key: table[model][key] for key in keys if key.split(".")[0] not in chosen}
+    if "sparse" in chosen or "sparse.weight" in chosen:
+        settings.pop("patches.relative_weight", None)  # it would take that weight's place
+    return settings
 
 
 def plain(config: Any, resolve: bool = True) -> Config:

@@ -50,8 +50,7 @@ def create_model(
     check_option("model", name)
     check_flag("paper", paper)
     overrides = {k: plain(v) if isinstance(v, DictConfig) else v for k, v in overrides.items()}
-    replaced = [key for key, value in overrides.items() if not isinstance(value, dict)]
-    preset = paper_settings(name, replaced) if paper else {}
+    preset = paper_settings(name, dict(flatten(overrides))) if paper else {}
     choices, values = [f"model={name}"], list[tuple[str, Any]]()
     for key, value in (*preset.items(), *overrides.items()):
         if options(f"model/{key}") and (

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.linalg import inv, norm, svd
-from scipy.linalg import polar
+from scipy.linalg import polar, qr
 from scipy.optimize import brentq
 
 RHO, MU = 1.1, 0.1
@@ -105,6 +105,14 @@ def simplex_weights(costs, gamma):
     return np.maximum(x - brentq(lambda level: np.maximum(x - level, 0).sum() - 1, -2, 0), 0)
 
 
+def rank_by_qr(x, most):
+    """The rule of LMaFit, which section 4.1 of DNN-EMR cites."""
+    diagonal = np.abs(np.diag(qr(x, pivoting=True)[1]))[:most]
+    drops = diagonal[:-1] / diagonal[1:]
+    is_clear = (most - 1) * drops.max() / (drops.sum() - drops.max()) > 10
+    return drops.argmax() + 1 if is_clear else most
+
+
 def dnn_emr(x, qs, tree, rank, alpha, beta, gamma, inner=1):
     """Algorithm 1, with `inner` passes of its inner loop."""
     (m, n), mu, eye, tau = x.shape, MU, np.eye(rank), np.full(len(qs), 1 / len(qs))
@@ -142,6 +150,20 @@ def rs12nipi(d, lam, q, epsilon, beta=1.5):
         e = soft(d - a + dual / mu, lam / mu * w)
         dual, mu = dual + mu * (d - a - e), min(beta * mu, 1e7)
         w = q / (np.abs(e) ** (1 - q) + epsilon)
+        yield a, e
+
+
+def ipi(d, lam, free=None, beta=1.5):
+    """Table 2's IPI, on the schedule of Algorithm 1. With `free`, the ratio r, it is NIPPS."""
+    e, mu = np.zeros_like(d), 1.25 / norm(d, 2)
+    dual = d / max(norm(d, 2), np.abs(d).max() / lam)
+    while True:
+        u, sigma, vt = svd(d - e + dual / mu, full_matrices=False)
+        leads = sigma > (free or np.inf) * norm(sigma)
+        a = u * np.where(leads, sigma, soft(sigma, 1 / mu)) @ vt
+        e = soft(d - a + dual / mu, lam / mu)
+        e = np.maximum(e, 0) if free else e
+        dual, mu = dual + mu * (d - a - e), beta * mu
         yield a, e
 
 

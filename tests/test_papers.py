@@ -1,12 +1,15 @@
 """With paper=True, each model's own terms and solver follow the printed algorithm."""
 
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import printed
 import pytest
 import torch
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import object_photo, planted, sky, tensor
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
@@ -17,6 +20,8 @@ from lrtorch.config import read_option
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.patches import Patches
 from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.spectral import rank_by_qr
+from lrtorch.solvers import Admm
 
 DATA = sum(planted(1, 28, 36, 2, dtype=torch.float64))
 DATA += torch.tensor(np.random.default_rng(1).normal(size=DATA.shape))
@@ -75,6 +80,28 @@ def test_dnn_emr():
     assert_same_iterates(iterates(model), theirs, 30)
 
 
+@given(st.integers(0, 1000), st.integers(1, 12), st.sampled_from([1e-6, 1e-2, 0.1, 1.0]))
+def test_the_rank_agrees_with_scipys_pivoted_qr(seed, rank, noise):
+    clean = planted(3, 20, 30, rank, seed=seed, dtype=torch.float64)[0]
+    x = clean + noise * torch.tensor(np.random.default_rng(seed + 1).normal(size=clean.shape))
+    assert rank_by_qr(x, 10).tolist() == [printed.rank_by_qr(each.numpy(), 10) for each in x]
+
+
+def test_the_qr_finds_a_planted_rank_in_single_precision_and_survives_zeros():
+    x = torch.cat([planted(1, 28, 36, rank)[0] for rank in (1, 4, 9)] + [torch.zeros(1, 28, 36)])
+    assert rank_by_qr(x, 14).tolist() == [1, 4, 9, 14]
+
+
+def test_dnn_emr_takes_the_rank_that_the_qr_reveals():
+    x = planted(1, 28, 36, 3, dtype=torch.float64)[0] + 1e-2 * DATA
+    assert printed.rank_by_qr(x[0].numpy(), 14) == 3
+    model = lrtorch.create_model("dnn_emr", paper=True, graph={"diversity": 100.0})
+    weights = model.sparse.weight, model.graph.weight, model.graph.diversity
+    graphs = printed.twelve_graphs(x[0].numpy())
+    theirs = printed.dnn_emr(x[0].numpy(), graphs, WEIGHTED_TREE, 3, *weights, 5)
+    assert_same_iterates(iterates(model, x), theirs, 30)
+
+
 def test_the_ensemble_gives_the_mixture_that_it_learnt():
     model = lrtorch.create_model("dnn_emr", paper=True, graph={"weight": 0.1, "diversity": 100.0})
     parts = model.solver.solve(DATA, model.low_rank, model.sparse, model.graph)
@@ -99,19 +126,129 @@ def test_the_papers_prior_graph_and_tree_agree_with_plain_versions():
     lengths = (np.maximum(gap - noise, 0) + 1e-6) * (touching | (np.outer(border, border) > 0))
     span = np.exp(-(shortest_path(lengths) ** 2) / (2 * model.prior.bandwidth**2))
     expected = 1 - np.exp(-((span @ border) ** 2) / span.sum(1) / 2)
-    np.testing.assert_allclose(model.prior(scene, features).background[0], expected, atol=0.01)
+    np.testing.assert_allclose(model.prior(scene, features).background[0], expected, atol=1e-4)
 
     sizes = [len(level.unique()) for level in scene.tree(model.tree_levels)[0]]
     assert (len(sizes), sizes[0], sizes[-1]) == (5, 196, 1)
     assert sizes == sorted(sizes, reverse=True)
 
 
-def test_rs12nipi():
-    model, frame = lrtorch.create_model("rs12nipi", paper=True), tensor(sky())
+@pytest.fixture
+def solves(monkeypatch):
+    """The arguments of each of ADMM's solves, and its result."""
+    seen, solve = [], Admm.solve
+
+    def recording(self, data, *terms, **given):
+        parts = solve(self, data, *terms, **given)
+        seen.append({"data": data, "sparse": terms[1], "parts": parts} | given)
+        return parts
+
+    monkeypatch.setattr(Admm, "solve", recording)
+    return seen
+
+
+def test_the_graph_keeps_every_edge_and_the_weights_are_one_less_the_prior(solves):
+    model = lrtorch.create_model("group_s23", paper=True)
+    photo = tensor(object_photo()[0])[None] / 255
+    photo[..., :12, :] = photo[..., -12:, :] = 0  # bars, which the papers do not cut off
+    model.predict(photo)
+    description = model.stages().describe(resize(photo, (196, 196)))
+    assert description.box.tolist() == [[0, 1, 0, 1]]
+    assert lrtorch.create_model("group_s23").stages().describe(photo[..., :96]).box[0, 0] > 0.1
+    touching, border = description.scene.touching[0].numpy(), description.scene.border[0].numpy()
+    tied = touching + touching @ touching + np.outer(border, border) > 0
+    np.fill_diagonal(tied, False)
+    assert tied.sum(1).max() > 32
+    np.testing.assert_array_equal(solves[0]["graph"].dense()[0] > 0, tied)
+    torch.testing.assert_close(solves[0]["column_weights"][0], 1 - description.prior.foreground)
+
+
+def test_each_superpixel_is_painted_with_its_own_score():
+    model = lrtorch.create_model("smd", paper=True)
+    photo = resize(tensor(object_photo()[0])[None] / 255, (196, 196))
+    labels, soft = model.stages().describe(photo).scene.labels[0], model(photo)[0, 0]
+    assert soft.max() > 0.9
+    assert max(np.ptp(soft[labels == each].numpy()) for each in labels.unique()) < 1e-4
+
+
+def sky_patches():
+    frame = tensor(sky())
     patches = Patches.over(frame, (16, 16), (12, 12)).cut(frame - frame.min()).flatten(2)
-    patches = patches * model.patches.norm / torch.linalg.matrix_norm(patches, 2)
+    return patches * 0.5 / torch.linalg.matrix_norm(patches, 2)
+
+
+@pytest.mark.parametrize("name", ["rs12nipi", "ipi", "nipps"])
+def test_the_infrared_models(name):
+    model, patches = lrtorch.create_model(name, paper=True, sparse={"weight": 0.06}), sky_patches()
+    theirs = {
+        "rs12nipi": printed.rs12nipi(patches[0].numpy(), 0.06, 0.5, 0.01),
+        "ipi": printed.ipi(patches[0].numpy(), 0.06),
+        "nipps": printed.ipi(patches[0].numpy(), 0.06, free=0.03),
+    }
+    assert_same_iterates(iterates(model, patches), theirs[name], 25, 1e-8)
+
+
+def test_the_solve_stops_when_the_count_of_targets_first_repeats():
+    model = lrtorch.create_model("rs12nipi", paper=True)
+    patches = sum(planted(1, 40, 50, 2, dtype=torch.float64))
+    patches *= 0.5 / torch.linalg.matrix_norm(patches, 2)
     theirs = printed.rs12nipi(patches[0].numpy(), model.sparse.weight, 0.5, 0.01)
-    assert_same_iterates(iterates(model, patches), theirs, 25, 1e-8)
+    counts = [np.count_nonzero(e) for _, e in islice(theirs, 35)]
+    expected = next(at for at, (a, b) in enumerate(pairwise(counts), 2) if a == b > 0)
+    parts = model.solver.solve(patches, model.low_rank, model.sparse)
+    assert (int(parts.iterations), bool(parts.converged)) == (expected, True)
+    assert parts.residual > model.solver.tol
+
+    at_first = replace(model.solver, tol=0, max_iter=2)
+    assert not at_first.solve(sky_patches(), model.low_rank, model.sparse).sparse.any()
+    assert model.solver.solve(sky_patches(), model.low_rank, model.sparse).sparse.any()
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "step", "weight"),
+    [
+        ("rs12nipi", 50, 12, lambda m, n: max(m, n) ** -0.5),
+        ("ipi", 50, 10, lambda m, n: min(m, n) ** -0.5),
+        ("rewipi", 50, 10, lambda m, n: min(m, n) ** -0.5),
+        ("nipps", 50, 10, lambda m, n: min(m, n) ** -0.5),
+        ("ript", 30, 10, lambda m, n: 0.01 * 0.5 * min(m, 30) ** -0.5),
+    ],
+)
+def test_a_frame_is_one_matrix_whose_shape_sets_the_weight(name, size, step, weight, solves):
+    model = lrtorch.create_model(name, paper=True, solver={"tol": 0, "max_iter": 1})
+    shapes = (100, 470), (100, 400)
+    model.predict([tensor(sky(height=h, width=w)).float() for h, w in shapes])
+    assert sum(len(each["data"]) for each in solves) == 2
+    counts = [np.prod([-(-(side - size) // step) + 1 for side in shape]) for shape in shapes]
+    assert solves[0]["data"].shape[1:] == (counts[0], size**2)
+    found = [each["sparse"].weight for each in solves for _ in each["data"]]
+    assert found == pytest.approx([weight(count, size**2) for count in counts])
+
+
+def test_the_weight_of_rs12nipi_falls_once_the_patches_outnumber_their_pixels(solves):
+    model = lrtorch.create_model("rs12nipi", paper=True, patches={"size": 12}, solver={"tol": 0.5})
+    model.predict(tensor(sky(height=12 * 15, width=12 * 20)))
+    assert solves[0]["sparse"].weight == pytest.approx(300**-0.5)
+
+
+def test_a_weight_of_the_users_own_wins_over_the_tables(solves, cli):
+    settings = {"sparse": {"weight": 0.03}, "solver": {"tol": 0.5}}
+    lrtorch.create_model("rs12nipi", paper=True, **settings).predict(tensor(sky()))
+    assert solves[0]["sparse"].weight == 0.03
+    for words, expected in (([], 1), (["model.sparse.weight=0.03"], None)):
+        config = yaml.safe_load(cli("model=rs12nipi", "paper=true", *words, "--cfg", "job")[1])
+        assert config["model"]["patches"]["relative_weight"] == expected
+    with pytest.warns(UserWarning, match="sparse.weight has no effect"):
+        lrtorch.create_model("ipi", patches={"relative_weight": 1.0}, sparse={"weight": 0.03})
+
+
+def test_no_defect_is_repaired_and_the_threshold_is_the_printed_one():
+    frame = sky()
+    frame[70, 100] = 200
+    result = lrtorch.create_model("rs12nipi", paper=True).predict(tensor(frame))
+    level = max(0.02, result.map.mean() + 15 * result.map.std())
+    assert torch.equal(result.mask, result.map > level)
+    assert result.mask[0, 70, 100] and result.mask[0, 30, 50]
 
 
 @pytest.mark.parametrize(("p", "weighted"), [(1, True), (0.8, True), (0.8, False)])

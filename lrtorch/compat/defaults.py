@@ -64,6 +64,31 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
             "lrtorch.segmentation.Hierarchy",
         )
     },
+    # Under paper=true.
+    *(
+        {
+            "regions.max_neighbours": (most, None),
+            "drawing": (drawing, "flat"),
+            "prior_margin": (0.01, 0.0),
+            "crop_bars": (True, False),
+        }
+        for most, drawing in ((32, "full_size"), (24, "guided"))
+    ),
+    {"low_rank.rank": ("auto", "qr"), "crop_bars": (True, False)},
+    {
+        "repair": (True, False),
+        "patches.tile": (448, None),
+        "patches.float64": (False, True),
+        "solver.tol": (2e-3, 1e-7),
+        "solver.stop_on_support": (False, True),
+        "detector.share": (0.3, 0.0),
+        "detector.deviations": (10.0, 15.0),
+    },
+    *(
+        {"patches.relative_weight": (None, x), "patches.float64": (False, True)}
+        for x in (1.0, 10.0)
+    ),
+    {"hierarchy.contact": (0.1, 0.0), "hierarchy.size": (0.0, 0.0)},
 )
 
 

@@ -1,4 +1,4 @@
-# The paper's adaptive threshold alone. It finds something in most frames.
+# The paper's adaptive threshold, at least a share of the peak. It finds something in most frames.
 _target_: lrtorch.infrared.Detector
 outline: threshold
 share: 0.3

@@ -1,4 +1,4 @@
-# RS1/2NIPI's own schedule.
+# RS1/2NIPI's own schedule, with a looser tolerance than paper=true gives it.
 _target_: lrtorch.solvers.Admm
 mu: 2.5
 growth: 1.5

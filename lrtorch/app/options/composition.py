@@ -110,7 +110,8 @@ def _composed(call: Call, job: Config) -> tuple[Config, dict[str, Unsaved]]:
     check_flag("paper", paper)
     if paper and saved_model:
         raise InputError("paper=true needs model=NAME, not a saved model")
-    for key, value in paper_settings(name, ()).items() if paper else ():
+    chosen = [key.removeprefix("model.") for key in last if key.startswith("model.")]
+    for key, value in paper_settings(name, chosen).items() if paper else ():
         _apply(call, config, f"model.{key}", value, adding=True)
     for key, value in settings:
         composed = _chooses(call, key, value) and not key.startswith("model.")
