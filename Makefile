@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test quick test-lowest lint docs bench heads
+.PHONY: demo test quick test-lowest lint docs bench heads pins
 
 demo: .venv/installed
 	$(BIN)/lrtorch model=salient_objects output=lrtorch-demo/saliency overwrite=true
@@ -51,6 +51,10 @@ heads: .venv/installed-dev
 	$(BIN)/python -m recipes.small_targets
 	$(BIN)/python -m recipes.photographs
 	$(BIN)/python -m recipes.regions
+
+# Rewrites the pinned configs and results that have moved. It needs LRTORCH_DATA.
+pins: .venv/installed-dev
+	PYTHONPATH=tests $(BIN)/python -m pinned.rewrite
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,48 @@
+_target_: lrtorch.infrared.InfraredModel
+dark: false
+detector:
+  _target_: lrtorch.infrared.Detector
+  candidates: 12
+  deviations: 5.0
+  distinct: 0.0
+  floor: 0.02
+  min_score: 3.15
+  noise: 0.0
+  outline: threshold
+  share: 0.2
+filter: tophat
+head: null
+low_rank:
+  _target_: lrtorch.penalties.Schatten
+  method: subspace
+  p: 0.5
+  rank: 16
+  softened: true
+  weight: 1.0
+min_probability: 0.5
+patches:
+  _target_: lrtorch.infrared.PatchImage
+  edges: 0.0
+  float64: false
+  norm: 0.5
+  relative_to: longer
+  relative_weight: null
+  size: 50
+  step: 12
+  tile: 448
+repair: true
+solver:
+  _target_: lrtorch.solvers.Admm
+  compile: false
+  data_dual: false
+  graph_first: false
+  growth: 1.5
+  max_iter: 40
+  mu: 100.0
+  passes: 1
+  stop_on_support: false
+  tol: 0.01
+sparse:
+  _target_: lrtorch.penalties.L1
+  nonnegative: false
+  weight: 0.2
