@@ -269,6 +269,14 @@ def test_a_sweeps_folder_resumes(home, cli):
         assert old.items() <= new.items()
 
 
+@each_release
+@pytest.mark.parametrize("word", ["dataset=coco", "model.crop_bars=false", "model.drawing=flat"])
+def test_a_newer_key_cannot_mix_other_results_into_a_folder(word, home, cli):
+    shutil.copytree(home / "bfmn", ".", dirs_exist_ok=True)
+    status, printed = cli(word, "input=in", "truth=truth", "output=out", "resume=true")
+    assert (status, f"differs in {word.partition('=')[0]};" in printed) == (2, True), printed
+
+
 def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):
     shutil.copytree(HOMES[0] / "bfmn", ".", dirs_exist_ok=True)
     config = yaml.safe_load(Path("out/config.yaml").read_text())

@@ -100,7 +100,7 @@ def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> lis
     )
     release = manifest.get("lrtorch")
     return sorted(
-        k for k in changed if (release, k, str(then[k]), str(now.get(k))) not in EQUIVALENT
+        k for k in changed if (release, k, str(then.get(k)), str(now.get(k))) not in EQUIVALENT
     )
 
 
