@@ -9,11 +9,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 from skimage.segmentation import felzenszwalb
 
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show, split_photographs, with_cache
 from benchmarks.timing import now, seconds
+from lrtorch.app.execution.inspection import _Recording
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
@@ -33,6 +35,7 @@ _PAPERS = {
 # Each hierarchy, and the level at which it does best on the training images with no embedding.
 _HIERARCHIES = {"regions": 0.44, "regions features=dino": 0.51, "pfe_ucm": 0.48, "pfe_dino": 0.47}
 _INFRARED = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
+_INFRARED_PAPERS = ("rs12nipi", "s12nipi", "rewipi", "ript", "nipps", "ipi")
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
@@ -93,14 +96,47 @@ def papers(count: int | None, device: str) -> None:
         rows.append(_saliency_row(spec, measured) | _times(spec, device, images[:16]))
     show(f"Saliency under paper=true, on {len(images)} images", rows)
 
-    frames, truths = load("sirst", count)
-    metrics = InfraredMetrics()
-    model = _create("rs12nipi", device, paper=True)
-    for frame, truth in zip(frames, truths, strict=True):
-        result = model.predict(frame)
-        metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
-    row = _pick(metrics, _INFRARED) | _times("rs12nipi", device, frames[:8])
-    show(f"rs12nipi under paper=true, on {len(frames)} frames", [row])
+    # Every fifth frame, which leaves out those on which the threshold's c was chosen.
+    frames, truths = (each[2::5][:count] for each in load("sirst"))
+    rows = []
+    for name, paper in product(_INFRARED_PAPERS, (True, False)):
+        model = _create(name, device, paper)
+        metrics = InfraredMetrics()
+        taken = 0.0
+        for frame, truth in zip(frames, truths, strict=True):
+            began = now()
+            result = model.predict(frame)
+            taken += now() - began
+            metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
+        scores = _pick(metrics, _INFRARED)
+        rows.append({"model": name, "paper": str(paper), **scores, "s": taken / len(frames)})
+    show(f"Infrared with and without paper=true, on {len(frames)} frames", rows)
+
+
+def early_stop(count: int | None, device: str) -> None:
+    """What bfmn's few iterations cost and gain, with all else as in its default."""
+    images, truths = load("ecssd", count)
+    schedules: dict[str, dict[str, Any]] = {
+        "the default": {},
+        "the same, to 1e-4": {"solver.tol": 1e-4},
+        "the paper's, to 1e-3": {"solver": "paper", "solver.tol": 1e-3},
+    }
+    rows = []
+    sparse = {}
+    for name, settings in schedules.items():
+        model = _create("bfmn", device, **settings)
+        measured = []
+        for some, true in zip(in_batches(images), in_batches(truths), strict=True):
+            measured += _measure(model.predict(some), true)
+        taken = seconds(partial(model.predict, images[:64]), 3) / len(images[:64])
+        model.solver = recording = _Recording(**vars(model.solver))
+        iterations = model.predict(images).iterations.float().mean()
+        sparse[name] = torch.cat([parts.sparse for parts in recording.solves])
+        apart = torch.linalg.matrix_norm(sparse[name] - sparse["the default"])
+        gap = (apart / torch.linalg.matrix_norm(sparse[name])).nanmedian()
+        more = {"iterations": float(iterations), "the default's S is off by": float(gap)}
+        rows.append(_saliency_row(name, measured) | more | {"ms": 1e3 * taken})
+    show(f"bfmn by its schedule, on {len(images)} images", rows)
 
 
 def papers_pfe(count: int | None, device: str, names: tuple[str, ...] = ("pfe", "pfe_ucm")) -> None:
@@ -254,7 +290,7 @@ def segmentation(count: int | None, device: str, models: str = "") -> None:
 
 
 if __name__ == "__main__":
-    parts = heads, saliency, papers, papers_pfe, infrared, segmentation, contours
+    parts = heads, saliency, papers, early_stop, papers_pfe, infrared, segmentation, contours
     tables = {part.__name__: part for part in parts}
     args = arguments(only=",".join(tables), count=None, device="cpu")
     for wanted in args.only.split(","):
