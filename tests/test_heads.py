@@ -154,4 +154,5 @@ def test_a_wrong_file_is_refused_by_name(spoil, message, tmp_path):
 @pytest.mark.parametrize("path", sorted(BUILT_IN.iterdir()), ids=lambda path: path.stem)
 def test_a_built_in_head_is_small_and_whole(path):
     assert path.stat().st_size < 400_000
-    assert load_head("builtin", path.stem).task == read_file(path)[0]["task"]
+    task, dash, release = path.stem.partition("-")
+    assert load_head(f"builtin{dash}{release}", task).task == read_file(path)[0]["task"]
