@@ -96,7 +96,7 @@ pfe: &clustering
   solver.max_iter: 20
   solver.l1_steps: 40
   solver.cg_steps: 30
-pfe_ucm: &hierarchy
+regions: &hierarchy
   <<: *clustering
   solver.cg_steps: 6  # under this lower penalty, more change nothing
   start: spectral
@@ -110,4 +110,6 @@ pfe_ucm: &hierarchy
   hierarchy.palette: 0.0
   hierarchy.size: 0.0
   hierarchy.contact: 0.0
-regions: *hierarchy
+pfe_ucm:
+  <<: *hierarchy
+  level: 0.6  # ours: the paper scores the set's best level, and prints none

@@ -88,6 +88,7 @@ RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (
         {"patches.relative_weight": (None, x), "patches.float64": (False, True)}
         for x in (1.0, 10.0)
     ),
+    {"level": (0.5, 0.6), "hierarchy.contact": (0.1, 0.0)},
     {"hierarchy.contact": (0.1, 0.0), "hierarchy.size": (0.0, 0.0)},
 )
 

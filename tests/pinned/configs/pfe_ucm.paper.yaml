@@ -20,7 +20,7 @@ hierarchy:
   palette: 0.0
   size: 0.0
   texture: 0.0
-level: 0.5
+level: 0.6
 normalized: false
 regions:
   _target_: lrtorch.segmentation.Oversegmentation
