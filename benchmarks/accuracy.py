@@ -36,7 +36,6 @@ _PAPERS = {
 _HIERARCHIES = {"regions": 0.44, "regions features=dino": 0.51, "pfe_ucm": 0.48, "pfe_dino": 0.47}
 _INFRARED = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
 _INFRARED_PAPERS = ("rs12nipi", "s12nipi", "rewipi", "ript", "nipps", "ipi")
-_PFE_PAPERS = ("pfe", "regions", "pfe_ucm")
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
@@ -140,11 +139,11 @@ def early_stop(count: int | None, device: str) -> None:
     show(f"bfmn by its schedule, on {len(images)} images", rows)
 
 
-def papers_pfe(count: int | None, device: str, names: tuple[str, ...] = _PFE_PAPERS) -> None:
-    """On a fifth of the images, since the paper's graph of pixels is slow."""
+def papers_pfe(count: int | None, device: str) -> None:
+    """On 20 images, since the paper's graph of pixels is slow. The docs' table is count=100."""
     images, truths = load("bsds", count or 20)
     rows = []
-    for name, paper in product(names, (True, False)):
+    for name, paper in product(("pfe", "regions", "pfe_ucm"), (True, False)):
         model = _create(name, device, paper)
         metrics = SegmentationMetrics()
         taken = 0.0
