@@ -24,6 +24,7 @@ from lrtorch.ops.segments import (
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
+LEAST_SHARE = 0.05
 _MOST_SHARE = 0.7  # in the first rounds
 _MANY = 600  # the share is the number of regions left over this
 
@@ -66,7 +67,7 @@ def merge(
     edges: Tensor,
     nodes: Tensor,
     cost: Cost,
-    least_share: float = 0.05,
+    least_share: float = LEAST_SHARE,
 ) -> Merges:
     """Join the cheapest neighbours until none are left.
 

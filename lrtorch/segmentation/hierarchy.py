@@ -10,7 +10,7 @@ from torch import Tensor
 from lrtorch.errors import check_number
 from lrtorch.imaging.superpixels import pool
 from lrtorch.ops.segments import take, take_rows
-from lrtorch.segmentation.agglomeration import Cost, Merges, merge
+from lrtorch.segmentation.agglomeration import LEAST_SHARE, Cost, Merges, merge
 from lrtorch.segmentation.boundaries import GROUPS, Borders
 from lrtorch.segmentation.cuts import CONTOUR_POWER
 from lrtorch.segmentation.regions import SLOTS, Regions
@@ -83,7 +83,8 @@ class Hierarchy:
         """
         edges = Edges.of(regions)
         strength = self._strength(edges, borders, embedding, _COLOUR_SHARE)
-        return self._within_unit(self._merged(regions, bins, edges, strength), regions)
+        merges = self._merged(regions, bins, edges, strength, LEAST_SHARE)
+        return self._within_unit(merges, regions)
 
     def _strength(
         self, edges: Edges, borders: Borders, embedding: Tensor, colour_share: float
@@ -95,14 +96,14 @@ class Hierarchy:
         return border + self.embedding * jumps
 
     def _merged(
-        self, regions: Regions, bins: Tensor, edges: Edges, strength: Tensor, **rounds: float
+        self, regions: Regions, bins: Tensor, edges: Edges, strength: Tensor, least_share: float
     ) -> Merges:
         unit = _USUAL_AREA * regions.labels[0].numel()
         cues = self._cues(regions, bins)
         nodes = torch.cat([torch.ones_like(regions.area[:, None]), *cues], 1)
         nodes *= regions.area[:, None] / unit
         sums = torch.stack([edges.length, edges.length * strength], 1) / unit**0.5
-        return merge(edges.first, edges.second, sums, nodes, self._cost(cues), **rounds)
+        return merge(edges.first, edges.second, sums, nodes, self._cost(cues), least_share)
 
     def _within_unit(self, merges: Merges, regions: Regions) -> Merges:
         """With its costs turned into levels in [0, 1]."""
