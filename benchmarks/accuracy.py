@@ -84,6 +84,18 @@ def saliency(count: int | None, device: str) -> None:
     show(f"Saliency on {len(images)} images", rows)
 
 
+def _infrared_scores(model: Any, frames: list[Any], truths: list[Any]) -> tuple[Row, float]:
+    """The model's measures over the frames, and the seconds that it took."""
+    metrics = InfraredMetrics()
+    taken = 0.0
+    for frame, truth in zip(frames, truths, strict=True):
+        began = now()
+        result = model.predict(frame)
+        taken += now() - began
+        metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
+    return _pick(metrics, _INFRARED), taken
+
+
 def papers(count: int | None, device: str) -> None:
     """Each paper's model under paper=true, and its time beside the default's."""
     images, truths = load("ecssd", count)
@@ -100,15 +112,7 @@ def papers(count: int | None, device: str) -> None:
     frames, truths = (each[2::5][:count] for each in load("sirst"))
     rows = []
     for name, paper in product(_INFRARED_PAPERS, (True, False)):
-        model = _create(name, device, paper)
-        metrics = InfraredMetrics()
-        taken = 0.0
-        for frame, truth in zip(frames, truths, strict=True):
-            began = now()
-            result = model.predict(frame)
-            taken += now() - began
-            metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
-        scores = _pick(metrics, _INFRARED)
+        scores, taken = _infrared_scores(_create(name, device, paper), frames, truths)
         rows.append({"model": name, "paper": str(paper), **scores, "s": taken / len(frames)})
     show(f"Infrared with and without paper=true, on {len(frames)} frames", rows)
 
@@ -206,12 +210,10 @@ def infrared(count: int | None, device: str) -> None:
     )
     rows = []
     for spec in [*specs, *(f"{name} detector=threshold" for name in rivals)]:
-        model, metrics = _create(spec, device), InfraredMetrics()
-        for frame, truth in zip(frames, truths, strict=True):
-            result = model.predict(frame)
-            metrics.update(result.mask, truth, as_bytes(result.map), frame.float().mean(0))
+        model = _create(spec, device)
+        scores, _ = _infrared_scores(model, frames, truths)
         false = np.mean([len(model.predict(frame).detections.score) for frame in empty])
-        rows.append({"model": spec, **_pick(metrics, _INFRARED), "fa in empty frames": false})
+        rows.append({"model": spec, **scores, "fa in empty frames": false})
     show(f"Infrared on {len(frames)} frames, and {len(empty)} with no target", rows)
 
 
