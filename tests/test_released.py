@@ -14,6 +14,7 @@ import yaml
 from released.make import (
     CLIP_MODELS,
     FEW_PIXELS,
+    FLOAT64_MAPS,
     HEADED,
     PAPER_RUNS,
     RUNS,
@@ -29,8 +30,10 @@ from samples import ROOT, iou, picture, planted, rows, tensor
 import lrtorch
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import compose, flatten, read_option
+from lrtorch.io.tensors import as_bytes
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
+from lrtorch.segmentation import SegmentationModel
 
 HOMES = [ROOT / "tests/released" / name for name in ("0.1.0", "0.2.0", "0cec349", "b502250")]
 each_release = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
@@ -54,6 +57,30 @@ def expected(home):
     return {name: x.float() for name, x in load_file(home / "maps.safetensors").items()}
 
 
+@pytest.fixture
+def segment_in_float64(monkeypatch):
+    """In float32, a segmentation's map holds closely on one processor alone."""
+    predict = SegmentationModel.predict
+
+    def doubled(images):
+        if isinstance(images, list):
+            return [doubled(each) for each in images]
+        return images.double() / (255 if images.dtype == torch.uint8 else 1)
+
+    def in_float64(model, images, *rest, **named):
+        return predict(model.double(), doubled(images), *rest, **named)
+
+    monkeypatch.setattr(SegmentationModel, "predict", in_float64)
+
+
+def reference(stored, name, home):
+    """The release's map in float64 if it has one, or else `stored`. It is in the same form."""
+    exact = load_file(home / FLOAT64_MAPS).get(name) if home in HOMES[2:] else None
+    if exact is None:
+        return stored
+    return exact if torch.is_tensor(stored) else as_bytes(exact)
+
+
 def assert_same(found, expected):
     """Up to half precision or one grey level, over the map's own mass: a target is a few pixels."""
     found, expected = np.asarray(found, float), np.asarray(expected, float)
@@ -63,7 +90,7 @@ def assert_same(found, expected):
 
 def assert_as_released(found, expected, name, home):
     if (home.name, name) not in REPLACED | MENDED:
-        return assert_same(found, expected)
+        return assert_same(found, reference(expected, name, home))
     white = expected.max() if torch.is_tensor(expected) else 255
     found, expected = found / white, expected / white
     if name == "pfe_ucm":  # merging takes fewer rounds now, which moves the heights within noise
@@ -114,6 +141,7 @@ def test_config_keys_and_values_hold(choice, released):
 
 
 @each_release
+@pytest.mark.usefixtures("segment_in_float64")
 def test_pickled_models_give_their_maps(home):
     maps = expected(home)
     for name, model in pickle.loads((home / "models.pickle").read_bytes()).items():
@@ -145,17 +173,18 @@ def with_zero_weights(model):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"),
-    [("0cec349", "small_targets"), ("0cec349", "foreground"), *(("b502250", x) for x in HEADED)],
+    ("home", "name"),
+    [(HOMES[2], "small_targets"), (HOMES[2], "foreground"), *((HOMES[3], x) for x in HEADED)],
+    ids=lambda value: Path(value).name,
 )
-def test_a_state_dict_loads_within_a_parent_and_gives_its_map(release, name):
-    home = ROOT / "tests/released" / release
+@pytest.mark.usefixtures("segment_in_float64")
+def test_a_state_dict_loads_within_a_parent_and_gives_its_map(home, name):
     model = with_zero_weights(lrtorch.create_model(name))
     weights = load_file(home / f"{name}.state_dict.safetensors")
     parent = torch.nn.ModuleDict({"teacher": model})
     parent.load_state_dict({f"teacher.{key}": x for key, x in weights.items()})
     stored = load_file(home / "state_dict_maps.safetensors")[name]
-    assert_same(model.predict(given(model.task)).map, stored)
+    assert_same(model.predict(given(model.task)).map, reference(stored, name, home))
 
 
 def test_a_state_dict_gives_its_map_under_the_settings_of_its_release():
@@ -223,6 +252,7 @@ def test_a_clips_output_folder_resumes_and_keeps_its_results(name, how, home, cl
 @each_release
 @each_way
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.usefixtures("segment_in_float64")
 def test_an_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
     shutil.copytree(home / name, ".", dirs_exist_ok=True)
     kept, (before,) = Path("out/maps/a.png").stat(), rows("out/results.csv")
@@ -239,13 +269,14 @@ def test_an_output_folder_resumes_and_keeps_its_results(name, how, home, cli):
 
 @since_heads
 @pytest.mark.parametrize("name", ["salient_objects", "small_targets", *PAPER_RUNS])
+@pytest.mark.usefixtures("segment_in_float64")
 def test_runs_with_a_built_in_head_or_under_paper_repeat_their_maps(name, home, cli):
     shutil.unpack_archive(home / "more_runs.zip", ".")
     paper = name in PAPER_RUNS
     run = Path(f"{name}_paper" if paper else name)
     words = [f"model={name}", f"paper={paper}", *[FEW_PIXELS] * (name == "pfe_ucm")]
     shutil.copy(run / "out/config.yaml", "saved.yaml")
-    stored = picture(run / "out/maps/a.png")
+    stored = reference(picture(run / "out/maps/a.png"), run.name, home)
     for new in "bc":  # the second time, it is this release that has stamped the folder
         shutil.copy(run / "in/a.png", run / f"in/{new}.png")
         status, printed = cli(

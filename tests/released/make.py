@@ -37,6 +37,7 @@ RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
 HEADED = ["salient_objects", "small_targets", "regions", "foreground"]
 PAPER_RUNS = ["bfmn", "dnn_emr", "group_s23", "rs12nipi", "pfe_ucm"]
 FEW_PIXELS = "model.regions.count=96"
+FLOAT64_MAPS = "float64_maps.safetensors"
 
 
 def sample(task):
@@ -176,7 +177,19 @@ def record_more_runs(home):
     shutil.make_archive(home / "more_runs", "zip", "more")
 
 
+def record_segmentation(home):
+    """In float64, since in float32 another processor moves these maps by up to 5%."""
+    names = {"pfe", "pfe_ucm", "regions"} & set(options("model"))
+    models = {name: lrtorch.create_model(name) for name in names}
+    key, count = FEW_PIXELS.removeprefix("model.").split("=")
+    models["pfe_ucm_paper"] = lrtorch.create_model("pfe_ucm", paper=True, **{key: int(count)})
+    image = given("segmentation").double() / 255
+    maps = {name: model.double().predict(image).map for name, model in models.items()}
+    save_file({k: v.float().contiguous() for k, v in maps.items()}, home / FLOAT64_MAPS)
+
+
 def record(home):
+    record_segmentation(home)
     record_state_dicts(home)
     record_more_runs(home)
     write_json(home / "interface.json", interface())
