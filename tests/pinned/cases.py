@@ -193,6 +193,8 @@ def decompose_results(settings, dtype):
         if dtype == torch.float64:  # in float32, rounding can move either by one
             own |= {"iterations": parts.iterations, "rank": parts.rank}
         found |= {f"{at}.{name}": x for name, x in own.items()}
+    if dtype == torch.float32 and settings == METHODS["gradient_noise"]:
+        del found["2.sparse"]  # the picture has an entry at the threshold, which rounding decides
     return found
 
 
