@@ -70,9 +70,7 @@ def test_dinos_head_serves_only_the_features_that_it_learnt_from(data, tiny_dino
 
 @pytest.mark.parametrize("labels", [["labels=truth"], []], ids=["labels", "its own masks"])
 def test_a_fit_goes_on_from_the_built_in_head(labels, cli, photos, monkeypatch):
-    monkeypatch.setattr(
-        SaliencyTask, "schedule", SaliencyTask.schedule._replace(steps=200, batch=2)
-    )
+    monkeypatch.setattr(SaliencyTask, "schedule", SaliencyTask.schedule._replace(batch=2))
     for seed in range(5):  # the user wants the upper half alone
         mask = object_photo(seed)[1]
         mask[48:] = False
