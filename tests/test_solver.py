@@ -14,7 +14,7 @@ from lrtorch.ops import device_reads
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import L1, L23, FactoredSchatten, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm, compiling, loop
-from lrtorch.solvers.splitting import Splitting
+from lrtorch.solvers.admm import Splitting
 
 
 def test_bfmn_recovers_a_planted_matrix_from_a_cold_start():

@@ -52,6 +52,7 @@ _HOMES = {
     "penalties.schatten": "penalties.spectral penalties.factored",
     "solvers.flat": "solvers.flat_embedding",
     "solvers.outliers": "solvers.factors",
+    "solvers.splitting": "solvers.admm",
 }
 
 

@@ -16,10 +16,9 @@ from lrtorch.ops.spectral import at_unit_norm
 from lrtorch.penalties import FactoredSchatten, Penalty, Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Admm, Decomposition, GradientSolver
-from lrtorch.solvers.admm import FIRST_MU, GROWTH, prepared
+from lrtorch.solvers.admm import FIRST_MU, GROWTH, Splitting, prepared
 from lrtorch.solvers.balancing import balanced, split
 from lrtorch.solvers.gradient import with_share
-from lrtorch.solvers.splitting import Splitting
 
 
 class UnrolledGradient(nn.Module):

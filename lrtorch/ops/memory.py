@@ -27,3 +27,8 @@ def huge_pages_like(like: Tensor) -> Tensor | None:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b of (B, n, c) and (B, c, k), in huge pages."""
     return torch.bmm(a, b, out=huge_pages_like(a.new_empty(()).expand(*a.shape[:2], b.shape[2])))
+
+
+def difference(a: Tensor, b: Tensor) -> Tensor:
+    """a - b, in huge pages. It has the shape of a."""
+    return torch.sub(a, b, out=huge_pages_like(a))

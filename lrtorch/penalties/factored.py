@@ -1,4 +1,20 @@
-"""Low-rank terms on the two factors of L = U V^T, which spare the SVD of the whole matrix."""
+"""Low-rank terms on the two factors of L = U V^T, which spare the SVD of the whole matrix.
+
+This is the step for L of `solvers/admm.py`, which hands it  target = X - S + Y1/mu.  BFMN's
+Algorithm 1 has the term (2 |U|_* + |V|_F^2) / 3, puts the nuclear norm on T, a copy of U, and takes
+
+    A  = L + Y2/mu
+    U  = (A V + T + Y3/mu) (V^T V + I)^-1        (15), whose M means T
+    T  = SVT(U - Y3/mu, 2/(3 mu))                (25)
+    Y3 = Y3 + mu (T - U)
+    V  = A^T U (U^T U + 2/(3 mu) I)^-1           (17)
+    L  = (U V^T - Y2/mu + target) / 2            (19)
+    Y2 = Y2 + mu (L - U V^T)
+
+The paper takes T, Y2 and Y3 after S, which reads none of them. In the other papers L is U V^T
+itself, so A is the target and there is no Y2. A factor with a nuclear norm is updated as U is here,
+and one with a Frobenius norm as V is.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,6 +53,12 @@ class FactoredSchatten(RankBounded, Term):
         method: "svd", "gram" or "matmul", for the nuclear norms of the factors.
         split_product: keep L as a variable of its own, tied to U V^T, as BFMN does.
         zero_copies: start the factors' copies at zero, as the papers do, and not at the factors.
+
+    References:
+        Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+        Minimization of Bilinear Factor Matrix Norm, Algorithm 1.
+        Liu, Zhou, Liu, Sun, Li and Fang, Saliency detection via double nuclear norm maximization
+        and ensemble manifold regularization, Algorithm 1.
     """
 
     p: float
@@ -106,10 +128,14 @@ class SquaredFrobenius(Penalty):
 
 
 class _Factor(NamedTuple):
-    value: Tensor
-    copy: Tensor | None = None
-    dual: Tensor | None = None
+    value: Tensor  # U or V
+    copy: Tensor | None = None  # T
+    dual: Tensor | None = None  # Y3
     of_copy: Any = None  # the state of the copy's own block
+
+    def holding(self, old: "_Factor") -> "_Factor":
+        """With the multiplier as it was."""
+        return _Factor(self.value, self.copy, old.dual, self.of_copy)
 
 
 def _least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
@@ -126,28 +152,36 @@ def _least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
 
 @dataclass(frozen=True)
 class _Ridge:
+    """The update of a factor with a Frobenius norm."""
+
     weight: float | Tensor
 
     def update(
         self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
     ) -> tuple[_Factor, tuple[Tensor, ...]]:
-        """V = A U (U^T U + 2 weight step I)^-1."""
+        # V = A^T U (U^T U + 2 weight/mu I)^-1
         return _Factor(_least_squares(fitted @ other, other, 2 * self.weight * step)), ()
 
 
 @dataclass(frozen=True)
 class _Copied:
+    """The update of a factor with a nuclear norm, which acts on its copy."""
+
     copy: Block[Any]
 
     def update(
         self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
     ) -> tuple[_Factor, tuple[Tensor, ...]]:
-        """U = (A V + T + Y step) (V^T V + I)^-1;  T = prox(U - Y step);  Y += (T - U) / step."""
         assert state.copy is not None and state.dual is not None
+        # U = (A V + T + Y3/mu) (V^T V + I)^-1
         rhs = torch.addcmul(state.copy, state.dual, step).baddbmm_(fitted, other)
         factor = _least_squares(rhs, other, 1.0)
+
+        # T = SVT(U - Y3/mu, weight/mu)
         target = torch.addcmul(factor, state.dual, step, value=-1)
         copy = self.copy.step(state.of_copy, target, step, problem)
+
+        # Y3 = Y3 + mu (T - U)
         apart = copy.value - factor
         dual = torch.addcdiv(state.dual, apart, step)
         return _Factor(factor, copy.value, dual, copy.state), (matrix_norm(apart.detach()),)
@@ -156,8 +190,8 @@ class _Copied:
 class _Factors(NamedTuple):
     left: _Factor
     right: _Factor
-    product: Tensor | None  # L and its multiplier, when it is split from U V^T
-    dual: Tensor | None
+    product: Tensor | None  # L, when it is split from U V^T
+    dual: Tensor | None  # Y2
 
 
 @dataclass(frozen=True)
@@ -169,27 +203,31 @@ class _Factored:
     def step(
         self, state: _Factors | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[_Factors]:
-        """U and then V are fitted to A = target, and L = U V^T. With the product split off:
-
-        A = L + Y step;  L = (U V^T - Y step + target) / 2;  Y += (L - U V^T) / step
-        """
+        """The equations at the top of this file."""
         old = state or self._start(problem)
         split = old.product
         dual = old.dual
+
+        # A = L + Y2/mu
         fitted = target if split is None or dual is None else torch.addcmul(split, dual, step)
-        left, gaps = self.left.update(old.left, fitted, old.right.value, step, problem)
-        right, more = self.right.update(old.right, fitted.mH, left.value, step, problem)
-        low_rank = left.value @ right.value.mH
-        gaps = gaps + more
+
+        # U with T and Y3, and then V
+        left, left_gaps = self.left.update(old.left, fitted, old.right.value, step, problem)
+        right, right_gaps = self.right.update(old.right, fitted.mH, left.value, step, problem)
+        gaps = left_gaps + right_gaps
+        low_rank = product = left.value @ right.value.mH
+
         if dual is not None:
-            split = torch.addcmul(low_rank, dual, step, value=-1).lerp_(target, 0.5)
-            low_rank, apart = split, split - low_rank
+            # L = (U V^T - Y2/mu + target) / 2
+            low_rank = split = torch.addcmul(product, dual, step, value=-1).lerp_(target, 0.5)
+
+            # Y2 = Y2 + mu (L - U V^T)
+            apart = low_rank - product
             dual = torch.addcdiv(dual, apart, step)
             gaps = (*gaps, matrix_norm(apart.detach()))
-        held = left._replace(dual=old.left.dual), right._replace(dual=old.right.dual)
-        return Update(
-            low_rank, _Factors(left, right, split, dual), gaps, _Factors(*held, split, old.dual)
-        )
+
+        held = _Factors(left.holding(old.left), right.holding(old.right), split, old.dual)
+        return Update(low_rank, _Factors(left, right, split, dual), gaps, held)
 
     def _start(self, problem: Problem) -> _Factors:
         term = self.term

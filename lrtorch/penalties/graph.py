@@ -198,4 +198,4 @@ class _Ensemble:
         mixture = self.term.mixture(last, neighbours, candidates)
         smooth = self.term.prox(target, step, _mixed(neighbours, mixture, candidates), last)
         held = _EnsembleState(last, candidates, neighbours, mixture)
-        return Update(smooth, held._replace(smooth=smooth), held=held)
+        return Update(smooth, _EnsembleState(smooth, candidates, neighbours, mixture), held=held)

@@ -1,29 +1,177 @@
-"""ADMM for  min f(L) + g(S) + h(S)  subject to  X = L + S."""
+"""ADMM for  min f(L) + g(S) + h(S)  subject to  X = L + S.
+
+f is a low-rank term and g a sparse one. h is a graph term, which acts on M, a copy of S. With the
+multipliers Y1 and Y4, and prox_f(A, t) = argmin_L |L - A|^2 / 2 + t f(L), an iteration takes
+
+    L  = prox_f(X - S + Y1/mu, 1/mu)                          (15) to (19), and (25)
+    S  = prox_g((X - L + Y1/mu + M - Y4/mu) / 2, 1/(2 mu))    (20) to (22)
+    M  = prox_h(S + Y4/mu, 1/mu)                              (28)
+    Y1 = Y1 + mu (X - L - S)
+    Y4 = Y4 + mu (S - M)
+    mu = growth * mu
+
+With no graph term there is no M, and  S = prox_g(X - L + Y1/mu, 1/mu).
+
+The numbers are those of BFMN's Algorithm 1, which calls the matrix F. Its f acts on the factors of
+L, so its first line is several steps, with the multipliers Y2 and Y3: see `penalties/factored.py`.
+
+References:
+    Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+    Minimization of Bilinear Factor Matrix Norm.
+    Lin, Chen and Ma, The Augmented Lagrange Multiplier Method for Exact Recovery of Corrupted
+    Low-Rank Matrices, 2010.
+"""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, addcdiv, addcmul
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.ops.batches import map_tensors, redo
 from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.memory import difference, huge_pages_like
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import spectral_norm
-from lrtorch.penalties import Problem, Term
+from lrtorch.penalties import Block, Problem, Term, Update
 from lrtorch.solvers.compiling import compiled
-from lrtorch.solvers.history import UNWATCHED, History, Monitor
+from lrtorch.solvers.history import UNWATCHED, History, Monitor, Trace
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
-from lrtorch.solvers.splitting import AdmmState, Splitting
 
 Array = TypeVar("Array")
-# A schedule for a matrix of spectral norm one (Lin, Chen and Ma, 2010, who grow faster).
+# Lin, Chen and Ma's schedule for a matrix of spectral norm one, with a slower growth.
 FIRST_MU = 1.25
 GROWTH = 1.2
+_MAX_MU = 1e10  # keeps the step above zero
+
+
+class AdmmState(NamedTuple):
+    """What one iteration hands to the next. Matrices are (B, m, n)."""
+
+    low_rank: Tensor  # L
+    sparse: Tensor  # S
+    dual: Tensor  # Y1
+    step: Tensor  # (B, 1, 1), 1 / mu
+    size: Tensor  # (B,), |X|_F
+    residual: Tensor  # (B,)
+    smooth: Tensor | None = None  # M
+    smooth_dual: Tensor | None = None  # Y4
+    of_low_rank: Any = None  # the blocks' own states
+    of_sparse: Any = None
+    of_smooth: Any = None
+    trace: Trace | None = None
+    settled: Tensor | None = None  # (B,), under `stop_on_support`
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """One iteration, as a pure function. A term's block is its prox. `Admm` has the settings."""
+
+    low_rank: Block[Any]
+    sparse: Block[Any]
+    smooth: Block[Any] | None
+    growth: float
+    graph_first: bool = False
+    passes: int = 1
+    stop_on_support: bool = False
+
+    def __call__(self, problem: Problem, state: AdmmState) -> AdmmState:
+        """The equations at the top of this file. addcmul(A, Y, step) is A + Y/mu."""
+        data = problem.data
+        step = state.step
+        low_rank = Update(state.low_rank, state.of_low_rank)
+        sparse = Update(state.sparse, state.of_sparse)
+        smooth = Update(state.smooth, state.of_smooth)  # type: ignore[arg-type]
+        smooth_dual: Any = state.smooth_dual
+
+        for _ in range(self.passes):
+            # L = prox_f(X - S + Y1/mu, 1/mu)
+            rest = addcmul(data, state.dual, step, out=huge_pages_like(data))
+            low_rank = _prox(self.low_rank, low_rank, difference(rest, sparse.value), step, problem)
+            rest -= low_rank.value
+
+            if self.smooth is None:
+                # S = prox_g(X - L + Y1/mu, 1/mu)
+                sparse = _sparse_prox(self.sparse, sparse, rest, step, problem)
+                continue
+
+            if self.graph_first:
+                # M = prox_h(S + Y4/mu, 1/mu)
+                target = addcmul(sparse.value, smooth_dual, step)
+                smooth = _prox(self.smooth, smooth, target, step, problem)
+
+            # S = prox_g((X - L + Y1/mu + M - Y4/mu) / 2, 1/(2 mu))
+            target = addcmul(smooth.value, smooth_dual, step, value=-1).lerp_(rest, 0.5)
+            sparse = _sparse_prox(self.sparse, sparse, target, step / 2, problem)
+
+            if not self.graph_first:
+                # M = prox_h(S + Y4/mu, 1/mu)
+                target = addcmul(sparse.value, smooth_dual, step)
+                smooth = _prox(self.smooth, smooth, target, step, problem)
+        violations = [*low_rank.gaps, *sparse.gaps, *smooth.gaps]
+
+        if self.smooth is not None:
+            # Y4 = Y4 + mu (S - M)
+            apart = sparse.value - smooth.value
+            violations.append(matrix_norm(apart.detach()))
+            smooth_dual = addcdiv(smooth_dual, apart, step)
+
+        # Y1 = Y1 + mu (X - L - S)
+        apart = difference(data, low_rank.value).sub_(sparse.value)
+        violations.append(matrix_norm(apart.detach()))
+        dual = addcdiv(state.dual, apart, step, out=None if torch.is_grad_enabled() else apart)
+
+        # mu = growth * mu
+        step = (step / self.growth).clamp_min(1 / _MAX_MU)
+
+        return AdmmState(
+            low_rank=low_rank.value,
+            sparse=sparse.value,
+            dual=dual,
+            step=step,
+            size=state.size,
+            residual=torch.linalg.vector_norm(torch.stack(violations), dim=0) / state.size,
+            smooth=smooth.value,
+            smooth_dual=smooth_dual,
+            of_low_rank=low_rank.state,
+            of_sparse=sparse.state,
+            of_smooth=smooth.state,
+            trace=state.trace,
+            settled=_same_count(state.sparse, sparse.value) if self.stop_on_support else None,
+        )
+
+
+def _prox(
+    block: Block[Any], last: Update[Any], target: Tensor, step: Tensor, problem: Problem
+) -> Update[Any]:
+    """From one pass to the next, a block's own multipliers are held as they were."""
+    return block.step(last.state if last.held is None else last.held, target, step, problem)
+
+
+def _sparse_prox(
+    block: Block[Any], last: Update[Any], target: Tensor, step: Tensor, problem: Problem
+) -> Update[Any]:
+    """Under the columns' weights. S is free in the gaps, so they put no pull on L."""
+    if problem.column_weights is not None:
+        step = step * problem.column_weights
+    seen = target if problem.observed is None else target * problem.observed
+    update = _prox(block, last, seen.abs() if seen.is_complex() else seen, step, problem)
+    sparse = update.value
+    if seen.is_complex():  # a sparse term weighs sizes, and leaves phases alone
+        sparse = sparse * seen.sgn()
+    if problem.observed is not None:
+        sparse = torch.where(problem.observed, sparse, target)
+    return Update(sparse, update.state, update.gaps, update.held)
+
+
+def _same_count(before: Tensor, now: Tensor) -> Tensor:
+    """|now|_0 = |before|_0, as (B,). S is zero in the first iterations, which does not count."""
+    count = (now != 0).sum((1, 2))
+    return (count == (before != 0).sum((1, 2))) & (count > 0)
 
 
 @dataclass(frozen=True)
