@@ -97,10 +97,17 @@ def shrink_by_gram(
     return product(x, operator) if tall else product(operator, x), vectors
 
 
+def thin_product(x: Tensor, rows: Tensor) -> Tensor:
+    """x @ rows^T, for a few `rows` (B, k, n). A batch is three times as quick the other way."""
+    if len(x) == 1:
+        return x @ rows.mH.contiguous()
+    return (rows @ x.mH).mH
+
+
 def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
     """A power step on a (B, m, k) basis, given rows = basis^T x."""
     rows = rows / rows.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
-    return turn_towards(basis, x @ rows.mH)
+    return turn_towards(basis, thin_product(x, rows))
 
 
 def leading_basis(x: Tensor, width: int, steps: int = 1) -> Tensor:
@@ -178,7 +185,7 @@ def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
 def at_unit_norm(x: Tensor) -> tuple[Tensor, Tensor]:
     """(B, m, n) at a spectral norm of one, and what it was divided by."""
     # Dividing by the peak first keeps the norm's squares within range.
-    peak = torch.linalg.vector_norm(x.detach(), torch.inf, dim=(1, 2), keepdim=True)
+    peak = x.detach().abs().amax((1, 2), keepdim=True)
     peak = torch.where(peak > 0, peak, 1)
     x = (x / peak).contiguous()
     norm = spectral_norm(x)
@@ -186,14 +193,20 @@ def at_unit_norm(x: Tensor) -> tuple[Tensor, Tensor]:
     return x / norm if torch.is_grad_enabled() else x.div_(norm), peak * norm
 
 
-def numerical_rank(x: Tensor, width: int = 12) -> Tensor:
-    """(B,), at a cost that follows the rank. What the solvers' tolerance leaves does not count."""
+def numerical_rank(x: Tensor, floor: Tensor | None = None, width: int = 12) -> Tensor:
+    """(B,), the number of singular values over `floor` (B, 1, 1), at a cost that follows it.
+
+    With no floor, those that the solvers' tolerance leaves do not count.
+    """
     width = min(width, *x.shape[1:])
-    values = Subspace.of(x, width, 1).values[:, 0]
-    rank = (values > _NEGLIGIBLE * values[:, :1]).sum(-1)
+    values = Subspace.of(x, width, 1).values
+    least = _NEGLIGIBLE * values[..., :1]
+    if floor is not None:
+        least = floor.maximum(10 * torch.finfo(values.dtype).eps * values[..., :1])
+    rank = (values > least).sum((1, 2))
     crowded = width < min(x.shape[1:]) and known_true((rank > width - 2).any())
     if crowded:
-        return numerical_rank(x, 4 * width)
+        return numerical_rank(x, floor, 4 * width)
     return rank
 
 

@@ -8,16 +8,19 @@ import math
 import torch
 from torch import Tensor
 
+from lrtorch.ops.device_reads import on_host
 from lrtorch.ops.memory import huge_pages_like
 
+_CACHED = 2**17  # entries
 _NEWTON_STEPS = 5  # the sixth changes nothing in float64
 
 
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
     """sign(x) max(|x| - step, 0), the proximal step of the l1 norm."""
-    taken = torch.clamp(x, -step, step, out=huge_pages_like(x))
-    if taken.requires_grad:
-        return x - taken
+    if torch.is_grad_enabled():
+        return x - x.clamp(-step, step)
+    # On the CPU, a clamp between two tensors is four times as slow as these two steps.
+    taken = torch.clamp_min(x, -step, out=huge_pages_like(x)).clamp_max_(step)
     return torch.sub(x, taken, out=taken)
 
 
@@ -36,6 +39,15 @@ def _power(step: Tensor, exponent: float) -> Tensor:
 
 def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
     """The largest root of a quartic, by Ferrari's formula, with its constants gathered."""
+    rows_share_steps = step.shape[-2:-1] in ((), (1,))
+    if on_host(x) and x.ndim == 3 and x.numel() > 2 * _CACHED and rows_share_steps:
+        # The formula takes twenty passes, which is far quicker on pieces that stay in the cache.
+        rows = max(1, _CACHED * x.shape[1] // x.numel())
+        return torch.cat([_two_thirds(piece, step) for piece in x.split(rows, 1)], 1)
+    return _two_thirds(x, step)
+
+
+def _two_thirds(x: Tensor, step: Tensor) -> Tensor:
     ratio, survives = _cut_ratio(x, _power(step, 0.75) * (2 * (2 / 3) ** 0.75))
     w = ratio.log().mul_(4 / 3).exp_()
     a = w.pow(3).mul_(-16 / 27).add_(1).sqrt_().add(1).log().div_(3).exp_()
