@@ -1,0 +1,299 @@
+"""The check of an answer. A solver can meet its tolerance far from the true low-rank part.
+
+An entry is an inlier if L misses it by less than the noise, or by under 3% of L's spread. An answer
+is reliable if its inliers determine L with some to spare, and its residual holds no more of L.
+"""
+
+import warnings
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.memory import difference, huge_pages_like
+from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
+from lrtorch.ops.spectral import Subspace, spectral_norm, thin_product
+from lrtorch.penalties import Problem
+from lrtorch.solvers.noisy_settings import NoisySettings
+
+CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
+TOLERATED = 0.03  # an error, over L's spread
+_ROUNDING = 1e-5  # of L's size: what a solver's tolerance leaves, where L has no spread
+_UNDETERMINED = 0.005  # of L's variance, which is an error of 7% if all of it is wrong
+_MANY = 0.1  # a share of outliers, or of noise in the variance
+_BEYOND_CHANCE = 1.3  # times the largest squared singular value of independent entries
+_CONFINED = 50  # the kurtosis of a component that lies on few entries. A Gaussian one has 9.
+_SHORT = 40  # inliers in a line, among which a component can hide
+_SAMPLE = 400  # rows and columns of a large matrix, unless its rank or its gaps ask for more
+
+
+class Doubt(IntEnum):
+    """Why an answer is not reliable. Of several reasons, the last is given."""
+
+    NONE = 0
+    DISPUTED = 1
+    STRUCTURE = 2
+    FEW_INLIERS = 3
+    NOT_LOW_RANK = 4
+
+
+_FAR = "L may be far from the true low-rank part of {}, since "
+_WARNINGS = {
+    Doubt.DISPUTED: _FAR + "a different fit needs fewer parameters and outliers",
+    Doubt.STRUCTURE: _FAR + "what is left over has a pattern that may be one more component",
+    Doubt.FEW_INLIERS: _FAR + "some rows or columns have too few inliers to determine it",
+    Doubt.NOT_LOW_RANK: "no low rank was found to explain {}, so L is only an approximation",
+}
+
+
+class Answer(NamedTuple):
+    """What a solver found, as far as the check reads it."""
+
+    low_rank: Tensor  # (B, m, n)
+    rank: Tensor  # (B,), at least that of low_rank
+    level: Tensor | None = None  # (B, 1, n), the noise's standard deviation; None for exact data
+
+
+class Verdict(NamedTuple):
+    """All are (B,)."""
+
+    doubt: Tensor  # a `Doubt`
+    suspect: Tensor  # in doubt, or near enough to it that another start is worth its time
+    roughness: Tensor  # the noise's share of the mean column, from 0 to 1
+
+
+@torch.no_grad()
+def check(problem: Problem, answer: Answer) -> Verdict:
+    """Judge each answer. The constants were set on `benchmarks/recovery.py`."""
+    width = max(1, int(answer.rank.max()))
+    observed = 1.0
+    if problem.observed is not None:
+        observed = max(int(problem.observed.count_nonzero()), 1) / problem.observed.numel()
+    count = max(_SAMPLE, int(8 * width / observed))
+    found = _measured(*sampled(problem, answer, count), width)
+    rows, columns = found.shape
+    is_structured = found.explained > _BEYOND_CHANCE * found.by_chance + 1
+    kept = found.observed * (1 - found.outliers)
+    # Where most entries are missing, a poor fit of short lines cannot be told from strong noise.
+    may_hide = (kept < 0.6) & (kept * min(rows, columns) < _SHORT) & (found.noise > _MANY / 10)
+    is_undetermined = found.undetermined > (2 * found.noise).clamp_min(_UNDETERMINED)
+    # One more component costs a parameter for each line. Real noise always leaves some pattern.
+    price = (rows + columns) * (1 + found.noise / _MANY)
+    doubts = {
+        Doubt.STRUCTURE: is_structured & (found.explained > price),
+        Doubt.FEW_INLIERS: is_undetermined | may_hide,
+        Doubt.NOT_LOW_RANK: (found.outliers > 4 * _MANY)
+        | (is_undetermined & (found.outliers + found.parameters > 1 - _MANY))
+        | (found.is_empty & (is_structured | (found.outliers > _MANY)) & ~may_hide),
+    }
+    doubt = torch.zeros_like(found.outliers, dtype=torch.long)
+    for reason, holds in doubts.items():
+        doubt = doubt.masked_fill(holds, reason)
+
+    suspect = (doubt > 0) | is_structured | (found.outliers > 2 * _MANY)
+    suspect |= found.undetermined > _UNDETERMINED / 5
+    # Outliers that were taken for L lie on few entries. Those taken for noise make it uneven.
+    suspect |= found.kurtosis > _CONFINED
+    if answer.level is not None:
+        usual = masked_median(answer.level, answer.level >= 0)
+        suspect |= (found.noise > _MANY) | (answer.level.amax(2, keepdim=True) > 3 * usual)
+    return Verdict(doubt.flatten(), suspect.flatten(), found.roughness.flatten())
+
+
+def warn_of_doubts(doubt: Tensor | None, category: type[Warning], advice: str = "") -> None:
+    """One sentence for each kind of doubt in the batch (B,)."""
+    if doubt is None or not known_true(doubt.any()):
+        return
+    for reason, sentence in _WARNINGS.items():
+        if (doubt == reason).any():
+            warnings.warn(sentence.format(which(doubt == reason)) + advice, category, stacklevel=4)
+
+
+def which(chosen: Tensor) -> str:
+    """The chosen matrices of a batch (B,), in words."""
+    return "the matrix" if len(chosen) == 1 else f"{int(chosen.sum())} of {len(chosen)} matrices"
+
+
+class _Measures(NamedTuple):
+    """All but the shape are (B, 1, 1)."""
+
+    shape: tuple[int, int]
+    observed: Tensor  # their share of the entries
+    outliers: Tensor  # their share of the observed entries
+    parameters: Tensor  # L's degrees of freedom, for each observed entry
+    noise: Tensor  # its share of the variance
+    roughness: Tensor  # the same, where a column's mean counts a little, as in a still scene
+    is_empty: Tensor  # L is one constant, but for the noise
+    undetermined: Tensor  # the share of L's variance that the inliers do not confirm
+    kurtosis: Tensor  # the largest of L's components
+    explained: Tensor  # about how many outliers one more component would explain
+    by_chance: Tensor  # the same, if they were scattered
+
+
+def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
+    """It takes about twenty passes over the matrix, and holds two copies of it."""
+    low_rank = answer.low_rank
+    _, rows, columns = low_rank.shape
+    # Dividing by the peak keeps squares within range.
+    peak = low_rank.amax((1, 2), keepdim=True).maximum(-low_rank.amin((1, 2), keepdim=True))
+    peak = torch.where(peak > 0, peak, 1)
+    fit = torch.div(low_rank, peak, out=huge_pages_like(low_rank))
+    means = fit.mean(1, keepdim=True)
+    squares = difference(fit, means).square_()
+    variances = squares.mean(1, keepdim=True)
+    variance = variances.mean(2, keepdim=True)
+    rounding = _ROUNDING * (variance + means.square().mean(2, keepdim=True)).sqrt() + 1e-15
+    level = torch.zeros_like(means) if answer.level is None else answer.level / peak
+    noises = level.square()
+    least = noises + (rounding / TOLERATED).square()
+    # Under noise each column counts alike, whatever its unit. Exact data counts as it stands.
+    totals = least + (variance if answer.level is None else variances)
+    of_columns = (variances + least) / totals
+    of_rows = (totals.reciprocal() @ squares.mT + (least / totals).sum(2, True)) / columns
+
+    # The cut between inliers and outliers is each column's own, and higher in a very strong row.
+    cuts = (TOLERATED * variances.sqrt()).maximum(CUT * level).maximum(rounding)
+    strengths = (TOLERATED * (thin_product(squares, cuts.pow(-2)) / columns).sqrt()).clamp_min(1)
+    left, right, shares = _components(fit.div_(cuts).div_(strengths), width)
+    residual = torch.sub(problem.data, low_rank, out=squares)
+    residual = problem._replace(data=residual).without_gaps()
+    residual = residual.div_((cuts * peak).clamp_min(1e-37)).div_(strengths).clamp_(-1, 1)
+    inliers = torch.abs(residual, out=fit).lt_(1)
+    seen = None if problem.observed is None else problem.observed.to(fit.dtype)
+    if seen is not None:
+        inliers *= seen
+
+    by_rows = _Lines.of(inliers.mT, None if seen is None else seen.mT, left, right, of_columns)
+    by_columns = _Lines.of(inliers, seen, right, left, of_rows)
+    undetermined = by_rows.undetermined(by_columns, of_rows, shares)
+    undetermined += by_columns.undetermined(by_rows, of_columns, shares)
+    counts = torch.full_like(means, rows) if seen is None else seen.sum(1, keepdim=True)
+    entries = counts.sum(2, keepdim=True).clamp_min(1)
+    rank = by_rows.rank
+
+    # Outliers of one sign are no pattern, so each column's mean is taken away.
+    shift = residual.sum(1, keepdim=True) / counts.clamp_min(1)
+    residual -= shift if seen is None else shift * seen
+    energy = torch.linalg.vector_norm(residual, dim=(1, 2), keepdim=True).square()
+    kurtosis = rows * columns * left.square().sum(2, True) * right.square().sum(2, True)
+    has_no_component = (variances / totals).mean(2, keepdim=True) < 1 / 4
+    scatter = 2 * noises.mean(2, keepdim=True) + rounding.square()
+    return _Measures(
+        shape=(rows, columns),
+        observed=entries / (rows * columns),
+        outliers=1 - inliers.sum((1, 2), keepdim=True) / entries,
+        parameters=rank * (rows + columns - rank) / entries,
+        noise=(noises / totals).mean(2, keepdim=True),
+        roughness=(noises / (totals + (TOLERATED * means).square())).mean(2, keepdim=True),
+        is_empty=has_no_component & (means.var(2, correction=0, keepdim=True) <= scatter),
+        undetermined=undetermined,
+        kurtosis=kurtosis.amax(1, keepdim=True),
+        explained=spectral_norm(residual, 3).square(),
+        by_chance=energy * (rows**-0.5 + columns**-0.5) ** 2,
+    )
+
+
+def _components(fit: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    """L's squared singular vectors (B, k, m) and (B, k, n), and their shares of it (B, k, 1).
+
+    The fit is in cuts. A component that noise could make counts as none, and is zero.
+    """
+    rows, columns = fit.shape[1:]
+    space = Subspace.of(fit, min(width, rows, columns), 1)
+    used = space.values.mT > (rows**0.5 + columns**0.5) / CUT
+    left = (space.basis.mT * used).contiguous()
+    variances = space.values.mT.square() * left.var(2, correction=0, keepdim=True)
+    shares = variances / (variances.sum(1, keepdim=True) + columns)
+    return left.square(), (space.directions * used).square(), shares
+
+
+class _Lines(NamedTuple):
+    """The evidence for each column's scores. On the transposed matrix, for each row's."""
+
+    is_inlier: Tensor  # (B, m, n)
+    vectors: Tensor  # (B, k, n), the squared singular vectors that hold these scores
+    entries: Tensor  # (B, 1, n), how many are observed
+    inliers: Tensor  # (B, 1, n)
+    observed: Tensor  # (B, k, n), the share of each component that lies on observed entries
+    support: Tensor  # (B, k, n), and on inliers
+
+    @classmethod
+    def of(
+        cls, inliers: Tensor, seen: Tensor | None, own: Tensor, across: Tensor, variances: Tensor
+    ) -> "_Lines":
+        """An entry in an idle row is an inlier under any scores, so it is hardly counted.
+
+        `variances` (B, 1, m) are the rows', over the whole matrix's.
+        """
+        weights = torch.cat([(variances / _MANY).clamp_max(1), across], 1)
+        on_inliers = weights @ inliers
+        on_seen = weights.sum(2, keepdim=True) if seen is None else weights @ seen
+        counts = on_seen[:, :1], on_inliers[:, :1]
+        return cls(inliers, own, *counts, on_seen[:, 1:], on_inliers[:, 1:])
+
+    @property
+    def rank(self) -> Tensor:
+        return self.vectors.sum((1, 2), keepdim=True).round()
+
+    def undetermined(self, across: "_Lines", variances: Tensor, shares: Tensor) -> Tensor:
+        """(B, 1, 1), the share of L's variance that these lines leave in doubt.
+
+        A fit passes through some entries whatever their values: as many in a line as L has
+        components, and those with a high leverage in the other direction. The rest confirm it.
+        """
+        leverages = self.vectors * ((across.support + 1e-9).reciprocal() @ self.is_inlier)
+        leverage = leverages.sum(1, keepdim=True) / self.inliers.clamp_min(1)
+        spare = (self.inliers - self.rank).relu() * (1 - leverage).relu()
+        # A wrong fit comes close to some outliers by chance, but not to a quarter of them.
+        is_unconfirmed = spare < ((self.entries - self.inliers) / 4).clamp_min(1)
+        # In a confirmed line, one component may still lie on gaps and outliers alone.
+        is_free = self.support < (_MANY * self.observed).clamp_min(1e-3)
+        free = (is_free * shares).sum(1, keepdim=True)
+        doubtful = free.maximum(variances * is_unconfirmed)
+        return (doubtful * (self.entries > 0)).mean(2, keepdim=True)
+
+
+def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answer]:
+    """Up to `count` rows and as many columns. A matrix that is hardly larger stays as it is."""
+    if problem.data[0].numel() <= 2 * count**2:
+        return problem, answer
+    rows = _some_rows(answer.low_rank, count)
+    columns = _some_rows(answer.low_rank.mT, count)
+
+    def part(matrices: Tensor) -> Tensor:
+        return matrices[:, rows[:, None], columns]
+
+    observed = None if problem.observed is None else part(problem.observed)
+    level = None if answer.level is None else answer.level[..., columns]
+    return Problem(part(problem.data), observed), Answer(part(answer.low_rank), answer.rank, level)
+
+
+def _some_rows(fit: Tensor, count: int) -> Tensor:
+    """A sample, and the strongest row, which may hold much of L on its own."""
+    chosen = sample_of_rows(fit, count)
+    strongest = fit[..., :: max(1, fit.shape[2] // 16)].abs().sum(2).argmax(1)
+    return torch.cat([chosen, strongest]).unique()
+
+
+def noise_level(problem: Problem, low_rank: Tensor) -> Tensor:
+    """(B, 1, n), the standard deviation of each column's residuals, but for its outliers.
+
+    A column takes the typical level, unless its own differs by more than chance.
+    """
+    rows = sample_of_rows(low_rank, 256)
+    present = problem.present()[:, rows].mT
+    sizes = (problem.data[:, rows] - low_rank[:, rows]).detach().abs().mT
+    own = masked_median(sizes, present).mT.nan_to_num(0)
+    typical = masked_median(own, present.any(2)[:, None]).nan_to_num(0)
+    # Three standard errors of the logarithm of a median size.
+    chance = (3.5 / present.sum(2)[:, None].to(own.dtype).sqrt()).exp()
+    is_alike = (own <= typical * chance) & (own * chance >= typical)
+    return MAD_TO_DEVIATION * torch.where(is_alike | (own == 0), typical, own)
+
+
+def level_of_guess(problem: Problem, guess: Tensor) -> Tensor:
+    """As `noise_level`, but never very low: a guess may have fitted some of the noise."""
+    spread = guess.std(1, correction=0, keepdim=True)
+    return noise_level(problem, guess).maximum(TOLERATED * spread)
