@@ -1,0 +1,212 @@
+"""The retry. Where an answer is suspect, other starts are tried, and the cheapest answer is kept.
+
+No one start finds every matrix, but they fail on different kinds:
+
+    by_nonconvex_admm   on long runs of outliers, and where most entries are missing
+    by_gradient_steps   on high ranks, and on outliers that linger, such as a slow object
+    by_heavy_tails      on high ranks, and on patches of outliers
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrtorch.ops.batches import choose, redo
+from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.precision import widest
+from lrtorch.ops.spectral import at_unit_norm
+from lrtorch.penalties import L23, Problem, Schatten
+from lrtorch.solvers.admm import FIRST_MU, GROWTH, Admm
+from lrtorch.solvers.balance import GROSS, Balance
+from lrtorch.solvers.check import TOLERATED, Answer, Doubt, Verdict, check, sampled
+from lrtorch.solvers.gradient import GradientSolver
+from lrtorch.solvers.heavy_tails import fit_with_heavy_tails
+from lrtorch.solvers.loop import Status
+
+TRIAL = 256  # rows and columns, on which a start is tried before it gets a large matrix
+_ROUGH = 1e-3  # the tolerance of a start
+_STEPS = 100  # the most that a start takes
+_WIDTH = 12  # directions of the fit with heavy tails, whose cost grows with their square
+_FAR = 0.04  # of L's spread: two fits that differ by more are different answers
+# The gain in cost that a rival needs, over its roughness. A real table has many rough fits.
+_MARGIN = 3
+_HANDICAP = 0.25  # added to the cost of an answer in doubt, and twice if it found no low rank
+
+Start = Callable[[Problem, Balance, int | None], Tensor]  # under a bound on the rank, it gives L
+
+
+class Attempt(NamedTuple):
+    """One solve of a batch."""
+
+    answer: Answer
+    status: Status
+    details: Any = None  # whatever else the solver keeps, as tensors with the batch first
+
+
+def by_nonconvex_admm(
+    problem: Problem, balance: Balance, rank: int | None, times: float = 1
+) -> Tensor:
+    """With BFMN's terms: the Schatten-2/3 quasi-norm of L, and the l2/3 quasi-norm of S.
+
+    The latter has so many `times` its usual weight.
+    """
+    data, scale = at_unit_norm(balance.apply(problem).data)
+    low_rank = Schatten(1.0, 2 / 3, "auto" if rank is None else "subspace", rank)
+    sparse = L23(times * L23(1.0).balanced_weight(*data.shape[1:]))
+    scaled = Problem(data, problem.observed, weights_for_gaps(problem))
+    state, _ = Admm(FIRST_MU, GROWTH, _ROUGH, _STEPS).run(scaled, low_rank, sparse)
+    return balance.restore(state.low_rank * scale)
+
+
+def weights_for_gaps(problem: Problem) -> Tensor | None:
+    """(B, 1, 1), on the sparse term. The fewer entries it sums over, the more each must weigh."""
+    if problem.observed is None:
+        return None
+    share = problem.observed.mean((1, 2), keepdim=True, dtype=problem.data.dtype)
+    return 1 / share.clamp_min(1e-3)
+
+
+def by_gradient_steps(problem: Problem, balance: Balance, rank: int | None) -> Tensor:
+    """`GradientSolver`, whose threshold settles at the noise if there is any."""
+    state, _ = GradientSolver(_ROUGH, _STEPS, rank=rank).run(balance.apply(problem))
+    return balance.restore(state.left @ state.right)
+
+
+def by_heavy_tails(problem: Problem, balance: Balance, rank: int | None) -> Tensor:
+    """It finds the columns' units itself. It loses short columns, so a wide matrix is turned."""
+    rows, columns = problem.data.shape[1:]
+    width = max(1, min(rank or _WIDTH, _WIDTH, rows // 2, columns // 2))
+    problem = balance.clip(problem)
+    if rows < columns:
+        return fit_with_heavy_tails(problem.transposed(), width).mT
+    return fit_with_heavy_tails(problem, width)
+
+
+STARTS = by_nonconvex_admm, by_gradient_steps, by_heavy_tails
+# For method="auto". A lighter weight finds flat patches of outliers, and a heavier one groups in L.
+MORE_STARTS = *STARTS, partial(by_nonconvex_admm, times=0.5), partial(by_nonconvex_admm, times=1.6)
+
+
+def guess_by(start: Start, problem: Problem, rank: int | None) -> Tensor:
+    """The start's L, (B, m, n)."""
+    balance = Balance.of(problem, centred=rank is None)
+    return start(problem, balance, rank and min(rank, *problem.data.shape[1:]))
+
+
+class Retry(NamedTuple):
+    """How a method checks its answers, and tries again.
+
+    Attributes:
+        solve: solve(problem, noise) goes on from the problem's guess.
+        starts: they give that guess, and are tried in turn until no answer is suspect.
+        rank: a bound on the rank.
+        replaces: a cheaper attempt takes the first one's place. Otherwise it only disputes it.
+    """
+
+    solve: Callable[[Problem, Tensor | None], Attempt]
+    starts: Sequence[Start]
+    rank: int | None
+    replaces: bool = True
+
+    def __call__(
+        self, problem: Problem, noise: Tensor | None, first: Attempt
+    ) -> tuple[Attempt, Tensor]:
+        """Each matrix's best attempt, and its `Doubt`. Only a suspect matrix takes more time."""
+        best = first
+        verdict = check(problem, first.answer)
+        if self.replaces:
+            suspect = verdict.suspect | ~first.status.converged
+        else:  # no other fit could clear these
+            suspect = verdict.suspect & (verdict.doubt != Doubt.NOT_LOW_RANK)
+        verdict = verdict._replace(suspect=suspect)
+        for start in self.starts:
+            if not known_true(verdict.suspect.any()):
+                break
+            trial = partial(self._trial, start)
+            best, verdict = redo(trial, verdict.suspect, (best, verdict), problem, noise)
+        return best, verdict.doubt
+
+    def attempt(self, start: Start, problem: Problem, noise: Tensor | None) -> Attempt:
+        """One solve, from that start."""
+        return self.solve(problem._replace(guess=guess_by(start, problem, self.rank)), noise)
+
+    @torch.no_grad()
+    def _trial(
+        self, start: Start, problem: Problem, noise: Tensor | None, best: Attempt, verdict: Verdict
+    ) -> tuple[Attempt, Verdict]:
+        sample, answer = sampled(problem, best.answer, TRIAL)
+        is_whole = sample is problem
+        rival = self.attempt(start, sample, noise if is_whole else None)
+        of_rival = check(sample, rival.answer)
+        differs, is_far = _apart(answer, rival.answer)
+        in_doubt = verdict.doubt > 0
+        gain = _cost(sample, answer, verdict) - _cost(sample, rival.answer, of_rival)
+        is_cheaper = gain > _MARGIN * of_rival.roughness
+        is_better = is_cheaper & (differs | in_doubt)
+        is_better |= ~is_far & rival.status.converged & ~best.status.converged & is_whole
+
+        # A reliable rival vouches for an answer near it, and a cheaper one disputes one far off.
+        doubt = verdict.doubt.masked_fill(~is_far & (of_rival.doubt == 0) & is_whole, Doubt.NONE)
+        if not self.replaces:
+            doubt = doubt.masked_fill(is_far & is_cheaper & ~in_doubt, Doubt.DISPUTED)
+        # Two starts that agree end the search, unless gaps may have misled them both.
+        has_gaps = problem.observed is not None and ~problem.observed.all(2).all(1)
+        verdict = verdict._replace(doubt=doubt, suspect=is_far | (doubt > 0) | has_gaps)
+        if not self.replaces or not known_true(is_better.any()):
+            return best, verdict
+        if not is_whole:
+            return redo(partial(self._in_full, start), is_better, (best, verdict), problem, noise)
+        of_rival = of_rival._replace(suspect=of_rival.suspect | is_far)
+        return choose(is_better, (rival, of_rival), (best, verdict))
+
+    def _in_full(
+        self, start: Start, problem: Problem, noise: Tensor | None, best: Attempt, verdict: Verdict
+    ) -> tuple[Attempt, Verdict]:
+        """A start that did better on a sample gets the whole matrix."""
+        rival = self.attempt(start, problem, noise)
+        of_rival = check(problem, rival.answer)
+        old = _cost(*sampled(problem, best.answer, TRIAL), verdict)
+        new = _cost(*sampled(problem, rival.answer, TRIAL), of_rival)
+        return choose(old - new > _MARGIN * of_rival.roughness, (rival, of_rival), (best, verdict))
+
+
+def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
+    """(B,), the description length of a problem under an answer, for each entry.
+
+    An entry costs the logarithm of its residual. A fit has rank (m + n - rank) parameters, and can
+    pass through that many entries by force, so its closest ones cost as much as outliers do. On
+    exact data, the cheapest fit is thus the one with the fewest parameters and outliers.
+    """
+    rows, columns = problem.data.shape[1:]
+    rank = answer.rank.clamp_max(min(rows, columns))[:, None]
+    is_forced = torch.arange(rows * columns, device=rank.device) < rank * (rows + columns - rank)
+    balance = Balance.of(problem)
+    large = balance.units * balance.limit / GROSS  # the size of a large entry
+    sizes = ((problem.data - answer.low_rank).abs() / large).flatten(1)
+    present = problem.present().flatten(1)
+    sizes = sizes.nan_to_num(1).clamp(TOLERATED / 10, 1).masked_fill(~present, 1)
+    length = sizes.sort().values.log().masked_fill(is_forced, 0).sum(1)
+
+    # That count overrates the parameters of groups and idle rows, most of which are zero.
+    doubts = (verdict.doubt > Doubt.DISPUTED).int() + (verdict.doubt == Doubt.NOT_LOW_RANK)
+    return length / present.sum(1).clamp_min(1) + _HANDICAP * doubts
+
+
+def _apart(one: Answer, other: Answer) -> tuple[Tensor, Tensor]:
+    """(B,), whether two fits differ by more than the noise; and whether they are far apart too."""
+    fit = widest(one.low_rank)
+    distance = _size(fit - other.low_rank)
+    noise = torch.zeros_like(distance)
+    if one.level is not None and other.level is not None:
+        noise = _size(widest(one.level.minimum(other.level)))
+    # A still scene has no spread within its columns, so that between them counts a little.
+    spread = _size(fit - fit.mean(1, keepdim=True))
+    spread = spread.maximum(TOLERATED * _size(fit - fit.mean((1, 2), keepdim=True)))
+    return distance > noise.maximum(_ROUGH * spread), distance > noise.maximum(_FAR * spread)
+
+
+def _size(x: Tensor) -> Tensor:
+    return x.square().mean((1, 2)).sqrt()
