@@ -51,6 +51,7 @@ _HOMES = {
     "ops.host": "ops.device_reads",
     "penalties.schatten": "penalties.spectral penalties.factored",
     "solvers.flat": "solvers.flat_embedding",
+    "solvers.gradient_step": "solvers.gradient",
     "solvers.outliers": "solvers.factors",
     "solvers.splitting": "solvers.admm",
 }

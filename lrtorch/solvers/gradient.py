@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,17 +10,34 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import known_true
-from lrtorch.ops.spectral import Subspace
+from lrtorch.ops.device_reads import known_true, on_host
+from lrtorch.ops.precision import widest
+from lrtorch.ops.spectral import Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
-from lrtorch.solvers.gradient_step import TAIL, GradientState, move
-from lrtorch.solvers.history import UNWATCHED, Monitor, Step
+from lrtorch.solvers.history import UNWATCHED, Monitor, Step, Trace
 from lrtorch.solvers.loop import Status, iterate
-from lrtorch.solvers.second_start import SECOND_WIDTH
 
+TAIL = 5  # thresholds, over which the pull of an entry falls to a fifth
+_LOST = 100  # times the precision: a direction that is weaker is only rounding
+_CACHED = 2**20  # entries of the residual at a time, so that it stays in a CPU's cache
 _SPARE = 2  # directions that must be unused, or more may lie outside those that are carried
 
 Given = tuple[Problem, Tensor | float]  # the problem, and the share of it that is observed
+
+
+class GradientState(NamedTuple):
+    """L = left @ right."""
+
+    left: Tensor  # (B, m, k), with a column of zeros for each direction that is not in use
+    right: Tensor  # (B, k, n), orthonormal
+    threshold: Tensor  # (B, 1, 1), z for the next step
+    residual: Tensor  # (B,)
+    trace: Trace | None = None
+
+    @property
+    def rank(self) -> Tensor:
+        """The number of each left factor's columns that are in use: (B,)."""
+        return self.left.any(1).sum(-1)
 
 
 @dataclass(frozen=True)
@@ -67,7 +85,7 @@ class GradientSolver:
         check_number("margin", self.margin, least=0)
 
     def run(self, problem: Problem, monitor: Monitor = UNWATCHED) -> tuple[GradientState, Status]:
-        """Solve a problem that `balanced` has prepared. It gives no warning."""
+        """Solve a problem that `Balance` has prepared. It gives no warning."""
         given = with_share(problem)
         shorter = min(problem.data.shape[1:])
         most = width = self.most_directions(problem)
@@ -76,14 +94,25 @@ class GradientSolver:
         return self._widening(given, self.start(given, width), most, monitor)
 
     def run_from(
-        self, problem: Problem, fit: Tensor, level: Tensor
+        self, problem: Problem, fit: Tensor, level: Tensor, monitor: Monitor = UNWATCHED
     ) -> tuple[GradientState, Status]:
-        """As `run`, from a `fit` that was found in another way, and its noise's level (B, 1, 1)."""
-        most = self.most_directions(problem)
-        space = Subspace.of(fit, min(most, SECOND_WIDTH + _SPARE + 1))
-        right = torch.linalg.qr(space.rows.mT).Q.mT
+        """Polish a `fit` (B, m, n) that was found in another way. No direction is added to it.
+
+        Args:
+            problem: as in `run`.
+            fit: (B, m, n).
+            level: (B, 1, 1), the standard deviation of its residuals, but for outliers.
+            monitor: as in `run`.
+        """
+        rows, columns = fit.shape[1:]
+        most = min(self.rank or rows, rows, columns)
+        rank = numerical_rank(fit, self.margin * level * (rows**0.5 + columns**0.5)).clamp_max(most)
+        space = Subspace.of(fit, max(1, int(rank.max())))
+        numbers = torch.arange(space.rows.shape[1], device=fit.device)
+        right = space.directions * (numbers[:, None] < rank[:, None, None])
         state = GradientState(fit @ right.mT, right, 1.5 * level, level.new_ones(len(fit)))
-        return self._widening(with_share(problem), state, most, UNWATCHED)
+        step = monitor.watching(self._polishing_step, absolute_error, self.max_iter)
+        return iterate(step, with_share(problem), state, self.tol, self.max_iter)
 
     def most_directions(self, problem: Problem) -> int:
         """The bound on the rank."""
@@ -105,7 +134,14 @@ class GradientSolver:
         self, given: Given, state: GradientState, length: Tensor | float | None = None
     ) -> GradientState:
         """One step, at the state's threshold. A `length` replaces the solver's own."""
-        moved = move(*given, state, self.length if length is None else length, self.margin)
+        length = self.length if length is None else length
+        return self._next(state, move(*given, state, length, self.margin))
+
+    def _polishing_step(self, given: Given, state: GradientState) -> GradientState:
+        return self._next(state, move(*given, state, self.length, self.margin, keep_narrow=True))
+
+    def _next(self, state: GradientState, moved: "Moved") -> GradientState:
+        """The threshold follows what the move measured."""
         waiting = torch.minimum(self.patience * moved.fastest, state.threshold)
         fullness = 0.8 * self.fullness if self.noisy else self.fullness  # z at 1.5 deviations
         threshold = torch.maximum(moved.clipped_size / fullness, waiting)
@@ -150,6 +186,130 @@ class GradientSolver:
         return state._replace(
             residual=state.residual.masked_fill(state.rank > width - _SPARE, torch.inf)
         )
+
+
+class Moved(NamedTuple):
+    """The factors after a step, and what it measured on the way. The rest are (B, 1, 1)."""
+
+    left: Tensor
+    right: Tensor
+    size: Tensor  # the root mean square of L
+    clipped_size: Tensor  # that of R, over the observed entries
+    fastest: Tensor  # that of the change of the row or column that changed most
+
+
+def move(
+    problem: Problem,
+    share: Tensor | float,
+    state: GradientState,
+    length: Tensor | float,
+    margin: float,
+    keep_narrow: bool = False,
+) -> Moved:
+    """One power step on  Z = L + length R,  where  R = clip(X - L, z):
+
+        Y = Z V^T;   Q = orth(Y);   Q^T Z = T V';   U' = Q T
+
+    To first order that is a scaled gradient step on U and on V. A direction is left out of U'
+    unless it is spread over many rows and columns, and is `margin` times the largest singular
+    value that R would have if it were noise.
+
+    `share` is that of the entries that are observed.
+    """
+    _, rows, columns = problem.data.shape
+    gain = length / share**0.7  # 1 / share suits the mean row, and overshoots in fuller ones
+    sketch, pull, squares = _products(problem, state, gain)
+    clipped_size = (squares / (rows * columns * share) + 1e-36).sqrt()
+
+    precision = torch.finfo(sketch.dtype).eps
+    wide_sketch = widest(sketch)
+    left = widest(state.left)
+    right = widest(state.right)
+    whitener = _inverse_root(wide_sketch.mT @ wide_sketch, precision)
+    within = whitener @ (wide_sketch.mT @ left)  # Q^T U
+    pulled = (whitener * gain) @ widest(pull)  # Q^T (Z - L)
+    projected = torch.baddbmm(pulled, within, right)
+    new_right = _inverse_root(projected @ projected.mT, precision) @ projected
+    core = projected @ new_right.mT
+
+    strengths = core.square().sum(1, keepdim=True)
+    # A few rows on their way fill the threshold while R is small elsewhere, and are no direction.
+    level = clipped_size.maximum(state.threshold / TAIL)
+    noise = level * gain * share**0.5 * (rows**0.5 + columns**0.5)
+    new_left = sketch @ (whitener.mT @ core).to(sketch.dtype)
+    in_use = strengths > (margin * noise).square()
+    if not keep_narrow:
+        # Convex robust PCA too takes a narrow direction for outliers: it costs less in l1.
+        breadth = new_left.abs().sum(1, keepdim=True) * new_right.abs().sum(2)[:, None]
+        least = max(rows, columns) ** 0.5 * min(3, min(rows, columns) ** 0.5 / 8)
+        in_use &= breadth.square() > least**2 * strengths
+    new_left = new_left * in_use
+    # A direction that only rounding made would give a gradient of any size.
+    rounding = (_LOST * precision) ** 2 * strengths.amax(2, keepdim=True)
+    if new_right.requires_grad:
+        new_right = new_right.where(strengths.mT > rounding, new_right.detach())
+
+    used = in_use.to(sketch.dtype)
+    of_rows = (used @ (sketch - state.left).square().mT).amax(2, keepdim=True) / columns
+    of_columns = (used @ pulled.to(used).square()).amax(2, keepdim=True) / rows
+    fastest = (of_rows.maximum(of_columns) + 1e-36).sqrt()
+    size = ((strengths * in_use).sum(2, keepdim=True) / (rows * columns) + 1e-36).sqrt()
+    return Moved(new_left, new_right.to(sketch.dtype), size.to(sketch.dtype), clipped_size, fastest)
+
+
+def _products(
+    problem: Problem, state: GradientState, gain: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Y = U + gain R V^T, Y^T R and |R|^2, in one pass over X."""
+    data = problem.data
+    observed = problem.observed
+    batch, rows, columns = data.shape
+    if on_host(data) and not torch.is_grad_enabled():
+        rows = max(64, _CACHED // (batch * columns))
+    inverse = 1 / state.threshold
+    sketches = []
+    pull = squares = data.new_zeros(())
+    for top in range(0, data.shape[1], rows):
+        block = slice(top, top + rows)
+        left = state.left[:, block]
+        residual = (data[:, block] * inverse).baddbmm_(left * inverse, state.right, alpha=-1)
+        if observed is not None:
+            residual = residual.mul_(observed[:, block])
+        clipped, more_squares = _clipped(residual)
+        sketches.append(
+            torch.addcmul(left, gain * state.threshold, thin_product(clipped, state.right))
+        )
+        pull = pull + sketches[-1].mT @ clipped
+        squares = squares + more_squares
+    sketch = sketches[0] if len(sketches) == 1 else torch.cat(sketches, 1)
+    return sketch, pull * state.threshold, squares * state.threshold.square()
+
+
+def _clipped(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x, in thresholds, up to one, and beyond that less and less, down to a fifth at `TAIL`.
+
+    Plain clipping lets every outlier pull at full strength, which takes half as many steps again.
+    Also gives the sum of the squares of the plainly clipped x.
+    """
+    in_place = not torch.is_grad_enabled()
+    wide = x.clamp_(-TAIL, TAIL) if in_place else x.clamp(-TAIL, TAIL)
+    plain = wide.clamp(-1, 1)
+    squares = torch.linalg.vector_norm(plain, dim=2, keepdim=True).square().sum(1, keepdim=True)
+    return plain.lerp_(wide, -1 / TAIL) if in_place else plain.lerp(wide, -1 / TAIL), squares
+
+
+def _inverse_root(gram: Tensor, precision: float) -> Tensor:
+    """The inverse of its Cholesky factor, so that earlier directions come first.
+
+    Unlike eigenvectors, it has a finite gradient at repeated and zero singular values. It is
+    steadied at the data's `precision`, or it would magnify rounding where directions repeat.
+    """
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    floor = 1e-30 + precision**2 * gram.detach().amax((1, 2), keepdim=True)
+    share = max(precision, 64 * torch.finfo(gram.dtype).eps)
+    steadied = torch.addcmul(gram + floor * identity, gram, identity, value=share)
+    factor = torch.linalg.cholesky_ex(steadied).L
+    return torch.linalg.solve_triangular(factor, identity.expand_as(gram), upper=False)
 
 
 def with_share(problem: Problem) -> Given:
