@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.ops.linear import conjugate_gradient, solve_dense
-from lrtorch.solvers.columns import sample_of_rows
+from lrtorch.ops.robust import sample_of_rows
 
 _ROUNDS = 3  # of EM, at each stage. Twice as many gain under 5%, for twice the time.
 _CG_STEPS = 5  # in each round

@@ -45,6 +45,7 @@ class WithNoise:
     smooth: Term | None
     ordered: bool
     monitor: Monitor = UNWATCHED
+    thorough: bool = False
 
     def __call__(self, problem: Problem, noise: Tensor | None) -> Parts:
         """Fit X = L + S + N. `noise` is its standard deviation (B, 1, n), if that is known."""
@@ -62,7 +63,7 @@ class WithNoise:
         model = self._fit(sampled, noise)
         means = _means(model.factors, _cleaned(sampled, model), sampled)
         factors, columns = model.factors, model.columns
-        status, trace = model.status, model.trace
+        status, trace, doubt = model.status, model.trace, model.doubt
         del model, sampled
 
         def solve(rows: slice) -> Parts:
@@ -70,7 +71,7 @@ class WithNoise:
             found = self.solver.project(
                 factors, piece.data, self.sparse, observed=piece.observed, columns=columns
             )
-            return self._parts(piece, found, means)._replace(status=status)
+            return self._parts(piece, found, means)._replace(status=status, doubt=doubt)
 
         return piece_by_piece(solve, problem)._replace(trace=trace)
 
@@ -96,7 +97,13 @@ class WithNoise:
 
     def _fit(self, problem: Problem, noise: Tensor | None) -> NoisyFit:
         return self.solver.run(
-            problem, self.low_rank, self.sparse, self.smooth, noise, monitor=self.monitor
+            problem,
+            self.low_rank,
+            self.sparse,
+            self.smooth,
+            noise,
+            monitor=self.monitor,
+            thorough=self.thorough,
         )
 
     def _parts(self, problem: Problem, found: NoisyFit, means: _Means | None = None) -> Parts:
@@ -124,6 +131,7 @@ class WithNoise:
             factors.rank + means.distinct,
             found.status,
             found.trace,
+            doubt=found.doubt,
         )
 
     def _with_estimates(self, parts: Parts, problem: Problem, found: NoisyFit) -> Parts:

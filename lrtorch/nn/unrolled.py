@@ -17,8 +17,8 @@ from lrtorch.penalties import FactoredSchatten, Penalty, Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Admm, Decomposition, GradientSolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH, Splitting, prepared
-from lrtorch.solvers.balancing import balanced, split
-from lrtorch.solvers.gradient import with_share
+from lrtorch.solvers.balance import Balance
+from lrtorch.solvers.gradient import TAIL, with_share
 
 
 class UnrolledGradient(nn.Module):
@@ -57,15 +57,17 @@ class UnrolledGradient(nn.Module):
         if solver.rank > min(matrix.shape[-2:]):
             raise InputError(f"rank={solver.rank} is past the size of {tuple(matrix.shape)}")
         with full_precision(matrix.device):
-            normalised, scales = balanced(problem)
-            given = with_share(normalised)
+            balance = Balance.by_means(problem)
+            given = with_share(balance.apply(problem))
             state = solver.start(given, solver.rank)
             thresholds = self.log_threshold.to(problem.data.dtype).exp()
             lengths = solver.length * self.log_length.to(problem.data.dtype).exp()
             for number in range(solver.max_iter):
                 state = state._replace(threshold=state.threshold * thresholds[number])
                 state = solver.step(given, state, lengths[number])
-            low_rank, sparse, _ = split(problem, state, scales)
+            low_rank = balance.restore(state.left @ state.right)
+            rest = problem._replace(data=problem.data - low_rank).without_gaps()
+            sparse = rest * (rest.abs() > TAIL * state.threshold * balance.units)
         return _result(problem, matrix.shape, low_rank, sparse, state.residual, solver.max_iter)
 
     def extra_repr(self) -> str:

@@ -178,17 +178,19 @@ def _same_count(before: Tensor, now: Tensor) -> Tensor:
 class Decomposition(Solved, Generic[Array]):
     """X = low_rank + sparse + noise, and how each matrix's solve ended.
 
-    `decompose` gives `noise`, `rank` and `filled`, and `Admm.solve` gives `state`.
+    `decompose` gives `noise`, `rank`, `filled` and `reliable`, and `Admm.solve` gives `state`.
 
     Attributes:
         low_rank: (..., m, n).
         sparse: (..., m, n).
-        converged: (...).
+        converged: (...), whether the method did what it states.
         iterations: (...).
         residual: (...), the violation of the constraints over |X|_F.
         noise: (..., m, n), X less the other two, and zero in its gaps.
         rank: (...), of low_rank.
         filled: (..., m, n), X with the best estimate in its gaps.
+        reliable: (...), whether low_rank is likely to be the true low-rank part. None if it was
+            not checked.
         history: if it was asked for.
         state: of `Admm.solve`, to start another solve from.
     """
@@ -202,6 +204,7 @@ class Decomposition(Solved, Generic[Array]):
     noise: Array | None = None
     rank: Array | None = None
     filled: Array | None = None
+    reliable: Array | None = None
     history: History[Array] | None = None
     state: AdmmState | None = field(default=None, repr=False, compare=False)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.device_reads import is_traced, known_true
-from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median
+from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 
 _SAMPLE = 1024  # rows, which give a median to within 4% of the spread
 _FEW = 32  # values off the median, under which the sample cannot speak for a column
@@ -42,13 +42,6 @@ def has_counts(columns: Columns | None) -> bool:
     if columns is None:
         return False
     return not known_true(~columns.counts.any())
-
-
-def sample_of_rows(data: Tensor, count: int) -> Tensor:
-    """Up to `count` row numbers, in order. Even steps could fall in with a period of the data."""
-    generator = torch.Generator().manual_seed(0)
-    chosen = torch.randperm(data.shape[1], generator=generator, device="cpu")[:count]
-    return chosen.sort().values.to(data.device)
 
 
 def _described(columns: Tensor, present: Tensor) -> tuple[Columns, Tensor]:

@@ -23,14 +23,6 @@ _FIRST_SCALE = 0.3  # of the mean deviation. Lower loses strong rows, and higher
 _FASTEST_FALL = 0.85  # of the scale in a step
 
 
-class RoughFit(NamedTuple):
-    """What `fit_with_heavy_tails` found."""
-
-    fit: Tensor  # (B, m, n)
-    variance: Tensor  # (B, m, n), of each entry's fit
-    scale: Tensor  # (B, 1, n), of the noise
-
-
 class _Factor(NamedTuple):
     """The Gaussian posterior of each row of U, or of V."""
 
@@ -46,8 +38,8 @@ class _Factor(NamedTuple):
         return _Factor(self.mean @ matrix, each.mT @ self.covariance @ each)
 
 
-def fit_with_heavy_tails(problem: Problem, width: int) -> RoughFit:
-    """Fit real matrices by up to `width` directions, beside their columns' means."""
+def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
+    """Fit real matrices (B, m, n) by up to `width` directions, beside their columns' means."""
     present = problem.present()
     centre = masked_median(problem.data.mT, present.mT).mT.nan_to_num(0)
     seen = widest(present.to(problem.data))
@@ -77,8 +69,7 @@ def fit_with_heavy_tails(problem: Problem, width: int) -> RoughFit:
         pulls = 2 * seen * squares / (scale.square() + squares)
         change = (pulls.sum((1, 2), keepdim=True) / seen.sum((1, 2), keepdim=True)).sqrt()
         scale = (scale * change.clamp_min(_FASTEST_FALL)).clamp_min(1e-5)
-    found = (fit + offset) * unit + centre, variance * unit.square(), scale * unit
-    return RoughFit(*(x.to(problem.data.dtype) for x in found))
+    return ((fit + offset) * unit + centre).to(problem.data.dtype)
 
 
 def _mean_deviation(data: Tensor, seen: Tensor) -> Tensor:

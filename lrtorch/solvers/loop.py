@@ -14,10 +14,6 @@ from lrtorch.ops.batches import choose, join, pick
 from lrtorch.ops.device_reads import in_graph, is_traced, known_true, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
-UNSOUND = (
-    "may be far from the true low-rank part: what is left over has structure of its own, "
-    "too few entries bear the answer out, or another answer fits as well"
-)
 
 
 class Iterate(Protocol):
@@ -166,13 +162,11 @@ def _largest(state: object) -> int:
 
 def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool = True) -> None:
     """tol=0 asks for a fixed number of iterations, so it never warns."""
-    if tol == 0 or not known_true(~status.converged.all()):
+    unmet = ~(status.converged | (status.residual <= tol))
+    if tol == 0 or not known_true(unmet.any()):
         return
-    residuals = status.residual[~status.converged]
-    if (residuals <= tol).all():
-        cause = UNSOUND
-        advice = "give the rank or the noise if you know it, or leave out the emptiest lines"
-    elif residuals.isfinite().all():
+    residuals = status.residual[unmet]
+    if residuals.isfinite().all():
         cause = f"reached max_iter={max_iter} with a residual of up to {residuals.max():.2g}"
         advice = f"raise max_iter{' or growth' * grows}, or loosen tol={tol:g}"
     else:

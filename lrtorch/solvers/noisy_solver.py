@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lrtorch.errors import InputError, check_part
-from lrtorch.ops.batches import choose, redo
+from lrtorch.errors import ConvergenceWarning, InputError, check_part
+from lrtorch.ops.batches import redo
 from lrtorch.ops.device_reads import is_traced, known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.precision import full_precision
@@ -16,17 +16,17 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.admm import prepared
-from lrtorch.solvers.checks import Answer
+from lrtorch.solvers.check import Answer, Doubt, warn_of_doubts
 from lrtorch.solvers.columns import Columns, has_counts
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
 from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
 from lrtorch.solvers.noisy_settings import NoisySettings
-from lrtorch.solvers.noisy_start import first_state, state_from
+from lrtorch.solvers.noisy_start import first_state, state_from_guess
 from lrtorch.solvers.projection import first_fit, robust_fit
 from lrtorch.solvers.residuals import Classifier
-from lrtorch.solvers.second_start import SECOND_WIDTH, second_start
+from lrtorch.solvers.retry import MORE_STARTS, STARTS, Attempt, Retry
 
 _FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
 
@@ -40,10 +40,11 @@ class NoisyFit(Solved):
         kept: (B, m, n), 1 where an entry is observed and no outlier.
         factors: the mean, the noise's level and the components.
         columns: the columns' own statistics, which `project` takes.
-        converged: (B,), whether each solve met its tolerance.
+        converged: (B,), whether each solve met its tolerance, and is in no doubt.
         iterations: (B,), how many it took.
         residual: (B,), its last.
         trace: each round's residual and objective, if they were kept.
+        doubt: (B,), the check's reason to doubt each answer, or 0. None if it was not checked.
     """
 
     low_rank: Tensor
@@ -54,6 +55,12 @@ class NoisyFit(Solved):
     iterations: Tensor
     residual: Tensor
     trace: Trace | None = None
+    doubt: Tensor | None = None
+
+    @property
+    def reliable(self) -> Tensor | None:
+        """(B,), whether each answer passed the check. None if it was not checked."""
+        return None if self.doubt is None else self.doubt == Doubt.NONE
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,7 @@ class NoisySolver(NoisySettings):
         start: Factors | None = None,
         graph: Graph | None = None,
         groups: Tensor | None = None,
+        thorough: bool = False,
     ) -> NoisyFit:
         """Fit a batch of matrices, whose rows are samples.
 
@@ -107,6 +115,7 @@ class NoisySolver(NoisySettings):
             start: the factors of a like matrix, to start from.
             graph: over the n columns.
             groups: (B, levels, n), nested groups of columns.
+            thorough: try more starts on a table that is in doubt, as `method="auto"` does.
 
         Raises:
             InputError: if `data` has the wrong shape, or a term does not suit its place.
@@ -116,8 +125,11 @@ class NoisySolver(NoisySettings):
         check_part("low_rank", low_rank, SpectralPenalty)
         problem = Problem(data, observed, graph=graph, groups=groups)
         with torch.no_grad(), full_precision(data.device):
-            found = self.run(problem, low_rank, sparse, smooth, noise, floor, start)
+            found = self.run(
+                problem, low_rank, sparse, smooth, noise, floor, start, thorough=thorough
+            )
         warn_if_unconverged(found.status, self.tol, self.max_iter, grows=False)
+        warn_of_doubts(found.doubt, ConvergenceWarning)
         return found
 
     def run(
@@ -130,12 +142,13 @@ class NoisySolver(NoisySettings):
         floor: Tensor | None = None,
         start: Factors | None = None,
         monitor: Monitor = UNWATCHED,
+        thorough: bool = False,
     ) -> NoisyFit:
-        """As `solve`, with no checks and no warning."""
+        """As `solve`, with no checks of its arguments and no warning."""
         problem = prepared(problem, sparse, smooth)
         classify = None if sparse is None else Classifier.of(problem, self.cut, sparse, smooth)
         if not isinstance(sparse, GroupPenalty):
-            return self._run(problem, low_rank, classify, noise, floor, start, monitor)
+            return self._run(problem, low_rank, classify, noise, floor, start, monitor, thorough)
         problem = problem.transposed().rows(slice(None))
         if noise is not None:
             noise = noise.mean(-1, keepdim=True).expand_as(problem.data[:, :1])
@@ -206,7 +219,38 @@ class NoisySolver(NoisySettings):
         floor: Tensor | None,
         start: Factors | None,
         monitor: Monitor,
+        thorough: bool = False,
     ) -> NoisyFit:
+        solve = partial(self._attempt, low_rank, classify, monitor)
+        best = solve(problem, noise, floor, start)
+        doubt = None
+        is_table = floor is None and self.centred and not problem.data.is_complex()
+        has_graph = classify is not None and classify.smooth is not None
+        if is_table and self.tol and not has_graph and not is_traced(problem.data):
+            best, doubt = Retry(solve, MORE_STARTS if thorough else STARTS, self.rank)(
+                problem, noise, best
+            )
+            # At a bound on the rank, components are left out on purpose.
+            bound = self.rank or min(problem.data.shape[1:]) // 2
+            doubt = doubt * (best.details[0].factors.rank < bound)
+        state, columns = best.details
+        status = best.status if doubt is None else best.status.unless(doubt > 0)
+        factors = state.factors
+        if not is_traced(factors.gain):
+            factors = factors.padded(max(1, int(factors.rank.max())))
+        return NoisyFit(state.fit, state.kept, factors, columns, *status, state.trace, doubt)
+
+    def _attempt(
+        self,
+        low_rank: SpectralPenalty,
+        classify: Classifier | None,
+        monitor: Monitor,
+        problem: Problem,
+        noise: Tensor | None,
+        floor: Tensor | None = None,
+        start: Factors | None = None,
+    ) -> Attempt:
+        """Start, and iterate."""
         inputs, state = first_state(self, problem, noise, floor, start)
         shorter = min(problem.data.shape[1:])
         if self.rank is None:
@@ -215,50 +259,14 @@ class NoisySolver(NoisySettings):
         else:
             max_rank = min(self.rank, shorter)
             width = max_rank + SPARE
+        if problem.guess is not None:
+            state = state_from_guess(self, inputs, state, width)
         step = Round(self, low_rank, classify, width, max_rank, has_counts(inputs.columns), monitor)
         state, status = self._rounds(step, inputs, state)
-        is_table = floor is None and self.centred and not problem.data.is_complex()
-        if is_table and self.tol and not is_traced(state.fit):
-            state, status = self._checked(step, inputs, state, status)
-        factors = state.factors
-        if not is_traced(factors.gain):
-            factors = factors.padded(max(1, int(factors.rank.max())))
-        return NoisyFit(state.fit, state.kept, factors, inputs.columns, *status, state.trace)
-
-    def _checked(
-        self, step: Round, inputs: Inputs, state: NoisyState, status: Status
-    ) -> tuple[NoisyState, Status]:
-        """Solve again where the answer is in doubt, and then say which answers are unsound."""
-        doubtful = ~(_answer(inputs, state).is_plain() & status.converged)
-        if not known_true(doubtful.any()):
-            return state, status
-        return redo(partial(self._again, step), doubtful, (state, status), inputs)
-
-    def _again(
-        self, step: Round, inputs: Inputs, state: NoisyState, status: Status
-    ) -> tuple[NoisyState, Status]:
-        width = min(max(SECOND_WIDTH, int(state.factors.rank.max()) + SPARE), step.max_rank)
-        rival, better, start = second_start(inputs.problem, _answer(inputs, state), width)
-
-        def restarted(
-            start: Answer, inputs: Inputs, state: NoisyState, status: Status
-        ) -> tuple[NoisyState, Status]:
-            second, later = self._rounds(step, inputs, state_from(start, inputs, state, width))
-            later = later._replace(iterations=later.iterations + status.iterations)
-            gains = _answer(inputs, second).betters(_answer(inputs, state))
-            return choose(gains, (second, later), (state, status))
-
-        if start is not None:
-            state, status = redo(restarted, better, (state, status), start, inputs)
-        repeats = inputs.repeats.flatten()
-        if state.factors.copies is not None:
-            repeats = repeats * state.factors.copies.amax((1, 2))
-        answer = _answer(inputs, state)
-        sound = answer.is_sound(noisy=True, repeats=repeats) & ~answer.is_disputed_by(rival)
-        # Under a bound on the rank, or a term that wants patches of outliers, structure is left.
-        is_bounded = state.factors.rank >= (self.rank or min(state.fit.shape[1:]) // 2)
-        has_patches = step.classify is not None and step.classify.smooth is not None
-        return state, status.unless(~(sound | is_bounded | has_patches))
+        # To the check, noise that is repeated is that much stronger.
+        level = state.factors.unit * inputs.repeats.sqrt()
+        answer = Answer(state.fit, state.factors.rank + 1, level)
+        return Attempt(answer, status, (state, inputs.columns))
 
     def _rounds(self, step: Round, inputs: Inputs, state: NoisyState) -> tuple[NoisyState, Status]:
         """A matrix whose rank outgrows the carried directions goes on with three times as many."""
@@ -277,7 +285,3 @@ class NoisySolver(NoisySettings):
             return state, later._replace(iterations=later.iterations + status.iterations)
 
         return redo(wider, crowded, (state, status), inputs)
-
-
-def _answer(inputs: Inputs, state: NoisyState) -> Answer:
-    return Answer.of(inputs.problem, state.fit, state.factors.level)

@@ -6,13 +6,15 @@ from torch import Tensor
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
-from lrtorch.solvers.checks import Answer
+from lrtorch.solvers.check import level_of_guess
 from lrtorch.solvers.columns import Columns
 from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.noisy_round import Inputs, NoisyState
 from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.projection import first_fit, observed_entries
 from lrtorch.solvers.repeats import copies_of_columns, repeats_of_rows
+
+_FARTHEST = 1e9  # spreads, at which entries are clipped so that their squares stay in range
 
 
 def first_state(
@@ -32,6 +34,11 @@ def first_state(
         factors = factors or _first_factors(solver, columns, noise)
     if observed is not None:
         problem = problem._replace(data=torch.where(observed, data, factors.mean))
+
+    if floor is None and not data.is_complex():
+        reach = _FARTHEST * columns.spread
+        clipped = problem.data.clamp_min(columns.centre - reach).clamp_max_(columns.centre + reach)
+        problem = problem._replace(data=clipped)
 
     if floor is not None:
         inputs = Inputs(problem, noise, floor, ones, None)
@@ -56,14 +63,19 @@ def _first_factors(solver: NoisySettings, columns: Columns, noise: Tensor | None
     return Factors.without_components(mean, level if noise is None else level.maximum(noise))
 
 
-def state_from(answer: Answer, inputs: Inputs, old: NoisyState, width: int) -> NoisyState:
-    """In place of `old`, from a fit of the whole matrix that was found in another way."""
-    level = answer.level.maximum(inputs.floor)
+def state_from_guess(
+    solver: NoisySettings, inputs: Inputs, old: NoisyState, width: int
+) -> NoisyState:
+    """In place of `old`, from the problem's guess, of which `width` directions are taken."""
+    problem = inputs.problem
+    guess = problem.guess
+    assert guess is not None
+    level = level_of_guess(problem, guess).maximum(inputs.floor)
     if inputs.noise is not None:
         level = level.maximum(inputs.noise)
-    factors = old.factors._replace(mean=answer.fit.mean(1, keepdim=True), level=level)
-    space = Subspace.of(factors.whitened(answer.fit), width)
-    gain = (1 - answer.fit.shape[1] / space.values.square()).relu()
+    factors = old.factors._replace(mean=guess.mean(1, keepdim=True), level=level)
+    space = Subspace.of(factors.whitened(guess), min(width, *guess.shape[1:]))
+    gain = (1 - guess.shape[1] / space.values.square()).relu()
     factors = factors._replace(components=space.directions, gain=gain)
-    kept = answer._replace(level=level).kept.to(old.kept)
-    return old._replace(factors=factors, fit=answer.fit, kept=kept, rounds=0 * old.rounds)
+    kept = old.kept * ((problem.data - guess).abs() <= solver.cut * level)
+    return old._replace(factors=factors, fit=guess, kept=kept)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.precision import widest
-from lrtorch.solvers.columns import Columns, sample_of_rows
+from lrtorch.ops.robust import sample_of_rows
+from lrtorch.solvers.columns import Columns
 
 _SAMPLE = 256  # rows, on which columns are compared
 _MOST_COLUMNS = 4096  # every pair is compared, so the cost grows with their square
