@@ -76,7 +76,7 @@ def verdict(draw: Draw) -> str:
         parts = lrtorch.decompose(draw.matrix, mask=draw.mask, **SOLVERS[draw.solver])
     # A line with nothing observed stays NaN, under a warning of its own.
     error = np.linalg.norm(np.nan_to_num(parts.low_rank - draw.low_rank)) / draw.size
-    flagged = bool(caught) and not parts.converged
+    flagged = bool(caught) and not parts.reliable
     if error < RIGHT:
         return "right, but flagged" if flagged else "right"
     return "wrong, and flagged" if flagged else "silently wrong"

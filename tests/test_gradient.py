@@ -83,11 +83,16 @@ def test_outliers_in_blocks(rank):
     assert error(solve(data, rank=rank).low_rank, low_rank) < 1e-3
 
 
-@pytest.mark.parametrize(("rank", "corrupted", "told"), [(25, 0.4, None), (6, 0.05, 3)])
-def test_a_matrix_that_it_cannot_recover_is_named_with_a_way_out(rank, corrupted, told):
+@pytest.mark.parametrize(
+    ("rank", "corrupted", "told", "ending"),
+    [(25, 0.4, None, "only an approximation$"), (6, 0.05, 3, "raise rank=3 to 6")],
+)
+def test_a_matrix_that_it_cannot_recover_is_named_with_any_way_out(rank, corrupted, told, ending):
     data = sum(planted(1, 60, 60, rank, corrupted))
-    with pytest.warns(lrtorch.ConvergenceWarning, match='could not recover.*method="admm"'):
-        assert not solve(data, rank=told, max_iter=60).converged
+    with pytest.warns(lrtorch.ConvergenceWarning, match=ending):
+        parts = solve(data, rank=told, max_iter=60)
+    assert not parts.converged
+    assert not parts.reliable
 
 
 def test_zeros_give_zeros():

@@ -66,7 +66,8 @@ def test_what_cannot_be_recovered_is_flagged():
     with warnings.catch_warnings(record=True, action="always") as caught:
         parts = lrtorch.decompose(spoilt)
     assert caught
-    assert not parts.converged
+    assert parts.converged
+    assert not parts.reliable
 
 
 def test_gradient_steps_find_outliers_on_an_offset():

@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from lrtorch.decomposition import terms
+from lrtorch.decomposition.advice import warn_if_needed
 from lrtorch.decomposition.containers import Container, beside, open_matrix
 from lrtorch.decomposition.empty import with_empty_lines
 from lrtorch.decomposition.labelled import by_column
@@ -21,6 +22,7 @@ from lrtorch.ops.precision import full_precision
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
 from lrtorch.solvers.admm import GROWTH
+from lrtorch.solvers.check import Doubt
 from lrtorch.solvers.history import Monitor
 
 
@@ -111,7 +113,8 @@ def decompose(
         level = _noise_level(noise, container)
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
             parts = chosen.solve(problem, level, monitor)
-        return _decomposition(parts, problem, container, ordered and method == "admm")
+        warn_if_needed(chosen, problem, parts)
+        return _decomposition(parts, problem, container, ordered and method != "gradient")
 
 
 @contextmanager
@@ -153,6 +156,7 @@ def _decomposition(
         noise=matrix(rest, with_gaps=True),
         rank=per_matrix(parts.rank),
         filled=matrix(filled, with_gaps=False),
+        reliable=None if parts.doubt is None else per_matrix(parts.doubt == Doubt.NONE),
         history=history,
     )
 

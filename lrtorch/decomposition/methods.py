@@ -1,31 +1,30 @@
 """From `decompose`'s settings to a solver, and through it to the parts."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lrtorch.decomposition import terms
-from lrtorch.decomposition.by_gradient import ByGradient, warn_if_unrecovered
-from lrtorch.decomposition.exact import Exact
 from lrtorch.decomposition.parts import Parts, rows_to_sample
+from lrtorch.decomposition.recovery import by_auto, by_gradient, checked
+from lrtorch.decomposition.stated import Stated, within_span
 from lrtorch.decomposition.with_noise import WithNoise
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, warn_no_effect
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.device_reads import is_traced
-from lrtorch.penalties import Problem, Schatten, Term
+from lrtorch.penalties import L21, Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
-from lrtorch.solvers.checks import Answer
 from lrtorch.solvers.history import Monitor
-from lrtorch.solvers.loop import UNSOUND, warn_if_unconverged
-from lrtorch.solvers.second_start import is_sound_and_undisputed
 
 _CPU_CHUNK = 2**20  # entries at a time, which fit the cache
+_AUTO_GROWTH = 1.5  # it halves the iterations, and the retry has the usual growth
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
 _GRADIENT_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-7}
 
@@ -48,7 +47,7 @@ class Method:
     ordered: bool
 
     def __post_init__(self) -> None:
-        check_choice("method", self.name, ("admm", "gradient"))
+        check_choice("method", self.name, ("admm", "gradient", "auto"))
         check_number("growth", self.growth, least=1)
         check_number("max_iter", self.max_iter, least=1, whole=True)
         check_flag("differentiable", self.differentiable)
@@ -62,30 +61,62 @@ class Method:
             return self._by_gradient(problem, noise, monitor)
         if self.noisy:
             return self._with_noise(problem, noise, monitor)
-        return self._exactly(problem, monitor)
+        if self.name == "auto":
+            self._warn_of_terms(problem)
+            growth = _AUTO_GROWTH if self.growth == GROWTH else self.growth
+            own = replace(
+                self, low_rank="schatten23", sparse="l23", smooth=None, weight=None, growth=growth
+            )
+            return own._by_admm(problem._replace(graph=None, groups=None), monitor)
+        return self._by_admm(problem, monitor)
 
-    def _exactly(self, problem: Problem, monitor: Monitor) -> Parts:
+    def tolerance(self, data: Tensor) -> float:
+        """`tol`, or else the method's usual one."""
+        if self.tol is not None:
+            return self.tol
+        if self.noisy:
+            return NoisySolver.tol
+        usual = _GRADIENT_TOLERANCE if self.name == "gradient" else _ADMM_TOLERANCE
+        return usual[data.real.dtype]
+
+    def _by_admm(self, problem: Problem, monitor: Monitor) -> Parts:
         _, rows, columns = problem.data.shape
-        tol = self._tol(_ADMM_TOLERANCE[problem.data.real.dtype])
-        solver = Admm(FIRST_MU, self.growth, tol, self.max_iter)
-        term = terms.low_rank_term(
+        solver = Admm(FIRST_MU, self.growth, self.tolerance(problem.data), self.max_iter)
+        low_rank = terms.low_rank_term(
             self.low_rank, self.rank, self.differentiable, min(rows, columns)
         )
-        exact = Exact(solver, term, self._sparse_term(problem), self.smooth, monitor)
+        sparse = self._sparse_term(problem)
+        bound = int(self.rank) if isinstance(self.rank, Integral) else None
         tall = problem.transposed() if rows < columns else problem
-        sample = rows_to_sample(tall) if self._may_go_in_pieces(problem, exact.sparse) else None
+        sample = rows_to_sample(tall) if self._may_go_in_pieces(problem, sparse) else None
         if sample is None:
-            parts = _by_chunks(exact, problem)
+            stated = Stated(solver, low_rank, sparse, self.smooth, monitor, bound)
+            parts = self._solved(stated, problem)
         else:
-            on_sample = terms.sparse_term(self.sparse, self.weight, len(sample), min(rows, columns))
-            parts = replace(exact, sparse=on_sample).from_rows(tall, sample, int(self.rank or 0))
+            sparse = terms.sparse_term(self.sparse, self.weight, len(sample), min(rows, columns))
+            stated = Stated(solver, low_rank, sparse, None, monitor, bound)
+            found = self._solved(stated, tall.rows(sample))
+            parts = within_span(tall, found, bound or 0, solver, monitor)
             parts = parts.transposed() if rows < columns else parts
-        warn_if_unconverged(parts.status, tol, self.max_iter)
-        if not tol or is_traced(problem.data):
-            return parts
+
         # With a weight, a graph or groups of the caller's own, their optimum is what is wanted.
-        recovers = self.weight is None and isinstance(self.sparse, str) and self.smooth is None
-        return _checked(parts, problem, recovers and not is_grouped(exact.sparse))
+        has_own_weight = self.weight is not None or terms.has_weight(self.sparse)
+        recovers = not has_own_weight and self.smooth is None and not is_grouped(sparse)
+        can_check = solver.tol and not problem.data.is_complex() and not is_traced(problem.data)
+        if parts.doubt is not None or not (recovers and can_check):
+            return parts
+        parts = checked(problem, parts, bound)
+        if self.name == "admm" or parts.doubt is None:
+            return parts
+        return parts._replace(status=parts.status.unless(parts.doubt > 0))
+
+    def _solved(self, stated: Stated, problem: Problem) -> Parts:
+        data = problem.data
+        if self.name == "admm" or data.is_complex():
+            return _by_chunks(stated, problem)
+        tol = stated.solver.tol and max(stated.solver.tol, _GRADIENT_TOLERANCE[data.dtype])
+        polisher = GradientSolver(tol, self.max_iter, rank=self.bound(problem))
+        return _by_chunks(partial(by_auto, stated, polisher), problem)
 
     def _with_noise(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         if self.growth != GROWTH:
@@ -93,46 +124,41 @@ class Method:
         if self.ordered and problem.observed is None:
             warn_no_effect("ordered", "on a matrix with no gaps", 'noise="auto" gives the same')
         term = terms.low_rank_with_noise(self.low_rank, min(problem.data.shape[1:]))
-        rank = self._bound(problem) or (None if term.method == "auto" else term.rank)
+        rank = self.bound(problem) or (None if term.method == "auto" else term.rank)
         nuclear = isinstance(term, Schatten) and term.p == 1
-        solver = NoisySolver(self._tol(NoisySolver.tol), self.max_iter, rank=rank, debias=nuclear)
+        solver = NoisySolver(self.tolerance(problem.data), self.max_iter, rank=rank, debias=nuclear)
         outliers = terms.sparse_with_noise(self.sparse, self._sparse_term(problem))
-        noisy = WithNoise(solver, term, outliers, self.smooth, self.ordered, monitor)
+        thorough = self.name == "auto"
+        noisy = WithNoise(solver, term, outliers, self.smooth, self.ordered, monitor, thorough)
         in_pieces = self._may_go_in_pieces(problem, outliers)
         if in_pieces and (rows := rows_to_sample(problem)) is not None:
-            parts = noisy.from_rows(problem, noise, rows)
-        elif in_pieces and (columns := rows_to_sample(problem.transposed())) is not None:
-            parts = noisy.from_columns(problem, noise, columns)
-        else:
-            parts = _by_chunks(noisy, problem, noise)
-        warn_if_unconverged(parts.status, solver.tol, self.max_iter, grows=False)
-        return parts
+            return noisy.from_rows(problem, noise, rows)
+        if in_pieces and (columns := rows_to_sample(problem.transposed())) is not None:
+            return noisy.from_columns(problem, noise, columns)
+        return _by_chunks(noisy, problem, noise)
 
     def _by_gradient(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         if problem.data.is_complex():
             raise InputError('method="gradient" takes real matrices; use method="admm"')
+        self._warn_of_terms(problem, growth=self.growth != GROWTH, ordered=self.ordered)
+        tol = self.tolerance(problem.data)
+        solver = GradientSolver(tol, self.max_iter, rank=self.bound(problem), noisy=self.noisy)
+        return _by_chunks(partial(by_gradient, solver, monitor), problem, noise)
+
+    def _warn_of_terms(self, problem: Problem, **also_changed: bool) -> None:
+        """For a method that takes no terms from its caller."""
         changed = {
             "low_rank": self.low_rank != "nuclear",
             "sparse": self.sparse != "l1",
             "graph": self.smooth is not None,
             "groups": problem.groups is not None,
             "weight": self.weight is not None,
-            "growth": self.growth != GROWTH,
-            "ordered": self.ordered,
-        }
+        } | also_changed
         for name in filter(changed.get, changed):
-            warn_no_effect(name, 'with method="gradient"', 'it has with method="admm"')
-        usual = NoisySolver.tol if self.noisy else _GRADIENT_TOLERANCE[problem.data.dtype]
-        rank = self._bound(problem)
-        solver = GradientSolver(self._tol(usual), self.max_iter, rank=rank, noisy=self.noisy)
-        parts = _by_chunks(ByGradient(solver, monitor), problem, noise)
-        warn_if_unrecovered(parts.status, solver)
-        return parts
+            warn_no_effect(name, f'with method="{self.name}"', 'it has with method="admm"')
 
-    def _tol(self, usual: float) -> float:
-        return usual if self.tol is None else self.tol
-
-    def _bound(self, problem: Problem) -> int | None:
+    def bound(self, problem: Problem) -> int | None:
+        """On the rank, if one was given."""
         if self.rank is None or self.rank == "auto":
             return None
         check_number("rank", self.rank, least=1, most=min(problem.data.shape[1:]), whole=True)
@@ -145,7 +171,7 @@ class Method:
             return term
         if not is_grouped(term):
             warn_no_effect("groups", "with this sparse term", "use sparse='l21' or 'tree'")
-        if self.sparse == "l21" and self.weight is None:
+        if isinstance(term, L21) and self.weight is None and not terms.has_weight(self.sparse):
             return terms.for_groups(term, problem.groups)
         return term
 
@@ -158,21 +184,3 @@ class Method:
 def _by_chunks(solve: Callable[..., Parts], problem: Problem, *beside: Any) -> Parts:
     size = max(1, _CPU_CHUNK // problem.data[0].numel())
     return in_chunks(lambda _, *some: solve(*some), size, problem.data, problem, *beside)
-
-
-def _checked(parts: Parts, problem: Problem, recovers: bool) -> Parts:
-    """The optimum of the terms need not be the low-rank part that is there."""
-    unsound = torch.zeros_like(parts.status.converged)
-    if recovers and not problem.data.is_complex():
-        unsound = ~is_sound_and_undisputed(Answer.of(problem, parts.low_rank))
-    share = int(parts.sparse.count_nonzero()) / max(int(problem.present().sum()), 1)
-    if share > 0.5:
-        advice = 'for measured data, pass noise="auto"'
-        warnings.warn(f"{share:.0%} of the entries came out as outliers; {advice}", stacklevel=5)
-    elif unsound.any():
-        warnings.warn(
-            f"{int(unsound.sum())} of {len(unsound)} solves {UNSOUND}; "
-            'try noise="auto", or low_rank="schatten23" with sparse="l23"',
-            stacklevel=5,
-        )
-    return parts._replace(status=parts.status.unless(unsound))

@@ -1,21 +1,20 @@
 """What the ways of decomposing share: their result, and taking a large matrix in pieces."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.robust import sample_of_rows
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
-from lrtorch.solvers.columns import sample_of_rows
 from lrtorch.solvers.history import Trace
 
-# These two set time and memory alone.
 LARGE = 2**25  # entries, past which the directions come from a sample
-_PIECE = 2**21  # entries at a time
+_PIECE = 2**21  # entries at a time, which sets time and memory alone
 
 
 class Parts(NamedTuple):
@@ -28,6 +27,7 @@ class Parts(NamedTuple):
     status: Status
     trace: Trace | None = None
     rest: Tensor | None = None  # X less the two parts, if the solve has it at hand
+    doubt: Tensor | None = None  # (B,), a `Doubt` for each matrix, if they were checked
 
     def transposed(self) -> "Parts":
         """The parts of the transposed matrices."""
@@ -65,6 +65,7 @@ def piece_by_piece(solve: Callable[[slice], Parts], problem: Problem) -> Parts:
     sparse = _empty_like(data)
     estimate = low_rank if problem.observed is None else _empty_like(data)
     statuses = []
+    doubts: list[Any] = []
     step = max(1, _PIECE // data.shape[2])
     for top in range(0, data.shape[1], step):
         rows = slice(top, top + step)
@@ -73,8 +74,10 @@ def piece_by_piece(solve: Callable[[slice], Parts], problem: Problem) -> Parts:
         low_rank[:, rows] = piece.low_rank
         sparse[:, rows] = piece.sparse
         statuses.append(piece.status)
+        doubts.append(piece.doubt)
     status = Status(*map(torch.cat, zip(*statuses, strict=True))).worst_of(len(statuses))
-    return Parts(low_rank, sparse, estimate, piece.rank, status)
+    doubt = None if piece.doubt is None else torch.stack(doubts).amax(0)
+    return Parts(low_rank, sparse, estimate, piece.rank, status, doubt=doubt)
 
 
 def _empty_like(data: Tensor) -> Tensor:

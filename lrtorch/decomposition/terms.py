@@ -97,6 +97,11 @@ def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: in
     return term if weight is None else replace(term, weight=weight)
 
 
+def has_weight(sparse: Any) -> bool:
+    """Whether the caller gave a term with a weight of its own."""
+    return not isinstance(sparse, str)
+
+
 def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
     """The checked `affinity` as a sparse graph, or None if there is no graph term."""
     if (term is None) != (affinity is None):
