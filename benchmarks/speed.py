@@ -175,6 +175,28 @@ def gradient(device: str) -> list[Row]:
     return rows
 
 
+def checking(device: str) -> list[Row]:
+    """The check against the solve that it follows, and `method="auto"` against plain ADMM."""
+    rows = []
+    for *shape, rank in (
+        (64, 53, 200, 3),
+        (1, 120, 100, 4),
+        (1, 1000, 1000, 10),
+        (1, 10_000, 500, 10),
+    ):
+        tensor = torch.tensor(_planted(*shape, rank)[1], dtype=torch.float32, device=device)
+        auto = partial(lrtorch.decompose, tensor, method="auto")
+        admm = partial(lrtorch.decompose, tensor)
+        row = _against(f"auto {' x '.join(map(str, shape))}", auto, "admm", admm)
+        for method in ("admm", "gradient"):
+            with stages({"check": "lrtorch.solvers.retry:check"}) as spent:
+                solve = partial(lrtorch.decompose, tensor, method=method)
+                whole = sum(seconds(solve) for _ in range(5))
+            row[f"check over solve, {method}"] = f"{spent['check'] / (whole - spent['check']):.2f}"
+        rows.append(row)
+    return rows
+
+
 def infrared(device: str) -> list[Row]:
     frames = load("sirst", 6)[0]
     greys = [frame.double().mean(0, keepdim=True) for frame in frames]
@@ -253,6 +275,7 @@ if __name__ == "__main__":
         dino,
         decompose,
         gradient,
+        checking,
         infrared,
         segmentation,
         single,
