@@ -171,3 +171,27 @@ def test_the_models_options_do_not_reach_decompose(monkeypatch):
     data, read = sum(planted(1, 30, 40, 2)), terms.read_option
     monkeypatch.setattr(terms, "read_option", lambda g, n: {} if g else read(g, n))
     assert lrtorch.decompose(data, graph="laplacian", affinity=torch.ones(40, 40)).converged
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["admm", "gradient", "auto"])
+def test_the_reported_rank_keeps_to_its_bound(method):
+    generator = torch.Generator().manual_seed(0)
+    shared = torch.randn(6, 1, 2000, generator=generator)
+    signals = 50 + shared + 0.3 * torch.randn(6, 12, 2000, generator=generator)
+    for matrices in (signals, signals - 50):
+        parts = lrtorch.decompose(matrices, rank=1, method=method)
+        assert parts.rank.tolist() == [1] * 6
+        assert torch.linalg.matrix_rank(parts.low_rank, rtol=1e-5).tolist() == [1] * 6
+
+
+@pytest.mark.parametrize("method", ["admm", "auto"])
+def test_a_bound_on_the_rank_holds_under_gradients(method):
+    data = sum(planted(1, 7, 6, 3, 0.2, dtype=torch.float64)).requires_grad_()
+
+    def solve(matrix):
+        fixed = {"tol": 0, "max_iter": 8, "growth": 1.6, "differentiable": True}
+        return lrtorch.decompose(matrix, rank=2, method=method, **fixed).low_rank
+
+    assert torch.linalg.matrix_rank(solve(data)) == 2
+    assert torch.autograd.gradcheck(solve, data, fast_mode=True)

@@ -1,6 +1,6 @@
 """From `decompose`'s names and arrays to terms, graphs and groups."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from lrtorch.decomposition.containers import as_tensor, beside
 from lrtorch.errors import InputError, warn_no_effect
 from lrtorch.factory import build
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.spectral import Shrink
 from lrtorch.penalties import L1, FactoredSchatten, Schatten, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
@@ -35,12 +36,30 @@ def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most:
     if isinstance(term, FactoredSchatten):
         changes = {} if rank is None else {"rank": rank}
     elif rank not in (None, "auto"):
-        if differentiable or not isinstance(term, SpectralPenalty):
+        if not isinstance(term, SpectralPenalty):
             raise InputError("rank needs a factored term here, such as low_rank='factored_nuclear'")
+        if differentiable:
+            return _Truncated(term.weight, term, rank)
         changes = {"rank": rank, "method": "matmul" if term.method == "matmul" else "subspace"}
     if differentiable and isinstance(term, FactoredSchatten | SpectralPenalty):
         changes["method"] = "svd"
     return replace(term, **changes) if changes else term
+
+
+@dataclass(frozen=True)
+class _Truncated(SpectralPenalty):
+    """A term under a bound on the rank, by a whole SVD, whose gradient is always finite."""
+
+    term: SpectralPenalty
+    rank: Any
+    method: str = "svd"
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.term.value(x)
+
+    def shrinker(self, step: Tensor) -> Shrink:
+        shrink = self.term.shrinker(step)
+        return lambda s: shrink(s) * (torch.arange(s.shape[-1], device=s.device) < self.rank)
 
 
 def low_rank_with_noise(name: Any, most: int) -> SpectralPenalty:
