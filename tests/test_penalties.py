@@ -150,3 +150,15 @@ def test_the_unfoldings_steps_end_at_the_proximal_point_of_their_sum():
         found, state, gaps, _ = block.step(state, X, STEP, Problem(X))
     assert gaps[0] < 1e-6
     assert_minimises(value, found)
+
+
+@pytest.mark.parametrize("shape", [(120, 100), (12, 5000), (400, 400)])
+@pytest.mark.parametrize("p", [0.2, 0.5, 2 / 3])
+def test_a_quasi_norm_does_not_count_rounding(shape, p):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(1, shape[0], 2)) @ rng.normal(size=(1, 2, shape[1]))
+    wanted = (np.linalg.svd(matrix[0], compute_uv=False)[:2] ** p).sum()
+    x = torch.tensor(matrix).float().requires_grad_()
+    for term in (Schatten(1.0, p), Lifted(1.0, Lp(1.0, p))):
+        assert term.value(x).item() == pytest.approx(wanted, rel=1e-4)
+        assert torch.autograd.grad(term.value(x), x)[0].isfinite().all()

@@ -83,6 +83,13 @@ def singular_values(x: Tensor) -> Tensor:
     return left_singular(x.mH if x.shape[1] > x.shape[2] else x)[1][:, 0]
 
 
+def significant_values(x: Tensor) -> Tensor:
+    """As `singular_values`, with zeros for those that are only rounding."""
+    values = singular_values(x)
+    rounding = 2 * max(x.shape[-2:]) ** 0.5 * torch.finfo(values.dtype).eps * values[..., :1]
+    return values.where(values > rounding, 0)
+
+
 def _gain(values: Tensor, shrink: Shrink) -> Tensor:
     return shrink(values) / values.clamp_min(torch.finfo(values.dtype).tiny)
 

@@ -19,6 +19,7 @@ from lrtorch.ops.spectral import (
     Subspace,
     shrink_by_gram,
     shrink_by_svd,
+    significant_values,
     singular_values,
 )
 from lrtorch.ops.threshold import power_step, power_threshold, softened_half_threshold
@@ -177,7 +178,9 @@ class Schatten(SpectralPenalty):
 
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""
-        return self.weight * singular_values(x).pow(self.p).sum(-1)
+        # A power under one would magnify the values that rounding leaves.
+        values = singular_values(x) if self.p == 1 else significant_values(x)
+        return self.weight * values.pow(self.p).sum(-1)
 
     def block(self, problem: Problem) -> Block[Any]:
         """The update for `method`. In a graph, the nuclear norm needs no singular vectors."""
@@ -226,7 +229,7 @@ class Lifted(SpectralPenalty):
 
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""
-        return self.weight * self.penalty.value(singular_values(x)[:, None])
+        return self.weight * self.penalty.value(significant_values(x)[:, None])
 
     def shrinker(self, step: Tensor) -> Shrink:
         """The proximal step on singular values (B, 1, k)."""
