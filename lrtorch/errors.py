@@ -79,6 +79,8 @@ def check_part(name: str, value: Any, kind: Any) -> None:
         kinds = [each.__name__ for each in get_args(kind) or (kind,) if each is not type(None)]
         found = "none" if value is None else type(value).__name__
         raise InputError(f"{name} must be a {' or a '.join(kinds)} in this model, got {found}")
+    if getattr(value, "has_usual_weight", False) and value.weight is None:
+        raise InputError(f"{name}.weight must be a number here; only decompose has a usual one")
 
 
 def warn_no_effect(setting: str, condition: str, instead: str) -> None:

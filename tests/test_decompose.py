@@ -10,7 +10,8 @@ import lrtorch
 from lrtorch.config import options
 from lrtorch.decomposition import terms
 from lrtorch.ops.spectral import shrink_by_svd
-from lrtorch.penalties import Schatten
+from lrtorch.penalties import L1, L12, L21, L23, Lp, Schatten
+from lrtorch.solvers import Admm
 
 
 def error(found, expected):
@@ -195,3 +196,16 @@ def test_a_bound_on_the_rank_holds_under_gradients(method):
 
     assert torch.linalg.matrix_rank(solve(data)) == 2
     assert torch.autograd.gradcheck(solve, data, fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [("l1", L1()), ("l23", L23()), ("l12", L12()), ("l21", L21()), ("lp", Lp(None, p=0.8))],
+)
+def test_a_term_with_no_weight_takes_the_usual_one(name, term):
+    data = sum(planted(1, 50, 80, 2))
+    by_name, as_object = (lrtorch.decompose(data, sparse=each) for each in (name, term))
+    assert torch.equal(by_name.low_rank, as_object.low_rank)
+    assert by_name.reliable == as_object.reliable
+    with pytest.raises(lrtorch.InputError, match="needs a weight"):
+        Admm(1, 1.2, 0, 2).solve(data, Schatten(1.0, 1), term)

@@ -84,13 +84,14 @@ def low_rank_with_noise(name: Any, most: int) -> SpectralPenalty:
 def sparse_with_noise(name: Any, term: Term) -> Term:
     """The noisy solver reads where a term's step is zero, and nothing else of it."""
     selective = isinstance(term, GroupPenalty) or getattr(term, "nonnegative", False)
-    if name != "l1" and not selective and type(term).__module__ == L1.__module__:
+    is_usual = name == "l1" or (type(name) is L1 and not has_weight(name))
+    if not is_usual and not selective and type(term).__module__ == L1.__module__:
         warn_no_effect(
             f"sparse={name!r}",
             "with noise, where every term on single entries cuts at the same size",
             "positive_l1, l21 and tree differ, and so does the noise level",
         )
-    elif not isinstance(name, str) and term.weight != 1:
+    elif has_weight(name) and term.weight != 1:
         warn_no_effect("sparse's weight", "with noise", "the noise level sets the cut")
     return replace(term, weight=1.0)
 
@@ -107,18 +108,18 @@ def warn_if_weight_is_dropped(name: Any, weight: Any) -> None:
 
 
 def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: int) -> Term:
-    """The sparse term for `decompose`. A name with no weight gets one from the shape."""
+    """The sparse term for `decompose`. One with no weight gets it from the shape."""
     term = named("sparse", name)
-    if isinstance(name, str) and weight is None:
-        weight = term.balanced_weight(rows, columns)
     if not isinstance(term, Term):
         raise InputError(f"sparse must be a name or a term, got {type(term).__name__}")
+    if weight is None and not has_weight(name):
+        weight = term.balanced_weight(rows, columns)  # type: ignore[attr-defined]
     return term if weight is None else replace(term, weight=weight)
 
 
 def has_weight(sparse: Any) -> bool:
     """Whether the caller gave a term with a weight of its own."""
-    return not isinstance(sparse, str)
+    return getattr(sparse, "weight", None) is not None
 
 
 def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:

@@ -89,6 +89,7 @@ class UnrolledAdmm(nn.Module):
         growth: of that weight, from step to step.
         by_shape: take the sparse term's weight from each matrix's shape, as `decompose` does for
             a term that is given by name. Set it if the layer will meet very different sizes.
+            A term with no weight, such as `L1()`, sets it.
 
     Example:
         >>> from lrtorch.penalties import L1, Schatten
@@ -110,6 +111,8 @@ class UnrolledAdmm(nn.Module):
     ) -> None:
         super().__init__()
         check_part("low_rank", low_rank, Term)
+        if isinstance(sparse, Penalty) and sparse.weight is None:
+            sparse, by_shape = replace(sparse, weight=1.0), True
         check_part("sparse", sparse, Penalty if by_shape else Term)
         check_part("graph", graph, Term | None)
         check_number("steps", steps, least=1, whole=True)

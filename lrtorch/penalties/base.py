@@ -12,6 +12,7 @@ from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.graph import Graph
 
 State = TypeVar("State")
+USUAL: Any = None  # the weight of a sparse term that is given none
 
 
 class Problem(NamedTuple):
@@ -97,14 +98,18 @@ class Term:
     """A weighted part of the objective. A tensor weight can be learnt.
 
     Args:
-        weight: a number, or a scalar tensor.
+        weight: a number, or a scalar tensor. In a sparse term for `decompose`, None means the
+            usual weight, which follows from the matrix's shape.
     """
 
     weight: float | Tensor
     needs: ClassVar[tuple[str, ...]] = ()  # "graph" or "groups", which a model then works out
     takes: ClassVar[tuple[str, ...]] = ()  # those that it uses only if they are given
+    has_usual_weight: ClassVar[bool] = False  # whether its weight may be None
 
     def __post_init__(self) -> None:
+        if self.weight is None and self.has_usual_weight:
+            return
         if not isinstance(self.weight, Tensor):
             check_number("weight", self.weight, least=0)
         elif self.weight.ndim:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.threshold import power_step, power_threshold, soft_threshold
-from lrtorch.penalties.base import Block, Penalty, Problem, Update
+from lrtorch.penalties.base import USUAL, Block, Penalty, Problem, Update
 
 
 def exact_power(p: float) -> float:
@@ -24,7 +24,7 @@ class L1(Penalty):
     """The l1 norm: weight * sum |x|.
 
     Args:
-        weight: of the term. A tensor can be learnt.
+        weight: of the term. A tensor can be learnt. With none, `decompose` takes its usual one.
         nonnegative: also hold x at or above zero.
 
     Example:
@@ -32,7 +32,9 @@ class L1(Penalty):
         [[[1.5, 0.0]]]
     """
 
+    weight: float | Tensor = USUAL
     nonnegative: bool = False
+    has_usual_weight = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,6 +116,7 @@ class Lp(Penalty):
     """
 
     p: float
+    has_usual_weight = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -136,18 +139,26 @@ class Lp(Penalty):
         return float(max(rows, columns) ** (self.p / 2 - 1))
 
 
-@dataclass(frozen=True)
+# These two write their own __init__, since a default in the field would break any subclass
+# that adds a field with none.
+@dataclass(frozen=True, init=False)
 class L23(Lp):
     """weight * sum |x|^(2/3)."""
 
     p: float = field(default=2 / 3, init=False, repr=False)
 
+    def __init__(self, weight: float | Tensor = USUAL) -> None:
+        super().__init__(weight, 2 / 3)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, init=False)
 class L12(Lp):
     """weight * sum |x|^(1/2)."""
 
     p: float = field(default=1 / 2, init=False, repr=False)
+
+    def __init__(self, weight: float | Tensor = USUAL) -> None:
+        super().__init__(weight, 1 / 2)
 
 
 @dataclass(frozen=True)
@@ -162,6 +173,7 @@ class MCP(Penalty):
     """
 
     gamma: float
+    has_usual_weight = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

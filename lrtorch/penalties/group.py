@@ -10,7 +10,7 @@ from torch import Tensor
 from lrtorch.errors import check_choice
 from lrtorch.ops.device_reads import known_without_waiting
 from lrtorch.ops.segments import segment_max, segment_min, segment_sum
-from lrtorch.penalties.base import Penalty, Problem, Term, Update
+from lrtorch.penalties.base import USUAL, Penalty, Problem, Term, Update
 
 _MAX_LEVEL_STEPS = 24
 
@@ -34,6 +34,7 @@ class GroupPenalty(Penalty):
     """A penalty whose step takes the problem's groups of columns, if it has any."""
 
     takes = ("groups",)
+    has_usual_weight = True
 
     @abstractmethod
     def prox(self, x: Tensor, step: Tensor, groups: Tensor | None = None) -> Tensor:
@@ -84,9 +85,12 @@ class _Grouped:
         return Update(self.penalty.prox(target, step, *groups), None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class L21(GroupPenalty):
     """weight * the sum of the Euclidean norms of the columns, or of `groups` of them."""
+
+    def __init__(self, weight: float | Tensor = USUAL) -> None:
+        super().__init__(weight)
 
     def value(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
         """The term at x (B, m, n): (B,). `groups` is (B, levels, n), or each column alone.

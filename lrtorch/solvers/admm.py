@@ -407,6 +407,10 @@ def _size(data: Tensor) -> Tensor:
 
 def prepared(problem: Problem, *terms: Term | None) -> Problem:
     """Check once that the problem has what its terms need. By default a column is a group."""
+    for term in terms:
+        if term is not None and term.weight is None:
+            name = type(term).__name__
+            raise InputError(f"{name} needs a weight here; only decompose has a usual one")
     needs = {need for term in terms if term is not None for need in term.needs}
     if "graph" in needs and problem.graph is None:
         raise InputError("a graph term needs a graph over the matrix's columns")
