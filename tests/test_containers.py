@@ -52,3 +52,13 @@ def test_containers_come_back_in_their_own_kind(noise):
 def test_bad_tables_and_settings_are_named(matrix, settings, message):
     with pytest.raises(lrtorch.InputError, match=message):
         lrtorch.decompose(matrix, **settings)
+
+
+@pytest.mark.parametrize("library", ["scipy", "torch"])
+def test_a_huge_sparse_matrix_is_refused_with_its_dense_size(library):
+    shape = (2_000_000, 1_000_000)
+    matrix = scipy.sparse.coo_matrix(([1.0], ([3], [4])), shape)
+    if library == "torch":
+        matrix = torch.sparse_coo_tensor([[3], [4]], [1.0], shape, check_invariants=True).double()
+    with pytest.raises(lrtorch.InputError, match=r"matrix is sparse.*16,000.0 GB"):
+        lrtorch.decompose(matrix)

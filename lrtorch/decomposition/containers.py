@@ -1,5 +1,7 @@
 """Matrices as people hold them, as tensors and back. No library is imported unless it is in use."""
 
+import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from torch import Tensor
 from lrtorch.decomposition import labelled
 from lrtorch.errors import InputError
 
+_COPIES = 4  # the matrix, L, S and the noise
 _KEPT = (torch.float64, torch.complex64, torch.complex128)
 
 
@@ -97,9 +100,11 @@ def _sparse_like(matrix: Tensor, result: Tensor) -> Tensor:
 def as_tensor(array: Any, name: str) -> Tensor:
     """It shares the array's memory where it can."""
     if isinstance(array, Tensor):
-        return array if array.layout == torch.strided else array.to_dense()
+        return array if array.layout == torch.strided else _dense(array, name)
+    if scipy.sparse.issparse(array):
+        array = _dense(array, name)
     try:
-        values = array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
+        values = np.asarray(array)
         values = np.asarray(values, values.dtype.newbyteorder("="), order="C")
         if min(values.strides, default=0) < 0:
             values = values.copy()
@@ -107,6 +112,31 @@ def as_tensor(array: Any, name: str) -> Tensor:
             return torch.from_numpy(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from None
+
+
+def _dense(sparse: Any, name: str) -> Any:
+    """A sparse matrix of torch or SciPy as a dense one, if the results would fit beside it."""
+    size = math.prod(sparse.shape) * max(sparse.dtype.itemsize, 4)
+    refusal = InputError(
+        f"{name} is sparse, but is solved as a dense {' x '.join(map(str, sparse.shape))} matrix, "
+        f"which takes {size / 1e9:,.1f} GB. There is no room for that and its parts; "
+        "pass some of its rows or columns"
+    )
+    if _COPIES * size > _memory(sparse):
+        raise refusal
+    try:
+        return sparse.to_dense() if isinstance(sparse, Tensor) else sparse.toarray()
+    except (MemoryError, torch.cuda.OutOfMemoryError):
+        raise refusal from None
+
+
+def _memory(sparse: Any) -> float:
+    """In bytes, of the device that holds the matrix."""
+    if isinstance(sparse, Tensor) and sparse.is_cuda:
+        return torch.cuda.get_device_properties(sparse.device).total_memory
+    if not hasattr(os, "sysconf"):  # Windows
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def beside(data: Tensor, array: Any, name: str, shape: tuple[int, int]) -> Tensor | None:
