@@ -111,3 +111,31 @@ def test_a_refused_fit_leaves_nothing_fitted():
         pca.fit(X)
     with pytest.raises(NotFittedError):
         pca.transform(X)
+
+
+def test_no_number_of_components_means_all_as_in_pca():
+    truth, noise, wrong = noisy((300, 20), 3, 0.05, 0.03, 1)
+    ours = lrtorch.RobustPCA(n_components=None).fit(truth + noise + wrong)
+    theirs = PCA(n_components=None).fit(truth + noise)
+    assert ours.components_.shape == theirs.components_.shape == (20, 20)
+    np.testing.assert_allclose(ours.explained_variance_, theirs.explained_variance_, rtol=0.15)
+    back = ours.inverse_transform(ours.transform(truth + noise + wrong))
+    assert np.median(np.abs(back - truth - noise)) < 1e-6
+    assert np.abs(back - truth).max() < 1
+
+
+def test_the_estimator_takes_method_auto():
+    truth, noise, wrong = noisy((300, 20), 3, 0.05, 0.03, 1)
+    assert lrtorch.RobustPCA(method="auto").fit(truth + noise + wrong).n_components_ == 3
+    with pytest.raises(lrtorch.InputError, match="method"):
+        lrtorch.RobustPCA(method="gradient").fit(truth)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_columns_repeated_in_other_units_do_not_raise_the_rank(seed):
+    """0.3.0's second start gave each pair a component of its own."""
+    rng = np.random.default_rng(seed)
+    celsius = rng.normal(size=(1000, 2)) @ rng.normal(size=(2, 10)) + rng.normal(0, 0.2, (1000, 10))
+    celsius += 20 + 8 * (rng.random(celsius.shape) < 0.02)
+    table = np.c_[celsius, 1.8 * celsius[:, :4] + 32]
+    assert lrtorch.RobustPCA().fit(table).n_components_ == 2

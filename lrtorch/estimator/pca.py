@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from lrtorch.compat.estimator import upgraded
 from lrtorch.decomposition.empty import warn_if_empty
-from lrtorch.errors import InputError, check_number
+from lrtorch.errors import InputError, check_choice, check_number
 from lrtorch.estimator.reservoir import Array, Reservoir
 from lrtorch.estimator.rows import RowModel
 from lrtorch.estimator.unusual import Explained, Unusualness
@@ -28,12 +28,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     It fits the model of `decompose(X, noise="auto")`. Rows are samples.
 
     Args:
-        n_components: a number of components; a share of the variance, between 0 and 1; or "auto"
-            for those that stand out of the noise, and at least one.
+        n_components: a number of components; a share of the variance, between 0 and 1; "auto"
+            for those that stand out of the noise, and at least one; or None for all, as in
+            scikit-learn's PCA. Those past the noise are then of the rows without their outliers.
         noise: "auto", or the noise's standard deviation.
         tol: stop once the noise's level changes by this share.
         max_iter: the most rounds.
         device: where torch does the work. Inputs, results and what is fitted are NumPy arrays.
+        method: "admm", or "auto" to try more starts on a table that is in doubt.
 
     Attributes:
         components_: (k, n), orthonormal, by falling variance.
@@ -50,18 +52,20 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def __init__(
         self,
-        n_components: int | float | str = "auto",
+        n_components: int | float | str | None = "auto",
         *,
         noise: float | str = "auto",
         tol: float = NoisySolver.tol,
         max_iter: int = 500,
         device: str | torch.device = "cpu",
+        method: str = "admm",
     ) -> None:
         self.n_components = n_components
         self.noise = noise
         self.tol = tol
         self.max_iter = max_iter
         self.device = device
+        self.method = method
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to the rows of X (m, n), or to an even sample of very many. None of them is kept.
@@ -102,8 +106,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self)
         rows = self._checked(X, reset=False)
         mean = np.nan_to_num(self.mean_)
-        scores = self._of_each_row(rows, lambda some: (some.low_rank - mean) @ self.components_.T)
-        return scores.astype(rows.dtype)
+
+        def scores(some: Explained) -> Array:
+            fit = some.cleaned if self._has_all else some.low_rank
+            return np.asarray((fit - mean) @ self.components_.T)
+
+        return self._of_each_row(rows, scores).astype(rows.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows (m, n) that have the scores X (m, k).
@@ -148,11 +156,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return hasattr(self, "components_")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgraded(state))
+        super().__setstate__({"method": "admm"} | upgraded(state))
 
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
+
+    @property
+    def _has_all(self) -> bool:
+        """Whether there are components past the fitted model's own."""
+        return self.n_components_ > len(self._model.directions)
 
     def _forget(self) -> None:
         for name in ("components_", "_reservoir"):
@@ -195,7 +208,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         sample = reservoir.sample(_DESCRIBED_ROWS)
         sample = sample[~np.isnan(sample).all(1)]
 
-        count = self.n_components
+        count = "auto" if self.n_components is None else self.n_components
         is_share = isinstance(count, Real) and not isinstance(count, Integral) and 0 < count < 1
         if not is_share and count != "auto":
             check_number("n_components", count, least=1, most=min(rows.shape), whole=True)
@@ -215,14 +228,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if self.noise != "auto":
             check_number("noise", self.noise, above=0)
             noise = float(self.noise)
+        check_choice("method", self.method, ("admm", "auto"))
         solver = NoisySolver(self.tol, self.max_iter, rank=rank, exact_rank=rank is not None)
-        return RowModel.fit(solver, rows, noise, self.device)
+        return RowModel.fit(solver, rows, noise, self.device, self.method == "auto")
 
     def _describe(self, model: RowModel, sample: Explained, empty: Array, most: int | None) -> None:
         """The model's directions are orthogonal over the noise; these are in the data's units."""
         mean = model.factors.mean[0, 0].numpy()
         basis = np.linalg.qr(model.directions.T).Q
         along = (sample.low_rank - mean) @ basis
+        if self.n_components is None:
+            basis = np.linalg.svd(sample.cleaned - mean, full_matrices=False).Vh.T
+            along = (sample.cleaned - mean) @ basis
         variances, rotation = np.linalg.eigh(along.T @ along / max(len(along) - 1, 1))
         components = (basis @ rotation).T[::-1][:most]
         largest = np.take_along_axis(components, np.abs(components).argmax(1)[:, None], 1)

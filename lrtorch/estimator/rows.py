@@ -27,12 +27,19 @@ class RowModel(NamedTuple):
 
     @classmethod
     def fit(
-        cls, solver: NoisySolver, rows: Array, noise: float | None, device: Any
+        cls, solver: NoisySolver, rows: Array, noise: float | None, device: Any, thorough: bool
     ) -> tuple["RowModel", int]:
         """Gives the number of rounds too."""
         data = _tensor(rows, device)[None]
         level = None if noise is None else torch.full_like(data[:, :1], noise)
-        found = solver.solve(data, Schatten(1.0, 1), L1(1.0), observed=_observed(data), noise=level)
+        found = solver.solve(
+            data,
+            Schatten(1.0, 1),
+            L1(1.0),
+            observed=_observed(data),
+            noise=level,
+            thorough=thorough,
+        )
         return map_tensors(Tensor.cpu, cls(found.factors, found.columns)), int(found.iterations)
 
     @property
