@@ -116,3 +116,16 @@ def test_float64_as_torchs_default_changes_nothing(dtype):
             np.testing.assert_allclose(found, usual, atol=1e-3)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("settings", [{}, {"noise": "auto"}, {"ordered": True}, {"method": "auto"}])
+def test_gaps_in_positive_columns_are_filled_with_positive_numbers(settings):
+    rng = np.random.default_rng(5)
+    logs = rng.normal(size=(100, 3)) @ rng.normal(size=(3, 20)) * 0.6
+    table = np.c_[np.exp(logs), logs[:, :2]]
+    seen = rng.random(table.shape) > 0.2
+    filled = lrtorch.decompose(table, mask=seen, **settings).filled
+    assert filled[:, :20].min() > 0
+    assert filled[:, 20:][~seen[:, 20:]].min() < 0
+    np.testing.assert_array_equal(filled[seen], table[seen])

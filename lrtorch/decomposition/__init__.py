@@ -12,6 +12,7 @@ from lrtorch.decomposition import terms
 from lrtorch.decomposition.advice import warn_if_needed
 from lrtorch.decomposition.containers import Container, beside, open_matrix
 from lrtorch.decomposition.empty import with_empty_lines
+from lrtorch.decomposition.filling import kept_positive
 from lrtorch.decomposition.labelled import by_column
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
@@ -50,13 +51,14 @@ def decompose(
     """min f(L) + weight * g(S) + h(S)  subject to  X = L + S  on the observed entries.
 
     Each matrix is scaled to a spectral norm of one for the solve, so weights hold at any scale.
+    The optimum need not be the true L: `method="auto"` is the best at finding that.
     With `noise`, the model is X = L + S + N instead, and `NoisySolver` fits it.
 
     Args:
         matrix: (..., m, n), real or complex. A tensor, a NumPy, masked, sparse or xarray array, or
             a pandas or polars DataFrame. In the last three, NaN and nulls are gaps.
         low_rank: f, by its option's name or as a term from `lrtorch.penalties`.
-        sparse: g, likewise.
+        sparse: g, likewise. A term with no weight, such as `L1()`, takes the usual one.
         graph: h, likewise. It needs `affinity`.
         weight: of the sparse term. For l1 it is 1 / sqrt(max(m, n)) unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
@@ -71,14 +73,17 @@ def decompose(
         noise: "auto", or the noise's standard deviation: one, or one for each column. The rank
             and the outliers are then what stands out of the noise.
         ordered: the rows are in order, such as times, which helps to fill gaps. It implies noise.
-        method: "admm", or "gradient" for `GradientSolver`. That is several times as fast where the
-            rank is low, and takes no terms. Its `tol` in float32 is 1e-3, for an error near 1e-4.
+        method: "admm" solves the problem above. "auto" and "gradient" recover the true L, and take
+            no terms. "auto" recovers the most. "gradient" is several times as fast where the rank
+            is low. Its `tol` in float32 is 1e-3, for an error near 1e-4.
         history: keep each iteration's residual and objective, as the result's `history`.
         progress: show a bar.
 
     Returns:
         A `Decomposition`, whose matrices are of the same kind as `matrix`. A row or a column with
-        nothing observed stays NaN, with a warning.
+        nothing observed stays NaN, with a warning. `converged` says whether the method did what it
+        states, and `reliable` whether L is likely to be the true low-rank part. An answer that is
+        not reliable warns.
 
     Raises:
         InputError: naming the argument that is wrong.
@@ -114,7 +119,7 @@ def decompose(
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
             parts = chosen.solve(problem, level, monitor)
         warn_if_needed(chosen, problem, parts)
-        return _decomposition(parts, problem, container, ordered and method != "gradient")
+        return _decomposition(parts, problem, container, chosen)
 
 
 @contextmanager
@@ -130,10 +135,17 @@ def _monitor(history: bool, progress: bool, max_iter: int) -> Iterator[Monitor]:
 
 
 def _decomposition(
-    parts: Parts, problem: Problem, container: Container, ordered: bool
+    parts: Parts, problem: Problem, container: Container, method: Method
 ) -> Decomposition[Any]:
     """The parts, in the shape and the kind of the caller's matrix."""
     rest, filled = _rest_and_filled(parts, problem.data, problem.observed)
+    reliable = None if parts.doubt is None else parts.doubt == Doubt.NONE
+    if problem.observed is not None and not filled.is_complex():
+        is_exact = torch.zeros_like(parts.status.converged)
+        if reliable is not None and not method.noisy:
+            is_exact = reliable & parts.status.converged
+        filled = kept_positive(filled, problem.observed, is_exact)
+    ordered = method.ordered and method.name != "gradient"
     low_rank, filled = with_empty_lines(
         parts.low_rank, filled, problem.observed, container, ordered
     )
@@ -156,7 +168,7 @@ def _decomposition(
         noise=matrix(rest, with_gaps=True),
         rank=per_matrix(parts.rank),
         filled=matrix(filled, with_gaps=False),
-        reliable=None if parts.doubt is None else per_matrix(parts.doubt == Doubt.NONE),
+        reliable=None if reliable is None else per_matrix(reliable),
         history=history,
     )
 

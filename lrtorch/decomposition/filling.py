@@ -15,6 +15,7 @@ from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.spectral import fixed_noise
 
 _TRIAL_ROWS = 2048  # in a row, so that their order is kept
+_SURE = 20  # values, which are all positive by chance once in a million columns
 
 Refit = Callable[[Tensor, Tensor], Tensor]  # rows and their mask -> their low-rank fit
 
@@ -60,6 +61,18 @@ def within_bounds(estimate: Tensor, data: Tensor, observed: Tensor) -> Tensor:
         piled = ((values == least) & observed).sum(1, keepdim=True) > 1
         bounds.append(sign * torch.where(piled, least, -torch.inf))
     return estimate.clamp(*bounds)
+
+
+def kept_positive(filled: Tensor, observed: Tensor, is_exact: Tensor) -> Tensor:
+    """(B, m, n), with half of a positive column's least value in place of its negative estimates.
+
+    A few positive values may be chance, so they count only if the whole matrix is positive. A
+    matrix whose estimates are exact, (B,), keeps them.
+    """
+    least = filled.detach().masked_fill(~observed, torch.inf).amin(1, keepdim=True)
+    is_sure = (observed.sum(1, keepdim=True) >= _SURE) | (least.amin(2, keepdim=True) >= 0)
+    is_positive = is_sure & (least >= 0) & least.isfinite() & ~is_exact[:, None, None]
+    return torch.where(is_positive & (filled <= 0), least / 2, filled)
 
 
 def _trial(data: Tensor, observed: Tensor, kept: Tensor, refit: Refit, ordered: bool) -> Tensor:
