@@ -66,8 +66,8 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
         return ""
     for start in (by_gradient_steps, by_nonconvex_admm):
         guessed = sample._replace(guess=guess_by(start, sample, None))
-        answer = gradient_attempt(_solver(method.noisy), guessed, None).answer
-        if check(sample, answer).doubt.any():
+        answer, _, rest = gradient_attempt(_solver(method.noisy), guessed, None)
+        if check(sample, answer).doubt.any() or not (method.noisy or rest.is_exact.all()):
             continue
         if bound is not None and answer.rank.item() > bound:
             return f"; raise rank={bound} to {answer.rank.item()}, or leave it out"

@@ -36,7 +36,8 @@ class Doubt(IntEnum):
     DISPUTED = 1
     STRUCTURE = 2
     FEW_INLIERS = 3
-    NOT_LOW_RANK = 4
+    EMPTY = 4
+    NOT_LOW_RANK = 5
 
 
 _FAR = "L may be far from the true low-rank part of {}, since "
@@ -44,6 +45,7 @@ _WARNINGS = {
     Doubt.DISPUTED: _FAR + "a different fit needs fewer parameters and outliers",
     Doubt.STRUCTURE: _FAR + "what is left over has a pattern that may be one more component",
     Doubt.FEW_INLIERS: _FAR + "some rows or columns have too few inliers to determine it",
+    Doubt.EMPTY: _FAR + "it has no component, beside outliers that are many or form a pattern",
     Doubt.NOT_LOW_RANK: "no low rank was found to explain {}, so L is only an approximation",
 }
 
@@ -79,14 +81,14 @@ def check(problem: Problem, answer: Answer) -> Verdict:
     # Where most entries are missing, a poor fit of short lines cannot be told from strong noise.
     may_hide = (kept < 0.6) & (kept * min(rows, columns) < _SHORT) & (found.noise > _MANY / 10)
     is_undetermined = found.undetermined > (2 * found.noise).clamp_min(_UNDETERMINED)
+    has_none_to_spare = found.outliers + found.parameters > 1 - _MANY
     # One more component costs a parameter for each line. Real noise always leaves some pattern.
     price = (rows + columns) * (1 + found.noise / _MANY)
     doubts = {
         Doubt.STRUCTURE: is_structured & (found.explained > price),
         Doubt.FEW_INLIERS: is_undetermined | may_hide,
-        Doubt.NOT_LOW_RANK: (found.outliers > 4 * _MANY)
-        | (is_undetermined & (found.outliers + found.parameters > 1 - _MANY))
-        | (found.is_empty & (is_structured | (found.outliers > _MANY)) & ~may_hide),
+        Doubt.EMPTY: found.is_empty & (is_structured | (found.outliers > _MANY)) & ~may_hide,
+        Doubt.NOT_LOW_RANK: (found.outliers > 4 * _MANY) | (is_undetermined & has_none_to_spare),
     }
     doubt = torch.zeros_like(found.outliers, dtype=torch.long)
     for reason, holds in doubts.items():

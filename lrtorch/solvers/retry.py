@@ -145,16 +145,21 @@ class Retry(NamedTuple):
         in_doubt = verdict.doubt > 0
         gain = _cost(sample, answer, verdict) - _cost(sample, rival.answer, of_rival)
         is_cheaper = gain > _MARGIN * of_rival.roughness
-        is_better = is_cheaper & (differs | in_doubt)
+        has_low_rank = of_rival.doubt != Doubt.NOT_LOW_RANK
+        is_better = is_cheaper & has_low_rank & (differs | in_doubt)
         is_better |= ~is_far & rival.status.converged & ~best.status.converged & is_whole
 
         # A reliable rival vouches for an answer near it, and a cheaper one disputes one far off.
         doubt = verdict.doubt.masked_fill(~is_far & (of_rival.doubt == 0) & is_whole, Doubt.NONE)
         if not self.replaces:
             doubt = doubt.masked_fill(is_far & is_cheaper & ~in_doubt, Doubt.DISPUTED)
-        # Two starts that agree end the search, unless gaps may have misled them both.
-        has_gaps = problem.observed is not None and ~problem.observed.all(2).all(1)
-        verdict = verdict._replace(doubt=doubt, suspect=is_far | (doubt > 0) | has_gaps)
+        # The search ends once two starts agree, unless gaps may have misled them both.
+        goes_on = is_far | (doubt > 0)
+        if start is by_nonconvex_admm:  # which finds the highest ranks
+            goes_on &= has_low_rank | (doubt != Doubt.NOT_LOW_RANK)
+        if problem.observed is not None:
+            goes_on |= ~problem.observed.all(2).all(1)
+        verdict = verdict._replace(doubt=doubt, suspect=goes_on)
         if not self.replaces or not known_true(is_better.any()):
             return best, verdict
         if not is_whole:
@@ -191,7 +196,7 @@ def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
     length = sizes.sort().values.log().masked_fill(is_forced, 0).sum(1)
 
     # That count overrates the parameters of groups and idle rows, most of which are zero.
-    doubts = (verdict.doubt > Doubt.DISPUTED).int() + (verdict.doubt == Doubt.NOT_LOW_RANK)
+    doubts = (verdict.doubt > Doubt.DISPUTED).int() + (verdict.doubt >= Doubt.EMPTY)
     return length / present.sum(1).clamp_min(1) + _HANDICAP * doubts
 
 
