@@ -13,7 +13,7 @@ from lrtorch.ops.batches import pick
 from lrtorch.ops.device_reads import is_traced
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, NoisySolver
-from lrtorch.solvers.check import Answer, check, sampled, warn_of_doubts, which
+from lrtorch.solvers.check import Answer, check, noise_level, sampled, warn_of_doubts, which
 from lrtorch.solvers.loop import warn_if_unconverged
 from lrtorch.solvers.retry import TRIAL, by_gradient_steps, by_nonconvex_admm, guess_by
 
@@ -66,8 +66,8 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
         return ""
     for start in (by_gradient_steps, by_nonconvex_admm):
         guessed = sample._replace(guess=guess_by(start, sample, None))
-        answer, _, rest = gradient_attempt(_solver(method.noisy), guessed, None)
-        if check(sample, answer).doubt.any() or not (method.noisy or rest.is_exact.all()):
+        answer = gradient_attempt(_solver(method.noisy), guessed, None).answer
+        if check(sample, answer).doubt.any() or not (method.noisy or _is_exact(sample, answer)):
             continue
         if bound is not None and answer.rank.item() > bound:
             return f"; raise rank={bound} to {answer.rank.item()}, or leave it out"
@@ -78,9 +78,15 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
 def _has_noise(sample: Problem) -> bool:
     """Whether the matrix is plainly a low rank, scattered outliers and even noise."""
     answer = gradient_attempt(_solver(noisy=True), sample, None).answer
-    assert answer.level is not None
-    is_rounding = answer.level.mean() <= 1e-3 * answer.low_rank.std(1, correction=0).mean()
-    return not (is_rounding or answer.rank.item() == 0 or check(sample, answer).suspect.any())
+    if _is_exact(sample, answer) or answer.rank.item() == 0:
+        return False
+    return not check(sample, answer).suspect.any()
+
+
+def _is_exact(sample: Problem, answer: Answer) -> bool:
+    """Whether L leaves no more of most entries than a solver's tolerance does."""
+    level = noise_level(sample, answer.low_rank).mean()
+    return bool(level <= GradientSolver.tol * answer.low_rank.std(correction=0))
 
 
 def _solver(noisy: bool) -> GradientSolver:
