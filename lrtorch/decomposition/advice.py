@@ -15,7 +15,7 @@ from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, NoisySolver
 from lrtorch.solvers.check import Answer, check, noise_level, sampled, warn_of_doubts, which
 from lrtorch.solvers.loop import warn_if_unconverged
-from lrtorch.solvers.retry import TRIAL, by_gradient_steps, by_nonconvex_admm, guess_by
+from lrtorch.solvers.retry import QUICK_STARTS, TRIAL, guess_by
 
 _PASS_NOISE = '; the data has noise, so pass noise="auto"'
 
@@ -64,7 +64,7 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
     is_stated = method.name == "admm" and not method.noisy
     if bound is None and not is_stated:  # its retry has tried these starts
         return ""
-    for start in (by_gradient_steps, by_nonconvex_admm):
+    for start in QUICK_STARTS:
         guessed = sample._replace(guess=guess_by(start, sample, None))
         answer = gradient_attempt(_solver(method.noisy), guessed, None).answer
         if check(sample, answer).doubt.any() or not (method.noisy or _is_exact(sample, answer)):

@@ -24,12 +24,11 @@ from lrtorch.solvers.gradient import TAIL, GradientState
 from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.retry import (
     MORE_STARTS,
+    QUICK_STARTS,
     STARTS,
     Attempt,
     Retry,
     Start,
-    by_gradient_steps,
-    by_nonconvex_admm,
     weights_for_gaps,
 )
 
@@ -50,7 +49,7 @@ def by_gradient(
 ) -> Parts:
     """`method="gradient"`. `noise` is its standard deviation (B, 1, n), if that is known."""
     first = gradient_attempt(solver, problem, noise, monitor)
-    best, doubt = _best(problem, noise, first, _without(STARTS, by_gradient_steps), solver, monitor)
+    best, doubt = _best(problem, noise, first, STARTS, solver, monitor)
     status = best.status
     if solver.tol and not solver.noisy:
         status = status.unless(~best.details.is_exact)
@@ -68,24 +67,17 @@ def by_auto(admm: Stated, solver: GradientSolver, problem: Problem) -> Parts:
     sparse = residual * found.sparse.detach().sign().abs_()
     rest = _Rest(sparse, residual - sparse, found.status.converged.clone(), found.trace)
     first = Attempt(Answer(low_rank, rank), found.status, rest)
-    starts = [
-        by_gradient_steps,
-        *_without(MORE_STARTS, by_gradient_steps),
-    ]  # the least like ADMM first
+    starts = [*QUICK_STARTS, *(start for start in MORE_STARTS if start not in QUICK_STARTS)]
     return _parts(*_best(problem, None, first, starts, solver, admm.monitor))
 
 
 def checked(problem: Problem, parts: Parts, rank: int | None) -> Parts:
     """A stated problem's optimum need not be the true L. It stays, but a retry may dispute it."""
     solve = partial(gradient_attempt, GradientSolver(rank=rank))
-    retry = Retry(solve, (by_gradient_steps, by_nonconvex_admm), rank, replaces=False)
+    retry = Retry(solve, QUICK_STARTS, rank, replaces=False)
     first = Attempt(Answer(parts.low_rank.detach(), parts.rank), parts.status)
     _, doubt = retry(Problem(problem.data.detach(), problem.observed), None, first)
     return parts._replace(doubt=doubt)
-
-
-def _without(starts: Sequence[Start], tried: Start) -> list[Start]:
-    return [start for start in starts if start is not tried]
 
 
 def _best(

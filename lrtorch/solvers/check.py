@@ -14,8 +14,9 @@ from torch import Tensor
 from lrtorch.ops.device_reads import known_true
 from lrtorch.ops.memory import difference, huge_pages_like
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
-from lrtorch.ops.spectral import Subspace, spectral_norm, thin_product
+from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
+from lrtorch.solvers.balance import GROSS
 from lrtorch.solvers.noisy_settings import NoisySettings
 
 CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
@@ -63,6 +64,7 @@ class Verdict(NamedTuple):
 
     doubt: Tensor  # a `Doubt`
     suspect: Tensor  # in doubt, or near enough to it that another start is worth its time
+    is_confined: Tensor  # a component lies on few entries, which may be outliers
     roughness: Tensor  # the noise's share of the mean column, from 0 to 1
 
 
@@ -95,13 +97,14 @@ def check(problem: Problem, answer: Answer) -> Verdict:
         doubt = doubt.masked_fill(holds, reason)
 
     suspect = (doubt > 0) | is_structured | (found.outliers > 2 * _MANY)
-    suspect |= found.undetermined > _UNDETERMINED / 5
+    suspect |= found.has_lost_line | (found.undetermined > _UNDETERMINED / 5)
     # Outliers that were taken for L lie on few entries. Those taken for noise make it uneven.
-    suspect |= found.kurtosis > _CONFINED
+    is_confined = found.kurtosis > _CONFINED
+    suspect |= is_confined
     if answer.level is not None:
         usual = masked_median(answer.level, answer.level >= 0)
         suspect |= (found.noise > _MANY) | (answer.level.amax(2, keepdim=True) > 3 * usual)
-    return Verdict(doubt.flatten(), suspect.flatten(), found.roughness.flatten())
+    return Verdict(*(x.flatten() for x in (doubt, suspect, is_confined, found.roughness)))
 
 
 def warn_of_doubts(doubt: Tensor | None, category: type[Warning], advice: str = "") -> None:
@@ -128,6 +131,7 @@ class _Measures(NamedTuple):
     noise: Tensor  # its share of the variance
     roughness: Tensor  # the same, where a column's mean counts a little, as in a still scene
     is_empty: Tensor  # L is one constant, but for the noise
+    has_lost_line: Tensor  # a row or a column is nearly all outliers
     undetermined: Tensor  # the share of L's variance that the inliers do not confirm
     kurtosis: Tensor  # the largest of L's components
     explained: Tensor  # about how many outliers one more component would explain
@@ -146,31 +150,43 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     squares = difference(fit, means).square_()
     variances = squares.mean(1, keepdim=True)
     variance = variances.mean(2, keepdim=True)
-    rounding = _ROUNDING * (variance + means.square().mean(2, keepdim=True)).sqrt() + 1e-15
+    size = (variance + means.square().mean(2, keepdim=True)).sqrt()
+    rounding = _ROUNDING * size + 1e-15
     level = torch.zeros_like(means) if answer.level is None else answer.level / peak
     noises = level.square()
     least = noises + (rounding / TOLERATED).square()
     # Under noise each column counts alike, whatever its unit. Exact data counts as it stands.
     totals = least + (variance if answer.level is None else variances)
-    of_columns = (variances + least) / totals
-    of_rows = (totals.reciprocal() @ squares.mT + (least / totals).sum(2, True)) / columns
+    has_no_component = (variances / totals).mean(2, keepdim=True) < 1 / 4
+    scatter = 2 * noises.mean(2, keepdim=True) + rounding.square()
+    is_empty = has_no_component & (means.var(2, correction=0, keepdim=True) <= scatter)
 
     # The cut between inliers and outliers is each column's own, and higher in a very strong row.
     cuts = (TOLERATED * variances.sqrt()).maximum(CUT * level).maximum(rounding)
-    strengths = (TOLERATED * (thin_product(squares, cuts.pow(-2)) / columns).sqrt()).clamp_min(1)
+    units = torch.cat([totals, variances + least, cuts.square()], 1)
+    of_rows, activity, strengths = (units.reciprocal() @ squares.mT / columns).split(1, 1)
+    strengths = (TOLERATED * strengths.mT.sqrt()).clamp_min(1)
     left, right, shares = _components(fit.div_(cuts).div_(strengths), width)
     residual = torch.sub(problem.data, low_rank, out=squares)
     residual = problem._replace(data=residual).without_gaps()
-    residual = residual.div_((cuts * peak).clamp_min(1e-37)).div_(strengths).clamp_(-1, 1)
-    inliers = torch.abs(residual, out=fit).lt_(1)
+    residual = residual.div_((cuts * peak).clamp_min(1e-37)).div_(strengths)
+    sizes = torch.abs(residual, out=fit)
+    residual = residual.clamp_(-1, 1)
+    # A patch of no-data values is a pattern, but far too large to be part of L.
+    gross = torch.where(is_empty, torch.inf, GROSS * size / cuts)
+    if known_true((sizes.amax(1, keepdim=True) > gross).any()):
+        residual *= sizes <= gross
+    inliers = sizes.lt_(1)
     seen = None if problem.observed is None else problem.observed.to(fit.dtype)
     if seen is not None:
         inliers *= seen
 
-    by_rows = _Lines.of(inliers.mT, None if seen is None else seen.mT, left, right, of_columns)
-    by_columns = _Lines.of(inliers, seen, right, left, of_rows)
+    by_rows = _Lines.of(
+        inliers.mT, None if seen is None else seen.mT, left, right, variances / (variances + least)
+    )
+    by_columns = _Lines.of(inliers, seen, right, left, activity)
     undetermined = by_rows.undetermined(by_columns, of_rows, shares)
-    undetermined += by_columns.undetermined(by_rows, of_columns, shares)
+    undetermined += by_columns.undetermined(by_rows, variances / totals, shares)
     counts = torch.full_like(means, rows) if seen is None else seen.sum(1, keepdim=True)
     entries = counts.sum(2, keepdim=True).clamp_min(1)
     rank = by_rows.rank
@@ -180,8 +196,6 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     residual -= shift if seen is None else shift * seen
     energy = torch.linalg.vector_norm(residual, dim=(1, 2), keepdim=True).square()
     kurtosis = rows * columns * left.square().sum(2, True) * right.square().sum(2, True)
-    has_no_component = (variances / totals).mean(2, keepdim=True) < 1 / 4
-    scatter = 2 * noises.mean(2, keepdim=True) + rounding.square()
     return _Measures(
         shape=(rows, columns),
         observed=entries / (rows * columns),
@@ -189,7 +203,8 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
         parameters=rank * (rows + columns - rank) / entries,
         noise=(noises / totals).mean(2, keepdim=True),
         roughness=(noises / (totals + (TOLERATED * means).square())).mean(2, keepdim=True),
-        is_empty=has_no_component & (means.var(2, correction=0, keepdim=True) <= scatter),
+        is_empty=is_empty,
+        has_lost_line=by_rows.has_lost_line | by_columns.has_lost_line,
         undetermined=undetermined,
         kurtosis=kurtosis.amax(1, keepdim=True),
         explained=spectral_norm(residual, 3).square(),
@@ -223,13 +238,15 @@ class _Lines(NamedTuple):
 
     @classmethod
     def of(
-        cls, inliers: Tensor, seen: Tensor | None, own: Tensor, across: Tensor, variances: Tensor
+        cls, inliers: Tensor, seen: Tensor | None, own: Tensor, across: Tensor, activity: Tensor
     ) -> "_Lines":
         """An entry in an idle row is an inlier under any scores, so it is hardly counted.
 
-        `variances` (B, 1, m) are the rows', over the whole matrix's.
+        `activity` (B, 1, m) is each row's variance, in the columns' own units.
         """
-        weights = torch.cat([(variances / _MANY).clamp_max(1), across], 1)
+        activity = activity.clamp_max(1) + 1e-3
+        counted = (activity / (_MANY * activity.mean(2, keepdim=True))).clamp_max(1)
+        weights = torch.cat([counted, across], 1)
         on_inliers = weights @ inliers
         on_seen = weights.sum(2, keepdim=True) if seen is None else weights @ seen
         counts = on_seen[:, :1], on_inliers[:, :1]
@@ -238,6 +255,10 @@ class _Lines(NamedTuple):
     @property
     def rank(self) -> Tensor:
         return self.vectors.sum((1, 2), keepdim=True).round()
+
+    @property
+    def has_lost_line(self) -> Tensor:
+        return (4 * self.inliers < self.entries).any(2, keepdim=True)
 
     def undetermined(self, across: "_Lines", variances: Tensor, shares: Tensor) -> Tensor:
         """(B, 1, 1), the share of L's variance that these lines leave in doubt.
@@ -261,8 +282,8 @@ def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answ
     """Up to `count` rows and as many columns. A matrix that is hardly larger stays as it is."""
     if problem.data[0].numel() <= 2 * count**2:
         return problem, answer
-    rows = _some_rows(answer.low_rank, count)
-    columns = _some_rows(answer.low_rank.mT, count)
+    rows = _some_rows(problem, count)
+    columns = _some_rows(problem.transposed(), count)
 
     def part(matrices: Tensor) -> Tensor:
         return matrices[:, rows[:, None], columns]
@@ -272,10 +293,13 @@ def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answ
     return Problem(part(problem.data), observed), Answer(part(answer.low_rank), answer.rank, level)
 
 
-def _some_rows(fit: Tensor, count: int) -> Tensor:
+def _some_rows(problem: Problem, count: int) -> Tensor:
     """A sample, and the strongest row, which may hold much of L on its own."""
-    chosen = sample_of_rows(fit, count)
-    strongest = fit[..., :: max(1, fit.shape[2] // 16)].abs().sum(2).argmax(1)
+    chosen = sample_of_rows(problem.data, count)
+    some = slice(None, None, max(1, problem.data.shape[2] // 16))
+    sizes = problem.data[..., some].abs()
+    logarithms = sizes.log().where(problem.present()[..., some] & (sizes > 0), torch.nan)
+    strongest = logarithms.nanmean(2).nan_to_num(-torch.inf).argmax(1)
     return torch.cat([chosen, strongest]).unique()
 
 

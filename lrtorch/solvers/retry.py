@@ -85,9 +85,10 @@ def by_heavy_tails(problem: Problem, balance: Balance, rank: int | None) -> Tens
     return fit_with_heavy_tails(problem, width)
 
 
-STARTS = by_nonconvex_admm, by_gradient_steps, by_heavy_tails
-# For method="auto". A lighter weight finds flat patches of outliers, and a heavier one groups in L.
-MORE_STARTS = *STARTS, partial(by_nonconvex_admm, times=0.5), partial(by_nonconvex_admm, times=1.6)
+# A lighter weight on S finds flat patches of outliers, and a heavier one finds groups in L.
+QUICK_STARTS = by_gradient_steps, by_nonconvex_admm, partial(by_nonconvex_admm, times=0.5)
+STARTS = by_nonconvex_admm, by_gradient_steps, by_heavy_tails, QUICK_STARTS[-1]
+MORE_STARTS = *STARTS, partial(by_nonconvex_admm, times=1.6)  # for method="auto"
 
 
 def guess_by(start: Start, problem: Problem, rank: int | None) -> Tensor:
@@ -153,8 +154,8 @@ class Retry(NamedTuple):
         doubt = verdict.doubt.masked_fill(~is_far & (of_rival.doubt == 0) & is_whole, Doubt.NONE)
         if not self.replaces:
             doubt = doubt.masked_fill(is_far & is_cheaper & ~in_doubt, Doubt.DISPUTED)
-        # The search ends once two starts agree, unless gaps may have misled them both.
-        goes_on = is_far | (doubt > 0)
+        # The search ends once two starts agree, unless a patch or gaps may have misled both.
+        goes_on = is_far | (doubt > 0) | verdict.is_confined
         if start is by_nonconvex_admm:  # which finds the highest ranks
             goes_on &= has_low_rank | (doubt != Doubt.NOT_LOW_RANK)
         if problem.observed is not None:
@@ -192,7 +193,8 @@ def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
     large = balance.units * balance.limit / GROSS  # the size of a large entry
     sizes = ((problem.data - answer.low_rank).abs() / large).flatten(1)
     present = problem.present().flatten(1)
-    sizes = sizes.nan_to_num(1).clamp(TOLERATED / 10, 1).masked_fill(~present, 1)
+    is_gross = (balance.clip(problem).data != problem.data).flatten(1)  # an outlier under any fit
+    sizes = sizes.nan_to_num(1).clamp(TOLERATED / 10, 1).masked_fill(is_gross | ~present, 1)
     length = sizes.sort().values.log().masked_fill(is_forced, 0).sum(1)
 
     # That count overrates the parameters of groups and idle rows, most of which are zero.
