@@ -65,8 +65,8 @@ class Balance(NamedTuple):
 
         sample = _sampled(entries) / _sampled(rows.expand_as(data))
         sample = sample * _sampled(problem.present()) * ~_is_peak(_sampled(data))
-        unit = _quantile(sample, 0.5, otherwise=entries)
-        limit = GROSS * _quantile(sample, 0.9, otherwise=entries) / unit
+        unit = quantile(sample, 0.5, otherwise=entries)
+        limit = GROSS * quantile(sample, 0.9, otherwise=entries) / unit
         return cls(centre, rows * unit, columns, limit)
 
     @classmethod
@@ -86,15 +86,12 @@ class Balance(NamedTuple):
             peak = data.abs().amax((1, 2), keepdim=True)
             typical = torch.where(typical > 0, typical, torch.where(peak > 0, peak, 1))
         sizes = torch.div(data, typical, out=huge_pages_like(data)).abs_().clamp_max_(10)
-        observed = problem.observed
-        counts = (
-            (width, height)
-            if observed is None
-            else (observed.sum(2, True).clamp_min(1), observed.sum(1, True).clamp_min(1))
-        )
+        present = problem.observed
+        in_row = width if present is None else present.sum(2, keepdim=True).clamp_min(1)
+        in_column = height if present is None else present.sum(1, keepdim=True).clamp_min(1)
         # A small addition keeps a line of zeros from being blown up.
-        rows = sizes.sum(2, keepdim=True) / counts[0] + 0.01
-        columns = sizes.sum(1, keepdim=True) / counts[1] + 0.01
+        rows = sizes.sum(2, keepdim=True) / in_row + 0.01
+        columns = sizes.sum(1, keepdim=True) / in_column + 0.01
         columns = columns / (1.4 * columns.mean(2, keepdim=True))
         return cls(0 * columns, rows * typical, columns, torch.full_like(typical, torch.inf))
 
@@ -146,7 +143,7 @@ def _ratios(sizes: Tensor, share: float) -> Tensor:
 
     The two must agree. Where about half of the entries are idle, a median alone is a toss-up.
     """
-    typical = torch.cat([_quantile(each, share) for each in sizes.split(1, 1)], 1)
+    typical = torch.cat([quantile(each, share) for each in sizes.split(1, 1)], 1)
     ratios = torch.where(sizes > 0, sizes / typical, 1)
     return ratios.amin(1, keepdim=True).clamp_min(1) * ratios.amax(1, keepdim=True).clamp_max(1)
 
@@ -163,14 +160,14 @@ def _is_peak(sample: Tensor) -> Tensor:
     return sample.abs() == sample.abs().amax(2, keepdim=True)
 
 
-def _quantile(sizes: Tensor, share: float, otherwise: Tensor | None = None) -> Tensor:
+def quantile(sizes: Tensor, share: float, otherwise: Tensor | None = None) -> Tensor:
     """(B, 1, 1), of the sizes that are not zero. If a sample has none, the largest of all."""
-    ordered = _sampled(sizes).sort().values
+    ordered = _sampled(sizes).abs().sort().values
     count = ordered.shape[2]
     zeros = (ordered == 0).sum(2, keepdim=True)
     place = zeros + (share * (count - zeros)).long()
     found = ordered.gather(2, place.clamp_max(count - 1))
     if known_without_waiting((found > 0).all()):
         return found
-    peak = (sizes if otherwise is None else otherwise).amax((1, 2), keepdim=True)
+    peak = (sizes if otherwise is None else otherwise).abs().amax((1, 2), keepdim=True)
     return torch.where(found > 0, found, torch.where(peak > 0, peak, 1))

@@ -16,7 +16,7 @@ from lrtorch.ops.memory import difference, huge_pages_like
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
-from lrtorch.solvers.balance import GROSS
+from lrtorch.solvers.balance import GROSS, quantile
 from lrtorch.solvers.noisy_settings import NoisySettings
 
 CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
@@ -99,7 +99,7 @@ def check(problem: Problem, answer: Answer) -> Verdict:
     suspect = (doubt > 0) | is_structured | (found.outliers > 2 * _MANY)
     suspect |= found.has_lost_line | (found.undetermined > _UNDETERMINED / 5)
     # Outliers that were taken for L lie on few entries. Those taken for noise make it uneven.
-    is_confined = found.kurtosis > _CONFINED
+    is_confined = (found.kurtosis > _CONFINED) | found.has_gross_entries
     suspect |= is_confined
     if answer.level is not None:
         usual = masked_median(answer.level, answer.level >= 0)
@@ -131,6 +131,7 @@ class _Measures(NamedTuple):
     noise: Tensor  # its share of the variance
     roughness: Tensor  # the same, where a column's mean counts a little, as in a still scene
     is_empty: Tensor  # L is one constant, but for the noise
+    has_gross_entries: Tensor  # in L
     has_lost_line: Tensor  # a row or a column is nearly all outliers
     undetermined: Tensor  # the share of L's variance that the inliers do not confirm
     kurtosis: Tensor  # the largest of L's components
@@ -146,6 +147,7 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     peak = low_rank.amax((1, 2), keepdim=True).maximum(-low_rank.amin((1, 2), keepdim=True))
     peak = torch.where(peak > 0, peak, 1)
     fit = torch.div(low_rank, peak, out=huge_pages_like(low_rank))
+    has_gross_entries = quantile(fit, 0.9) < 2 / GROSS
     means = fit.mean(1, keepdim=True)
     squares = difference(fit, means).square_()
     variances = squares.mean(1, keepdim=True)
@@ -204,6 +206,7 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
         noise=(noises / totals).mean(2, keepdim=True),
         roughness=(noises / (totals + (TOLERATED * means).square())).mean(2, keepdim=True),
         is_empty=is_empty,
+        has_gross_entries=has_gross_entries,
         has_lost_line=by_rows.has_lost_line | by_columns.has_lost_line,
         undetermined=undetermined,
         kurtosis=kurtosis.amax(1, keepdim=True),

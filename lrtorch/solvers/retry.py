@@ -211,7 +211,7 @@ def _apart(one: Answer, other: Answer) -> tuple[Tensor, Tensor]:
         noise = _size(widest(one.level.minimum(other.level)))
     # A still scene has no spread within its columns, so that between them counts a little.
     spread = _size(fit - fit.mean(1, keepdim=True))
-    spread = spread.maximum(TOLERATED * _size(fit - fit.mean((1, 2), keepdim=True)))
+    spread = spread.maximum(TOLERATED / 10 * _size(fit - fit.mean((1, 2), keepdim=True)))
     return distance > noise.maximum(_ROUGH * spread), distance > noise.maximum(_FAR * spread)
 
 

@@ -169,6 +169,7 @@ METHODS = {
     "gradient": {"method": "gradient"},
     "noise": {"noise": "auto"},
     "gradient_noise": {"method": "gradient", "noise": "auto"},
+    "auto": {"method": "auto"},
 }
 TERMS = {
     "given_noise": {"noise": 0.05},
@@ -190,6 +191,8 @@ def decompose_results(settings, dtype):
         parts = lrtorch.decompose(matrix, mask=None if observed.all() else observed, **settings)
         own = {"low_rank": reduced(parts.low_rank[None]), "sparse": reduced(parts.sparse[None])}
         own["converged"] = parts.converged
+        if parts.reliable is not None:
+            own["reliable"] = parts.reliable
         if dtype == torch.float64:  # in float32, rounding can move either by one
             own |= {"iterations": parts.iterations, "rank": parts.rank}
         found |= {f"{at}.{name}": x for name, x in own.items()}
