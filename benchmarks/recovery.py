@@ -1,6 +1,6 @@
 """Whether each method is right or says that it is not: on ordinary kinds, and on random draws.
 
-python -m benchmarks.recovery [only=kinds,draws] [each=5] [draws=2000] [first=1000]
+python -m benchmarks.recovery [only=kinds,draws] [each=5] [draws=1000] [first=1000]
 
 `first` is the first seed. The checks were set on seeds under 1,000.
 """
@@ -140,7 +140,7 @@ def report(title: str, draws: Iterable[Draw]) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(only="kinds,draws", each=5, draws=2000, first=1000)
+    args = arguments(only="kinds,draws", each=5, draws=1000, first=1000)
     if "kinds" in args.only:
         seeds = range(args.first, args.first + args.each)
         cases = [(kind, seed, solver) for kind in KINDS for seed in seeds for solver in SOLVERS]

@@ -248,7 +248,7 @@ class _Lines(NamedTuple):
         `activity` (B, 1, m) is each row's variance, in the columns' own units.
         """
         activity = activity.clamp_max(1) + 1e-3
-        counted = (activity / (_MANY * activity.mean(2, keepdim=True))).clamp_max(1)
+        counted = (activity / (_MANY * activity.mean(2, keepdim=True))).clamp_max(1).square()
         weights = torch.cat([counted, across], 1)
         on_inliers = weights @ inliers
         on_seen = weights.sum(2, keepdim=True) if seen is None else weights @ seen
@@ -277,7 +277,8 @@ class _Lines(NamedTuple):
         # In a confirmed line, one component may still lie on gaps and outliers alone.
         is_free = self.support < (_MANY * self.observed).clamp_min(1e-3)
         free = (is_free * shares).sum(1, keepdim=True)
-        doubtful = free.maximum(variances * is_unconfirmed)
+        # A line that L has lost looks idle, so each counts as the mean one at least.
+        doubtful = free.maximum(variances.maximum(variances.mean(2, keepdim=True)) * is_unconfirmed)
         return (doubtful * (self.entries > 0)).mean(2, keepdim=True)
 
 
