@@ -118,7 +118,8 @@ def decompose(
         level = _noise_level(noise, container)
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
             parts = chosen.solve(problem, level, monitor)
-        warn_if_needed(chosen, problem, parts)
+        with torch.no_grad(), full_precision(problem.data.device):
+            warn_if_needed(chosen, problem, parts)
         return _decomposition(parts, problem, container, chosen)
 
 

@@ -20,7 +20,6 @@ from lrtorch.solvers.retry import QUICK_STARTS, TRIAL, guess_by
 _PASS_NOISE = '; the data has noise, so pass noise="auto"'
 
 
-@torch.no_grad()
 def warn_if_needed(method: Method, problem: Problem, parts: Parts) -> None:
     """tol=0 asks for a fixed number of steps, so it never warns."""
     tol = method.tolerance(problem.data)

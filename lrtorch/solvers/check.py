@@ -286,25 +286,24 @@ def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answ
     """Up to `count` rows and as many columns. A matrix that is hardly larger stays as it is."""
     if problem.data[0].numel() <= 2 * count**2:
         return problem, answer
-    rows = _some_rows(problem, count)
-    columns = _some_rows(problem.transposed(), count)
-
-    def part(matrices: Tensor) -> Tensor:
-        return matrices[:, rows[:, None], columns]
-
-    observed = None if problem.observed is None else part(problem.observed)
-    level = None if answer.level is None else answer.level[..., columns]
-    return Problem(part(problem.data), observed), Answer(part(answer.low_rank), answer.rank, level)
+    each = torch.arange(len(problem.data), device=problem.data.device)[:, None, None]
+    rows = _some_rows(problem, count)[:, :, None]
+    columns = _some_rows(problem.transposed(), count)[:, None]
+    observed = None if problem.observed is None else problem.observed[each, rows, columns]
+    level = None if answer.level is None else answer.level.gather(2, columns)
+    part = Answer(answer.low_rank[each, rows, columns], answer.rank, level)
+    return Problem(problem.data[each, rows, columns], observed), part
 
 
 def _some_rows(problem: Problem, count: int) -> Tensor:
-    """A sample, and the strongest row, which may hold much of L on its own."""
-    chosen = sample_of_rows(problem.data, count)
+    """(B, count), a sample. It has the strongest row, which may hold much of L on its own."""
+    chosen = sample_of_rows(problem.data, count).expand(len(problem.data), -1)
     some = slice(None, None, max(1, problem.data.shape[2] // 16))
     sizes = problem.data[..., some].abs()
     logarithms = sizes.log().where(problem.present()[..., some] & (sizes > 0), torch.nan)
-    strongest = logarithms.nanmean(2).nan_to_num(-torch.inf).argmax(1)
-    return torch.cat([chosen, strongest]).unique()
+    strongest = logarithms.nanmean(2).nan_to_num(-torch.inf).argmax(1, keepdim=True)
+    last = torch.where((chosen == strongest).any(1, keepdim=True), chosen[:, -1:], strongest)
+    return torch.cat([chosen[:, :-1], last], 1)
 
 
 def noise_level(problem: Problem, low_rank: Tensor) -> Tensor:

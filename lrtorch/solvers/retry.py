@@ -86,9 +86,12 @@ def by_heavy_tails(problem: Problem, balance: Balance, rank: int | None) -> Tens
 
 
 # A lighter weight on S finds flat patches of outliers, and a heavier one finds groups in L.
-QUICK_STARTS = by_gradient_steps, by_nonconvex_admm, partial(by_nonconvex_admm, times=0.5)
-STARTS = by_nonconvex_admm, by_gradient_steps, by_heavy_tails, QUICK_STARTS[-1]
-MORE_STARTS = *STARTS, partial(by_nonconvex_admm, times=1.6)  # for method="auto"
+_LIGHTER = partial(by_nonconvex_admm, times=0.5)
+_HEAVIER = partial(by_nonconvex_admm, times=1.6)
+# The first start is the one that is least like the solver, since their agreement ends the search.
+QUICK_STARTS = by_gradient_steps, by_nonconvex_admm, _LIGHTER  # after ADMM
+STARTS = by_nonconvex_admm, by_gradient_steps, by_heavy_tails, _LIGHTER
+MORE_STARTS = *STARTS, _HEAVIER  # for method="auto"
 
 
 def guess_by(start: Start, problem: Problem, rank: int | None) -> Tensor:
