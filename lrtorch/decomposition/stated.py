@@ -16,7 +16,7 @@ from lrtorch.ops.spectral import at_unit_norm, numerical_rank
 from lrtorch.penalties import L1, MCP, FactoredSchatten, Lp, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm
 from lrtorch.solvers.admm import FIRST_MU
-from lrtorch.solvers.balance import Balance
+from lrtorch.solvers.balance import GROSS, Balance, quantile
 from lrtorch.solvers.history import UNWATCHED, Monitor
 
 _WARM_MU = 15.0  # after the rough fit, so that the first step does not shrink it away
@@ -43,6 +43,8 @@ class Stated:
         if not self.solver.tol or is_traced(data):
             return self.unclipped(problem)
         sizes = Problem(data.abs() if data.is_complex() else data, problem.observed)
+        if not _may_be_swamped(sizes):
+            return self.unclipped(problem)
         balance = _looser(Balance.of(sizes, centred=False))
         on_single_entries = isinstance(self.sparse, L1 | Lp | MCP) and self.smooth is None
         if on_single_entries and not data.is_complex():
@@ -86,6 +88,13 @@ class Stated:
         if self.rank is not None:  # rounding can pass for one more
             rank = rank.clamp_max(self.rank)
         return Parts(low_rank, sparse * scale, low_rank, rank, status, in_units(state.trace, scale))
+
+
+def _may_be_swamped(problem: Problem) -> bool:
+    """A quick test, which spares most matrices the balance."""
+    data = problem.without_gaps()
+    peak = data.amax((1, 2), keepdim=True).maximum(-data.amin((1, 2), keepdim=True))
+    return bool((peak > _LOOSER * GROSS * quantile(data, 0.5)).any())
 
 
 def _looser(balance: Balance) -> Balance:

@@ -27,7 +27,7 @@ _MANY = 0.1  # a share of outliers, or of noise in the variance
 _BEYOND_CHANCE = 1.3  # times the largest squared singular value of independent entries
 _CONFINED = 50  # the kurtosis of a component that lies on few entries. A Gaussian one has 9.
 _SHORT = 40  # inliers in a line, among which a component can hide
-_SAMPLE = 400  # rows and columns of a large matrix, unless its rank or its gaps ask for more
+_SAMPLE = 320  # rows and columns of a large matrix, unless its rank or its gaps ask for more
 
 
 class Doubt(IntEnum):
