@@ -46,7 +46,7 @@ if __name__ == "__main__":
         share = (error < _RECOVERED).float().mean(-1).cpu()
         mesh = axis.pcolormesh(_STEPS, _STEPS, share, vmin=0, vmax=1, cmap="Blues")
         axis.set(title=name, xlabel="rank / size")
-        unwarned = (found.converged & (error >= _RECOVERED)).float().mean()
+        unwarned = (found.reliable & (error >= _RECOVERED)).float().mean()
         rows.append(
             {
                 "terms": name,
