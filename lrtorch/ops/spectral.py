@@ -105,10 +105,10 @@ def shrink_by_gram(
 
 
 def thin_product(x: Tensor, rows: Tensor) -> Tensor:
-    """x @ rows^T, for a few `rows` (B, k, n). A batch is three times as quick the other way."""
-    if len(x) == 1:
-        return x @ rows.mH.contiguous()
-    return (rows @ x.mH).mH
+    """x @ rows^T, for a few `rows` (B, k, n)."""
+    if on_host(x) and len(x) > 1:  # a CPU takes a batch three times as quickly this way round
+        return (rows @ x.mH).mH
+    return x @ rows.mH.contiguous()
 
 
 def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
