@@ -105,10 +105,8 @@ def shrink_by_gram(
 
 
 def thin_product(x: Tensor, rows: Tensor) -> Tensor:
-    """x @ rows^T, for a few `rows` (B, k, n)."""
-    if on_host(x) and len(x) > 1:  # a CPU takes a batch three times as quickly this way round
-        return (rows @ x.mH).mH
-    return x @ rows.mH.contiguous()
+    """x @ rows^T, for a few `rows` (B, k, n). This way round is up to three times as quick."""
+    return (rows @ x.mH).mH
 
 
 def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
