@@ -236,7 +236,7 @@ def move(
     # A few rows on their way fill the threshold while R is small elsewhere, and are no direction.
     level = clipped_size.maximum(state.threshold / TAIL)
     noise = level * gain * share**0.5 * (rows**0.5 + columns**0.5)
-    new_left = sketch @ (whitener.mT @ core).to(sketch.dtype)
+    new_left = thin_product(sketch, (core.mT @ whitener).to(sketch.dtype))
     in_use = strengths > (margin * noise).square()
     if not keep_narrow:
         # Convex robust PCA too takes a narrow direction for outliers: it costs less in l1.
