@@ -16,7 +16,7 @@ from lrtorch.ops.memory import difference, huge_pages_like
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
-from lrtorch.solvers.balance import GROSS, quantile
+from lrtorch.solvers.balance import GROSS, some_entries
 from lrtorch.solvers.noisy_settings import NoisySettings
 
 CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
@@ -81,22 +81,22 @@ def check(problem: Problem, answer: Answer) -> Verdict:
     is_structured = found.explained > _BEYOND_CHANCE * found.by_chance + 1
     kept = found.observed * (1 - found.outliers)
     # Where most entries are missing, a poor fit of short lines cannot be told from strong noise.
-    may_hide = (kept < 0.6) & (kept * min(rows, columns) < _SHORT) & (found.noise > _MANY / 10)
+    may_hide = (kept < 0.6) & (kept * min(rows, columns) < _SHORT) & (found.noise > 0.01)
     is_undetermined = found.undetermined > (2 * found.noise).clamp_min(_UNDETERMINED)
-    has_none_to_spare = found.outliers + found.parameters > 1 - _MANY
+    has_none_to_spare = found.outliers + found.parameters > 0.9
     # One more component costs a parameter for each line. Real noise always leaves some pattern.
     price = (rows + columns) * (1 + found.noise / _MANY)
     doubts = {
         Doubt.STRUCTURE: is_structured & (found.explained > price),
         Doubt.FEW_INLIERS: is_undetermined | may_hide,
         Doubt.EMPTY: found.is_empty & (is_structured | (found.outliers > _MANY)) & ~may_hide,
-        Doubt.NOT_LOW_RANK: (found.outliers > 4 * _MANY) | (is_undetermined & has_none_to_spare),
+        Doubt.NOT_LOW_RANK: (found.outliers > 0.4) | (is_undetermined & has_none_to_spare),
     }
     doubt = torch.zeros_like(found.outliers, dtype=torch.long)
     for reason, holds in doubts.items():
         doubt = doubt.masked_fill(holds, reason)
 
-    suspect = (doubt > 0) | is_structured | (found.outliers > 2 * _MANY)
+    suspect = (doubt > 0) | is_structured | (found.outliers > 0.2)
     suspect |= found.has_lost_line | (found.undetermined > _UNDETERMINED / 5)
     # Outliers that were taken for L lie on few entries. Those taken for noise make it uneven.
     is_confined = (found.kurtosis > _CONFINED) | found.has_gross_entries
@@ -147,35 +147,17 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     peak = low_rank.amax((1, 2), keepdim=True).maximum(-low_rank.amin((1, 2), keepdim=True))
     peak = torch.where(peak > 0, peak, 1)
     fit = torch.div(low_rank, peak, out=huge_pages_like(low_rank))
-    has_gross_entries = quantile(fit, 0.9) < 2 / GROSS
-    means = fit.mean(1, keepdim=True)
-    squares = difference(fit, means).square_()
-    variances = squares.mean(1, keepdim=True)
-    variance = variances.mean(2, keepdim=True)
-    size = (variance + means.square().mean(2, keepdim=True)).sqrt()
-    rounding = _ROUNDING * size + 1e-15
-    level = torch.zeros_like(means) if answer.level is None else answer.level / peak
-    noises = level.square()
-    least = noises + (rounding / TOLERATED).square()
-    # Under noise each column counts alike, whatever its unit. Exact data counts as it stands.
-    totals = least + (variance if answer.level is None else variances)
-    has_no_component = (variances / totals).mean(2, keepdim=True) < 1 / 4
-    scatter = 2 * noises.mean(2, keepdim=True) + rounding.square()
-    is_empty = has_no_component & (means.var(2, correction=0, keepdim=True) <= scatter)
+    has_gross_entries = _is_dwarfed(fit)
+    scales = _Scales.of(fit, None if answer.level is None else answer.level / peak)
+    left, right, shares = _components(fit.div_(scales.cuts).div_(scales.strengths), width)
+    kurtosis = rows * columns * left.square().sum(2, True) * right.square().sum(2, True)
 
-    # The cut between inliers and outliers is each column's own, and higher in a very strong row.
-    cuts = (TOLERATED * variances.sqrt()).maximum(CUT * level).maximum(rounding)
-    units = torch.cat([totals, variances + least, cuts.square()], 1)
-    of_rows, activity, strengths = (units.reciprocal() @ squares.mT / columns).split(1, 1)
-    strengths = (TOLERATED * strengths.mT.sqrt()).clamp_min(1)
-    left, right, shares = _components(fit.div_(cuts).div_(strengths), width)
-    residual = torch.sub(problem.data, low_rank, out=squares)
-    residual = problem._replace(data=residual).without_gaps()
-    residual = residual.div_((cuts * peak).clamp_min(1e-37)).div_(strengths)
+    # The residual, in cuts. A patch of no-data values is a pattern, but far too large to be in L.
+    residual = problem._replace(data=difference(problem.data, low_rank)).without_gaps()
+    residual = residual.div_((scales.cuts * peak).clamp_min(1e-37)).div_(scales.strengths)
     sizes = torch.abs(residual, out=fit)
     residual = residual.clamp_(-1, 1)
-    # A patch of no-data values is a pattern, but far too large to be part of L.
-    gross = torch.where(is_empty, torch.inf, GROSS * size / cuts)
+    gross = torch.where(scales.is_empty, torch.inf, GROSS * scales.size / scales.cuts)
     if known_true((sizes.amax(1, keepdim=True) > gross).any()):
         residual *= sizes <= gross
     inliers = sizes.lt_(1)
@@ -183,29 +165,28 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     if seen is not None:
         inliers *= seen
 
-    by_rows = _Lines.of(
-        inliers.mT, None if seen is None else seen.mT, left, right, variances / (variances + least)
-    )
-    by_columns = _Lines.of(inliers, seen, right, left, activity)
-    undetermined = by_rows.undetermined(by_columns, of_rows, shares)
-    undetermined += by_columns.undetermined(by_rows, variances / totals, shares)
-    counts = torch.full_like(means, rows) if seen is None else seen.sum(1, keepdim=True)
-    entries = counts.sum(2, keepdim=True).clamp_min(1)
-    rank = by_rows.rank
+    seen_by_rows = None if seen is None else seen.mT
+    by_rows = _Lines.of(inliers.mT, seen_by_rows, left, right, scales.column_activity)
+    by_columns = _Lines.of(inliers, seen, right, left, scales.row_activity)
+    undetermined = by_rows.undetermined(by_columns, scales.row_variances, shares)
+    undetermined += by_columns.undetermined(by_rows, scales.column_variances, shares)
 
     # Outliers of one sign are no pattern, so each column's mean is taken away.
+    counts = torch.full_like(scales.cuts, rows) if seen is None else seen.sum(1, keepdim=True)
     shift = residual.sum(1, keepdim=True) / counts.clamp_min(1)
     residual -= shift if seen is None else shift * seen
     energy = torch.linalg.vector_norm(residual, dim=(1, 2), keepdim=True).square()
-    kurtosis = rows * columns * left.square().sum(2, True) * right.square().sum(2, True)
+
+    entries = counts.sum(2, keepdim=True).clamp_min(1)
+    rank = by_rows.rank
     return _Measures(
         shape=(rows, columns),
         observed=entries / (rows * columns),
         outliers=1 - inliers.sum((1, 2), keepdim=True) / entries,
         parameters=rank * (rows + columns - rank) / entries,
-        noise=(noises / totals).mean(2, keepdim=True),
-        roughness=(noises / (totals + (TOLERATED * means).square())).mean(2, keepdim=True),
-        is_empty=is_empty,
+        noise=scales.noise,
+        roughness=scales.roughness,
+        is_empty=scales.is_empty,
         has_gross_entries=has_gross_entries,
         has_lost_line=by_rows.has_lost_line | by_columns.has_lost_line,
         undetermined=undetermined,
@@ -213,6 +194,64 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
         explained=spectral_norm(residual, 3).square(),
         by_chance=energy * (rows**-0.5 + columns**-0.5) ** 2,
     )
+
+
+def _is_dwarfed(fit: Tensor) -> Tensor:
+    """Whether nine in ten of the entries that are not zero lie far under the peak, which is one."""
+    sizes = some_entries(fit).abs()
+    count = (sizes > 0).sum(2, keepdim=True)
+    return 10 * (sizes >= 2 / GROSS).sum(2, keepdim=True) < count
+
+
+class _Scales(NamedTuple):
+    """How large L and the noise are. An entry's cut is its column's, times its row's strength."""
+
+    size: Tensor  # (B, 1, 1), the root mean square of L
+    cuts: Tensor  # (B, 1, n), the residual from which an entry is an outlier
+    strengths: Tensor  # (B, m, 1), above one for a very strong row
+    row_variances: Tensor  # (B, 1, m), over the whole variance
+    column_variances: Tensor  # (B, 1, n), likewise
+    row_activity: Tensor  # (B, 1, m), near zero if L hardly varies there
+    column_activity: Tensor  # (B, 1, n), likewise
+    noise: Tensor  # these three are as in `_Measures`
+    roughness: Tensor
+    is_empty: Tensor
+
+    @classmethod
+    def of(cls, fit: Tensor, level: Tensor | None) -> "_Scales":
+        """`level` is the noise's standard deviation, or None for exact data."""
+        means = fit.mean(1, keepdim=True)
+        squares = difference(fit, means).square_()
+        variances = squares.mean(1, keepdim=True)
+        variance = variances.mean(2, keepdim=True)
+        size = (variance + means.square().mean(2, keepdim=True)).sqrt()
+        rounding = _ROUNDING * size + 1e-15
+        deviations = torch.zeros_like(means) if level is None else level
+        noises = deviations.square()
+        cuts = (TOLERATED * variances.sqrt()).maximum(CUT * deviations).maximum(rounding)
+
+        # Under noise each column counts alike, whatever its unit. Exact data counts as it stands.
+        least = noises + (rounding / TOLERATED).square()
+        totals = least + (variance if level is None else variances)
+        column_variances = variances / totals
+        units = torch.cat([totals, variances + least, cuts.square()], 1)
+        of_rows = units.reciprocal() @ squares.mT / fit.shape[2]
+        row_variances, row_activity, in_cuts = of_rows.split(1, 1)
+
+        has_no_component = column_variances.mean(2, keepdim=True) < 1 / 4
+        scatter = 2 * noises.mean(2, keepdim=True) + rounding.square()
+        return cls(
+            size=size,
+            cuts=cuts,
+            strengths=(TOLERATED * in_cuts.mT.sqrt()).clamp_min(1),
+            row_variances=row_variances,
+            column_variances=column_variances,
+            row_activity=row_activity,
+            column_activity=variances / (variances + least),
+            noise=(noises / totals).mean(2, keepdim=True),
+            roughness=(noises / (totals + (TOLERATED * means).square())).mean(2, keepdim=True),
+            is_empty=has_no_component & (means.var(2, correction=0, keepdim=True) <= scatter),
+        )
 
 
 def _components(fit: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -248,7 +287,7 @@ class _Lines(NamedTuple):
         `activity` (B, 1, m) is each row's variance, in the columns' own units.
         """
         activity = activity.clamp_max(1) + 1e-3
-        counted = (activity / (_MANY * activity.mean(2, keepdim=True))).clamp_max(1).square()
+        counted = (activity / (0.1 * activity.mean(2, keepdim=True))).clamp_max(1).square()
         weights = torch.cat([counted, across], 1)
         on_inliers = weights @ inliers
         on_seen = weights.sum(2, keepdim=True) if seen is None else weights @ seen
@@ -275,7 +314,7 @@ class _Lines(NamedTuple):
         # A wrong fit comes close to some outliers by chance, but not to a quarter of them.
         is_unconfirmed = spare < ((self.entries - self.inliers) / 4).clamp_min(1)
         # In a confirmed line, one component may still lie on gaps and outliers alone.
-        is_free = self.support < (_MANY * self.observed).clamp_min(1e-3)
+        is_free = self.support < (0.1 * self.observed).clamp_min(1e-3)
         free = (is_free * shares).sum(1, keepdim=True)
         # A line that L has lost looks idle, so each counts as the mean one at least.
         doubtful = free.maximum(variances.maximum(variances.mean(2, keepdim=True)) * is_unconfirmed)
