@@ -1,6 +1,7 @@
 from functools import partial
 
 import numpy as np
+import printed
 import pytest
 import scipy.linalg
 import torch
@@ -58,6 +59,13 @@ def test_thresholds_hold_at_any_scale(rule, p, scale):
     x, step = torch.linspace(-4, 4, 51), torch.tensor(0.7)
     scaled = rule(x * scale, step * scale ** (2 - p)) / scale
     torch.testing.assert_close(scaled, rule(x, step), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float32, 2e-6), (torch.float64, 1e-13)])
+def test_the_two_thirds_threshold_has_the_value_of_the_papers_closed_form(dtype, rtol):
+    x = np.geomspace(1.476, 1e6, 300_000).reshape(1, 600, 500)  # from just past the cut
+    found = threshold.two_thirds_threshold(torch.tensor(x, dtype=dtype), torch.ones(1, dtype=dtype))
+    np.testing.assert_allclose(found, printed.two_thirds(x, 2.0), rtol=rtol)
 
 
 def test_the_softened_half_threshold_has_no_jump():

@@ -27,7 +27,7 @@ def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
 def _cut_ratio(x: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
     """cut / |x| held within (0, 1], and 1 where x survives.
 
-    Written in this ratio, the closed forms neither overflow nor have infinite slopes.
+    Written in this ratio, the formulas neither overflow nor have infinite slopes.
     """
     size = x.abs().clamp_min(cut)
     return cut / size, (size.detach() - cut.detach()).sign_()
@@ -38,10 +38,13 @@ def _power(step: Tensor, exponent: float) -> Tensor:
 
 
 def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
-    """The largest root of a quartic, by Ferrari's formula, with its constants gathered."""
+    """x u^3, where u is the largest root of  u^4 - u + k = 0,  and k = (2/3) step / |x|^(4/3).
+
+    Newton's method gives the value of the closed form (Cao, Sun and Xu, 2013), and is quicker.
+    """
     rows_share_steps = step.shape[-2:-1] in ((), (1,))
     if on_host(x) and x.ndim == 3 and x.numel() > 2 * _CACHED and rows_share_steps:
-        # The formula takes twenty passes, which is far quicker on pieces that stay in the cache.
+        # It takes twenty passes, which is far quicker on pieces that stay in the cache.
         rows = max(1, _CACHED * x.shape[1] // x.numel())
         return torch.cat([_two_thirds(piece, step) for piece in x.split(rows, 1)], 1)
     return _two_thirds(x, step)
@@ -49,13 +52,12 @@ def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
 
 def _two_thirds(x: Tensor, step: Tensor) -> Tensor:
     ratio, survives = _cut_ratio(x, _power(step, 0.75) * (2 * (2 / 3) ** 0.75))
-    w = ratio.log().mul_(4 / 3).exp_()
-    a = w.pow(3).mul_(-16 / 27).add_(1).sqrt_().add(1).log().div_(3).exp_()
-    resolvent = torch.addcdiv(a, w, a, value=(16 / 27) ** (1 / 3))
-    inverse = resolvent.rsqrt()
-    rest = torch.sub(inverse, resolvent, alpha=2**-1.5).sqrt_()
-    root = torch.addcmul(rest, resolvent, inverse, value=2**-0.75)
-    return root.pow(3).mul_(survives.mul_(2**-1.25)).mul_(x)
+    k = ratio.div(2).log().mul_(4 / 3).exp_()
+    u = torch.add(k, k.pow(3), alpha=3.5).div_(-3).add_(1)  # a fit to the root, within 0.003
+    for _ in range(3 if x.dtype == torch.float64 else 2):
+        cube = u.pow(3)
+        u = torch.addcmul(k, u, cube, value=-3) / torch.rsub(cube, 1, alpha=4)
+    return u.pow(3).mul_(survives).mul_(x)
 
 
 def _half_cut(step: Tensor) -> Tensor:
@@ -76,7 +78,7 @@ def softened_half_threshold(x: Tensor, step: Tensor) -> Tensor:
 
 
 def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:
-    """In closed form where there is one. Else t = y / x solves t + k t^(p - 1) = 1, by Newton."""
+    """For p other than 1, 2/3 and 1/2, t = y / x solves t + k t^(p - 1) = 1, by Newton."""
     if p == 1:
         return soft_threshold(x, step)
     if p in (2 / 3, 1 / 2):
