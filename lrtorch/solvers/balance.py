@@ -63,8 +63,8 @@ class Balance(NamedTuple):
         ratios = _ratios(sizes, 0.85).mT
         rows = torch.where(ratios > _ALIKE, ratios, 1)
 
-        sample = some_entries(entries) / some_entries(rows.expand_as(data))
-        sample = sample * some_entries(problem.present()) * ~_is_peak(some_entries(data))
+        sample = _sampled(entries) / _sampled(rows.expand_as(data))
+        sample = sample * _sampled(problem.present()) * ~_is_peak(_sampled(data))
         unit = quantile(sample, 0.5, otherwise=entries)
         limit = GROSS * quantile(sample, 0.9, otherwise=entries) / unit
         return cls(centre, rows * unit, columns, limit)
@@ -148,7 +148,7 @@ def _ratios(sizes: Tensor, share: float) -> Tensor:
     return ratios.amin(1, keepdim=True).clamp_min(1) * ratios.amax(1, keepdim=True).clamp_max(1)
 
 
-def some_entries(values: Tensor) -> Tensor:
+def _sampled(values: Tensor) -> Tensor:
     """The same few entries of each (m, n): (B, 1, k)."""
     rows, columns = values.shape[1:]
     places = scattered(rows * columns, min(rows * columns, _SAMPLE), values)
@@ -162,7 +162,7 @@ def _is_peak(sample: Tensor) -> Tensor:
 
 def quantile(sizes: Tensor, share: float, otherwise: Tensor | None = None) -> Tensor:
     """(B, 1, 1), of the sizes that are not zero. If a sample has none, the largest of all."""
-    ordered = some_entries(sizes).abs().sort().values
+    ordered = _sampled(sizes).abs().sort().values
     count = ordered.shape[2]
     zeros = (ordered == 0).sum(2, keepdim=True)
     place = zeros + (share * (count - zeros)).long()

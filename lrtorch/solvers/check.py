@@ -16,7 +16,7 @@ from lrtorch.ops.memory import difference, huge_pages_like
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
-from lrtorch.solvers.balance import GROSS, some_entries
+from lrtorch.solvers.balance import GROSS, quantile
 from lrtorch.solvers.noisy_settings import NoisySettings
 
 CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
@@ -147,7 +147,7 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     peak = low_rank.amax((1, 2), keepdim=True).maximum(-low_rank.amin((1, 2), keepdim=True))
     peak = torch.where(peak > 0, peak, 1)
     fit = torch.div(low_rank, peak, out=huge_pages_like(low_rank))
-    has_gross_entries = _is_dwarfed(fit)
+    has_gross_entries = quantile(fit, 0.9) < 2 / GROSS
     scales = _Scales.of(fit, None if answer.level is None else answer.level / peak)
     left, right, shares = _components(fit.div_(scales.cuts).div_(scales.strengths), width)
     kurtosis = rows * columns * left.square().sum(2, True) * right.square().sum(2, True)
@@ -194,13 +194,6 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
         explained=spectral_norm(residual, 3).square(),
         by_chance=energy * (rows**-0.5 + columns**-0.5) ** 2,
     )
-
-
-def _is_dwarfed(fit: Tensor) -> Tensor:
-    """Whether nine in ten of the entries that are not zero lie far under the peak, which is one."""
-    sizes = some_entries(fit).abs()
-    count = (sizes > 0).sum(2, keepdim=True)
-    return 10 * (sizes >= 2 / GROSS).sum(2, keepdim=True) < count
 
 
 class _Scales(NamedTuple):
