@@ -15,7 +15,7 @@ from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu, squared_distances
 from lrtorch.ops import threshold
-from lrtorch.ops.eigen import eigen_by_products
+from lrtorch.ops.eigen import eigenpairs
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.multilevel import TwoLevel, aggregate, lowest_eigenvectors
@@ -84,10 +84,28 @@ def test_each_route_shrinks_singular_values_as_numpy_does(shape):
         return (values - 1).relu()
 
     space = Subspace.of(x + 0.1 * randn(2, *shape, seed=3), 5).follow(x).follow(x).follow(x)
-    routes = shrink_by_gram(x, shrink), shrink_by_gram(x, shrink, None, eigen_by_products)
     carried = space.basis * space.gain(shrink) @ space.rows
-    for found in (shrink_by_svd(x, shrink), routes[0][0], routes[1][0], carried):
+    for found in (shrink_by_svd(x, shrink), shrink_by_gram(x, shrink), carried):
         torch.testing.assert_close(found, expected)
+
+
+@given(
+    rows=st.sampled_from([32, 53, 3000]),
+    columns=st.sampled_from([1, 5, 32]),
+    rank=st.integers(0, 32),
+    decades=st.sampled_from([0, 3, 9]),
+    scale=st.sampled_from([1e-25, 1, 1e25]),
+    cut=st.sampled_from([0, 1e-6, 1e-3, 0.5]),
+)
+def test_a_thin_factor_is_shrunk_to_all_of_float32s_digits(
+    rows, columns, rank, decades, scale, cut
+):
+    values = torch.logspace(0, -decades, columns).double() * (torch.arange(columns) < rank)
+    left, right = (torch.linalg.qr(randn(1, n, columns, seed=n)).Q for n in (rows, columns))
+    x = (scale * left * values @ right.mT).float()
+    found = shrink_by_svd(x, lambda values: (values - scale * cut).relu())
+    expected = left * (values - cut).relu() @ right.mT
+    assert torch.linalg.matrix_norm(found.double() / scale - expected, 2) < 5e-6
 
 
 def test_conjugate_gradient_agrees_with_a_dense_solve():
@@ -155,11 +173,11 @@ def test_otsu_agrees_with_brute_force():
     rank=st.integers(0, 53),
     turned=st.booleans(),
 )
-def test_eigenvectors_by_products_recover_a_planted_spectrum(size, decades, rank, turned):
+def test_eigenpairs_recover_a_planted_spectrum(size, decades, rank, turned):
     values = torch.logspace(0, -decades, size).double() * (torch.arange(size) < rank)
     frame = torch.linalg.qr(randn(1, size, size)).Q if turned else torch.eye(size)[None].flip(1)
     matrix = frame * values @ frame.mT.double()
-    found, vectors = eigen_by_products(matrix)
+    found, vectors = eigenpairs(matrix)
     torch.testing.assert_close(found[0], values, atol=1e-8, rtol=1e-5)
     torch.testing.assert_close(vectors * found @ vectors.mT, matrix, atol=1e-7, rtol=0)
 

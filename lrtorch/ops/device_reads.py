@@ -1,8 +1,10 @@
 """The points at which the host reads a value from the device, and so waits for it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from torch._subclasses.fake_tensor import is_fake
 CHECK_EVERY = 4  # iterations, on an accelerator
 HOST_TYPES: tuple[str, ...] = ("cpu",)
 _thread = threading.local()
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -34,6 +38,22 @@ def as_graph() -> Iterator[None]:
         yield
     finally:
         _thread.in_graph = before
+
+
+def in_graphs(
+    stand_in: Callable[..., Result],
+) -> Callable[[Callable[Given, Result]], Callable[Given, Result]]:
+    """Decorates a function that ONNX cannot hold. A graph calls `stand_in` in its place."""
+
+    def decorate(eager: Callable[Given, Result]) -> Callable[Given, Result]:
+        @wraps(eager)
+        def either(*args: Given.args, **kwargs: Given.kwargs) -> Result:
+            chosen = stand_in if in_graph() else eager
+            return chosen(*args, **kwargs)
+
+        return either
+
+    return decorate
 
 
 def is_traced(tensor: Tensor) -> bool:

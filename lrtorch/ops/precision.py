@@ -12,10 +12,16 @@ from lrtorch.ops.device_reads import in_graph
 
 
 def widest(x: Tensor) -> Tensor:
-    """In double precision, which MPS and most runtimes of graphs lack."""
-    if x.device.type == "mps" or in_graph():
-        return x
-    return x.to(torch.promote_types(x.dtype, torch.float64))
+    """In double precision, where there is such a type."""
+    if has_wider_type(x):
+        return x.to(torch.promote_types(x.dtype, torch.float64))
+    return x
+
+
+def has_wider_type(x: Tensor) -> bool:
+    """False in double precision, and where there is none: on MPS, and in most graphs' runtimes."""
+    is_double = x.dtype in (torch.float64, torch.complex128)
+    return not (is_double or x.device.type == "mps" or in_graph())
 
 
 def _read(setting: Callable[[], Any], default: Any) -> Any:

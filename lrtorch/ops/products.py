@@ -1,5 +1,8 @@
 """Linear algebra in a fixed number of matrix products, for graphs: ONNX has no factorisation."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,6 +27,25 @@ def inverse(matrix: Tensor) -> Tensor:
     for _ in range(_INVERSE_STEPS):
         found = found @ (2 * identity - matrix @ found)
     return found * scale
+
+
+def least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
+    """rhs (other^T other + ridge I)^-1."""
+    gram = other.mT @ other
+    return rhs @ inverse(gram + ridge * identity_like(gram))
+
+
+def system(graph: Any, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
+    """x -> (diag(diagonal) - W) x, with the graph's weights W as dense matrices."""
+    negated = -graph.dense()
+    return lambda x: torch.addcmul(negated @ x, diagonal, x)
+
+
+def column_products(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
+    """The inner products (B, 1, c) of matching columns, plus `floor`."""
+    if a.shape[2] == 1:
+        return floor.baddbmm(a.mT, b)
+    return (a * b).sum(1, keepdim=True) + floor
 
 
 def polar(x: Tensor) -> Tensor:
@@ -51,6 +73,11 @@ def soft_threshold_values(x: Tensor, cut: Tensor) -> Tensor:
     return rotation @ ((excess + excess @ polar(excess)) / 2)
 
 
+def shrink_values(x: Tensor, shrink: Any) -> Tensor:
+    """The one shrinkage that needs no singular vectors is a `SoftThreshold`."""
+    return soft_threshold_values(x, shrink.cut)
+
+
 def orthonormal(x: Tensor) -> Tensor:
     """The Q of (B, m, k) = Q R, by the modified Gram-Schmidt process."""
     rest = x.mT
@@ -61,6 +88,13 @@ def orthonormal(x: Tensor) -> Tensor:
         if rest.shape[1]:
             rest = rest - (rest @ units[-1].mT) * units[-1]
     return torch.cat(units, 1).mT
+
+
+def turn_towards(basis: Tensor, image: Tensor) -> Tensor:
+    """An orthonormal basis of `image`, with a trace of the old `basis` for what it lacks."""
+    limits = torch.finfo(image.dtype)
+    size = torch.linalg.vector_norm(image, dim=(1, 2), keepdim=True).clamp_min(limits.tiny)
+    return orthonormal(orthonormal(image / size + limits.eps * basis))
 
 
 def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:

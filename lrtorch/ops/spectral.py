@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import known_true, on_host
+from lrtorch.ops import products
+from lrtorch.ops.device_reads import in_graphs, known_true
 from lrtorch.ops.eigen import eigenpairs, finite, turn_towards
 from lrtorch.ops.memory import product
-from lrtorch.ops.precision import widest
+from lrtorch.ops.precision import has_wider_type, widest
 
 _NEGLIGIBLE = 2e-5  # of the largest singular value
+_THIN = 32  # columns. CUDA takes the SVDs of a whole batch at once only up to this size.
 Shrink = Callable[[Tensor], Tensor]  # falling singular values (B, 1, k) -> the same shape
-Eigen = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
 
 def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -23,22 +24,43 @@ def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.as_tensor(noise, dtype=like.dtype, device=like.device)
 
 
+class SoftThreshold(NamedTuple):
+    """The nuclear norm's `Shrink`, whose `cut` is (B, 1, 1)."""
+
+    cut: Tensor
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """max(values - cut, 0)."""
+        return (values - self.cut).relu()
+
+
+@in_graphs(products.shrink_values)
 def shrink_by_svd(x: Tensor, shrink: Shrink) -> Tensor:
     """(B, m, n) -> (B, m, n). The gradient is finite at repeated and zero singular values."""
     if x.shape[-2] < x.shape[-1]:
         return shrink_by_svd(x.mT, shrink).mT
     tall = finite(x.detach())
-    if x.is_cuda:  # its batched SVD is fast only on small square matrices
-        basis, triangle = torch.linalg.qr(tall)
-        left, values, right = torch.linalg.svd(triangle)
-        left = basis @ left
-    else:
-        left, values, right = torch.linalg.svd(tall, full_matrices=False)
+    wants_gradient = torch.is_grad_enabled() and x.requires_grad
+    if x.shape[-1] <= _THIN and has_wider_type(x) and not wants_gradient:
+        # x = Q R has the singular values and the right singular vectors of R.
+        _, values, right = torch.linalg.svd(_triangle(tall))
+        return tall @ (right.mH * _gain(values.unsqueeze(-2), shrink) @ right)
+    left, values, right = torch.linalg.svd(tall, full_matrices=False)
     values = values.unsqueeze(-2)
     shrunk = (left * shrink(values)) @ right
-    if torch.is_grad_enabled() and x.requires_grad:
+    if wants_gradient:
         return shrunk + _differential(x - x.detach(), left, values, right, shrink)
     return shrunk
+
+
+def _triangle(x: Tensor) -> Tensor:
+    """The R of a tall x = Q R, by Cholesky QR. Squaring in double precision loses no digit."""
+    wide = widest(x)
+    gram = wide.mH @ wide
+    # A shift of the size of its rounding keeps the Gram matrix definite at any rank.
+    rounding = x.shape[-1] * x.shape[-2] ** 0.5 * torch.finfo(gram.dtype).eps
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + rounding).add_(1e-200)
+    return torch.linalg.cholesky_ex(gram, upper=True).L.to(x.dtype)
 
 
 def _differential(
@@ -64,28 +86,19 @@ def _differential(
     return (left @ inside + outside) @ right
 
 
-def left_singular(
-    x: Tensor, start: Tensor | None = None, eigen: Eigen = eigenpairs
-) -> tuple[Tensor, Tensor]:
+def left_singular(x: Tensor) -> tuple[Tensor, Tensor]:
     """Left singular vectors (B, m, m) and falling values (B, 1, m), from x x^T.
 
     Squaring halves the digits, so the Gram matrix is formed in float64.
     """
     wide = widest(x)
-    squares, vectors = eigen(wide @ wide.mH, start)
+    squares, vectors = eigenpairs(wide @ wide.mH)
     return vectors.to(x.dtype), squares.clamp_min(0).sqrt().to(x.real.dtype).unsqueeze(-2)
 
 
-def singular_values(x: Tensor) -> Tensor:
-    """(B, m, n) -> (B, k), falling. On an accelerator, they are found without waiting for it."""
-    if on_host(x) or x.requires_grad or x.ndim != 3:
-        return torch.linalg.svdvals(x)
-    return left_singular(x.mH if x.shape[1] > x.shape[2] else x)[1][:, 0]
-
-
 def significant_values(x: Tensor) -> Tensor:
-    """As `singular_values`, with zeros for those that are only rounding."""
-    values = singular_values(x)
+    """The falling singular values of (B, m, n), with zeros for those that are only rounding."""
+    values = torch.linalg.svdvals(x)
     rounding = 2 * max(x.shape[-2:]) ** 0.5 * torch.finfo(values.dtype).eps * values[..., :1]
     return values.where(values > rounding, 0)
 
@@ -94,14 +107,13 @@ def _gain(values: Tensor, shrink: Shrink) -> Tensor:
     return shrink(values) / values.clamp_min(torch.finfo(values.dtype).tiny)
 
 
-def shrink_by_gram(
-    x: Tensor, shrink: Shrink, start: Tensor | None = None, eigen: Eigen = eigenpairs
-) -> tuple[Tensor, Tensor]:
-    """As `shrink_by_svd`, through the smaller Gram matrix, whose eigenvectors it returns too."""
+@in_graphs(products.shrink_values)
+def shrink_by_gram(x: Tensor, shrink: Shrink) -> Tensor:
+    """As `shrink_by_svd`, through the eigenvectors of the smaller Gram matrix."""
     tall = x.shape[-2] > x.shape[-1]
-    vectors, values = left_singular(x.mH if tall else x, start, eigen)
+    vectors, values = left_singular(x.mH if tall else x)
     operator = (vectors * _gain(values, shrink)) @ vectors.mH
-    return product(x, operator) if tall else product(operator, x), vectors
+    return product(x, operator) if tall else product(operator, x)
 
 
 def thin_product(x: Tensor, rows: Tensor) -> Tensor:
@@ -131,18 +143,16 @@ class Subspace(NamedTuple):
     rows: Tensor  # (B, k, n), U^T x
 
     @classmethod
-    def within(
-        cls, x: Tensor, basis: Tensor, start: Tensor | None = None, eigen: Eigen = eigenpairs
-    ) -> "Subspace":
+    def within(cls, x: Tensor, basis: Tensor) -> "Subspace":
         """The SVD of (B, m, n), projected on an orthonormal `basis` (B, m, k)."""
         rows = basis.mH @ x
-        rotation, values = left_singular(rows, start, eigen)
+        rotation, values = left_singular(rows)
         return cls(basis @ rotation, values, rotation.mH @ rows)
 
     @classmethod
-    def of(cls, x: Tensor, width: int, steps: int = 3, eigen: Eigen = eigenpairs) -> "Subspace":
+    def of(cls, x: Tensor, width: int, steps: int = 3) -> "Subspace":
         """At a cost that is linear in the entries."""
-        return cls.within(x, leading_basis(x, width, steps), None, eigen)
+        return cls.within(x, leading_basis(x, width, steps))
 
     @classmethod
     def whole(cls, x: Tensor, rough: bool = False) -> "Subspace":
@@ -156,13 +166,10 @@ class Subspace(NamedTuple):
             basis, values = left_singular(x)
         return cls(basis, values, basis.mH @ x)
 
-    def follow(self, x: Tensor, eigen: Eigen = eigenpairs, near: bool = False) -> "Subspace":
+    def follow(self, x: Tensor, near: bool = False) -> "Subspace":
         """That of another matrix, by a power step. If it is `near`, the old rows save a product."""
         basis = _turned(x, self.basis, self.rows if near else self.basis.mH @ x)
-        start = torch.eye(basis.shape[-1], dtype=x.dtype, device=x.device).expand(
-            x.shape[0], -1, -1
-        )
-        return self.within(x, basis, start, eigen)
+        return self.within(x, basis)
 
     @property
     def directions(self) -> Tensor:

@@ -9,18 +9,14 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
-from lrtorch.ops.device_reads import in_graph
-from lrtorch.ops.eigen import eigen_by_products, eigenpairs
 from lrtorch.ops.memory import product
-from lrtorch.ops.products import soft_threshold_values
 from lrtorch.ops.spectral import (
-    Eigen,
     Shrink,
+    SoftThreshold,
     Subspace,
     shrink_by_gram,
     shrink_by_svd,
     significant_values,
-    singular_values,
 )
 from lrtorch.ops.threshold import power_step, power_threshold, softened_half_threshold
 from lrtorch.parts import Unused
@@ -37,9 +33,7 @@ class SpectralPenalty(RankBounded, Penalty):
     "gram"      eigenvectors of the smaller Gram matrix.
     "subspace"  at most `rank` directions, carried between iterations.
     "auto"      a carried subspace that widens as needed, and then "gram".
-    "matmul"    "gram", or with a `rank` "subspace", by products and Cholesky factors alone.
-
-    On an accelerator, and when compiled, all but "svd" find their eigenvectors as "matmul" does.
+    "matmul"    "gram", or with a `rank` "subspace".
     """
 
     method: str
@@ -64,17 +58,14 @@ class SpectralPenalty(RankBounded, Penalty):
         """x (B, m, n), with its singular values shrunk."""
         if self.method == "svd":
             return shrink_by_svd(x, self.shrinker(step))
-        return shrink_by_gram(x, self.shrinker(step), None, self._eigen)[0]
+        return shrink_by_gram(x, self.shrinker(step))
 
     def block(self, problem: Problem) -> Block[Any]:
         """The update for `method`. Raises InputError if `rank` is past the matrix's size."""
         self.check_rank(problem)
         if width := self._width(problem):
             return _CarriedSubspace(self, width)
-        # A subclass with a prox of its own is given that.
-        if self.method == "svd" or type(self).prox is not SpectralPenalty.prox:
-            return super().block(problem)
-        return _CarriedEigenvectors(self)
+        return super().block(problem)
 
     def widened(self, problem: Problem) -> Self | None:
         """Under "auto", the term with a wider subspace. Otherwise None."""
@@ -95,32 +86,6 @@ class SpectralPenalty(RankBounded, Penalty):
             return width
         return None
 
-    @property
-    def _eigen(self) -> Eigen:
-        if self.method == "matmul":
-            return eigen_by_products
-        return eigenpairs
-
-
-@dataclass(frozen=True)
-class _CarriedEigenvectors:
-    penalty: SpectralPenalty
-
-    def step(
-        self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
-    ) -> Update[Tensor]:
-        """L = U shrink(s) / s U^T target, where target target^T = U s^2 U^T. The state is U."""
-        term = self.penalty
-        return Update(*shrink_by_gram(target, term.shrinker(step), state, term._eigen))
-
-
-@dataclass(frozen=True)
-class _ByPolarFactors:
-    weight: float | Tensor
-
-    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
-        return Update(soft_threshold_values(target, self.weight * step), None)
-
 
 @dataclass(frozen=True)
 class _CarriedSubspace:
@@ -132,12 +97,10 @@ class _CarriedSubspace:
     ) -> Update[Subspace]:
         """U = orth(target target^T U);  L = U prox(U^T target)."""
         term = self.penalty
-        eigen = self.penalty._eigen
-        space = (
-            state.follow(target, eigen, term.method == "auto")
-            if state
-            else Subspace.of(target, self.width, 2, eigen)
-        )
+        if state is None:
+            space = Subspace.of(target, self.width, 2)
+        else:
+            space = state.follow(target, near=term.method == "auto")
         gain = space.gain(term.shrinker(step))
         low_rank = product(space.basis * gain, space.rows)
         if term.method != "auto":
@@ -155,7 +118,7 @@ class Schatten(SpectralPenalty):
         p: in (0, 1].
         method: "svd" is exact. "gram" takes the eigenvectors of the smaller Gram matrix.
             "subspace" carries `rank` directions between iterations, and "auto" widens them as
-            needed. "matmul" uses only products and Cholesky factors.
+            needed. "matmul" is "gram", or with a `rank` "subspace".
         rank: a bound on the rank, for a carried subspace.
         softened: for p = 1/2, RS1/2NIPI's continuous threshold in place of the proximal step.
 
@@ -179,17 +142,13 @@ class Schatten(SpectralPenalty):
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""
         # A power under one would magnify the values that rounding leaves.
-        values = singular_values(x) if self.p == 1 else significant_values(x)
+        values = torch.linalg.svdvals(x) if self.p == 1 else significant_values(x)
         return self.weight * values.pow(self.p).sum(-1)
-
-    def block(self, problem: Problem) -> Block[Any]:
-        """The update for `method`. In a graph, the nuclear norm needs no singular vectors."""
-        if in_graph() and self.p == 1 and not self._width(problem):
-            return _ByPolarFactors(self.weight)
-        return super().block(problem)
 
     def shrinker(self, step: Tensor) -> Shrink:
         """The proximal step on singular values (B, 1, k)."""
+        if self.p == 1:
+            return SoftThreshold(self.weight * step)
         if self.softened:
             return lambda values: softened_half_threshold(values, self.weight * step)
         return lambda values: power_threshold(values, self.weight * step, self.p)
@@ -264,7 +223,7 @@ class PartialSum(SpectralPenalty):
 
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), weight included: (B,)."""
-        values = singular_values(x)
+        values = torch.linalg.svdvals(x)
         return self.weight * (values * self._trailing(values)).sum(-1)
 
     def shrinker(self, step: Tensor) -> Shrink:
