@@ -1,30 +1,51 @@
-"""A coarse copy of a graph, for preconditioning and for its lowest eigenvectors."""
+"""A coarse copy of a graph, for preconditioning and for its lowest eigenvectors.
+
+Graphs of different sizes share a batch by padding. A node with no edge and no mass is padding, and
+has no effect on the others.
+"""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.eigen import eigenpairs, inverse_root
-from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import conjugate_gradient, solve_dense
-from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
+from lrtorch.ops.segments import cheapest_edge, flat_rows, join, renumber, segment_sum, take
 
 _COARSE_NODES = 192  # of the graph that is solved directly
+_PADDING = 100  # nodes. Most shapes of picture then give graphs of one padded size.
 _EIGEN_SHIFT = 1e-4  # makes the Laplacian invertible
 _EIGEN_CG_STEPS = 4  # in each round of inverse iteration
 
 
-def aggregate(graph: Graph) -> Tensor:
+def padded_size(nodes: int) -> int:
+    """The nodes that a graph has with its padding.
+
+    It follows from the graph's own size, so that its rounding does not depend on its batch. And it
+    is coarsened in as many rounds as the graph itself would be.
+    """
+    if nodes <= _COARSE_NODES:
+        return nodes
+    return int(min(_PADDING * math.ceil(nodes / _PADDING), _COARSE_NODES * 3 ** _rounds(nodes)))
+
+
+def _rounds(nodes: int) -> int:
+    """A round leaves about a third of the groups."""
+    return math.ceil(math.log(max(nodes / _COARSE_NODES, 1), 3))
+
+
+def aggregate(graph: Graph, mass: Tensor | None = None) -> Tensor:
     """Group nodes along their strongest edges: (B, n) numbers below `coarse_size`."""
     batch, nodes, _ = graph.weights.shape
     own = torch.arange(nodes, device=graph.weights.device).expand(batch, -1)
     group = own
     ends = graph.neighbours.flatten(1)
     cost = torch.where(graph.weights > 0, -graph.weights, torch.inf).flatten(1)
-    # A round leaves about a third of the groups.
-    for _ in range(math.ceil(math.log(max(nodes / _COARSE_NODES, 1), 3))):
+    for _ in range(_rounds(nodes)):
         source = group[:, :, None].expand_as(graph.neighbours).flatten(1)
         other = take(group, ends)
         between = torch.where(source != other, cost, torch.inf)
@@ -33,6 +54,8 @@ def aggregate(graph: Graph) -> Tensor:
     # Any grouping gives a valid preconditioner, so isolated nodes and any surplus may share.
     if nodes > _COARSE_NODES:
         group = group * (graph.degree[..., 0] > 0)
+    if mass is not None:
+        group = torch.where(mass[..., 0] > 0, group, group[:, :1])
     return renumber(group, nodes) % coarse_size(nodes)
 
 
@@ -41,7 +64,7 @@ def _joined(least: Tensor, target: Tensor, own: Tensor) -> Tensor:
 
     On a graph of pixels one round can join nearly everything. Then only the cheapest join.
     """
-    joins = least.isfinite()
+    joins = least < torch.inf
     roots = join(torch.where(joins, target, own))
     left = (joins & (roots == own)).sum(1, keepdim=True)
     quota = joins.sum(1, keepdim=True) - _COARSE_NODES * 2 // 3
@@ -63,15 +86,17 @@ def _coarse_laplacian(graph: Graph, groups: Tensor) -> Tensor:
     return laplacian(weights)
 
 
-class TwoLevel(NamedTuple):
+@dataclass(frozen=True)
+class TwoLevel(Batched):
     """The system Laplacian + diag(shift), preconditioned by Jacobi plus an exact coarse solve.
 
     Jacobi alone cannot move a tightly knit region as a whole; the coarse solve does just that.
     """
 
-    negated: Graph  # the off-diagonal entries
+    matrix: Sparse
     diagonal: Tensor  # (B, n, 1)
     groups: Tensor  # (B, n)
+    members: Sparse  # a row for each group
     coarse_inverse: Tensor
 
     @classmethod
@@ -83,22 +108,29 @@ class TwoLevel(NamedTuple):
         diagonal.mul_(1 + 16 * torch.finfo(held.dtype).eps).add_(held + (held == 0))
         identity = torch.eye(coarse.shape[-1], dtype=coarse.dtype, device=coarse.device)
         inverse = solve_dense(coarse, identity.expand_as(coarse))
-        return cls(Graph(graph.neighbours, -graph.weights), graph.degree + shift, groups, inverse)
+
+        batch, nodes, _ = graph.weights.shape
+        own = torch.arange(nodes, device=groups.device).expand(batch, -1)
+        diagonal = graph.degree + shift
+        columns = torch.cat([own[..., None], graph.neighbours], 2)
+        values = torch.cat([diagonal, -graph.weights], 2)
+        entries = own[..., None].expand_as(columns), columns, values
+        matrix = Sparse.of(*(x.flatten(1) for x in entries), shape=(nodes, nodes))  # type: ignore[misc]
+        members = Sparse.of(groups, own, torch.ones_like(shift[..., 0]), (coarse.shape[-1], nodes))
+        return cls(matrix, diagonal.masked_fill(diagonal == 0, 1), groups, members, inverse)
+
+    @lazy
+    def _coarse_rows(self) -> Tensor:
+        return flat_rows(self.groups, self.coarse_inverse.shape[-1])
+
+    def _precondition(self, residual: Tensor) -> Tensor:
+        coarse = self.coarse_inverse.mT.bmm(self.members @ residual)
+        fine = coarse.flatten(0, 1).index_select(0, self._coarse_rows).view(residual.shape)
+        return fine.addcdiv_(residual, self.diagonal)
 
     def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:
         """`steps` of conjugate gradient on each column of (B, n, c)."""
-        spread = self.negated.product()
-        index = self.groups[..., None].expand_as(rhs)
-
-        def precondition(residual: Tensor) -> Tensor:
-            summed = segment_sum(residual.mT, self.groups, self.coarse_inverse.shape[-1])
-            coarse = (summed @ self.coarse_inverse).mT.gather(1, index)
-            return coarse.addcdiv_(residual, self.diagonal)
-
-        def apply(x: Tensor) -> Tensor:
-            return spread(x).addcmul_(self.diagonal, x)
-
-        return conjugate_gradient(apply, rhs, start, precondition, steps)
+        return conjugate_gradient(self.matrix.__matmul__, rhs, start, self._precondition, steps)
 
 
 def lowest_eigenvectors(
@@ -108,7 +140,7 @@ def lowest_eigenvectors(
 
     The coarse graph's are refined by `rounds` of inverse iteration. `mass` is (B, n, 1).
     """
-    groups = aggregate(graph)
+    groups = aggregate(graph, mass)
     coarse = _coarse_laplacian(graph, groups)
     held = segment_sum(mass[..., 0], groups, coarse.shape[-1])
     scale = torch.where(held > 0, held, 1).rsqrt()[..., None]
@@ -126,6 +158,6 @@ def lowest_eigenvectors(
 
 def _rayleigh_ritz(graph: Graph, mass: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     basis = basis @ inverse_root(basis.mT @ (mass * basis))
-    energy = basis.mT @ (graph.degree * basis - graph.product()(basis))
+    energy = basis.mT @ graph.system(graph.degree)(basis)
     values, rotation = (x.flip(-1) for x in eigenpairs(energy))
     return basis @ rotation, values.clamp_min(0)[:, None]

@@ -25,8 +25,7 @@ from torch import Tensor
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
-from lrtorch.ops import products
-from lrtorch.ops.device_reads import in_graph
+from lrtorch.ops.linear import least_squares
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import Subspace, rank_by_qr
 from lrtorch.parts import Unused
@@ -138,18 +137,6 @@ class _Factor(NamedTuple):
         return _Factor(self.value, self.copy, old.dual, self.of_copy)
 
 
-def _least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
-    """rhs (other^T other + ridge I)^-1."""
-    gram = other.mH @ other
-    if in_graph():
-        return rhs @ products.inverse(gram + ridge * products.identity_like(gram))
-    diagonal = gram.diagonal(dim1=1, dim2=2)[:, None]
-    # A ridge at the level of rounding keeps the system definite once mu is very large.
-    largest = diagonal.detach().real.amax(-1, keepdim=True)
-    diagonal.add_(largest.mul_(8 * torch.finfo(gram.dtype).eps).add(ridge))
-    return rhs @ torch.linalg.inv_ex(gram).inverse
-
-
 @dataclass(frozen=True)
 class _Ridge:
     """The update of a factor with a Frobenius norm."""
@@ -160,7 +147,7 @@ class _Ridge:
         self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
     ) -> tuple[_Factor, tuple[Tensor, ...]]:
         # V = A^T U (U^T U + 2 weight/mu I)^-1
-        return _Factor(_least_squares(fitted @ other, other, 2 * self.weight * step)), ()
+        return _Factor(least_squares(fitted @ other, other, 2 * self.weight * step)), ()
 
 
 @dataclass(frozen=True)
@@ -175,7 +162,7 @@ class _Copied:
         assert state.copy is not None and state.dual is not None
         # U = (A V + T + Y3/mu) (V^T V + I)^-1
         rhs = torch.addcmul(state.copy, state.dual, step).baddbmm_(fitted, other)
-        factor = _least_squares(rhs, other, 1.0)
+        factor = least_squares(rhs, other, 1.0)
 
         # T = SVT(U - Y3/mu, weight/mu)
         target = torch.addcmul(factor, state.dual, step, value=-1)

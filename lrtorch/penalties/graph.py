@@ -83,7 +83,7 @@ class Laplacian(Term):
             solved = solve_dense(laplacian(scaled.dense()) + identity, rows)
         else:
             begin = start.mT.contiguous()
-            solved = solve_laplacian(scaled, torch.ones_like(step), rows, begin, self.cg_steps)
+            solved = solve_laplacian(scaled, 1.0, rows, begin, self.cg_steps)
         return solved.mT.contiguous()
 
     def block(self, problem: Problem) -> Block[Any]:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.eigen import inverse_root
-from lrtorch.ops.graph import Graph
+from lrtorch.ops.graph import Graph, Sparse, longest
 from lrtorch.ops.multilevel import TwoLevel, aggregate
 from lrtorch.ops.precision import full_precision
+from lrtorch.ops.segments import segment_sum
 from lrtorch.parts import Unused
 from lrtorch.solvers.compiling import compiled
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
@@ -113,6 +114,7 @@ class FlatEmbedding:
         degree: Tensor | None = None,
         pairs: Tensor | None = None,
         as_volume: float | None = None,
+        present: Tensor | None = None,
     ) -> Embedding:
         """Embed a batch of graphs.
 
@@ -123,6 +125,7 @@ class FlatEmbedding:
             pairs: (B, n, K), for a contracted graph: the number of edges that each weight sums.
             as_volume: stands in for the sum of the degrees, whose root scales the paper's
                 weights. Without it, stage two is eased where it would wipe out a channel.
+            present: (B, n, 1), false for nodes that only pad a smaller graph.
 
         Returns:
             An `Embedding`. A `ConvergenceWarning` says if a solve reached `max_iter`.
@@ -130,7 +133,9 @@ class FlatEmbedding:
         with full_precision(start.device):
             if degree is None:
                 degree = graph.degree
-            embedding = self._solve(graph, start, degree, pairs, as_volume)
+            if present is None:
+                present = torch.ones_like(degree, dtype=torch.bool)
+            embedding = self._solve(graph, start, degree, pairs, as_volume, present)
         warn_if_unconverged(embedding.status, self.tol, self.max_iter)
         return embedding
 
@@ -141,6 +146,7 @@ class FlatEmbedding:
         degree: Tensor,
         pairs: Tensor | None,
         as_volume: float | None,
+        present: Tensor,
     ) -> Embedding:
         """Stage one:  Y = argmin |M Y|_1 + r/2 |D^(1/2) Y - P + B|^2
                     P = polar(D^(1/2) Y + B);  B = B + D^(1/2) Y - P
@@ -148,29 +154,32 @@ class FlatEmbedding:
         """
         volume = degree.sum(1, keepdim=True)
         volume = torch.where(volume > 0, volume, 1)
-        mass = (degree / volume).clamp_min(_LEAST_MASS / degree.shape[1])
+        mass = (degree / volume).maximum(_LEAST_MASS / present.sum(1, True, dtype=degree.dtype))
+        mass = mass * present
         mean_weight = graph.weights if pairs is None else graph.weights / pairs.clamp_min(1)
-        stiffness = graph.weights * mean_weight * (self.penalty / volume)
+        stiffness = Graph(graph.neighbours, graph.weights * mean_weight * (self.penalty / volume))
+        edges = Edges.of(graph)
+        edge_weight = edges.pick(graph.weights) / volume
+        mean_weight = edges.pick(mean_weight)
         strength = volume.sqrt() if as_volume is None else as_volume**0.5
         cut = (strength / self.penalty) / mean_weight.clamp_min(1e-12)
-        groups = aggregate(graph)
+        groups = aggregate(graph, mass)
         root = mass.sqrt()
         y = start - (mass * start).sum(1, keepdim=True)
         frame = _polar(root * y)
         dual = torch.zeros_like(y)
-        y = frame / root
+        y = frame / root.where(present, 1)
         steps = torch.zeros_like(groups[:, 0])
 
-        system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_first), mass, groups)
+        system = BregmanSystem.of(stiffness, self.r_first, edges, mass, groups, y.shape[2])
         for _ in range(self.outer):
-            y, status = self._bregman(system, y, mass, root * (frame - dual), cut, 0, self.inner)
+            y, status = self._bregman(system, y, root * (frame - dual), cut, 0, self.inner)
             frame = _polar(root * y + dual)
             dual = dual + root * y - frame
             steps = steps + status.iterations
 
-        system = TwoLevel.of(Graph(graph.neighbours, stiffness / self.r_second), mass, groups)
+        system = BregmanSystem.of(stiffness, self.r_second, edges, mass, groups, y.shape[2])
         pull = root * (frame - dual)
-        scaled = Graph(graph.neighbours, graph.weights / volume)
         rounds = self.reweightings
         most_steps = self.max_iter
         if self.p == 1 and self.l1_steps is not None:
@@ -179,60 +188,111 @@ class FlatEmbedding:
         for round_ in range(rounds):
             weights = torch.ones_like(cut)
             if round_ and self.p < 1:
-                jumps = mean_weight * _jumps(graph, self._scaled(y, scaled, mass)).sum(-1)
+                cost = edges.cost(y, edge_weight, mass)
+                jumps = mean_weight * edges.jumps(self._scaled(y, cost, present)).sum(-1, True)
                 if self.absolute and self.weighted:
-                    jumps = jumps * (strength * _cost(y, scaled, mass).amin(-1, True)).rsqrt()
+                    jumps = jumps * (strength * cost.amin(-1, True)).rsqrt()
                 weights = (self.alpha * jumps).clamp_min(self.epsilon) ** (self.p - 1)
             if as_volume is None and not self.absolute:
-                cost = _cost(y, Graph(graph.neighbours, scaled.weights * weights), mass)
+                cost = edges.cost(y, edge_weight * weights, mass)
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
                 weights = weights / (shrinkage / _MOST_SHRINKAGE).clamp_min(1)
-            y, status = self._bregman(system, y, mass, pull, cut * weights, self.tol, most_steps)
+            y, status = self._bregman(system, y, pull, cut * weights, self.tol, most_steps)
             steps = steps + status.iterations
         status = status._replace(iterations=steps)
-        return Embedding(y / volume.sqrt(), self._scaled(y, scaled, mass), **status._asdict())
+        scaled = self._scaled(y, edges.cost(y, edge_weight, mass), present)
+        return Embedding(y / volume.sqrt(), scaled, **status._asdict())
 
-    def _scaled(self, y: Tensor, graph: Graph, mass: Tensor) -> Tensor:
+    def _scaled(self, y: Tensor, cost: Tensor, present: Tensor) -> Tensor:
         """Min-max scale each channel, and if `weighted` divide by the root of its cost."""
+        y = y.where(present, y[:, :1])
         low = y.amin(1, keepdim=True)
         unit = (y - low) / (y.amax(1, keepdim=True) - low).clamp_min(1e-3)
         if not self.weighted:
             return unit
-        cost = _cost(y, graph, mass)
         weight = torch.where(cost > 0, cost.rsqrt(), 0)
         return unit * (weight / weight.amax(-1, keepdim=True).clamp_min(1e-30))
 
     def _bregman(
-        self,
-        system: TwoLevel,
-        y: Tensor,
-        mass: Tensor,
-        pull: Tensor,
-        cut: Tensor,
-        tol: float,
-        steps: int,
+        self, system: "BregmanSystem", y: Tensor, pull: Tensor, cut: Tensor, tol: float, steps: int
     ) -> tuple[Tensor, Status]:
         """min sum of the edges' |differences| + |Y - pull / mass|^2, from zero multipliers."""
-        cut = cut[..., None].expand(-1, -1, -1, y.shape[-1]).contiguous()
-        neighbours, negated = system.negated
-        own = torch.arange(y.shape[1], device=y.device)[:, None].expand_as(neighbours)
-        ties = negated[..., None].expand_as(cut).contiguous()
-        given = BregmanProblem(system, Graph(own, negated), ties, mass, pull, -cut, cut)
+        cut = cut.repeat(1, 1, y.shape[-1])  # broadcasting over so short a last axis is slow
+        given = BregmanProblem(system, pull, -cut, cut)
         state = BregmanState(y, torch.zeros_like(cut), pull, y.new_zeros(len(y)))
         step = BregmanStep(self.cg_steps)
         state, status = iterate(compiled(step) if self.compile else step, given, state, tol, steps)
         return state.y, status
 
 
+class Edges(NamedTuple):
+    """Each of a graph's E edges, once."""
+
+    slots: Tensor  # (B, E), into the flattened lists of neighbours
+    ends: Tensor  # (B, E, 2)
+    signs: Tensor  # (B, E, 2), 1 and -1; or zeros, where a graph has fewer edges
+    difference: Sparse  # the paper's M, less its weights: y -> y_i - y_j
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Edges":
+        """Each is taken from the list of its lower end."""
+        batch, nodes, width = graph.weights.shape
+        own = torch.arange(nodes, device=graph.weights.device)[:, None]
+        listed = ((graph.neighbours > own) & (graph.weights > 0)).flatten(1)
+        count = longest(listed.sum(1), listed.shape[1])
+        used, slots = listed.to(graph.weights.dtype).sort(dim=1, descending=True, stable=True)
+        used = used[:, :count]
+        slots = slots[:, :count]
+        ends = torch.stack([slots // width, graph.neighbours.flatten(1).gather(1, slots)], 2)
+        signs = torch.stack([used, -used], 2)
+        starts = torch.arange(0, 2 * count, 2, device=own.device).expand(batch, -1)
+        return cls(slots, ends, signs, Sparse(ends.flatten(1), signs.flatten(1), starts, nodes))
+
+    def pick(self, table: Tensor) -> Tensor:
+        """The edges' values (B, E, 1), from a table (B, n, K) that is laid out as the graph is."""
+        return table.flatten(1).gather(1, self.slots)[..., None]
+
+    def jumps(self, y: Tensor) -> Tensor:
+        """|y_i - y_j|, (B, E, d)."""
+        return (self.difference @ y).abs_()
+
+    def cost(self, y: Tensor, weights: Tensor, mass: Tensor) -> Tensor:
+        """|M y|_1 / |D^(1/2) y|_2 of each channel: (B, 1, d)."""
+        # The nodes sum first, or the rounding would depend on the batch's longest list of edges.
+        weighted = (weights * self.jumps(y)).mT
+        total = segment_sum(weighted, self.ends[..., 0], y.shape[1]).sum(2)[:, None]
+        size = (mass * y.square()).sum(1, keepdim=True).sqrt()
+        return (total + 1e-6 * size) / size.clamp_min(1e-30)
+
+
+class BregmanSystem(NamedTuple):
+    """The matrices of one stage, which has one r."""
+
+    laplacian: TwoLevel  # lambda/r M^T M + D
+    difference: Sparse
+    spread: Sparse  # lambda/r M^T, from the edges back to the nodes
+    scale: Tensor  # (B, n, d), which turns a change of Y into the root of its mean square
+
+    @classmethod
+    def of(
+        cls, stiffness: Graph, r: float, edges: Edges, mass: Tensor, groups: Tensor, channels: int
+    ) -> "BregmanSystem":
+        """`stiffness` holds lambda times the squares of M's weights."""
+        graph = Graph(stiffness.neighbours, stiffness.weights / r)
+        batch, count, _ = edges.ends.shape
+        numbers = (torch.arange(2 * count, device=mass.device) // 2).expand(batch, -1)
+        values = (edges.pick(graph.weights) * edges.signs).flatten(1)
+        spread = Sparse.of(edges.ends.flatten(1), numbers, values, (mass.shape[1], count))
+        scale = (mass / channels).sqrt().repeat(1, 1, channels)
+        return cls(TwoLevel.of(graph, mass, groups), edges.difference, spread, scale)
+
+
 class BregmanProblem(NamedTuple):
     """What stays fixed during one round of split Bregman steps."""
 
-    system: TwoLevel
-    own: Graph  # each edge's own end
-    ties: Tensor  # (B, n, K, d), the system's off-diagonal entries
-    mass: Tensor  # (B, n, 1)
+    system: BregmanSystem
     pull: Tensor  # (B, n, d)
-    low: Tensor  # (B, n, K, d), the bounds of the multiplier
+    low: Tensor  # (B, E, d), the bounds of the multiplier
     high: Tensor
 
 
@@ -257,25 +317,14 @@ class BregmanStep:
 
         E is what the threshold takes off, so C is never formed.
         """
-        y = given.system.solve(state.rhs, state.y, self.cg_steps)
-        # Broadcasting over so short a last axis is slower than a second gather.
-        shifted = given.own.gather(y).sub_(given.system.negated.gather(y)).add_(state.dual)
+        system = given.system
+        y = system.laplacian.solve(state.rhs, state.y, self.cg_steps)
+        shifted = (system.difference @ y).add_(state.dual)
         dual = shifted.clamp(given.low, given.high)
-        force = shifted.sub_(dual, alpha=2).mul_(given.ties).sum(2)
-        change = (given.mass * (y - state.y).square()).sum(1).mean(1).sqrt()
-        return BregmanState(y, dual, given.pull - force, change)
+        rhs = (system.spread @ shifted.sub_(dual, alpha=2)).add_(given.pull)
+        change = torch.linalg.matrix_norm((y - state.y).mul_(system.scale))
+        return BregmanState(y, dual, rhs, change)
 
 
 def _polar(x: Tensor) -> Tensor:
     return x @ inverse_root(x.mT @ x)
-
-
-def _jumps(graph: Graph, y: Tensor) -> Tensor:
-    return (graph.gather(y) - y[:, :, None]).abs_()
-
-
-def _cost(y: Tensor, graph: Graph, mass: Tensor) -> Tensor:
-    """|M y|_1 / |D^(1/2) y|_2 of each channel: (B, 1, d)."""
-    total = (graph.weights[..., None] * _jumps(graph, y)).sum((1, 2))[:, None] / 2
-    size = (mass * y.square()).sum(1, keepdim=True).sqrt()
-    return (total + 1e-6 * size) / size.clamp_min(1e-30)
