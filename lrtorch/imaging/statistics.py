@@ -1,5 +1,7 @@
 """Scaling, Otsu's threshold and k-means, for each sample of a batch."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -76,37 +78,76 @@ def principal_components(points: Tensor, weights: Tensor, count: int) -> Tensor:
 
 
 def kmeans(
-    points: Tensor, weights: Tensor, count: int, iterations: int, least_gain: float = 0.0
+    points: Tensor,
+    weights: Tensor,
+    count: int,
+    iterations: int,
+    least_gain: float = 0.0,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Labels (B, n) for the columns of (B, C, n) under (B, n) weights, with no randomness.
 
-    Each new centre goes to the candidate that lowers the cost most; if that is by less than
-    `least_gain` of the whole variance, it goes to the farthest point. Clusters stay empty when
-    there are fewer distinct points than `count`.
+    Clusters stay empty when there are fewer distinct points than `count`. A sample's points past
+    its entry in `sizes` are padding, and must have no weight.
     """
     points = points - weighted_means(points, weights[:, None])[0]
-    stride = max(1, points.shape[-1] // max(64, min(2 * count, 128)))
-    distances = squared_distances(points[:, :, ::stride], points)
-    mass = weights[..., None]
-    enough = least_gain * points.square().sum(1, keepdim=True) @ mass
-    nearest = torch.full_like(distances[:, :1], torch.inf)
-    picks = []
-    for number in range(count):
-        cost, pick = (torch.minimum(distances, nearest) @ mass).min(1, keepdim=True)
-        if least_gain and number:
-            farthest = (nearest * (mass.mT > 0)).argmax(2, keepdim=True)
-            picks.append(torch.where(nearest @ mass - cost < enough, farthest, pick * stride))
-            from_pick = squared_distances(_columns(points, picks[-1]), points)
-        else:
-            picks.append(pick * stride)
-            from_pick = distances.gather(1, pick.expand_as(nearest))
-        nearest = torch.minimum(nearest, from_pick)
-    centres = _columns(points, torch.cat(picks, 2))
+    candidates = _candidates(points, count, sizes)
+    centres = _first_centres(points, weights, candidates, count, least_gain)
+    # With a row of ones, a product finds the nearest centres, and another their sums and masses.
+    points = torch.cat([points, torch.ones_like(points[:, :1])], 1)
+    no_members = weights.new_zeros(len(weights), count, weights.shape[1])
     for _ in range(iterations):
-        labels = squared_distances(points, centres).argmin(-1)
-        means, mass = weighted_means(points, one_hot(labels, count, weights))
-        centres = torch.where(mass > 0, means, centres)
-    return squared_distances(points, centres).argmin(-1)
+        members = no_members.scatter(1, _nearest(points, centres)[:, None], weights[:, None])
+        sums, mass = (points @ members.mT).split([centres.shape[1], 1], 1)
+        centres = torch.where(mass > 0, sums / mass, centres)
+    return _nearest(points, centres)
+
+
+def _candidates(points: Tensor, count: int, sizes: Sequence[int] | None) -> Tensor:
+    """(B, C, k): points at even steps, from which the first centres are chosen."""
+    wanted = max(64, min(2 * count, 128))
+    if sizes is None:
+        return points[:, :, :: max(1, points.shape[2] // wanted)]
+    places = [range(0, size, max(1, size // wanted)) for size in sizes]
+    most = max(map(len, places))
+    index = [[*some] + [0] * (most - len(some)) for some in places]
+    return _columns(points, torch.tensor(index, device=points.device)[:, None])
+
+
+def _first_centres(
+    points: Tensor, weights: Tensor, candidates: Tensor, count: int, least_gain: float
+) -> Tensor:
+    """(B, C, count). Each is the candidate that lowers the cost most.
+
+    If that is by less than `least_gain` of the whole variance, it is the farthest point instead.
+    """
+    mass = weights[..., None]
+    distances = squared_distances(candidates, points)  # to the nearest centre, were it chosen
+    best = (distances @ mass).argmin(1, keepdim=True)
+    nearest = distances.gather(1, best.expand(-1, -1, points.shape[2]))
+    picks = [best]
+    if not least_gain:
+        for _ in range(count - 1):
+            torch.minimum(distances, nearest, out=distances)
+            picks.append((distances @ mass).argmin(1, keepdim=True))
+            nearest = distances.gather(1, picks[-1].expand_as(nearest))
+        return _columns(candidates, torch.cat(picks, 2))
+    enough = least_gain * points.square().sum(1, keepdim=True) @ mass
+    has_weight = mass.mT > 0
+    centres = [_columns(candidates, best)]
+    for _ in range(count - 1):
+        cost, best = (distances.minimum(nearest) @ mass).min(1, keepdim=True)
+        farthest = _columns(points, (nearest * has_weight).argmax(2, keepdim=True))
+        gains_little = nearest @ mass - cost < enough
+        centres.append(torch.where(gains_little, farthest, _columns(candidates, best)))
+        nearest = nearest.minimum((points - centres[-1]).square_().sum(1, keepdim=True))
+    return torch.cat(centres, 2)
+
+
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    """The number (B, n) of each point's nearest centre. The points end in a row of ones."""
+    squares = centres.square().sum(1, keepdim=True)
+    return (points.mT @ torch.cat([-2 * centres, squares], 1)).argmin(2)
 
 
 def _columns(points: Tensor, index: Tensor) -> Tensor:
