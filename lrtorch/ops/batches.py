@@ -72,6 +72,17 @@ def join(trees: Sequence[Tree]) -> Tree:
     return map_tensors(lambda *xs: torch.cat(xs), *trees)
 
 
+def join_padded(pieces: Sequence[Tensor], length: int | None = None, axis: int = -1) -> Tensor:
+    """Join along the batch, once zeros have brought `axis` to this length, or to the longest."""
+    length = length or max(piece.shape[axis] for piece in pieces)
+    shape = [sum(map(len, pieces)), *pieces[0].shape[1:]]
+    shape[axis] = length
+    joined = pieces[0].new_zeros(shape)
+    for room, piece in zip(joined.split([*map(len, pieces)]), pieces, strict=True):
+        room.narrow(axis, 0, piece.shape[axis]).copy_(piece)
+    return joined
+
+
 def in_chunks(work: Callable[..., Tree], size: int, batch: Tensor, *beside: Any) -> Tree:
     """On the CPU, pieces that fit the cache are quicker. An accelerator takes the whole batch."""
     if not on_host(batch) or len(batch) <= size:

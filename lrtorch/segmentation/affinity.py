@@ -1,7 +1,9 @@
 """The graphs that are embedded: on superpixels, or on pixels as in the paper."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from operator import attrgetter
+from typing import Any, Protocol
 
 import torch
 import torch.nn.functional as F
@@ -11,8 +13,9 @@ from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import paint
-from lrtorch.ops.batches import Batched
+from lrtorch.ops.batches import Batched, join, join_padded, lazy
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.multilevel import padded_size
 from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
 
@@ -37,6 +40,38 @@ class ImageGraph(Batched):
     lab: Tensor  # (B, 3, n)
     features: Tensor | None = None  # (B, C, n)
     drawing: Tensor | None = None  # (B, 1, 1) booleans: the image is of flat colours
+    sizes: tuple[int, ...] | None = None  # of each graph, if it is padded
+
+    @classmethod
+    def joined(cls, graphs: Sequence["ImageGraph"]) -> "ImageGraph":
+        """One batch, of graphs with one `padded_size`. It has no `labels`, whose shapes differ."""
+        first = graphs[0]
+        nodes = padded_size(first.area.shape[1])
+
+        def padded(field: str, axis: int) -> Any:
+            pieces = [attrgetter(field)(each) for each in graphs]
+            return None if pieces[0] is None else join_padded(pieces, nodes, axis)
+
+        return cls(
+            labels=first.labels[:0],
+            graph=Graph(padded("graph.neighbours", 1), padded("graph.weights", 1)),
+            pairs=padded("pairs", 1),
+            degree=padded("degree", 1),
+            area=padded("area", 1),
+            lab=padded("lab", 2),
+            features=padded("features", 2),
+            drawing=join([each.drawing for each in graphs]),
+            sizes=tuple(each.area.shape[1] for each in graphs for _ in range(len(each.area))),
+        )
+
+    @lazy
+    def present(self) -> Tensor:
+        """(B, n, 1), false for a node that is padding."""
+        if self.sizes is None:
+            return torch.ones_like(self.degree, dtype=torch.bool)
+        device = self.area.device
+        numbers = torch.arange(self.area.shape[1], device=device)
+        return (numbers < torch.tensor(self.sizes, device=device)[:, None])[..., None]
 
 
 class Affinity(Protocol):

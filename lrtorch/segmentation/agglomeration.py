@@ -1,7 +1,7 @@
 """Greedy merging of regions into a hierarchy, many pairs a round and many images at once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -24,7 +24,7 @@ from lrtorch.ops.segments import (
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The share of the regions that may merge in a round. Order matters little among many small ones,
 # and the last rounds take one pair each.
-LEAST_SHARE = 0.05
+_LEAST_SHARE = 0.05
 _MOST_SHARE = 0.7  # in the first rounds
 _MANY = 600  # the share is the number of regions left over this
 
@@ -37,6 +37,15 @@ class Merges(Batched):
     levels: Tensor  # (B, R), each round's height, which never falls
     into: Tensor  # (B, n), the neighbour that each node joined
     turn: Tensor  # (B, n), the round in which it did, or 0
+
+    def split(self, shapes: Sequence[Sequence[int]]) -> list["Merges"]:
+        """A padded batch as stacks, each with so many images and so many nodes."""
+        counts, sizes = zip(*shapes, strict=True)
+        pieces = (x.split(counts) for x in (self.roots, self.levels, self.into, self.turn))
+        return [
+            Merges(roots[..., :size], levels, into[:, :size], turn[:, :size])
+            for size, roots, levels, into, turn in zip(sizes, *pieces, strict=True)
+        ]
 
     def below(self, level: float) -> Tensor:
         """Each node's root after the merges up to a height."""
@@ -67,7 +76,7 @@ def merge(
     edges: Tensor,
     nodes: Tensor,
     cost: Cost,
-    least_share: float = LEAST_SHARE,
+    least_share: float = _LEAST_SHARE,
 ) -> Merges:
     """Join the cheapest neighbours until none are left.
 

@@ -12,8 +12,9 @@ from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
-from lrtorch.ops.batches import Batched, map_tensors
+from lrtorch.ops.batches import Batched, join_padded, map_tensors
 from lrtorch.ops.device_reads import is_traced, on_host
+from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
@@ -41,23 +42,20 @@ class Partitions(Batched):
         images = (slice(at, at + 1) for at in range(len(self.nodes)))
         return [Cuts(map_tensors(itemgetter(image), self)) for image in images]
 
-    def _clusters(self, count: int) -> Tensor:
-        with full_precision(self.area.device):
-            if self.eigenvectors is not None:
-                return normalized_cut(self.eigenvectors, self.area, count)
-            return kmeans(self.embedding, self.area, count, _KMEANS_STEPS, _LEAST_GAIN)
-
     def cut(self, segments: int | None, level: float | None) -> Tensor:
         """Labels (B, 1, H, W), for a number of segments or else a level of the hierarchy."""
+        return cut_all([self], segments, level)[0]
+
+    def _groups(self, segments: int | None, level: float | None) -> Tensor:
+        """Each node's group (B, n), by any way but k-means."""
+        if self.merges is None:
+            assert self.eigenvectors is not None and segments is not None
+            return normalized_cut(self.eigenvectors, self.area, segments)
+        return self.merges.below(level or 0) if segments is None else self.merges.keep(segments)
+
+    def _labels(self, groups: Tensor) -> Tensor:
+        """(B, 1, H, W), from the nodes' groups (B, n)."""
         count = self.area.shape[1]
-        if segments is not None:
-            check_number("segments", segments, least=1, most=count, whole=True)
-            groups = self._clusters(segments) if self.merges is None else self.merges.keep(segments)
-        elif self.merges is None:
-            raise InputError("level needs a hierarchy, as pfe_ucm builds; give segments")
-        else:
-            check_number("level", level, least=0)
-            groups = self.merges.below(level or 0)
         # Nodes that hold no pixel must not leave gaps in the numbers.
         shown = torch.zeros_like(groups)
         for rows in self.nodes.split(_ROWS, 1):
@@ -98,6 +96,34 @@ class Partitions(Batched):
             return self.merges.height(first, second)
         jump = paint(self.embedding, first) - paint(self.embedding, second)
         return jump.square_().sum(1).clamp_max_(1) ** (CONTOUR_POWER / 2)
+
+
+def cut_all(stacks: list[Partitions], segments: int | None, level: float | None) -> list[Tensor]:
+    """The labels of stacks with one `padded_size`, whose k-means is one batch."""
+    first = stacks[0]
+    if segments is not None:
+        most = min(each.area.shape[1] for each in stacks)
+        check_number("segments", segments, least=1, most=most, whole=True)
+    elif first.merges is None:
+        raise InputError("level needs a hierarchy, as pfe_ucm builds; give segments")
+    else:
+        check_number("level", level, least=0)
+    with full_precision(first.area.device):
+        if segments is not None and first.merges is None and first.eigenvectors is None:
+            groups = _clusters(stacks, segments)
+        else:
+            groups = [each._groups(segments, level) for each in stacks]
+    return [each._labels(own) for each, own in zip(stacks, groups, strict=True)]
+
+
+def _clusters(stacks: list[Partitions], count: int) -> list[Tensor]:
+    counts, nodes = zip(*(each.area.shape for each in stacks), strict=True)
+    length = padded_size(nodes[0])
+    points = join_padded([each.embedding for each in stacks], length)
+    area = join_padded([each.area for each in stacks], length)
+    sizes = [size for size, images in zip(nodes, counts, strict=True) for _ in range(images)]
+    labels = kmeans(points, area, count, _KMEANS_STEPS, _LEAST_GAIN, sizes)
+    return [own[:, :size] for own, size in zip(labels.split(counts), nodes, strict=True)]
 
 
 @dataclass(frozen=True)

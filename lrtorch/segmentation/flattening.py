@@ -1,11 +1,15 @@
 """The decompose stage: from an image's graph to its piecewise flat embedding."""
 
 from dataclasses import dataclass
+from operator import itemgetter
+from types import NoneType
 from typing import NamedTuple
 
 from torch import Tensor
 
 from lrtorch.errors import check_part
+from lrtorch.ops.batches import join, map_tensors
+from lrtorch.segmentation.affinity import ImageGraph
 from lrtorch.segmentation.description import Description
 from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.solvers import FlatEmbedding, Status
@@ -34,12 +38,34 @@ class Embed:
 
     def __call__(self, description: Description) -> Embedded:
         """Embed each image's graph."""
-        image = description.graph
-        start = self.start(image) * description.varies[..., None]
+        return self.embed_all([description])[0]
+
+    def embed_all(self, descriptions: list[Description]) -> list[Embedded]:
+        """Graphs of one `padded_size` are embedded as one batch."""
+        # A caller's own part knows nothing of padding.
+        knows_padding = type(self.start) in (Start, Eigenmaps)
+        knows_padding = knows_padding and type(self.solver) in (FlatEmbedding, NoneType)
+        if not knows_padding:
+            return [self._embedded(each.graph, each.varies) for each in descriptions]
+        joined = ImageGraph.joined([each.graph for each in descriptions])
+        embedding, start, status = self._embedded(joined, join([x.varies for x in descriptions]))
+        results = []
+        end = 0
+        for each in descriptions:
+            count, nodes = each.graph.area.shape
+            own = slice(end, end := end + count)
+            own_status = map_tensors(itemgetter(own), status)
+            results.append(Embedded(embedding[own, :, :nodes], start[own, :nodes], own_status))
+        return results
+
+    def _embedded(self, image: ImageGraph, varies: Tensor) -> Embedded:
+        start = self.start(image) * varies[..., None]
         if self.solver is None:
+            start = start.where(image.present, start[:, :1])
             channels = (start - start.amin(1, keepdim=True)).mT
             channels = channels / channels.amax((1, 2), True).clamp_min(1e-20)
             return Embedded(channels, start, Status.at_once(start))
         volume = _VOLUME if image.features is None else _VOLUME * _FLATTER
-        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume)
+        padding = {} if image.sizes is None else {"present": image.present}
+        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume, **padding)
         return Embedded(flat.weighted.mT, start, flat.status)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.superpixels import pool
+from lrtorch.ops.batches import join_padded
 from lrtorch.ops.segments import take, take_rows
-from lrtorch.segmentation.agglomeration import LEAST_SHARE, Cost, Merges, merge
+from lrtorch.segmentation.agglomeration import Cost, Merges, merge
 from lrtorch.segmentation.boundaries import GROUPS, Borders
 from lrtorch.segmentation.cuts import CONTOUR_POWER
 from lrtorch.segmentation.regions import SLOTS, Regions
@@ -81,10 +82,24 @@ class Hierarchy:
 
         `bins`, the pixels' histograms, are needed only if the regions have none.
         """
-        edges = Edges.of(regions)
-        strength = self._strength(edges, borders, embedding, _COLOUR_SHARE)
-        merges = self._merged(regions, bins, edges, strength, LEAST_SHARE)
-        return self._within_unit(merges, regions)
+        return self.merge_all([(regions, borders, bins, embedding)])[0]
+
+    def merge_all(self, stacks: list[tuple[Regions, Borders, Tensor, Tensor]]) -> list[Merges]:
+        """Images with different numbers of superpixels merge as one batch.
+
+        Args:
+            stacks: for each stack of images, the arguments of a call.
+        """
+        graphs = []
+        for regions, borders, bins, embedding in stacks:
+            edges = Edges.of(regions)
+            strength = self._strength(edges, borders, embedding, _COLOUR_SHARE)
+            cues = self._cues(regions, bins)
+            graphs.append(_sums(regions, cues, edges, strength))
+        first, second, edge_sums, node_sums = map(join_padded, zip(*graphs, strict=True))
+        merges = merge(first, second, edge_sums, node_sums, self._cost(cues))
+        merges = self._within_unit(merges, regions)
+        return merges.split([regions.area.shape for regions, *_ in stacks])
 
     def _strength(
         self, edges: Edges, borders: Borders, embedding: Tensor, colour_share: float
@@ -98,12 +113,8 @@ class Hierarchy:
     def _merged(
         self, regions: Regions, bins: Tensor, edges: Edges, strength: Tensor, least_share: float
     ) -> Merges:
-        unit = _USUAL_AREA * regions.labels[0].numel()
         cues = self._cues(regions, bins)
-        nodes = torch.cat([torch.ones_like(regions.area[:, None]), *cues], 1)
-        nodes *= regions.area[:, None] / unit
-        sums = torch.stack([edges.length, edges.length * strength], 1) / unit**0.5
-        return merge(edges.first, edges.second, sums, nodes, self._cost(cues), least_share)
+        return merge(*_sums(regions, cues, edges, strength), self._cost(cues), least_share)
 
     def _within_unit(self, merges: Merges, regions: Regions) -> Merges:
         """With its costs turned into levels in [0, 1]."""
@@ -150,3 +161,14 @@ class Hierarchy:
             return unlike * area ** (self.size + self.contact / 2) / length**self.contact
 
         return cost
+
+
+def _sums(
+    regions: Regions, cues: list[Tensor], edges: Edges, strength: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """What `merge` takes: the edges' two ends, and what adds up on the edges and on the nodes."""
+    unit = _USUAL_AREA * regions.labels[0].numel()
+    nodes = torch.cat([torch.ones_like(regions.area[:, None]), *cues], 1)
+    nodes *= regions.area[:, None] / unit
+    sums = torch.stack([edges.length, edges.length * strength], 1) / unit**0.5
+    return edges.first, edges.second, sums, nodes

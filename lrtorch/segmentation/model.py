@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby, islice, starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -18,19 +19,19 @@ from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join, map_tensors
 from lrtorch.ops.device_reads import known_true, on_host
+from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused
 from lrtorch.segmentation.affinity import Affinity, PixelAffinity
 from lrtorch.segmentation.boundary_head import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
-from lrtorch.segmentation.cuts import Cuts, Partitions, enlarge
-from lrtorch.segmentation.description import Describe
+from lrtorch.segmentation.cuts import Cuts, cut_all, enlarge
+from lrtorch.segmentation.description import Describe, Description
 from lrtorch.segmentation.flattening import Embed
 from lrtorch.segmentation.hierarchy import Hierarchy
 from lrtorch.segmentation.regions import Oversegmentation
 from lrtorch.segmentation.scoring import Score
 from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.solvers import FlatEmbedding
-from lrtorch.solvers.loop import Status
 
 _CPU_CHUNK = 4  # graphs of superpixels at a time: more fall out of the cache
 
@@ -41,6 +42,12 @@ class Stages(NamedTuple):
     describe: Describe
     decompose: Embed
     score: Score
+
+
+class _Described(NamedTuple):
+    photo: Tensor  # (B, 3, H, W) in [0, 1]
+    small: Tensor  # at the working size
+    description: Description
 
 
 @dataclass(frozen=True)
@@ -198,12 +205,9 @@ class SegmentationModel(ImageModel):
             if any(turned):
                 lying = Batch.of(list(map(_turned, batch.each(), turned)))
                 batch = replace(lying, form=batch.form)
-            level = self.level if self.segments is None else None
-            pieces = []
-            for chunk in self._chunks(batch, boundaries, features):
-                parts, status = self._solve(*chunk, output_device)
-                labels = parts.cut(self.segments, level)
-                pieces.append((parts.contours(), labels, parts.each(), status))
+            described = starmap(self._described, self._chunks(batch, boundaries, features))
+            runs = self._together(described)
+            pieces = [piece for run in runs for piece in self._solved(run, output_device)]
             *planes, statuses = (list(x) for x in zip(*pieces, strict=True))
             status = batch.restore_rows(join(statuses), output_device)._asdict()
             soft, regions, cuts = (_restored(batch, each, turned) for each in planes)
@@ -238,15 +242,17 @@ class SegmentationModel(ImageModel):
     def _chunks(
         self, batch: Batch, boundaries: Images | None, features: Tensor | None
     ) -> Iterator[tuple[Tensor, list[Tensor] | None, Tensor | None]]:
-        """Images of one size that are solved together, with the caller's maps of them."""
+        """Images of one size that are described together, with the caller's maps of them.
+
+        On the CPU, one image at a time fits the cache.
+        """
         boundary_maps = _each(boundaries, len(batch))
         first = batch.stacks[0]
         like = first.new_empty(0, dtype=working_dtype(first))
         features = batch.check_aligned(features, "features", like)
         learnt = [None] * len(batch.stacks) if features is None else batch.split(features)
-        on_cpu = 1 if isinstance(self.affinity, PixelAffinity) else _CPU_CHUNK
         for stack, places, maps in zip(batch.stacks, batch.members, learnt, strict=True):
-            size = on_cpu if on_host(stack) else len(stack)
+            size = 1 if on_host(stack) else len(stack)
             for start in range(0, len(stack), size):
                 chunk = slice(start, start + size)
                 own = boundary_maps and [boundary_maps[place] for place in places[chunk]]
@@ -258,25 +264,42 @@ class SegmentationModel(ImageModel):
             return WITH_FEATURES
         return PLAIN
 
-    def _solve(
-        self,
-        stack: Tensor,
-        boundary_maps: list[Tensor] | None,
-        maps: Tensor | None,
-        output_device: torch.device,
-    ) -> tuple[Partitions, Status]:
+    def _described(
+        self, stack: Tensor, boundary_maps: list[Tensor] | None, maps: Tensor | None
+    ) -> _Described:
         photo = unit_rgb(stack, self.normalized)
         small = resize(photo, self.regions.working_size(*photo.shape[2:]))
         lines = None
         if boundary_maps is not None:
             lines = torch.stack([_fit_boundary(x, small) for x in boundary_maps])
+        return _Described(photo, small, self.stages().describe(small, maps, lines))
+
+    def _together(self, chunks: Iterator[_Described]) -> Iterator[list[_Described]]:
+        """Runs of chunks, of any sizes, whose graphs can be solved as one batch."""
+
+        def kind(chunk: _Described) -> tuple[int, torch.dtype, bool]:
+            area = chunk.description.graph.area
+            return padded_size(area.shape[1]), area.dtype, on_host(area)
+
+        on_cpu = 1 if isinstance(self.affinity, PixelAffinity) else _CPU_CHUNK
+        for (*_, is_on_cpu), alike in groupby(chunks, kind):
+            while run := list(islice(alike, on_cpu if is_on_cpu else None)):
+                yield run
+
+    def _solved(self, run: list[_Described], device: torch.device) -> Iterator[tuple[Any, ...]]:
+        """For each chunk: its contours, labels, cuts and status."""
         stages = self.stages()
-        description = stages.describe(small, maps, lines)
-        embedded = stages.decompose(description)
-        parts = stages.score(description, embedded)
-        nodes = enlarge(parts.nodes, resize(small, parts.nodes.shape[1:]), photo)
-        parts = map_tensors(lambda x: x.to(output_device), replace(parts, nodes=nodes))
-        return parts, embedded.status
+        descriptions = [chunk.description for chunk in run]
+        embedded = stages.decompose.embed_all(descriptions)
+        partitions = []
+        for chunk, parts in zip(run, stages.score.score_all(descriptions, embedded), strict=True):
+            small = resize(chunk.small, parts.nodes.shape[1:])
+            nodes = enlarge(parts.nodes, small, chunk.photo)
+            partitions.append(replace(parts, nodes=nodes))
+        labels = cut_all(partitions, self.segments, self.level if self.segments is None else None)
+        for parts, own, (*_, status) in zip(partitions, labels, embedded, strict=True):
+            planes = parts.contours().to(device), own.to(device)
+            yield *planes, map_tensors(lambda x: x.to(device), parts).each(), status
 
 
 def _each(boundaries: Images | None, count: int) -> list[Tensor] | None:

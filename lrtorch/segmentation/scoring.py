@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from lrtorch.errors import check_choice
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.superpixels import paint, pool
+from lrtorch.segmentation.affinity import ImageGraph
 from lrtorch.segmentation.cuts import Partitions
 from lrtorch.segmentation.description import Description
 from lrtorch.segmentation.flattening import Embedded
@@ -24,16 +27,40 @@ class Score:
 
     def __call__(self, description: Description, embedded: Embedded) -> Partitions:
         """The partitions of each image, at its working size."""
-        regions, borders, bins, graph, varies = description
-        embedding = embedded.embedding
+        return self.score_all([description], [embedded])[0]
+
+    def score_all(
+        self, descriptions: list[Description], embeddings: list[Embedded]
+    ) -> list[Partitions]:
+        """Stacks of different sizes share a hierarchy's rounds of merging."""
+        pairs = list(zip(descriptions, embeddings, strict=True))
+        if self.hierarchy is None:
+            return [self._for_clustering(description.graph, own) for description, own in pairs]
+        stacks = [(x.regions, x.borders, x.bins, _on_superpixels(x, own)) for x, own in pairs]
+        if type(self.hierarchy) is Hierarchy:
+            merged = self.hierarchy.merge_all(stacks)
+        else:  # a caller's own part knows one stack at a time
+            merged = [self.hierarchy(*stack) for stack in stacks]
+        partitions = []
+        for description, (regions, *_, embedding), merges in zip(
+            descriptions, stacks, merged, strict=True
+        ):
+            merges = replace(merges, levels=merges.levels * description.varies)
+            partitions.append(Partitions(regions.labels, embedding, regions.area, merges))
+        return partitions
+
+    def _for_clustering(self, graph: ImageGraph, embedded: Embedded) -> Partitions:
+        eigenvectors = None
         if self.clustering == "ncut":
             eigenvectors = with_constant(embedded.start, graph.degree)
-            return Partitions(graph.labels, embedding, graph.area, None, eigenvectors)
-        if self.hierarchy is None:
-            return Partitions(graph.labels, embedding, graph.area, None)
-        if graph.pairs is None:  # its nodes are pixels, and a hierarchy merges superpixels
-            painted = resize(paint(embedding, graph.labels), regions.labels.shape[1:])
-            embedding = pool(painted, regions.labels, regions.count)[0]
-        merges = self.hierarchy(regions, borders, bins, embedding)
-        merges = replace(merges, levels=merges.levels * varies)
-        return Partitions(regions.labels, embedding, regions.area, merges)
+        return Partitions(graph.labels, embedded.embedding, graph.area, None, eigenvectors)
+
+
+def _on_superpixels(description: Description, embedded: Embedded) -> Tensor:
+    """A graph's nodes may be pixels, and a hierarchy merges superpixels."""
+    graph = description.graph
+    if graph.pairs is not None:
+        return embedded.embedding
+    regions = description.regions
+    painted = resize(paint(embedded.embedding, graph.labels), regions.labels.shape[1:])
+    return pool(painted, regions.labels, regions.count)[0]

@@ -24,7 +24,8 @@ _LEAST_VARIANCE = 4.0  # Lab, squared
 
 def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> Tensor:
     """Laplacian eigenmaps (B, n, count). If `weighted`, each is over the root of its eigenvalue."""
-    mass = image.degree.clamp_min(1e-6 * image.degree.mean(1, keepdim=True))
+    mean = image.degree.sum(1, keepdim=True) / image.present.sum(1, keepdim=True)
+    mass = image.degree.clamp_min(1e-6 * mean) * image.present
     if not weighted:
         return lowest_eigenvectors(_connected(image.graph, mass), mass, count, _EIGEN_ROUNDS)[0]
     vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
@@ -126,7 +127,7 @@ class Start:
         if self.method == "hierarchical":
             return _merge_by_colour(image, count)
         points = image.lab if self.method == "mixture" else spectral_embedding(image, count).mT
-        return kmeans(points, image.area, count, _KMEANS_STEPS)
+        return kmeans(points, image.area, count, _KMEANS_STEPS, sizes=image.sizes)
 
 
 def _posteriors(points: Tensor, members: Tensor) -> Tensor:
