@@ -23,18 +23,21 @@ def merge_tree(
     group = own
     inner = torch.zeros_like(area)
     levels = [group]
-    lengths = lengths.flatten(1)
     for scale in scales:
         for _ in range(_ROUNDS_A_LEVEL):
-            limit = inner + scale / segment_sum(area, group, count)
-            source = group[:, :, None].expand_as(neighbours).flatten(1)
-            other = take(group, neighbours.flatten(1))
-            allowed = lengths <= torch.minimum(take(limit, source), take(limit, other))
-            cost = torch.where(allowed & (source != other), lengths, torch.inf)
-            least, target = cheapest_edge(source, other, cost, count)
-            merges = least.isfinite()
+            limit = take(
+                inner.add(segment_sum(area, group, count).reciprocal_(), alpha=scale), group
+            )
+            other = take(group, neighbours)
+            too_long = lengths > take(limit, neighbours).minimum(limit[..., None])
+            cost = lengths.masked_fill(too_long | (other == group[..., None]), torch.inf)
+            source = group[..., None].expand_as(neighbours)
+            least, target = cheapest_edge(
+                source.flatten(1), other.flatten(1), cost.flatten(1), count
+            )
+            merges = least < torch.inf
             root = join(torch.where(merges, target, own))
-            inner = segment_max(torch.where(merges, least.maximum(inner), inner), root, count, 0)
+            inner = segment_max(least.nan_to_num(posinf=0).maximum(inner), root, count, 0)
             group = take(root, group)
         levels.append(group)
     return torch.stack(levels, 1)

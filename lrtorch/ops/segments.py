@@ -17,13 +17,24 @@ def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
         sums = values.new_zeros(batch * count, channels)
         sums.index_add_(0, flat_rows(labels, count), values.mT.flatten(0, 1))
         return sums.view(batch, count, channels).mT
-    if on_host(values) or in_graph():
+    if _adds_in_order(values):
         sums = values.new_zeros(batch, channels, count)
         return sums.scatter_add_(2, labels[:, None].expand_as(values), values)
-    # On CUDA scatter_add races, and an accumulating index_put sorts first.
     samples = torch.arange(batch, device=labels.device)[:, None].expand_as(labels)
     sums = values.new_zeros(batch, count, channels)
     return sums.index_put_((samples, labels), values.mT, accumulate=True).mT
+
+
+def added_at(base: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """A copy of `base`, with each value added at its place. All three are vectors."""
+    if _adds_in_order(values):
+        return base.scatter_add(0, places, values)
+    return base.index_put((places,), values, accumulate=True)
+
+
+def _adds_in_order(values: Tensor) -> bool:
+    """On a GPU the threads of scatter_add race. An accumulating index_put sorts first."""
+    return on_host(values) or in_graph()
 
 
 def segment_min(values: Tensor, labels: Tensor, count: int, empty: float) -> Tensor:
@@ -53,7 +64,7 @@ def take_rows(values: Tensor, index: Tensor) -> Tensor:
 
 def flat_rows(index: Tensor, count: int) -> Tensor:
     """A (B, ...) index below `count`, as one into all the samples' rows laid end to end."""
-    first = torch.arange(len(index), device=index.device)[:, None]
+    first = torch.arange(index.shape[0], device=index.device)[:, None]
     return torch.add(index.flatten(1), first, alpha=count).flatten()
 
 
@@ -75,14 +86,13 @@ def join(target: Tensor) -> Tensor:
 
     Nodes follow their cheapest edge, so the only cycles are pairs; the lower of a pair is root.
     """
-    own = torch.arange(target.shape[1], device=target.device).expand_as(target)
-    mutual = target.gather(1, target) == own
-    parent = torch.where(mutual, torch.minimum(own, target), target)
-    return follow_to_roots(parent, max(1, (target.shape[1] - 1).bit_length()))
+    # Each node ends on one of the two.
+    end = follow_to_roots(target, max(1, (target.shape[1] - 1).bit_length()))
+    return torch.minimum(end, target.gather(1, end))
 
 
 def cheapest_edge(source: Tensor, other: Tensor, cost: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """For (B, E) edges, each node's least cost and the lowest node that it leads to, (B, n)."""
     least = segment_min(cost, source, count, torch.inf)
-    best = torch.where(cost == take(least, source), other, count - 1)
+    best = other.masked_fill(cost != take(least, source), count - 1)
     return least, segment_min(best, source, count, count - 1)

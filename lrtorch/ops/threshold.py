@@ -6,12 +6,14 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.ops.device_reads import on_host
 from lrtorch.ops.memory import huge_pages_like
 
 _CACHED = 2**17  # entries
+_LEAST_LOG = -80.0  # under this, exp gives numbers so small that the CPU is slow on them
 _NEWTON_STEPS = 5  # the sixth changes nothing in float64
 
 
@@ -51,13 +53,16 @@ def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
 
 
 def _two_thirds(x: Tensor, step: Tensor) -> Tensor:
-    ratio, survives = _cut_ratio(x, _power(step, 0.75) * (2 * (2 / 3) ** 0.75))
-    k = ratio.div(2).log().mul_(4 / 3).exp_()
-    u = torch.add(k, k.pow(3), alpha=3.5).div_(-3).add_(1)  # a fit to the root, within 0.003
-    for _ in range(3 if x.dtype == torch.float64 else 2):
+    # c is 3k/2. It is held at 0.6, just past the cut at 0.595, where u^3 is one half.
+    tiny = torch.finfo(x.dtype).tiny
+    log_c = torch.add(step.clamp_min(tiny).log(), x.abs().clamp_min(tiny).log(), alpha=-4 / 3)
+    c = log_c.clamp(_LEAST_LOG, math.log(0.6)).exp_()
+    u = torch.add(c, (0.70034 - c).sqrt_(), alpha=7.7192)
+    u = torch.rsub(u, 0.60365, alpha=-0.06135)  # a fit to the root, within 5e-5
+    for _ in range(2 if x.dtype == torch.float64 else 1):
         cube = u.pow(3)
-        u = torch.addcmul(k, u, cube, value=-3) / torch.rsub(cube, 1, alpha=4)
-    return u.pow(3).mul_(survives).mul_(x)
+        u = torch.addcmul(c, u, cube, value=-4.5) / torch.rsub(cube, 1.5, alpha=6)
+    return F.threshold(u.pow(3), 0.5, 0) * x
 
 
 def _half_cut(step: Tensor) -> Tensor:
@@ -66,15 +71,21 @@ def _half_cut(step: Tensor) -> Tensor:
 
 def half_threshold(x: Tensor, step: Tensor) -> Tensor:
     """The largest root of a cubic, in its trigonometric form (Xu et al., 2012)."""
-    ratio, survives = _cut_ratio(x, _half_cut(step))
+    return _half(x, _half_cut(step))
+
+
+def _half(x: Tensor, cut: Tensor) -> Tensor:
+    ratio, survives = _cut_ratio(x, cut)
     angle = torch.acos(ratio * (ratio / 2).sqrt())
-    return x * survives * (1 + torch.cos((math.pi - angle) * (2 / 3))) * (2 / 3)
+    cosine = torch.rsub(angle, 2 * math.pi / 3, alpha=2 / 3).cos()
+    return torch.rsub(cosine, 2 / 3, alpha=-2 / 3).mul_(survives) * x
 
 
 def softened_half_threshold(x: Tensor, step: Tensor) -> Tensor:
     """Half thresholding less its jump, which makes it continuous. It is not a proximal step."""
-    kept = half_threshold(x, step)
-    return kept - kept.sign() * _half_cut(step) * (2 / 3)
+    cut = _half_cut(step)
+    kept = _half(x, cut)
+    return torch.addcmul(kept, kept.sign(), cut, value=-2 / 3)
 
 
 def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:

@@ -22,11 +22,13 @@ def _first(target: Tensor, problem: Problem) -> Tensor:
     return torch.zeros_like(target)
 
 
-def _edge_gaps(x: Tensor, neighbours: Tensor) -> Tensor:
-    """Squared distances between neighbouring columns of (B, m, n): (B, n, K)."""
-    squares = x.square().sum(-2)
-    theirs = squares.gather(1, neighbours.flatten(1)).view(neighbours.shape)
-    return squares[..., None] + theirs - 2 * (x.mT @ x).gather(2, neighbours)
+def _edge_energies(x: Tensor, neighbours: Tensor) -> Tensor:
+    """x_i . (x_i - x_j) for the columns of (B, m, n): (B, n, K).
+
+    An edge is listed from both ends, and its two entries add up to |x_i - x_j|^2.
+    """
+    gram = x.mT @ x
+    return gram.flatten(1)[:, :: x.shape[2] + 1, None] - gram.gather(2, neighbours)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Laplacian(Term):
             x: (B, m, n).
             graph: over the n columns.
         """
-        return self.weight * (graph.weights * _edge_gaps(x, graph.neighbours)).sum((1, 2)) / 2
+        return self.weight * (graph.weights * _edge_energies(x, graph.neighbours)).sum((1, 2))
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         """The term at x (B, m, n), for the problem's graph: (B,)."""
@@ -138,8 +140,8 @@ class EnsembleLaplacian(Laplacian):
 
     def mixture(self, x: Tensor, neighbours: Tensor, candidates: Tensor) -> Tensor:
         """The best t for x: (B, size)."""
-        energies = (_edge_gaps(x, neighbours).flatten(1)[:, None] @ candidates.mT)[:, 0] / 2
-        return project_simplex(-self.weight * energies / (2 * self.diversity))
+        energies = (_edge_energies(x, neighbours).flatten(1)[:, None] @ candidates.mT)[:, 0]
+        return project_simplex(energies * (-self.weight / (2 * self.diversity)))
 
     def graphs(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """Each column's edges (B, n, K), and the candidates' weights on them (B, size, n * K)."""

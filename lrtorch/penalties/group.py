@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_choice
 from lrtorch.ops.device_reads import known_without_waiting
-from lrtorch.ops.segments import segment_max, segment_min, segment_sum
+from lrtorch.ops.segments import added_at, flat_rows, segment_max, segment_sum
 from lrtorch.penalties.base import USUAL, Penalty, Problem, Term, Update
 
 _MAX_LEVEL_STEPS = 24
@@ -164,7 +164,7 @@ class TreeNorm(GroupPenalty):
 def _tree_value(x: Tensor, groups: Tensor | None, norm: str) -> Tensor:
     count = x.shape[-1]
     total = x.new_zeros(len(x))
-    for labels in _levels(x, groups):
+    for labels in _levels(x, groups).unbind(1):
         if norm == "l2":
             sizes = segment_sum(x.square().sum(-2), labels, count).sqrt()
         else:
@@ -174,31 +174,35 @@ def _tree_value(x: Tensor, groups: Tensor | None, norm: str) -> Tensor:
 
 
 def _tree_prox(x: Tensor, step: Tensor, groups: Tensor | None, norm: str) -> Tensor:
-    count = x.shape[-1]
-    steps = step[:, 0].expand(x.shape[0], count)
-    levels = [
-        (labels, segment_min(steps, labels, count, torch.inf).gather(1, labels))
-        for labels in _levels(x, groups)
-    ]
+    levels = _levels(x, groups)
+    batch, depth, count = levels.shape
+    steps = step.expand(batch, depth, count)
+    cuts = torch.full_like(steps, torch.inf).scatter_reduce(2, levels, steps, "amin")
+    cuts = cuts.gather(2, levels)
     if norm == "linf":
         size = x.abs()
-        for labels, cut in levels:
+        for labels, cut in zip(levels.unbind(1), cuts.unbind(1), strict=True):
             size = torch.minimum(size, _clip_level(size, labels, cut))
         return size.copysign(x)
     # Both other forms only scale columns, so the levels need just one number a column.
-    power = 2 if norm == "l2" else 1
-    mass = (x.square() if power == 2 else x.abs()).sum(-2)
-    share = torch.ones_like(mass)
-    for labels, cut in levels:
-        total = _group_sum(mass * share**power, labels).clamp_min(torch.finfo(x.dtype).tiny)
-        share = share * _kept_share(total ** (1 / power), cut)
-    return x * share[:, None]
+    mass = (x.square() if norm == "l2" else x.abs()).sum(-2).flatten()
+    floor = torch.full_like(mass, torch.finfo(x.dtype).tiny)
+    places = flat_rows(levels, count).view(levels.shape).transpose(0, 1).flatten(1)
+    share = None
+    for place, cut in zip(places, cuts.transpose(0, 1).flatten(1), strict=True):
+        left = mass if share is None else mass * (share.square() if norm == "l2" else share)
+        size = added_at(floor, place, left).index_select(0, place)
+        size = size.sqrt() if norm == "l2" else size
+        kept = (size - cut).relu_() / size
+        share = kept if share is None else share * kept
+    assert share is not None
+    return x * share.view(batch, 1, count)
 
 
-def _levels(x: Tensor, groups: Tensor | None) -> tuple[Tensor, ...]:
+def _levels(x: Tensor, groups: Tensor | None) -> Tensor:
     if groups is None:
-        return (torch.arange(x.shape[-1], device=x.device).expand(len(x), -1),)
-    return groups.unbind(1)
+        return torch.arange(x.shape[-1], device=x.device).expand(x.shape[0], 1, -1)
+    return groups
 
 
 def _group_sum(values: Tensor, labels: Tensor) -> Tensor:
