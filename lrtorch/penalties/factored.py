@@ -11,9 +11,9 @@ Algorithm 1 has the term (2 |U|_* + |V|_F^2) / 3, puts the nuclear norm on T, a 
     L  = (U V^T - Y2/mu + target) / 2            (19)
     Y2 = Y2 + mu (L - U V^T)
 
-The paper takes T, Y2 and Y3 after S, which reads none of them. In the other papers L is U V^T
-itself, so A is the target and there is no Y2. A factor with a nuclear norm is updated as U is here,
-and one with a Frobenius norm as V is.
+The paper takes T, Y2 and Y3 after S. Neither S nor V reads any of them. In the other papers L is
+U V^T itself, so A is the target and there is no Y2. A factor with a nuclear norm is updated as U is
+here, and one with a Frobenius norm as V is.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import matrix_norm
 
@@ -107,10 +108,7 @@ class FactoredSchatten(RankBounded, Term):
     def block(self, problem: Problem) -> Block[Any]:
         """An update of both factors. Raises InputError if `rank` is past the matrix's size."""
         self.check_rank(problem)
-        on_left, on_right = self.factors
-        left = _Ridge(on_left.weight) if self.p == 1 else _Copied(on_left.block(problem))
-        right = _Copied(on_right.block(problem)) if self.p == 0.5 else _Ridge(on_right.weight)
-        return _Factored(self, left, right)
+        return _Factored(self, *self.factors)
 
 
 @dataclass(frozen=True)
@@ -128,50 +126,9 @@ class SquaredFrobenius(Penalty):
 
 class _Factor(NamedTuple):
     value: Tensor  # U or V
-    copy: Tensor | None = None  # T
+    copy: Tensor | None = None  # T, if the factor has a nuclear norm
     dual: Tensor | None = None  # Y3
-    of_copy: Any = None  # the state of the copy's own block
-
-    def holding(self, old: "_Factor") -> "_Factor":
-        """With the multiplier as it was."""
-        return _Factor(self.value, self.copy, old.dual, self.of_copy)
-
-
-@dataclass(frozen=True)
-class _Ridge:
-    """The update of a factor with a Frobenius norm."""
-
-    weight: float | Tensor
-
-    def update(
-        self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
-    ) -> tuple[_Factor, tuple[Tensor, ...]]:
-        # V = A^T U (U^T U + 2 weight/mu I)^-1
-        return _Factor(least_squares(fitted @ other, other, 2 * self.weight * step)), ()
-
-
-@dataclass(frozen=True)
-class _Copied:
-    """The update of a factor with a nuclear norm, which acts on its copy."""
-
-    copy: Block[Any]
-
-    def update(
-        self, state: _Factor, fitted: Tensor, other: Tensor, step: Tensor, problem: Problem
-    ) -> tuple[_Factor, tuple[Tensor, ...]]:
-        assert state.copy is not None and state.dual is not None
-        # U = (A V + T + Y3/mu) (V^T V + I)^-1
-        rhs = torch.addcmul(state.copy, state.dual, step).baddbmm_(fitted, other)
-        factor = least_squares(rhs, other, 1.0)
-
-        # T = SVT(U - Y3/mu, weight/mu)
-        target = torch.addcmul(factor, state.dual, step, value=-1)
-        copy = self.copy.step(state.of_copy, target, step, problem)
-
-        # Y3 = Y3 + mu (T - U)
-        apart = copy.value - factor
-        dual = torch.addcdiv(state.dual, apart, step)
-        return _Factor(factor, copy.value, dual, copy.state), (matrix_norm(apart.detach()),)
+    of_copy: Any = None  # unused, but a state that an earlier release stored has it
 
 
 class _Factors(NamedTuple):
@@ -181,11 +138,31 @@ class _Factors(NamedTuple):
     dual: Tensor | None  # Y2
 
 
+def _fitted(old: _Factor, term: Penalty, fitted: Tensor, other: Tensor, step: Tensor) -> Tensor:
+    """One factor, by least squares given the `other`."""
+    if old.copy is None or old.dual is None:
+        # V = A^T U (U^T U + 2 weight/mu I)^-1
+        return least_squares(fitted.bmm(other), other, 2 * term.weight * step)
+    # U = (A V + T + Y3/mu) (V^T V + I)^-1
+    rhs = torch.addcmul(old.copy, old.dual, step).baddbmm_(fitted, other)
+    return least_squares(rhs, other, 1.0)
+
+
+def _shrunk(term: Penalty, targets: list[Tensor], step: Tensor) -> list[Tensor]:
+    """Each target's proximal step. Two share one SVD, as rows of zeros change no singular value."""
+    if len(targets) < 2:
+        return [term.prox(target, step) for target in targets]
+    rows = max(target.shape[1] for target in targets)
+    padded = [x if x.shape[1] == rows else F.pad(x, (0, 0, 0, rows - x.shape[1])) for x in targets]
+    both = term.prox(torch.stack(padded, 1).flatten(0, 1), step.repeat_interleave(2, 0))
+    return [both[at::2, : target.shape[1]] for at, target in enumerate(targets)]
+
+
 @dataclass(frozen=True)
 class _Factored:
     term: FactoredSchatten
-    left: _Ridge | _Copied
-    right: _Ridge | _Copied
+    on_left: Penalty
+    on_right: Penalty
 
     def step(
         self, state: _Factors | None, target: Tensor, step: Tensor, problem: Problem
@@ -198,11 +175,23 @@ class _Factored:
         # A = L + Y2/mu
         fitted = target if split is None or dual is None else torch.addcmul(split, dual, step)
 
-        # U with T and Y3, and then V
-        left, left_gaps = self.left.update(old.left, fitted, old.right.value, step, problem)
-        right, right_gaps = self.right.update(old.right, fitted.mH, left.value, step, problem)
-        gaps = left_gaps + right_gaps
-        low_rank = product = left.value @ right.value.mH
+        # U, and then V
+        u = _fitted(old.left, self.on_left, fitted, old.right.value, step)
+        v = _fitted(old.right, self.on_right, fitted.mH, u, step)
+        low_rank = product = u.bmm(v.mH)
+        factors = [old.left._replace(value=u), old.right._replace(value=v)]
+
+        # T = SVT(U - Y3/mu, weight/mu), for U and at p = 1/2 for V too
+        copied = [(x.value, x.dual) for x in factors if x.dual is not None]
+        targets = [torch.addcmul(value, own_dual, step, value=-1) for value, own_dual in copied]
+        copies = _shrunk(self.on_left, targets, step)
+
+        # Y3 = Y3 + mu (T - U)
+        gaps = []
+        for at, ((value, own_dual), copy) in enumerate(zip(copied, copies, strict=True)):
+            apart = copy - value
+            factors[at] = _Factor(value, copy, torch.addcdiv(own_dual, apart, step))
+            gaps.append(matrix_norm(apart.detach()))
 
         if dual is not None:
             # L = (U V^T - Y2/mu + target) / 2
@@ -211,10 +200,12 @@ class _Factored:
             # Y2 = Y2 + mu (L - U V^T)
             apart = low_rank - product
             dual = torch.addcdiv(dual, apart, step)
-            gaps = (*gaps, matrix_norm(apart.detach()))
+            gaps.append(matrix_norm(apart.detach()))
 
-        held = _Factors(left.holding(old.left), right.holding(old.right), split, old.dual)
-        return Update(low_rank, _Factors(left, right, split, dual), gaps, held)
+        left, right = factors
+        held = left._replace(dual=old.left.dual), right._replace(dual=old.right.dual)
+        new = _Factors(left, right, split, dual)
+        return Update(low_rank, new, tuple(gaps), _Factors(*held, split, old.dual))
 
     def _start(self, problem: Problem) -> _Factors:
         term = self.term
@@ -236,8 +227,15 @@ class _Factored:
         if term.rank == "qr":
             rank = rank_by_qr(near.detach(), width)
             used = used * (torch.arange(width, device=data.device) < rank[:, None, None])
-        factors = [(start * used, torch.zeros_like(start * used)) for start in starts]
-        left, right = (_Factor(x, zero if term.zero_copies else x, zero) for x, zero in factors)
+        u, v = (start * used for start in starts)
+        left = self._first(u, self.on_left)
+        right = self._first(v, self.on_right)
         if term.split_product:
             return _Factors(left, right, near, torch.zeros_like(data))
         return _Factors(left, right, None, None)
+
+    def _first(self, value: Tensor, term: Penalty) -> _Factor:
+        if isinstance(term, SquaredFrobenius):
+            return _Factor(value)
+        zeros = torch.zeros_like(value)
+        return _Factor(value, zeros if self.term.zero_copies else value, zeros)
