@@ -26,7 +26,7 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
         torch.fft.rfft2((x - x.mean((-2, -1), keepdim=True)) * (down[:, None] * across))
         for x in (frames, reference)
     )
-    cross = ours * theirs.conj()
+    cross = ours * theirs.conj_physical()
     size = torch.view_as_real(cross).square().sum(-1).sqrt_()
     size = size.add_(size.mean((1, 2), keepdim=True) * _WHITENING + 1e-20)
     match = torch.fft.irfft2(cross / size, (height, width))

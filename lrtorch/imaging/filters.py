@@ -1,7 +1,7 @@
 """Steerable and log-Gabor filter banks, applied in the frequency domain."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lrtorch.ops.device_reads import in_graph
+from lrtorch.ops.portable import constant, filtered
 
 _OCTAVES = 3  # with the next two, SMD's 12 steerable and 36 Gabor filters
 _STEERABLE_ORIENTATIONS = 4
@@ -45,52 +45,32 @@ def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
     steerable = []
     gabor = []
     for octave in range(_OCTAVES):
-        level = F.avg_pool2d(grey, 2**octave)
-        real, imaginary = _filtered(level, _bank(level.shape[-1], _FINEST_WAVELENGTH))
+        level = F.avg_pool2d(grey, 2**octave) if octave else grey
+        real, imaginary = filtered(level, _bank(level.shape[-1], _FINEST_WAVELENGTH))
         bands, real = real.split([_STEERABLE_ORIENTATIONS, _GABOR_ORIENTATIONS], 1)
         imaginary = imaginary[:, _STEERABLE_ORIENTATIONS:]
         both = torch.cat([bands, torch.addcmul(real * real, imaginary, imaginary).sqrt_()], 1)
-        both = F.interpolate(both, size=(half, half), mode="bilinear")
+        if both.shape[-1] != half:
+            both = F.interpolate(both, size=(half, half), mode="bilinear")
         steerable.append(both[:, :_STEERABLE_ORIENTATIONS])
         gabor.append(both[:, _STEERABLE_ORIENTATIONS:])
     return torch.cat(steerable, 1), torch.cat(gabor, 1)
 
 
-def _filtered(grey: Tensor, bank: NDArray[np.complex64]) -> tuple[Tensor, Tensor]:
-    """The real and imaginary responses (B, k, S, S) of (B, 1, S, S) to a bank of spectra."""
-    if not in_graph():
-        responses = torch.fft.ifft2(
-            torch.fft.fft2(grey) * torch.as_tensor(bank, device=grey.device)
-        )
-        return responses.real, responses.imag
-
-    # A graph has no complex numbers, so each row holds its real and then its imaginary parts.
-    def real(values: NDArray[Any]) -> Tensor:
-        return grey.new_tensor(np.ascontiguousarray(values))
-
-    def times(parts: tuple[Tensor, ...], matrix: NDArray[Any]) -> tuple[Tensor, ...]:
-        both = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
-        return tuple(x.mT for x in (torch.cat(parts, 3) @ real(both)).chunk(2, 3))
-
-    fourier = np.fft.fft(np.eye(grey.shape[-1]))
-    a, b = times(times((grey, 0 * grey), fourier), fourier)
-    c, d = real(bank.real), real(bank.imag)
-    inverse = np.linalg.inv(fourier)
-    first, second = times(times((a * c - b * d, a * d + b * c), inverse), inverse)
-    return first, second
-
-
-def box_matrix(size: int, radius: int, like: Tensor) -> Tensor:
+@lru_cache(maxsize=16)
+def _box_matrix(size: int, radius: int) -> NDArray[np.float64]:
     """A mean filter along one axis as a matrix; at the ends it averages what is there."""
-    index = torch.arange(size, device=like.device)
-    band = ((index[:, None] - index).abs() <= radius).to(like.dtype)
-    return band / band.sum(1, keepdim=True)
+    index = np.arange(size)
+    band = abs(index[:, None] - index) <= radius
+    return np.asarray(band / band.sum(1, keepdims=True))
 
 
-def box_mean(images: Tensor, radius: int) -> Tensor:
-    """For small images two matrix products are far quicker than a pooling kernel."""
-    height, width = images.shape[-2:]
-    return box_matrix(height, radius, images) @ (images @ box_matrix(width, radius, images).T)
+def box_filter(like: Tensor, radius: int) -> Callable[[Tensor], Tensor]:
+    """The mean filter for small images of this size. Two products are far quicker than pooling."""
+    height, width = like.shape[-2:]
+    down = constant(_box_matrix(height, radius), like)
+    across = down if width == height else constant(_box_matrix(width, radius), like)
+    return lambda images: down @ (images @ across.T)
 
 
 def three_tap_blur(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:

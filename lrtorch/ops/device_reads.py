@@ -11,10 +11,15 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 CHECK_EVERY = 4  # iterations, on an accelerator
-HOST_TYPES: tuple[str, ...] = ("cpu",)
-_thread = threading.local()
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
+
+
+class _Thread(threading.local):
+    in_graph = False
+
+
+_thread = _Thread()
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -22,12 +27,12 @@ def on_host(tensor: Tensor) -> bool:
 
     Code that is being compiled takes the accelerator's path, whatever its device.
     """
-    return tensor.device.type in HOST_TYPES and not (torch.compiler.is_compiling() or in_graph())
+    return tensor.is_cpu and not (torch.compiler.is_compiling() or in_graph())
 
 
 def in_graph() -> bool:
     """Whether this thread is building one graph, which may hold only what ONNX has."""
-    return not torch.compiler.is_dynamo_compiling() and getattr(_thread, "in_graph", False)
+    return not torch.compiler.is_dynamo_compiling() and _thread.in_graph
 
 
 @contextmanager

@@ -101,9 +101,10 @@ def longest(counts: Tensor, bound: int) -> int:
 
 def _sparse_product(columns: Tensor, starts: Tensor, values: Tensor, x: Tensor) -> Tensor:
     """embedding_bag is torch's fastest sparse product with a backward, and repeats exactly."""
-    table = x.flatten(0, 1).contiguous()
+    batch, _, channels = x.shape
+    table = x.contiguous().view(-1, channels)
     sums, *_ = torch.embedding_bag(table, columns, starts, per_sample_weights=values)
-    return sums.view(x.shape[0], -1, x.shape[2])
+    return sums.view(batch, -1, channels)
 
 
 def laplacian(affinity: Tensor) -> Tensor:

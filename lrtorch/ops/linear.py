@@ -1,6 +1,6 @@
 """Batched solvers of symmetric positive definite systems."""
 
-from functools import partial
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,26 +10,37 @@ from lrtorch.ops.device_reads import in_graphs
 from lrtorch.ops.graph import Graph, Operator
 
 _FEW_COLUMNS = 64  # up to here, all pairs' inner products cost less than three elementwise steps
+Dot = Callable[[Tensor, Tensor], Tensor]
 
 
 @in_graphs(products.column_products)
-def _column_products(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
-    """The inner products (B, 1, c) of matching columns of (B, n, c), plus `floor`."""
-    if a.shape[2] == 1:
-        return floor.baddbmm(a.mH, b)
-    if a.shape[2] <= _FEW_COLUMNS:
-        return floor.baddbmm(a.mH, b).diagonal(dim1=1, dim2=2).unsqueeze(1)
-    return (a.conj() * b).sum(1, keepdim=True).add_(floor)
+def _column_products(columns: int, floor: Tensor) -> Dot:
+    """What gives the inner products (B, 1, c) of matching columns of (B, n, c), plus `floor`."""
+    if columns == 1:
+        return lambda a, b: floor.baddbmm(a.mH, b)
+    if columns <= _FEW_COLUMNS:
+        return lambda a, b: floor.baddbmm(a.mH, b).diagonal(0, 1, 2).unsqueeze(1)
+    return lambda a, b: (a.conj() * b).sum(1, keepdim=True).add_(floor)
+
+
+def least_product(like: Tensor) -> Tensor:
+    """Added to each inner product, so that a column that is solved does not divide by zero."""
+    return like.new_full((1, 1, 1), torch.finfo(like.dtype).tiny ** 0.5)
 
 
 def conjugate_gradient(
-    apply: Operator, rhs: Tensor, start: Tensor | None, precondition: Operator, steps: int
+    apply: Operator,
+    rhs: Tensor,
+    start: Tensor | None,
+    precondition: Operator,
+    steps: int,
+    floor: Tensor | None = None,
 ) -> Tensor:
-    """Take `steps` towards A x = rhs, for each column of (B, n, c). No start means zero."""
-    # With this floor a column that is already solved does not divide by zero.
-    floor = rhs.new_full((1, 1, 1), torch.finfo(rhs.dtype).tiny ** 0.5)
+    """Take `steps` towards A x = rhs, for each column of (B, n, c). No start means zero.
 
-    dot = partial(_column_products, floor=floor)
+    A caller that solves many times can make the `floor` once, by `least_product`.
+    """
+    dot = _column_products(rhs.shape[2], least_product(rhs) if floor is None else floor)
     x = start
     residual = rhs if start is None else rhs - apply(start)
     direction = precondition(residual)
@@ -60,12 +71,12 @@ def solve_laplacian(
 @in_graphs(products.least_squares)
 def least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
     """rhs (other^T other + ridge I)^-1."""
-    gram = other.mH @ other
-    diagonal = gram.diagonal(dim1=1, dim2=2).unsqueeze(1)
+    gram = other.mH.bmm(other)
+    diagonal = gram.diagonal(0, 1, 2).unsqueeze(1)
     # A ridge at the level of rounding keeps the system definite once the caller's is very small.
     largest = diagonal.detach().real.amax(-1, keepdim=True)
     diagonal.add_(ridge).add_(largest, alpha=8 * torch.finfo(gram.dtype).eps)
-    return rhs @ torch.linalg.inv_ex(gram).inverse
+    return rhs.bmm(torch.linalg.inv_ex(gram).inverse)
 
 
 def solve_dense(matrix: Tensor, rhs: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def huge_pages_like(like: Tensor) -> Tensor | None:
     On the CPU torch takes fresh small pages for each large tensor, and the faults on them cost
     several times an elementwise step.
     """
-    if not like.is_cpu or is_traced(like) or torch.is_grad_enabled() or like.nbytes < _HUGE:
+    if not like.is_cpu or torch.is_grad_enabled() or is_traced(like) or like.nbytes < _HUGE:
         return None
     return torch.from_numpy(np.empty(like.nbytes, np.uint8)).view(like.dtype).view(like.shape)
 

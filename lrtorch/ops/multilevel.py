@@ -13,7 +13,7 @@ from torch import Tensor
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.eigen import eigenpairs, inverse_root
 from lrtorch.ops.graph import Graph, Sparse, laplacian
-from lrtorch.ops.linear import conjugate_gradient, solve_dense
+from lrtorch.ops.linear import conjugate_gradient, least_product, solve_dense
 from lrtorch.ops.segments import cheapest_edge, flat_rows, join, renumber, segment_sum, take
 
 _COARSE_NODES = 192  # of the graph that is solved directly
@@ -38,8 +38,11 @@ def _rounds(nodes: int) -> int:
     return math.ceil(math.log(max(nodes / _COARSE_NODES, 1), 3))
 
 
-def aggregate(graph: Graph, mass: Tensor | None = None) -> Tensor:
-    """Group nodes along their strongest edges: (B, n) numbers below `coarse_size`."""
+def aggregate(graph: Graph, present: Tensor | None = None) -> Tensor:
+    """Group nodes along their strongest edges: (B, n) numbers below `coarse_size`.
+
+    `present` (B, n, 1) is false for padding, which gets no group of its own.
+    """
     batch, nodes, _ = graph.weights.shape
     own = torch.arange(nodes, device=graph.weights.device).expand(batch, -1)
     group = own
@@ -54,8 +57,8 @@ def aggregate(graph: Graph, mass: Tensor | None = None) -> Tensor:
     # Any grouping gives a valid preconditioner, so isolated nodes and any surplus may share.
     if nodes > _COARSE_NODES:
         group = group * (graph.degree[..., 0] > 0)
-    if mass is not None:
-        group = torch.where(mass[..., 0] > 0, group, group[:, :1])
+    if present is not None:
+        group = torch.where(present[..., 0], group, group[:, :1])
     return renumber(group, nodes) % coarse_size(nodes)
 
 
@@ -123,6 +126,10 @@ class TwoLevel(Batched):
     def _coarse_rows(self) -> Tensor:
         return flat_rows(self.groups, self.coarse_inverse.shape[-1])
 
+    @lazy
+    def _floor(self) -> Tensor:
+        return least_product(self.diagonal)
+
     def _precondition(self, residual: Tensor) -> Tensor:
         coarse = self.coarse_inverse.mT.bmm(self.members @ residual)
         fine = coarse.flatten(0, 1).index_select(0, self._coarse_rows).view(residual.shape)
@@ -130,17 +137,20 @@ class TwoLevel(Batched):
 
     def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:
         """`steps` of conjugate gradient on each column of (B, n, c)."""
-        return conjugate_gradient(self.matrix.__matmul__, rhs, start, self._precondition, steps)
+        apply = self.matrix.__matmul__
+        return conjugate_gradient(apply, rhs, start, self._precondition, steps, self._floor)
 
 
 def lowest_eigenvectors(
-    graph: Graph, mass: Tensor, count: int, rounds: int
+    graph: Graph, mass: Tensor, count: int, rounds: int, groups: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The lowest solutions of Q y = value * mass * y after the constant: (B, n, k), (B, 1, k).
 
-    The coarse graph's are refined by `rounds` of inverse iteration. `mass` is (B, n, 1).
+    The coarse graph's are refined by `rounds` of inverse iteration. `mass` is (B, n, 1), and
+    `groups` are from `aggregate`.
     """
-    groups = aggregate(graph, mass)
+    if groups is None:
+        groups = aggregate(graph, mass > 0)
     coarse = _coarse_laplacian(graph, groups)
     held = segment_sum(mass[..., 0], groups, coarse.shape[-1])
     scale = torch.where(held > 0, held, 1).rsqrt()[..., None]

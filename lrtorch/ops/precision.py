@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ def widest(x: Tensor) -> Tensor:
 def has_wider_type(x: Tensor) -> bool:
     """False in double precision, and where there is none: on MPS, and in most graphs' runtimes."""
     is_double = x.dtype in (torch.float64, torch.complex128)
-    return not (is_double or x.device.type == "mps" or in_graph())
+    return not (is_double or x.is_mps or in_graph())
 
 
 def _read(setting: Callable[[], Any], default: Any) -> Any:
@@ -76,7 +76,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
     with _lock:
         _ways_back.append((lambda: None) if _ways_back else _forbid_rounding())
     try:
-        with torch.autocast(device.type, enabled=False):
+        is_casting = torch.is_autocast_enabled(device.type)
+        with torch.autocast(device.type, enabled=False) if is_casting else nullcontext():
             yield
     finally:
         with _lock:

@@ -1,8 +1,13 @@
-"""Linear algebra in a fixed number of matrix products, for graphs: ONNX has no factorisation."""
+"""What a graph calls in place of the operations that ONNX lacks. `in_graphs` makes the choice.
+
+ONNX has no factorisation, no complex type and no sparse product. Each stand-in here is a fixed
+number of dense products.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +20,29 @@ MOST_EIGENVECTORS = 8  # each sweep has as many rounds, so this bounds the graph
 def identity_like(square: Tensor) -> Tensor:
     """(n, n), for matrices (..., n, n)."""
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def fill_diagonal(square: Tensor, value: float) -> Tensor:
+    """(B, n, n) with `value` on its diagonal. A graph cannot write to one in place."""
+    return square.masked_fill(identity_like(square) > 0, value)
+
+
+def filtered(grey: Tensor, spectra: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Filtering by the Fourier transform. Each row holds its real and then its imaginary parts."""
+
+    def real(values: np.ndarray) -> Tensor:
+        return grey.new_tensor(np.ascontiguousarray(values))
+
+    def times(parts: tuple[Tensor, ...], matrix: np.ndarray) -> tuple[Tensor, ...]:
+        both = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+        return tuple(x.mT for x in (torch.cat(parts, 3) @ real(both)).chunk(2, 3))
+
+    fourier = np.fft.fft(np.eye(grey.shape[-1]))
+    a, b = times(times((grey, 0 * grey), fourier), fourier)
+    c, d = real(spectra.real), real(spectra.imag)
+    back = np.linalg.inv(fourier)
+    first, second = times(times((a * c - b * d, a * d + b * c), back), back)
+    return first, second
 
 
 def inverse(matrix: Tensor) -> Tensor:
@@ -41,11 +69,11 @@ def system(graph: Any, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda x: torch.addcmul(negated @ x, diagonal, x)
 
 
-def column_products(a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
-    """The inner products (B, 1, c) of matching columns, plus `floor`."""
-    if a.shape[2] == 1:
-        return floor.baddbmm(a.mT, b)
-    return (a * b).sum(1, keepdim=True) + floor
+def column_products(columns: int, floor: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """What gives the inner products of matching columns, with no diagonal of a matrix."""
+    if columns == 1:
+        return lambda a, b: floor.baddbmm(a.mT, b)
+    return lambda a, b: (a * b).sum(1, keepdim=True) + floor
 
 
 def polar(x: Tensor) -> Tensor:

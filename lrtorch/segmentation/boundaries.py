@@ -12,6 +12,7 @@ from torch import Tensor
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
 from lrtorch.ops.batches import Batched
+from lrtorch.ops.portable import constant
 from lrtorch.segmentation.regions import Regions
 
 ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
@@ -30,10 +31,6 @@ _STRONG_BOUNDARY = 7  # the sum of the cues that counts as one
 _CHROMA_WEIGHT = 4  # on squared steps of a and b, beside those of lightness
 _BINS = ((0.0, 100.0, 12), (-36.0, 48.0, 12), (-42.0, 63.0, 12))  # first, last and count in Lab
 GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]  # the bins of L, a, b and textons
-
-
-def _constant(values: NDArray[np.float64], like: Tensor) -> Tensor:
-    return torch.as_tensor(values, dtype=like.dtype, device=like.device)
 
 
 def _axes(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -72,7 +69,7 @@ def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
     side = 2 * _RADIUS + 1
     shifts = F.pad(images, (_RADIUS,) * 4, mode="replicate").unfold(3, width, 1)
     rows = shifts.permute(2, 3, 0, 1, 4).reshape(-1, batch * channels * width)
-    weights = _constant(kernels, images).flatten(1).expand(height, -1, -1)
+    weights = constant(kernels, images).flatten(1).expand(height, -1, -1)
     filtered = torch.bmm(weights, rows.unfold(0, side * side, side).mT)
     return filtered.unflatten(2, (batch, channels, width)).permute(2, 3, 1, 0, 4)
 
@@ -137,10 +134,10 @@ def _chi_squared(bins: Tensor) -> Tensor:
     def summed(kernel: Tensor) -> Tensor:
         return F.conv2d(padded, kernel.expand(channels, 1, -1, -1), groups=channels)
 
-    *differences, disc = _constant(_half_discs(), bins)
+    *differences, disc = constant(_half_discs(), bins)
     weights = summed(disc).add_(_EMPTY_BIN).reciprocal_()
     distances = [summed(kernel).square_().mul_(weights).sum(1) for kernel in differences]
-    return torch.stack(distances, 1) / 2
+    return torch.stack(distances, 1).div_(2)
 
 
 def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
