@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.ops.batches import Tree, map_tensors
+from lrtorch.ops.batches import Tree, map_tensors, pick
 from lrtorch.ops.device_reads import is_traced, known_true
 
 Images = Tensor | Sequence[Tensor]
@@ -80,10 +81,13 @@ class Batch:
 
     def restore_rows(self, joined: Tree, output_device: torch.device) -> Tree:
         """(B, ...) tensors in stack order, in the caller's order and on its device."""
+        joined = map_tensors(lambda x: x.to(output_device), joined)
         if self.form == "single":
-            return map_tensors(lambda x: x[0].to(output_device), joined)
+            return map_tensors(itemgetter(0), joined)
         places = sorted(range(len(self)), key=self.order.__getitem__)
-        return map_tensors(lambda x: x.to(output_device)[places], joined)
+        if places == sorted(places):
+            return joined
+        return pick(joined, torch.tensor(places, device=output_device))
 
     def check_aligned(self, maps: Any, name: str, like: Tensor, channels: int | None = None) -> Any:
         """The caller's own (B, C, h, w) maps, if any, checked and put in stack order."""
@@ -141,7 +145,9 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:
     """Any accepted photograph as floats in [0, 1], with three channels."""
     if stack.dtype in FULL_SCALE:
-        rgb = stack.contiguous().float().div_(FULL_SCALE[stack.dtype])
+        rgb = stack.to(torch.float32, memory_format=torch.contiguous_format).div_(
+            FULL_SCALE[stack.dtype]
+        )
         return rgb.expand(-1, 3, -1, -1)
     if not stack.is_floating_point():
         raise InputError(f"images must be uint8, uint16 or floats in [0, 1], got {stack.dtype}")

@@ -3,12 +3,33 @@
 import torch
 from torch import Tensor
 
+from lrtorch.ops.device_reads import known_true
 from lrtorch.ops.portable import running_sum, sample_bilinear
 
 _PLAIN = 0.03  # the most that a bar strays from its own colour
+_ROUGH_SHARE = 0.02  # of a line must stray so, for the line to be no part of a bar
 _EDGE_SHARE = 0.6  # of a bar's inner edge must differ from the bar
 _MAX_BAR = 0.36  # of the side, for a pair of bars
 _MAX_FRAME = 0.2  # for all four: a wider surround is the background of an object
+
+
+def may_have_bars(rgb: Tensor) -> bool:
+    """False if no picture of (B, 3, S, S) has two plain edges that lie opposite each other.
+
+    One wait for the device spares most batches the search, and the cropping.
+    """
+    is_rough = _rough_shares(rgb, 1)[..., 0] >= _ROUGH_SHARE
+    return not known_true((is_rough[:, :2] | is_rough[:, 2:]).all())
+
+
+def _rough_shares(rgb: Tensor, deep: int) -> Tensor:
+    """(B, 4, deep): how much of each line, from each side inwards, is unlike that side's colour."""
+    turned = rgb.mT
+    strips = [view[:, :, :deep] for view in (rgb, turned)]
+    strips += [view[:, :, -deep:].flip(2) for view in (rgb, turned)]
+    sides = torch.stack(strips, 1)  # top, left, bottom, right
+    differs = (sides - sides[:, :, :, :1].mean(-1, keepdim=True)).abs_().amax(2)
+    return differs.gt_(_PLAIN).mean(-1)
 
 
 def picture_box(rgb: Tensor) -> Tensor:
@@ -18,13 +39,8 @@ def picture_box(rgb: Tensor) -> Tensor:
     """
     side = rgb.shape[-1]
     deep = int(side * _MAX_BAR)
-    turned = rgb.mT
-    strips = [view[:, :, :deep] for view in (rgb, turned)]
-    strips += [view[:, :, -deep:].flip(2) for view in (rgb, turned)]
-    sides = torch.stack(strips, 1)  # top, left, bottom, right; rows run inwards
-    differs = (sides - sides[:, :, :, :1].mean(-1, keepdim=True)).abs_().amax(2)
-    share = differs.gt_(_PLAIN).mean(-1)
-    depth = (running_sum((share >= 0.02).to(share)) == 0).sum(-1)
+    share = _rough_shares(rgb, deep)
+    depth = (running_sum((share >= _ROUGH_SHARE).to(share)) == 0).sum(-1)
     inside = share.gather(2, (depth[..., None] + 1).clamp_max(deep - 1))[..., 0]
     across = 1 - (depth.roll(1, 1) + depth.roll(-1, 1)) / side
     is_bar = (depth > 0) & (depth < deep - 1) & (inside > _EDGE_SHARE * across)
@@ -41,27 +57,36 @@ def whole_box(images: Tensor) -> Tensor:
     return images.new_tensor([0, 1, 0, 1]).expand(images.shape[0], -1)
 
 
-def _sample(images: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    grid = torch.stack(torch.broadcast_tensors(columns[:, None], rows[:, :, None]), -1)
-    return sample_bilinear(images, 2 * grid - 1)
+def _sample(images: Tensor, places: Tensor) -> Tensor:
+    """At the rows and the columns (B, 2, side), which run from -1 to 1 over the image."""
+    grid = torch.stack(torch.broadcast_tensors(places[:, 1, None], places[:, 0, :, None]), -1)
+    return sample_bilinear(images, grid)
 
 
 def _centres(size: int, like: Tensor) -> Tensor:
-    return (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
+    return torch.arange(0.5, size, dtype=like.dtype, device=like.device) / size
 
 
 def crop(images: Tensor, box: Tensor, side: int) -> Tensor:
     """Stretch each image's box to side x side."""
-    top, bottom, left, right = box[:, :, None].unbind(1)
-    along = _centres(side, images)
-    return _sample(images, top + along * (bottom - top), left + along * (right - left))
+    first, last = box.unflatten(1, (2, 2)).split(1, 2)
+    shares = torch.addcmul(first, _centres(side, images), last - first)
+    return _unless_whole(box, images, _sample(images, torch.rsub(shares, -1, alpha=-2)))
 
 
 def uncrop(images: Tensor, box: Tensor) -> Tensor:
     """The inverse of `crop`, with zeros outside the box."""
-    top, bottom, left, right = box[:, :, None].unbind(1)
-    along = _centres(images.shape[-1], images)
-    rows = (along - top) / (bottom - top)
-    columns = (along - left) / (right - left)
-    inside = ((rows > 0) & (rows < 1))[:, :, None] & ((columns > 0) & (columns < 1))[:, None]
-    return _sample(images, rows, columns) * inside[:, None]
+    first, last = box.unflatten(1, (2, 2)).split(1, 2)
+    shares = (_centres(images.shape[-1], images) - first) / (last - first)
+    places = torch.rsub(shares, -1, alpha=-2)
+    inside = places.abs() < 1
+    sampled = _sample(images, places) * (inside[:, :1, :, None] & inside[:, 1:, None])
+    return _unless_whole(box, images, sampled)
+
+
+def _unless_whole(box: Tensor, images: Tensor, sampled: Tensor) -> Tensor:
+    """Sampling rounds. A picture with no bars stays exactly as it is in a batch with none."""
+    if images.shape[2:] != sampled.shape[2:]:
+        return sampled
+    is_whole = (box[:, 1::2] - box[:, ::2]).amin(1) == 1
+    return torch.where(is_whole[:, None, None, None], images, sampled)

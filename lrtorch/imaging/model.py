@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.imaging.cache import Cache
-from lrtorch.ops.device_reads import in_graph
+from lrtorch.ops.batches import Tree, map_tensors
+from lrtorch.ops.device_reads import in_graph, is_traced
 from lrtorch.ops.precision import full_precision
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
@@ -157,6 +158,19 @@ class ImageModel(nn.Module):
         device = self.device_for(first)
         with torch.no_grad(), full_precision(device):
             yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), first.device
+
+
+def as_inference(work: Callable[..., Tree], first: Tensor, *rest: Any) -> Tree:
+    """work(first, *rest) in inference mode, which takes a tenth off each small operation.
+
+    The results are copied, since a user's loss could not save an inference tensor for its backward
+    pass. A tensor of another class, or one that is being compiled, may not support that mode.
+    """
+    if type(first) is not Tensor or is_traced(first):
+        return work(first, *rest)
+    with torch.inference_mode():
+        results = work(first, *rest)
+    return map_tensors(torch.clone, results)
 
 
 def by_strips(work: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:

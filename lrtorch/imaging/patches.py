@@ -32,8 +32,9 @@ class Patches:
             for length, extent, stride in zip((height, width), size, step, strict=True)
         ]
         rows, columns = (torch.tensor(x, device=images.device) for x in lines)
-        down, across = (images.new_tensor(1 / np.bincount(x.ravel())) for x in lines)
-        index = width * rows[:, None, :, None] + columns[:, None]
+        shares = images.new_tensor(1 / np.concatenate([np.bincount(x.ravel()) for x in lines]))
+        down, across = shares.split([height, width])
+        index = torch.add(columns[:, None], rows[:, None, :, None], alpha=width)
         return cls((height, width), size, index.flatten(), torch.outer(down, across))
 
     @property

@@ -21,10 +21,9 @@ def colour_varies(lab: Tensor) -> Tensor:
 
 def min_max(x: Tensor) -> Tensor:
     """Scale the last axis to [0, 1]. A row that is constant to rounding becomes zero."""
-    low = x.amin(-1, keepdim=True)
-    high = x.amax(-1, keepdim=True)
+    low, high = x.aminmax(dim=-1, keepdim=True)
     span = high - low
-    return (x - low) * ((span > 1e-5 * high.abs()) / span.clamp_min(1e-30))
+    return (x - low) / span.masked_fill(span <= 1e-5 * high.abs(), torch.inf)
 
 
 def unit_columns(x: Tensor) -> Tensor:
@@ -38,19 +37,20 @@ def otsu(x: Tensor) -> Tensor:
     count = x.shape[-1]
     below = torch.arange(1, count, dtype=x.dtype, device=x.device)
     excess = running_sum(ordered - ordered.mean(-1, keepdim=True))[:, :-1]
-    best = (excess.square() / (below * (count - below))).argmax(-1, keepdim=True)
-    return (ordered.gather(1, best) + ordered.gather(1, best + 1)) / 2
+    best = (excess.square() / (below * below.flip(0))).argmax(-1, keepdim=True)
+    return ordered[:, :-1].lerp(ordered[:, 1:], 0.5).gather(1, best)
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """Between the columns of (B, C, n) and (B, C, k): (B, n, k)."""
     own = a.square().sum(1, keepdim=True)
-    other = b.square().sum(1, keepdim=True)
+    other = own if b is a else b.square().sum(1, keepdim=True)
     if 8 * a.shape[1] > min(a.shape[2], b.shape[2]):
         return (own.mT + other).baddbmm_(a.mT, b, alpha=-2).clamp_min_(0)
     # With few channels, two more of them cost less than a pass over the result.
-    left = torch.cat([-2 * a, own, torch.ones_like(own)], 1)
-    return product(left.mT, torch.cat([b, torch.ones_like(other), other], 1)).clamp_min_(0)
+    ones = own.new_ones(()).expand
+    left = torch.cat([-2 * a, own, ones(own.shape)], 1)
+    return product(left.mT, torch.cat([b, ones(other.shape), other], 1)).clamp_min_(0)
 
 
 def weighted_means(points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:

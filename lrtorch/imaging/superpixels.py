@@ -16,7 +16,7 @@ _REGROWTH = 4  # pixels, by which regions grow back over their specks
 def pixel_positions(like: Tensor) -> Tensor:
     """Row and column of each pixel's centre in (B, C, H, W): (B, 2, H, W)."""
     rows, columns = (
-        torch.arange(size, dtype=like.dtype, device=like.device) + 0.5 for size in like.shape[-2:]
+        torch.arange(0.5, size, dtype=like.dtype, device=like.device) for size in like.shape[-2:]
     )
     return torch.stack(torch.meshgrid(rows, columns, indexing="ij")).expand(
         like.shape[0], -1, -1, -1
@@ -46,13 +46,14 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
     cells = points.view(batch, 6, rows, cell, columns, cell).permute(0, 2, 4, 1, 3, 5)
     cells = cells.reshape(-1, 6, cell * cell)
     for iteration in range(iterations):
-        centres = sums[:, :5] / sums[:, 5:].clamp_min(1e-6)
-        # Zero padding and empty centres both come out as infinitely far.
-        reach = (sums[:, 5:] > 0) * _FAR
-        near = _around(torch.cat([centres, reach], 1))
-        offset = (_FAR - near[..., 5:]) + near[..., :5].square().sum(-1, keepdim=True)
-        distance = torch.cat([-2 * near[..., :5], offset], -1) @ cells
-        chosen = distance.eq_(distance.amin(1, keepdim=True))
+        # The last channel is then one. In zero padding and at an empty centre it is zero.
+        near = _around(sums / sums[:, 5:].clamp_min(1e-6))
+        centres, exists = near.split([5, 1], -1)
+        # A point is nearest to the centre with the largest  point . centre - |centre|^2 / 2.
+        squares = centres.square().sum(-1, keepdim=True)
+        offset = torch.rsub(exists, -_FAR, alpha=-_FAR).sub_(squares, alpha=0.5)
+        nearness = torch.cat([centres, offset], -1) @ cells
+        chosen = nearness.eq_(nearness.amax(1, keepdim=True))
         if iteration < iterations - 1:
             gathered = (chosen @ cells.mT).view(batch, rows * columns, 9, 6)
             sums = F.fold(gathered.permute(0, 3, 2, 1).flatten(1, 2), (rows, columns), 3, padding=1)
@@ -103,13 +104,12 @@ def on_border(labels: Tensor, count: int, dtype: torch.dtype) -> Tensor:
 def absorb_fragments(labels: Tensor, count: int) -> Tensor:
     """Give the specks that SLIC leaves in texture to a neighbouring region."""
     own = labels.float() + 1  # zero marks a pixel that has no region yet
-    kept = own * (dilate(own) == erode(own))
+    is_kept = dilate(own).eq_(erode(own))
+    # Both ends of the range are tried, as two regions may lie within one pixel.
+    ends = torch.stack([own, count + 1 - own])
     for _ in range(_REGROWTH):
-        # Both ends of the range are tried, as two regions may lie within one pixel.
-        highest = dilate(kept)
-        lowest = count + 1 - dilate((count + 1 - kept) * kept.sign())
-        kept = own * (1 - ((highest - own) * (lowest - own)).abs_().sign_()) + kept
-        kept = torch.minimum(kept, own)
+        is_kept = is_kept.maximum(dilate(ends * is_kept).eq_(ends).amax(0))
+    kept = own * is_kept
     for _ in range(_REGROWTH):
         kept = torch.lerp(dilate(kept), kept, kept.sign())
     return torch.lerp(own, kept, kept.sign()).long() - 1

@@ -72,7 +72,8 @@ def _half_size(description: Description) -> tuple[int, int]:
 
 def _painted(scores: Tensor, description: Description, size: Sequence[int]) -> Tensor:
     """(B, 1, *size), with any letterbox bars put back."""
-    return uncrop(description.paint(scores, size), description.box)
+    painted = description.paint(scores, size)
+    return uncrop(painted, description.box) if description.cropped else painted
 
 
 def _without_specks(maps: Tensor) -> Tensor:
@@ -83,5 +84,5 @@ def _without_specks(maps: Tensor) -> Tensor:
     # One blur would leave specks of the guide's grain, and three would lose thin parts.
     blurred = three_tap_blur(three_tap_blur(maps, 1, centre=2.0), 1, centre=2.0)
     # The contrast is at most tripled, so that a small change in the blurred map stays small.
-    surest = (blurred - 0.5).mul_(3).add_(0.5)
+    surest = (3 * blurred).sub_(1)
     return maps.maximum(blurred.minimum(surest)).minimum(blurred.maximum(surest))

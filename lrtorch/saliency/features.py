@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
-from kornia.color import rgb_to_grayscale, rgb_to_hsv
 from torch import Tensor, nn
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
+from lrtorch.imaging.colour import hue_and_saturation, luma
 from lrtorch.imaging.filters import texture_responses
 from lrtorch.imaging.statistics import kernel_mean, min_max
 from lrtorch.ops.batches import Batched, lazy
@@ -76,14 +76,14 @@ class ColourTexture(nn.Module):
             rgb: (B, 3, H, W) in [0, 1].
         """
         channels = min_max(scene.mean_rgb)
-        median = channels.sort(-1).values[..., [channels.shape[-1] // 2]]
-        channels = _RGB_GAIN * (channels - _RGB_CENTRE * median)
-        hue, saturation, _ = rgb_to_hsv(scene.mean_rgb[..., None])[..., 0].split(1, 1)
-        colour = torch.cat([channels, hue / (2 * torch.pi) - 0.5, saturation], 1)
-        grey = resize(rgb_to_grayscale(scene.rgb), (_TEXTURE_SIDE, _TEXTURE_SIDE))
+        median = channels.sort(-1).values[..., channels.shape[-1] // 2, None]
+        channels = _RGB_GAIN * channels.sub_(median, alpha=_RGB_CENTRE)
+        hue, saturation = hue_and_saturation(scene.mean_rgb)
+        colour = torch.cat([channels, hue - 0.5, saturation], 1)
+        grey = resize(luma(scene.rgb), (_TEXTURE_SIDE, _TEXTURE_SIDE))
         bands, waves = texture_responses(grey)
         spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(_FLAT_RESPONSE)
-        bands = bands * (_BAND_SPREAD / spread) + _BAND_MEAN
+        bands = torch.rsub(bands / spread, _BAND_MEAN, alpha=-_BAND_SPREAD)
         waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(_FLAT_RESPONSE)
         texture = sample_at(F.avg_pool2d(torch.cat([bands, waves], 1), 2), scene)
         return Features(torch.cat([self.colour * colour, self.texture * texture], 1))

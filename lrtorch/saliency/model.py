@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from lrtorch.compat.defaults import BEFORE_0_3
 from lrtorch.errors import InputError, check_choice, check_flag
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
 from lrtorch.imaging.letterbox import crop
-from lrtorch.imaging.model import ImageModel, Prediction
+from lrtorch.imaging.model import ImageModel, Prediction, as_inference
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
@@ -234,7 +235,8 @@ class SaliencyModel(ImageModel):
             if features is None and prior is None and wants_whole_graph(self):
                 scored, status = run_compiled(self, _through_stages, small)
             else:
-                scored, status = in_chunks(stages.run, chunk, small, features, prior)
+                run = partial(as_inference, stages.run) if self._has_our_parts() else stages.run
+                scored, status = in_chunks(run, chunk, small, features, prior)
             drawn = map(stages.score.drawing.enlarge, batch.split(scored.map), photos)
             maps = [soft.to(output_device) for soft in drawn]
             rows = status, scored.confidence, scored.patches
@@ -313,6 +315,22 @@ class SaliencyModel(ImageModel):
         if choice in BUILT_IN_NAMES and not self.features.is_dinov2_small():
             return None  # the built-in head knows no other network's features
         return load_head(choice, "dino")
+
+    def _has_our_parts(self) -> bool:
+        """A user's own part may call on autograd, and so may a backbone of theirs."""
+        names = (
+            "regions",
+            "features",
+            "prior",
+            "low_rank",
+            "sparse",
+            "graph",
+            "solver",
+            "refinement",
+        )
+        parts = {name: getattr(self, name) for name in names}
+        parts["penalty"] = getattr(self.low_rank, "penalty", None)
+        return foreign_part(parts) is None and not isinstance(self.features, Dino)
 
     def _described(self, batch: Batch) -> Description:
         describe = self.stages().describe

@@ -75,9 +75,10 @@ class Smoothing:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         seeds = (scores * (scores > otsu(scores)))[..., None]
         near = scene.graph.neighbours
-        ties = Graph(near, scene.graph.weights + _TOUCH * _mutual(scene))
-        pull = _PULL + _BACKGROUND_PULL * prior.background.square()[..., None]
-        smooth = solve_laplacian(ties, pull + seeds, seeds, seeds, self.cg_steps)
+        ties = Graph(near, scene.graph.weights.add(_mutual(scene), alpha=_TOUCH))
+        background = prior.background[..., None]
+        pull = torch.addcmul(seeds + _PULL, background, background, value=_BACKGROUND_PULL)
+        smooth = solve_laplacian(ties, pull, seeds, seeds, self.cg_steps)
         smooth = min_max(smooth[..., 0])
         kernel = _bilateral(scene, self.colour, self.reach)
         alike = min_max(kernel_mean(kernel, smooth[:, None])[:, 0])

@@ -9,7 +9,7 @@ from torch import Tensor
 from lrtorch.errors import check_number
 from lrtorch.imaging.colour import to_lab
 from lrtorch.imaging.nested_groups import merge_tree
-from lrtorch.imaging.statistics import squared_distances
+from lrtorch.imaging.statistics import colour_varies, squared_distances
 from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
@@ -34,6 +34,11 @@ class Scene(Batched):
     touching: Tensor  # (B, n, n), 0 or 1
     border: Tensor  # (B, n), 0 or 1
     max_neighbours: int | None = 24  # as in `Superpixels`
+
+    @lazy
+    def varies(self) -> Tensor:
+        """(B, 1), false for an image of one flat colour."""
+        return colour_varies(self.lab)
 
     @lazy
     def colour_gap(self) -> Tensor:

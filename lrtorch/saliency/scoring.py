@@ -6,7 +6,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lrtorch.errors import check_part
-from lrtorch.imaging.statistics import colour_varies
 from lrtorch.nn import MaskHead
 from lrtorch.saliency.confidence import confidence
 from lrtorch.saliency.description import Description
@@ -53,7 +52,7 @@ class Score:
         evidence = self.evidence(description, separated)
         head = self.head and HEADS[self.head.task](self.head, self.refinement)
         scores = head(evidence) if head else evidence.refined
-        scores = scores * colour_varies(scene.lab)
+        scores = scores * scene.varies
         trust = confidence(scores, scene, description.features)
         shown = scores * (trust[:, None] > head.least_confidence) if head else scores
         features = description.features

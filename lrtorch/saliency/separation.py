@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice, check_flag, check_number, check_part
-from lrtorch.imaging.statistics import colour_varies, min_max, weighted_means
+from lrtorch.imaging.statistics import min_max, weighted_means
 from lrtorch.ops.graph import Graph
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
@@ -80,7 +80,7 @@ class Separation:
         """Decompose each image's features."""
         scene = description.scene
         features = description.features
-        matrix = features.matrix * colour_varies(scene.lab)[..., None]
+        matrix = features.matrix * scene.varies[..., None]
         prior = None if description.prior is None else description.prior.foreground[:, None]
         doubt = torch.ones_like(matrix[:, :1]) if prior is None else 1 + self.prior_margin - prior
         if self.centred:
