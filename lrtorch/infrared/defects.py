@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import known_true, known_without_waiting
+from lrtorch.ops.device_reads import known_true
 
 _SAMPLES = 2048  # pixels from which a frame's usual range is found
 _TAIL = 0.04  # of the samples lie beyond each end of the usual range
@@ -14,17 +14,17 @@ _WILD_LINE = 0.3  # the share of wild pixels that makes a row or column telemetr
 _FEW = 0.02  # of a frame; in 8 bits, more cold pixels than this are sky
 
 
-def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
+def wild_pixels(grey: Tensor, shallow: bool, is_finite: bool = False) -> Tensor | None:
     """(B, H, W) booleans, or None if there are none. `grey` may hold NaN, and targets are bright.
 
     Whatever is far colder than the scene is no target. What is far hotter may be one, and counts
     only if it is a line, or rises as a cliff where optics would leave a slope.
     `shallow` frames have 8 bits, in which a real target may saturate a few pixels just so.
     """
-    low, high, least, most = _usual_range(grey)
+    low, high, least, most = _usual_range(grey, is_finite)
     span = high - low
-    floor = low - _COLD * span
-    ceiling = high + _COLD * span
+    floor = low.sub(span, alpha=_COLD)
+    ceiling = high.add(span, alpha=_COLD)
     # One wait for the device costs less than the hundreds of calls that it spares most frames.
     if known_true(~((least < floor) | (most > ceiling)).any()):
         return None
@@ -40,15 +40,16 @@ def wild_pixels(grey: Tensor, shallow: bool) -> Tensor | None:
     return wild
 
 
-def _usual_range(grey: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _usual_range(grey: Tensor, is_finite: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Two quantiles, and the extremes; each (B, 1, 1). NaN where a frame has no usual range.
 
     A border that holds no data is all at one extreme, so the extremes are left out.
     """
     flat = grey.flatten(1)
-    least = flat.amin(1, True)
-    most = flat.amax(1, True)
-    if not known_without_waiting((least + most).isfinite().all()):
+    if is_finite:
+        least = flat.amin(1, True)
+        most = flat.amax(1, True)
+    else:
         least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.

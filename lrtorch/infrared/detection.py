@@ -171,7 +171,10 @@ class Detector:
         self, windows: Windows, found: Candidates, values: Tensor, raised: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each candidate's blob and score, from its windows of the frame and the target image."""
-        seed = windows.blob(raised, _SEED_SHARE * raised[..., REACH, REACH])
+        levels = [_SEED_SHARE * raised[..., REACH, REACH]]
+        if self.outline == "threshold":
+            levels.append(found.level.expand_as(levels[0]))
+        seed, *over_threshold = windows.blob(raised, torch.stack(levels))
         near, far = windows.rings(seed, (0, 2), (2, 3))
         ground = median(values, near)
         core = slice(REACH - 1, REACH + 2)
@@ -190,14 +193,14 @@ class Detector:
             inland = windows.clear_of_edge(EDGE_MARGIN + 1)  # at the edge, half is unseen
             most = most.minimum(inland * _MOST_LIFT + 1)
             scores *= (distinctness(mass, scores, found) ** self.distinct).minimum(most)
-        return windows.blob(raised, found.level) if self.outline == "threshold" else blob, scores
+        return over_threshold[0] if over_threshold else blob, scores
 
     def _level(self, target: Tensor) -> Tensor:
         flat = target.flatten(1)
         if self.outline == "grown":
             return flat.new_full((len(flat), 1), self.floor)
         spread, mean = torch.std_mean(flat, 1, correction=0, keepdim=True)
-        level = torch.maximum(mean + self.deviations * spread, self.share * flat.amax(1, True))
+        level = mean.add(spread, alpha=self.deviations).maximum(self.share * flat.amax(1, True))
         return level.clamp_min(self.floor)
 
 

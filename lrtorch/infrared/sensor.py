@@ -12,7 +12,7 @@ from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
-from lrtorch.ops.device_reads import known_without_waiting
+from lrtorch.ops.device_reads import known_true
 from lrtorch.ops.portable import pool_to
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
@@ -57,14 +57,16 @@ def _normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
     low = grey.amin((1, 2), keepdim=True)
     high = grey.amax((1, 2), keepdim=True)
     # What varies by rounding alone is flat.
-    varies = high - low > 8 * torch.finfo(grey.dtype).eps * high.abs()
-    span = torch.where(varies, high - low, 1)
+    span = high - low
+    varies = span > 8 * torch.finfo(grey.dtype).eps * high.abs()
+    span = torch.where(varies, span, 1)
     if change is not None:  # noise too has a few lone pixels, which are not worth a word
         repaired = repaired + change.gt_(_NOTABLE * span).sum((1, 2)).long()
         del change, padded
     values = (grey - low).div_(span).mul_(varies).to(working_dtype(stack))
-    sign = -1 if dark else 1
-    return Frames(values, (sign * low).to(values), (sign * span).to(values), present, repaired)
+    if dark:
+        low, span = -low, -span
+    return Frames(values, low.to(values), span.to(values), present, repaired)
 
 
 def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -76,10 +78,14 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
     if dark:
         grey = -grey
     present = None
-    if stack.is_floating_point() and not known_without_waiting(grey.sum().isfinite()):
+    # One wait for the device spares most frames the hundreds of calls that fill holes.
+    if stack.is_floating_point() and not known_true(grey.sum().isfinite()):
         present = grey.isfinite()
     repaired = torch.zeros(grey.shape[0], dtype=torch.long, device=grey.device)
-    if repair and (wild := wild_pixels(grey, stack.dtype == torch.uint8)) is not None:
+    if (
+        repair
+        and (wild := wild_pixels(grey, stack.dtype == torch.uint8, present is None)) is not None
+    ):
         present = ~wild if present is None else present & ~wild
         repaired = wild.sum((1, 2))
     if present is not None:

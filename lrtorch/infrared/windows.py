@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.ops.device_reads import time_to_check
+from lrtorch.ops.device_reads import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
@@ -50,25 +50,27 @@ class Windows(NamedTuple):
         return mask.view_as(like).bool()
 
     def blob(self, values: Tensor, level: Tensor) -> Tensor:
-        """1 on the pixels above (B, K) `level` that connect to the window's centre."""
-        allowed = _packed((values - level[..., None, None]).gt_(0).mul_(self.inside))
+        """1 on the pixels above (..., B, K) `level` that connect to the window's centre."""
+        bits = _bits(values)
+        allowed = _packed((values - level[..., None, None]).gt_(0).mul_(self.inside), bits)
         blob = torch.zeros_like(allowed)
         blob[..., REACH].fill_(1 << REACH)
         allowed |= blob
         for step in range(1, REACH + 1):
             last = blob
             blob = _grown(blob).bitwise_and_(allowed)
-            if step % 4 == 0 and time_to_check(step, blob) and torch.equal(blob, last):
+            if step % 4 == 0 and not is_traced(blob) and torch.equal(blob, last):
                 break
-        return _unpacked(blob, values)
+        return _unpacked(blob, bits, values)
 
     def rings(self, blob: Tensor, *spans: tuple[int, int]) -> list[Tensor]:
         """For each (gap, width), the pixels that lie so far round the blob."""
-        grown = [_packed(blob)]
+        bits = _bits(blob)
+        grown = [_packed(blob, bits)]
         for _ in range(max(map(sum, spans))):
-            grown.append(_grown(grown[-1]))
+            grown.append(_grown(grown[-1]).bitwise_and_(2**_SIDE - 1))
         return [
-            _unpacked(grown[gap + width] ^ grown[gap], blob).mul_(self.inside)
+            _unpacked(grown[gap + width] ^ grown[gap], bits, blob).mul_(self.inside)
             for gap, width in spans
         ]
 
@@ -77,18 +79,19 @@ def _bits(like: Tensor) -> Tensor:
     return 2 ** torch.arange(_SIDE, dtype=torch.int32, device=like.device)
 
 
-def _packed(region: Tensor) -> Tensor:
+def _packed(region: Tensor, bits: Tensor) -> Tensor:
     """Each line of zeros and ones as the bits of one number, on which a dilation is a few steps."""
-    return region.int().mul_(_bits(region)).sum(-1, dtype=torch.int32)
+    return region.int().mul_(bits).sum(-1, dtype=torch.int32)
 
 
-def _unpacked(lines: Tensor, like: Tensor) -> Tensor:
-    return (lines[..., None] & _bits(lines)).sign_().to(like.dtype)
+def _unpacked(lines: Tensor, bits: Tensor, like: Tensor) -> Tensor:
+    return (lines[..., None] & bits).sign_().to(like.dtype)
 
 
 def _grown(lines: Tensor) -> Tensor:
+    """By one pixel in all eight directions. It may set the sign bit, which the caller clears."""
     lines = (lines >> 1).bitwise_or_(lines)
-    lines |= (lines << 1).bitwise_and_(2**_SIDE - 1)
+    lines |= lines << 1
     padded = F.pad(lines, (1, 1))
     return lines.bitwise_or_(padded[..., :-2]).bitwise_or_(padded[..., 2:])
 
