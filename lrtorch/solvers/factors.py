@@ -12,6 +12,11 @@ from lrtorch.ops.memory import huge_pages_like
 _CG_STEPS = 3  # in each round; the next one starts from their result
 
 
+def squared_size(x: Tensor) -> Tensor:
+    """|x|^2, of real or complex entries."""
+    return (x.abs() if x.is_complex() else x).square()
+
+
 class Factors(NamedTuple):
     """row = mean + unit * (scores @ components + noise of variance one).
 
@@ -49,7 +54,7 @@ class Factors(NamedTuple):
     @property
     def leverage(self) -> Tensor:
         """How far an entry of each column pulls its own fit, from 0 to 1: (B, 1, n)."""
-        own = self.gain @ self.components.abs().square()
+        own = self.gain @ squared_size(self.components)
         if self.copies is None:
             return own
         return (own * self.copies).clamp_max(1)

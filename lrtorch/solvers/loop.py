@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.ops.batches import choose, join, pick
-from lrtorch.ops.device_reads import in_graph, is_traced, known_true, time_to_check
+from lrtorch.ops.device_reads import in_graph, is_traced, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 
@@ -123,7 +123,7 @@ def iterate(
     state = join([*finished, state] if active else finished)
     order = order + active
     if order != sorted(order):
-        state = pick(state, on_device(order).argsort())
+        state = pick(state, on_device(sorted(range(len(order)), key=order.__getitem__)))
     return state, Status(criterion(state) <= tol, on_device(counts), state.residual)
 
 
@@ -162,8 +162,10 @@ def _largest(state: object) -> int:
 
 def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool = True) -> None:
     """tol=0 asks for a fixed number of iterations, so it never warns."""
+    if tol == 0 or is_traced(status.converged) or status.converged.all():
+        return
     unmet = ~(status.converged | (status.residual <= tol))
-    if tol == 0 or not known_true(unmet.any()):
+    if not unmet.any():
         return
     residuals = status.residual[unmet]
     if residuals.isfinite().all():

@@ -11,7 +11,7 @@ from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.columns import Columns
-from lrtorch.solvers.factors import Factors
+from lrtorch.solvers.factors import Factors, squared_size
 from lrtorch.solvers.history import Monitor, Trace
 from lrtorch.solvers.noisy_settings import NoisySettings
 from lrtorch.solvers.residuals import Classifier, measure, noise_factor, row_weights, studentised
@@ -63,8 +63,10 @@ class Round:
             completed, state.factors._replace(level=level), weights, solver.centred
         )
         space = leading_directions(whitened, weights, self.width, state.space)
-        last_rank = state.factors.rank[:, None, None]
-        max_rank = torch.where(state.rounds < solver.patience, self.max_rank, last_rank)
+        last_rank = state.factors.rank
+        max_rank = last_rank[:, None, None].masked_fill(
+            state.rounds < solver.patience, self.max_rank
+        )
         gain = gains(solver, self.low_rank, space, inputs.repeats, max_rank)
         factors = factors._replace(components=space.directions, gain=gain)
         # In a long row with no gaps, the last fit's guesses at outliers hardly sway a projection.
@@ -72,7 +74,8 @@ class Round:
         if long_rows and state.space is not None:
             fitted = None
         fit = factors.rows(factors.scores(whitened, fitted))
-        return NoisyState(factors, fit, kept, state.rounds + 1, self._change(state, factors), space)
+        change = self._change(state, last_rank, factors)
+        return NoisyState(factors, fit, kept, state.rounds + 1, change, space)
 
     def objective(self, inputs: Inputs, state: NoisyState) -> Tensor:
         """The sum of min(t^2, cut^2) / 2 + log(level) over the observed entries: (B,)."""
@@ -113,7 +116,7 @@ class Round:
             slack = (1 - old.leverage).clamp_min(1e-2)
             measured = measured * ((1 - self.solver.leverage) / slack).clamp_min(1).sqrt()
         # An entry on the cut can go in and out for ever, so late steps grow shorter.
-        length = 1 / (state.rounds - self.solver.patience).clamp_min(1)
+        length = (state.rounds - self.solver.patience).clamp_min(1).reciprocal()
         return (old.level * (measured / old.level) ** length).maximum(inputs.floor)
 
     def _fitted_entries(self, problem: Problem, kept: Tensor) -> Tensor | None:
@@ -124,14 +127,14 @@ class Round:
             return None
         return problem.observed.to(kept)
 
-    def _change(self, state: NoisyState, factors: Factors) -> Tensor:
+    def _change(self, state: NoisyState, last_rank: Tensor, factors: Factors) -> Tensor:
         """Infinite where the carried directions are too few for the rank."""
-        old = state.factors
-        change = (factors.level / old.level).log().square().mean((1, 2)).sqrt()
-        change += factors.rank != old.rank
+        change = (factors.level / state.factors.level).log().square().mean((1, 2)).sqrt()
+        rank = factors.rank
+        change += rank != last_rank
         change += state.rounds.flatten() < 2  # the second round is the first to see a fit
         if self.width < min(self.max_rank + SPARE, *state.fit.shape[1:]):
-            change = change.masked_fill(factors.rank > self.width - SPARE, torch.inf)
+            change = change.masked_fill(rank > self.width - SPARE, torch.inf)
         return change
 
 
@@ -180,19 +183,21 @@ def gains(
     """gain = prox(s) / s, at the step that cuts at the largest singular value of noise."""
     values = space.values
     rows = space.basis.shape[1]
-    numbers = torch.arange(1, values.shape[2] + 1, device=values.device).to(values.dtype)
+    numbers = torch.arange(1, values.shape[2] + 1, dtype=values.dtype, device=values.device)
     # The k-th direction is the largest of the noise that the earlier ones leave.
-    rows_left = (rows - numbers).clamp_min(1)
-    columns_left = (space.rows.shape[2] + 1 - numbers).clamp_min(1) * repeats
-    edge = solver.margin * (rows_left.sqrt() + columns_left.sqrt())
+    rows_left = (rows - numbers).clamp_min_(1)
+    columns_left = (space.rows.shape[2] + 1 - numbers).clamp_min_(1) * repeats
+    edge = solver.margin * (rows_left.sqrt_() + columns_left.sqrt_())
     relative = (values / edge).clamp_min(1e-10)
-    step = term.step_that_cuts(values.new_ones(1, 1, 1))
-    gain = term.shrinker(step)(relative) / relative
+    shrunk = term.shrinker(term.step_that_cuts(values.new_ones(1, 1, 1)))(relative)
 
-    stands_out = (gain > 0) | solver.exact_rank
-    rank = (numbers * stands_out * (numbers <= max_rank)).amax(-1, keepdim=True)
+    allowed = numbers <= max_rank
+    stands_out = allowed if solver.exact_rank else allowed & (shrunk > 0)
+    rank = (numbers * stands_out).amax(-1, keepdim=True)
     if solver.debias:
-        gain = 1 - rows / values.square().clamp_min(1e-20)
+        gain = torch.rsub(values.clamp_min(1e-10).pow(-2), 1, alpha=rows)
+    else:
+        gain = shrunk / relative
     return gain.clamp(1e-3, 1) * (numbers <= rank)
 
 
@@ -200,4 +205,4 @@ def _row_leverage(state: NoisyState) -> Tensor | None:
     """How far each row pulls its own fit, by way of the components: (B, m, 1)."""
     if state.space is None:
         return None
-    return state.space.basis.abs().square() @ state.factors.gain.mT
+    return squared_size(state.space.basis) @ state.factors.gain.mT

@@ -29,7 +29,9 @@ def studentised(
     slack = (1 - leverage).clamp_min(1e-2).sqrt()
     if row_leverage is not None:
         slack = slack * (1 - row_leverage).clamp_min(1e-2).sqrt()
-    scale = torch.lerp(slack, 1 / slack, kept, out=huge_pages_like(kept)).div_(factors.level)
+    scale = torch.lerp(slack, slack.reciprocal(), kept, out=huge_pages_like(kept)).div_(
+        factors.level
+    )
     residual = torch.sub(problem.data, fit, out=huge_pages_like(problem.data)).mul_(scale)
     if residual.is_complex():
         residual = residual.abs()
@@ -95,7 +97,7 @@ class Classifier:
         """An outlier drags its row's fit, so in a round a row gives up only the entries
         that are over half of its worst.
         """
-        softening = self.cut / (largest_kept(t, kept) / 2).clamp_min(self.cut)
+        softening = (largest_kept(t, kept) / (2 * self.cut)).clamp_min(1).reciprocal()
         return torch.addcmul(kept.new_ones(1), kept, softening - 1, out=huge_pages_like(t)).mul_(t)
 
 
@@ -104,10 +106,10 @@ def row_weights(t: Tensor, kept: Tensor, cut: float, leverage: Tensor | None) ->
 
     That is a row that still holds an outlier, or the only one of many to have some direction.
     """
-    weights = (cut / largest_kept(t, kept)).clamp_max(1) * kept.amax(-1, keepdim=True)
+    weights = kept.amax(-1, keepdim=True) / (largest_kept(t, kept) / cut).clamp_min(1)
     if leverage is None:
         return weights
-    alone = (leverage > 0.5) & (leverage > 5 * leverage.mean(1, keepdim=True))
+    alone = leverage > (5 * leverage.mean(1, keepdim=True)).clamp_min(0.5)
     return torch.where(alone, weights / 100, weights)
 
 
