@@ -15,7 +15,7 @@ from lrtorch.imaging.statistics import squared_distances
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.batches import Batched, join, join_padded, lazy
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.multilevel import padded_size
+from lrtorch.ops.multilevel import aggregate, padded_size
 from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
 
@@ -72,6 +72,11 @@ class ImageGraph(Batched):
         device = self.area.device
         numbers = torch.arange(self.area.shape[1], device=device)
         return (numbers < torch.tensor(self.sizes, device=device)[:, None])[..., None]
+
+    @lazy
+    def groups(self) -> Tensor:
+        """(B, n), the coarse copy of the graph that the start and the solver share."""
+        return aggregate(self.graph, self.present)
 
 
 class Affinity(Protocol):

@@ -66,6 +66,6 @@ class Embed:
             channels = channels / channels.amax((1, 2), True).clamp_min(1e-20)
             return Embedded(channels, start, Status.at_once(start))
         volume = _VOLUME if image.features is None else _VOLUME * _FLATTER
-        padding = {} if image.sizes is None else {"present": image.present}
-        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume, **padding)
+        known = {} if image.sizes is None else {"present": image.present, "groups": image.groups}
+        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume, **known)
         return Embedded(flat.weighted.mT, start, flat.status)

@@ -28,7 +28,7 @@ def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> 
     mass = image.degree.clamp_min(1e-6 * mean) * image.present
     if not weighted:
         return lowest_eigenvectors(_connected(image.graph, mass), mass, count, _EIGEN_ROUNDS)[0]
-    vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS)
+    vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS, image.groups)
     return vectors * (values + 1e-8).rsqrt()
 
 

@@ -114,7 +114,9 @@ class FlatEmbedding:
         degree: Tensor | None = None,
         pairs: Tensor | None = None,
         as_volume: float | None = None,
+        *,
         present: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> Embedding:
         """Embed a batch of graphs.
 
@@ -126,6 +128,7 @@ class FlatEmbedding:
             as_volume: stands in for the sum of the degrees, whose root scales the paper's
                 weights. Without it, stage two is eased where it would wipe out a channel.
             present: (B, n, 1), false for nodes that only pad a smaller graph.
+            groups: (B, n), the preconditioner's coarse nodes, if the caller has them.
 
         Returns:
             An `Embedding`. A `ConvergenceWarning` says if a solve reached `max_iter`.
@@ -135,7 +138,9 @@ class FlatEmbedding:
                 degree = graph.degree
             if present is None:
                 present = torch.ones_like(degree, dtype=torch.bool)
-            embedding = self._solve(graph, start, degree, pairs, as_volume, present)
+            if groups is None:
+                groups = aggregate(graph, present)
+            embedding = self._solve(graph, start, degree, pairs, as_volume, present, groups)
         warn_if_unconverged(embedding.status, self.tol, self.max_iter)
         return embedding
 
@@ -147,6 +152,7 @@ class FlatEmbedding:
         pairs: Tensor | None,
         as_volume: float | None,
         present: Tensor,
+        groups: Tensor,
     ) -> Embedding:
         """Stage one:  Y = argmin |M Y|_1 + r/2 |D^(1/2) Y - P + B|^2
                     P = polar(D^(1/2) Y + B);  B = B + D^(1/2) Y - P
@@ -163,7 +169,6 @@ class FlatEmbedding:
         mean_weight = edges.pick(mean_weight)
         strength = volume.sqrt() if as_volume is None else as_volume**0.5
         cut = (strength / self.penalty) / mean_weight.clamp_min(1e-12)
-        groups = aggregate(graph, mass)
         root = mass.sqrt()
         y = start - (mass * start).sum(1, keepdim=True)
         frame = _polar(root * y)
