@@ -35,7 +35,7 @@ def entries_of(objects: Objects) -> list[Entry]:
     return [
         {
             "bbox": [left, top, right - left, bottom - top],
-            "area": int(objects.within_box(at).sum()),
+            "area": int(np.count_nonzero(objects.within_box(at))),
             "score": round(float(objects.scores[at]), 5),
             "segmentation": [x.ravel().tolist() for x in polygons_of(objects, at)],
         }
@@ -102,4 +102,5 @@ def write_yolo(
 
 def _yolo_line(sample: Sample, polygons: Sequence[Any]) -> str:
     points = joined([np.reshape(x, (-1, 2)) for x in polygons]) / sample.size[::-1]
-    return f"{sample.category} {' '.join(f'{x:.6f}' for x in points.ravel())}\n"
+    numbers = " %.6f" * points.size % tuple(points.ravel().tolist())  # far quicker than one by one
+    return f"{sample.category}{numbers}\n"
