@@ -35,7 +35,14 @@ class Objects(NamedTuple):
         renumbered = np.zeros(len(scores) + 1, np.min_scalar_type(len(scores)))
         renumbered[1:][order] = np.arange(1, len(order) + 1)
         boxes = [(x.start, y.start, x.stop, y.stop) for y, x in (windows[at] for at in order)]
-        return cls(renumbered[numbers], np.array(boxes, int).reshape(-1, 4), scores[order])
+        return cls(renumbered.take(numbers), np.array(boxes, int).reshape(-1, 4), scores[order])
+
+    def placed(self, window: tuple[slice, slice], shape: tuple[int, ...]) -> "Objects":
+        """Objects that were found in a window, in the whole picture of this shape."""
+        numbers = np.zeros(shape, self.numbers.dtype)
+        numbers[window] = self.numbers
+        rows, columns = window
+        return Objects(numbers, self.boxes + (columns.start, rows.start) * 2, self.scores)
 
     def within_box(self, at: int) -> Array:
         """The booleans of one object, from 0, cut to its box."""
@@ -87,6 +94,14 @@ class WithObjects:
 
     def _plane(self, field: Any, at: int) -> Array:
         return self._each(field)[at][0].cpu().numpy()
+
+
+def bounds_of(mask: Array) -> tuple[slice, slice]:
+    """The rows and columns that hold all of a mask (H, W). For an empty one, they are all."""
+    rows, columns = (
+        slice(used.argmax(), len(used) - used[::-1].argmax()) for used in (mask.any(1), mask.any(0))
+    )
+    return rows, columns
 
 
 def connected(mask: Array) -> Array:

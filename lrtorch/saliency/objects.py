@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.letterbox import uncrop
-from lrtorch.imaging.objects import Array, Objects, areas_and_means, connected
+from lrtorch.imaging.objects import Array, Objects, areas_and_means, bounds_of, connected
 from lrtorch.io.pixels import nearest
 from lrtorch.ops.precision import full_precision
 
@@ -38,16 +38,17 @@ class Patches(NamedTuple):
 def salient_objects(soft: Array, patches: Patches | None) -> Objects:
     """The objects in one map (H, W). A large, sure object scores highest."""
     mask = soft >= 0.5
-    numbers = connected(mask)
+    window = bounds_of(mask)  # the rest of the work is only on what is within it
+    numbers = connected(mask[window])
     if patches is not None:
-        parts = _parts(mask, patches)
-        numbers = _in_a_row((numbers * (parts.max() + 1) + parts) * mask)
-    areas, means = areas_and_means(numbers, soft)
+        parts = _parts(mask, patches)[window]
+        numbers = _in_a_row((numbers * (parts.max() + 1) + parts) * mask[window])
+    areas, means = areas_and_means(numbers, soft[window])
     shares = areas / soft.size
     largest = shares.max(initial=0)
     scores = means * shares / (shares + _SMALL) * (shares / largest) ** _DOMINANCE
     scores[shares < min(_SPECK, largest)] = np.nan
-    return Objects.ranked(numbers, scores)
+    return Objects.ranked(numbers, scores).placed(window, soft.shape)
 
 
 def _in_a_row(numbers: Array) -> Array:

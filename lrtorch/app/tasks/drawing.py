@@ -1,7 +1,9 @@
 """Small pictures of planes."""
 
 import io
+from collections.abc import Sequence
 from colorsys import hsv_to_rgb
+from functools import lru_cache
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -13,6 +15,7 @@ from lrtorch.io.source import Array
 Views = dict[str, Array]  # 8-bit RGB pictures of one size, by caption; the first is the result
 _LONGEST_SIDE = 640
 _BACKDROP = (24, 28, 36)
+_MARGIN = 2  # pixels round a score, for its halo
 
 
 def resized(plane: Array, shape: tuple[int, ...]) -> Array:
@@ -35,36 +38,62 @@ def as_jpeg(picture: Array, quality: int) -> bytes:
     return encoded.getvalue()
 
 
+def _blended(image: Array, colour: Sequence[int] | Array, opacity: Array) -> Array:
+    """RGB under a colour whose opacity (H, W) is out of 255, as Pillow's `paste` has it.
+
+    This takes half of Pillow's time, and lets other threads run.
+    """
+    rows = image.reshape(len(image), 3 * image.shape[1])
+    share = np.empty(image.shape, np.uint16)
+    for channel in range(3):
+        share[..., channel] = opacity
+    share = share.reshape(rows.shape)
+    total = share * np.tile(np.array(colour, np.uint16), image.shape[1])
+    total += np.subtract(255, share, out=share) * rows
+    total += 127
+    total //= 255
+    return total.astype(np.uint8).reshape(image.shape)
+
+
 def cut_out(image: Array, mask: Array) -> Array:
     """What is outside the mask, nearly hidden."""
-    shown = nearest(mask, image.shape[:2]) > 0
-    picture = Image.fromarray(image)
-    picture.paste(_BACKDROP, mask=Image.fromarray(~shown * np.uint8(225)))
-    return np.asarray(picture)
+    return _blended(image, _BACKDROP, (nearest(mask, image.shape[:2]) == 0) * np.uint8(225))
 
 
 def tinted(image: Array, mask: Array, colour: tuple[int, int, int] = (255, 40, 40)) -> Array:
-    picture = Image.fromarray(image)
-    picture.paste(colour, mask=Image.fromarray(nearest(mask, image.shape[:2]) // 2))
-    return np.asarray(picture)
+    return _blended(image, colour, nearest(mask, image.shape[:2]) // 2)
 
 
 def outlined(image: Array, objects: Objects) -> Array:
     """Each object in a colour of its own, with its box and its score."""
     colours = distinct_colours(len(objects.scores))
     numbers = nearest(objects.numbers, image.shape[:2])
-    inside = numbers > 0
-    shown = image.copy()
-    shown[inside] = image[inside] // 2 + colours[numbers[inside] - 1] // 2
-    picture = Image.fromarray(shown)
-    draw = ImageDraw.Draw(picture)
     boxes = objects.boxes * (image.shape[1] / objects.numbers.shape[1]) + (-2, -2, 1, 1)
-    boxes = boxes.clip(0, np.tile(image.shape[1::-1], 2) - 1)
-    for box, score, colour in zip(boxes.tolist(), objects.scores, colours.tolist(), strict=True):
-        draw.rectangle(box, outline=tuple(colour), width=2)
-        place = box[0] + 2, max(box[1] - 12, 2)
-        draw.text(place, f"{score:.2f}", tuple(colour), stroke_width=1, stroke_fill=_BACKDROP)
-    return np.asarray(picture)
+    boxes = boxes.clip(0, np.tile(image.shape[1::-1], 2) - 1).astype(int).tolist()
+    shown = image.copy()
+    for number, (left, top, right, bottom) in enumerate(boxes, 1):
+        box = np.s_[top : bottom + 1, left : right + 1]
+        half = (numbers[box] == number) * np.uint8(128)
+        shown[box] = _blended(shown[box], colours[number - 1], half)
+    for (left, top, right, bottom), score, colour in zip(
+        boxes, objects.scores, colours, strict=True
+    ):
+        inside = shown[top : bottom + 1, left : right + 1]
+        inside[:2] = inside[-2:] = inside[:, :2] = inside[:, -2:] = colour
+        halo, letters = _lettering(f"{score:.2f}")
+        label = shown[max(top - 12, 2) - _MARGIN :, left:][: len(halo), : halo.shape[1]]
+        seen = np.s_[: len(label), : label.shape[1]]
+        label[:] = _blended(_blended(label, _BACKDROP, halo[seen]), colour, letters[seen])
+    return shown
+
+
+@lru_cache(maxsize=128)
+def _lettering(text: str) -> tuple[Array, Array]:
+    """The opacity of a score's halo and of its letters. Setting type is slow, and scores repeat."""
+    halo, letters = (Image.new("L", (8 * len(text), 18)) for _ in range(2))
+    ImageDraw.Draw(halo).text((_MARGIN, _MARGIN), text, 255, stroke_width=1)
+    ImageDraw.Draw(letters).text((_MARGIN, _MARGIN), text, 255)
+    return np.asarray(halo), np.asarray(letters)
 
 
 def stretched(values: Array) -> Array:
