@@ -37,6 +37,7 @@ class _Kept(NamedTuple):
     group: str  # pictures that no split may part
     category: str
     objects: int
+    plain_suffix: str  # if its file can be linked to as it is
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ class DatasetWriter:
         kept = []
         doubtful = 0
         for item in items:
-            record = journal.get(item.source.name)
+            record = journal.get(item.source.name, with_objects=True)
             if record is None or record.error:
                 continue
             if self._is_doubtful(record):
                 doubtful += 1
             else:
                 facts = self._group(item, record), self._category(item), len(self._objects(record))
-                kept.append(_Kept(item, tuple(record.size), *facts))
+                kept.append(_Kept(item, tuple(record.size), *facts, _plain_suffix(item.source)))
         classes = sorted({each.category for each in kept}) or ["object"]
         samples = self._samples(kept, classes)
         self._write_files(kept, samples, classes, journal)
@@ -71,7 +72,7 @@ class DatasetWriter:
         self, kept: list[_Kept], samples: list[Sample], classes: list[str], journal: Journal
     ) -> None:
         def objects_of(sample: Sample) -> list[Entry]:
-            record = journal.get(sample.source)
+            record = journal.get(sample.source, with_objects=True)
             assert record is not None
             return self._objects(record)
 
@@ -81,7 +82,7 @@ class DatasetWriter:
         self.folder.check(names, [], resume=True, overwrite=False)
         self.folder.claim(names)
         for each, name in zip(kept, names, strict=False):
-            self._place(each.item.source, name)
+            self._place(each, name)
         (write_yolo if is_yolo else write_coco)(self.folder, samples, classes, objects_of)
 
     def _objects(self, record: Record) -> list[Entry]:
@@ -119,13 +120,14 @@ class DatasetWriter:
         for each, stem in zip(kept, _stems([x.item.source.name for x in kept]), strict=True):
             source = each.item.source
             split = "val" if each.group in for_validation else "train"
-            file = f"images/{split}/{stem}{_plain_suffix(source) or _converted_suffix(source)}"
+            file = f"images/{split}/{stem}{each.plain_suffix or _converted_suffix(source)}"
             samples.append(Sample(source.name, file, split, numbers[each.category], each.size))
         return samples
 
-    def _place(self, source: Source, name: str) -> None:
+    def _place(self, kept: _Kept, name: str) -> None:
         """A link to the file, if every tool reads it as we did; or else a picture that they do."""
-        if _plain_suffix(source):
+        source = kept.item.source
+        if kept.plain_suffix:
             path = self.folder.root / name
             path.parent.mkdir(parents=True, exist_ok=True)
             path.unlink(missing_ok=True)

@@ -71,7 +71,8 @@ class OutputFolder:
 
     def check_links(self, paths: Iterable[Path]) -> None:
         """A folder may come from someone else, with links that lead to the user's own files."""
-        steps = {step for path in paths for step in (path, *path.parents)}
+        steps = set(paths)
+        steps |= {step for path in {x.parent for x in steps} for step in (path, *path.parents)}
         below = steps - {self.root, *self.root.parents}
         for link in sorted(filter(os.path.islink, below)):
             if not self._holds(link):

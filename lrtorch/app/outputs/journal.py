@@ -2,6 +2,7 @@
 
 import base64
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,23 +47,34 @@ def _pack(value: Any) -> Any:
     return value.tolist()
 
 
+def _without_objects(line: bytes) -> Any:
+    """A record ends in its objects. Their outlines are most of it, and take long to parse."""
+    head, found, _ = line.rpartition(b', "objects": [{')
+    is_whole = line.endswith(b"\n")
+    if found and is_whole:
+        with suppress(ValueError):  # the key was not the record's own
+            return json.loads(head + b"}")
+    return json.loads(line)
+
+
 class Journal:
     """The last record under each name. Only their places are held in memory."""
 
     def __init__(self, folder: OutputFolder) -> None:
-        lines = read_lines(folder.root, "records-*.jsonl")
+        lines = read_lines(folder.root, "records-*.jsonl", _without_objects)
         self._places = {line["name"]: (path, offset) for path, offset, line in lines}
 
     def names(self) -> list[str]:
         return list(self._places)
 
-    def get(self, name: str) -> Record | None:
+    def get(self, name: str, with_objects: bool = False) -> Record | None:
         if name not in self._places:
             return None
         path, offset = self._places[name]
         with path.open("rb") as file:
             file.seek(offset)
-            record = Record(**json.loads(file.readline()))
+            line = file.readline()
+        record = Record(**(json.loads(line) if with_objects else _without_objects(line)))
         for key, value in record.sums.items():
             if isinstance(value, str):
                 record.sums[key] = np.frombuffer(base64.b64decode(value), "<f4")
