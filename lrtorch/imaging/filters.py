@@ -36,6 +36,14 @@ def _bank(side: int, wavelength: float) -> NDArray[np.complex64]:
     return np.concatenate([steerable, gabor]).astype(np.complex64)
 
 
+def halved(images: Tensor, ceil_mode: bool = False) -> Tensor:
+    """avg_pool2d by two, which is several times slower."""
+    if images.shape[2] % 2 or images.shape[3] % 2:
+        return F.avg_pool2d(images, 2, ceil_mode=ceil_mode)
+    rows = images[:, :, ::2] + images[:, :, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
+
+
 def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
     """12 signed steerable bands and 36 log-Gabor magnitudes of square (B, 1, S, S), at S / 2.
 
@@ -50,7 +58,9 @@ def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
         bands, real = real.split([_STEERABLE_ORIENTATIONS, _GABOR_ORIENTATIONS], 1)
         imaginary = imaginary[:, _STEERABLE_ORIENTATIONS:]
         both = torch.cat([bands, torch.addcmul(real * real, imaginary, imaginary).sqrt_()], 1)
-        if both.shape[-1] != half:
+        if not octave:
+            both = halved(both)
+        elif both.shape[-1] != half:
             both = F.interpolate(both, size=(half, half), mode="bilinear")
         steerable.append(both[:, :_STEERABLE_ORIENTATIONS])
         gabor.append(both[:, _STEERABLE_ORIENTATIONS:])

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.colour import hue_and_saturation, luma
-from lrtorch.imaging.filters import texture_responses
+from lrtorch.imaging.filters import halved, texture_responses
 from lrtorch.imaging.statistics import kernel_mean, min_max
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.memory import product
@@ -85,5 +84,5 @@ class ColourTexture(nn.Module):
         spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(_FLAT_RESPONSE)
         bands = torch.rsub(bands / spread, _BAND_MEAN, alpha=-_BAND_SPREAD)
         waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(_FLAT_RESPONSE)
-        texture = sample_at(F.avg_pool2d(torch.cat([bands, waves], 1), 2), scene)
+        texture = sample_at(halved(torch.cat([bands, waves], 1)), scene)
         return Features(torch.cat([self.colour * colour, self.texture * texture], 1))

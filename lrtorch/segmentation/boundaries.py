@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
+from lrtorch.imaging.filters import halved
 from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
 from lrtorch.ops.batches import Batched
 from lrtorch.ops.portable import constant
@@ -72,14 +73,6 @@ def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
     weights = constant(kernels, images).flatten(1).expand(height, -1, -1)
     filtered = torch.bmm(weights, rows.unfold(0, side * side, side).mT)
     return filtered.unflatten(2, (batch, channels, width)).permute(2, 3, 1, 0, 4)
-
-
-def halved(images: Tensor, ceil_mode: bool = False) -> Tensor:
-    """avg_pool2d by two, which is several times slower."""
-    if images.shape[2] % 2 or images.shape[3] % 2:
-        return F.avg_pool2d(images, 2, ceil_mode=ceil_mode)
-    rows = images[:, :, ::2] + images[:, :, 1::2]
-    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
 def oriented_gradients(images: Tensor) -> Tensor:

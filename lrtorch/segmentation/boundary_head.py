@@ -10,10 +10,10 @@ from torch import Tensor
 from lrtorch.errors import InputError
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.cache import Entry
+from lrtorch.imaging.filters import halved
 from lrtorch.io.pixels import as_regions, nearest
 from lrtorch.io.tensors import as_picture
 from lrtorch.nn import MaskHead
-from lrtorch.segmentation.boundaries import halved
 from lrtorch.segmentation.matching import boundary_of
 
 # A head's task, and the planes that it reads.
