@@ -83,6 +83,14 @@ def test_pieces_and_an_isolated_node_are_told_apart():
     assert max(piece.std(0).max() for piece in pieces) < 0.05 * torch.pdist(centres).min()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_does_not_decide_a_channels_sign(seed):
+    places = torch.rand(60, 2, generator=torch.Generator().manual_seed(seed)).double()
+    weights = (-8 * (places[:, None] - places).norm(dim=-1)).exp()
+    first, *others = (lrtorch.embed(weights ** (1 + n * 1e-15), 3).channels for n in range(3))
+    assert all(((first * other).sum(0) > 0).all() for other in others)
+
+
 def test_a_batch_is_solved_as_its_members_are():
     graphs = torch.tensor(np.stack([blocks(8, 0.05)[0], 5 * blocks(8, 0.3)[0]]))
     together = lrtorch.embed(graphs, 2).channels

@@ -90,7 +90,8 @@ def kmeans(
     Clusters stay empty when there are fewer distinct points than `count`. A sample's points past
     its entry in `sizes` are padding, and must have no weight.
     """
-    points = points - weighted_means(points, weights[:, None])[0]
+    total = weights.sum(1)[:, None, None].clamp_min(1e-20)
+    points = points - (points * weights[:, None]).sum(2, keepdim=True) / total
     candidates = _candidates(points, count, sizes)
     centres = _first_centres(points, weights, candidates, count, least_gain)
     # With a row of ones, a product finds the nearest centres, and another their sums and masses.

@@ -13,20 +13,19 @@ _FAR = 1e9  # the squared distance of a centre that is not there
 _REGROWTH = 4  # pixels, by which regions grow back over their specks
 
 
-def pixel_positions(like: Tensor) -> Tensor:
+def pixel_positions(like: Tensor, from_middle: bool = False) -> Tensor:
     """Row and column of each pixel's centre in (B, C, H, W): (B, 2, H, W)."""
-    rows, columns = (
-        torch.arange(0.5, size, dtype=like.dtype, device=like.device) for size in like.shape[-2:]
-    )
-    return torch.stack(torch.meshgrid(rows, columns, indexing="ij")).expand(
-        like.shape[0], -1, -1, -1
-    )
+    lines = []
+    for size in like.shape[-2:]:
+        first = 0.5 - from_middle * size / 2
+        lines.append(torch.arange(first, first + size, dtype=like.dtype, device=like.device))
+    return torch.stack(torch.meshgrid(*lines, indexing="ij")).expand(like.shape[0], -1, -1, -1)
 
 
 def _around(grid: Tensor) -> Tensor:
     """(B, C, h, w) -> the 3 x 3 cells round each cell, (B * h * w, 9, C). Outside is zero."""
     windows = F.unfold(grid, 3, padding=1).unflatten(1, (-1, 9))
-    return windows.permute(0, 3, 2, 1).flatten(0, 1)
+    return windows.permute(0, 3, 2, 1).contiguous().flatten(0, 1)
 
 
 def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
@@ -38,8 +37,7 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
     batch, _, height, width = lab.shape
     rows = height // cell
     columns = width // cell
-    place = pixel_positions(lab)
-    place = (place - place.mean((2, 3), keepdim=True)) * (compactness / cell)
+    place = pixel_positions(lab, from_middle=True) * (compactness / cell)
     # The constant channel counts pixels when summing, and carries |centre|^2 when comparing.
     points = torch.cat([lab, place, torch.ones_like(lab[:, :1])], 1)
     sums = F.avg_pool2d(points, cell)

@@ -44,9 +44,18 @@ def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.flip(-1), vectors.flip(-1)
 
 
+def precise_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for real matrices, by way of double precision.
+
+    LAPACK's rounding depends on a matrix's place in its batch, and this drops those digits.
+    """
+    values, vectors = eigenpairs(widest(matrix))
+    return values.to(matrix.dtype), vectors.to(matrix.dtype)
+
+
 def inverse_root(gram: Tensor) -> Tensor:
     """G^(-1/2) of small Gram matrices. Directions lost in rounding are left out."""
-    squares, vectors = eigenpairs(gram)
+    squares, vectors = precise_eigenpairs(gram)
     limits = torch.finfo(gram.dtype)
     floor = (16 * limits.eps * squares[:, :1]).clamp_min(limits.tiny)
     gain = torch.where(squares > floor, squares.rsqrt(), 0)

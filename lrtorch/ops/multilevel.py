@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import Batched, lazy
-from lrtorch.ops.eigen import eigenpairs, inverse_root
+from lrtorch.ops.eigen import eigenpairs, inverse_root, precise_eigenpairs
 from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import conjugate_gradient, least_product, solve_dense
 from lrtorch.ops.segments import cheapest_edge, flat_rows, join, renumber, segment_sum, take
+from lrtorch.ops.spectral import fixed_noise
 
 _COARSE_NODES = 192  # of the graph that is solved directly
 _PADDING = 100  # nodes. Most shapes of picture then give graphs of one padded size.
@@ -116,9 +117,9 @@ class TwoLevel(Batched):
         own = torch.arange(nodes, device=groups.device).expand(batch, -1)
         diagonal = graph.degree + shift
         columns = torch.cat([own[..., None], graph.neighbours], 2)
+        rows = own[..., None].expand_as(columns)
         values = torch.cat([diagonal, -graph.weights], 2)
-        entries = own[..., None].expand_as(columns), columns, values
-        matrix = Sparse.of(*(x.flatten(1) for x in entries), shape=(nodes, nodes))  # type: ignore[misc]
+        matrix = Sparse.of(rows.flatten(1), columns.flatten(1), values.flatten(1), (nodes, nodes))
         members = Sparse.of(groups, own, torch.ones_like(shift[..., 0]), (coarse.shape[-1], nodes))
         return cls(matrix, diagonal.masked_fill(diagonal == 0, 1), groups, members, inverse)
 
@@ -163,11 +164,14 @@ def lowest_eigenvectors(
     for _ in range(rounds):
         solved = system.solve(mass * vectors * (values + _EIGEN_SHIFT), vectors, _EIGEN_CG_STEPS)
         vectors, values = _rayleigh_ritz(graph, mass, solved)
+    # Rounding would decide each vector's sign, so a fixed direction does.
+    leanings = (fixed_noise((mass.shape[1], 1), mass) * mass * vectors).sum(1, keepdim=True)
+    vectors = torch.where(leanings < 0, -vectors, vectors)
     return vectors[..., 1:], values[..., 1:]
 
 
 def _rayleigh_ritz(graph: Graph, mass: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     basis = basis @ inverse_root(basis.mT @ (mass * basis))
     energy = basis.mT @ graph.system(graph.degree)(basis)
-    values, rotation = (x.flip(-1) for x in eigenpairs(energy))
+    values, rotation = (x.flip(-1) for x in precise_eigenpairs(energy))
     return basis @ rotation, values.clamp_min(0)[:, None]

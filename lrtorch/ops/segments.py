@@ -13,16 +13,19 @@ def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
     if values.ndim == 2:
         return segment_sum(values[:, None], labels, count).squeeze(1)
     batch, channels, _ = values.shape
-    if on_host(values) and channels >= _LONG_ROW and values.stride(1) == 1:
-        sums = values.new_zeros(batch * count, channels)
-        sums.index_add_(0, flat_rows(labels, count), values.mT.flatten(0, 1))
-        return sums.view(batch, count, channels).mT
-    if _adds_in_order(values):
+    by_rows = channels >= _LONG_ROW and values.stride(1) == 1 and not in_graph()
+    if by_rows:
+        sums = values.new_zeros(batch, count, channels).mT
+    else:
         sums = values.new_zeros(batch, channels, count)
-        return sums.scatter_add_(2, labels[:, None].expand_as(values), values)
-    samples = torch.arange(batch, device=labels.device)[:, None].expand_as(labels)
-    sums = values.new_zeros(batch, count, channels)
-    return sums.index_put_((samples, labels), values.mT, accumulate=True).mT
+    if not _adds_in_order(values):
+        samples = torch.arange(batch, device=labels.device)[:, None]
+        sums.mT.index_put_((samples, labels), values.mT, accumulate=True)
+    elif by_rows:
+        sums.mT.view(-1, channels).index_add_(0, flat_rows(labels, count), values.mT.flatten(0, 1))
+    else:
+        sums.scatter_add_(2, labels[:, None].expand_as(values), values)
+    return sums
 
 
 def added_at(base: Tensor, places: Tensor, values: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Singular value shrinkage, U f(s) V^T, by three routes, and the spectral norm."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.as_tensor(noise, dtype=like.dtype, device=like.device)
 
 
-class SoftThreshold(NamedTuple):
+@dataclass(frozen=True)
+class SoftThreshold:
     """The nuclear norm's `Shrink`, whose `cut` is (B, 1, 1)."""
 
     cut: Tensor

@@ -166,5 +166,7 @@ class Borders(Batched):
     def mixed(self, colour_share: float, levelling: float) -> Tensor:
         """Their blend, over the image's own mean to the power `levelling`."""
         blend = self.local.lerp(self.colour, colour_share)
-        mean = (blend * self.length).sum((1, 2), True) / self.length.sum((1, 2), True)
+        # Rows first: threads would share one long sum only in a batch of one, and round otherwise.
+        total = (blend * self.length).sum(2, True).sum(1, True)
+        mean = total / self.length.sum((1, 2), True)
         return blend * (_USUAL_STRENGTH / mean.clamp_min(_USUAL_STRENGTH / 4)) ** levelling

@@ -133,7 +133,7 @@ class Start:
 def _posteriors(points: Tensor, members: Tensor) -> Tensor:
     """(B, k, n) under the Gaussians fitted to (B, C, n) points with (B, k, n) weights."""
     means, mass = weighted_means(points, members)
-    offsets = points[:, None] - means.mT[..., None]
+    offsets = points[:, None] - means.mT.contiguous()[..., None]
     shares = members / mass.mT.clamp_min(1e-20)
     covariance = (offsets * shares[:, :, None]) @ offsets.mT
     covariance.diagonal(dim1=2, dim2=3).add_(_LEAST_VARIANCE)

@@ -197,7 +197,9 @@ class FlatEmbedding:
                 jumps = mean_weight * edges.jumps(self._scaled(y, cost, present)).sum(-1, True)
                 if self.absolute and self.weighted:
                     jumps = jumps * (strength * cost.amin(-1, True)).rsqrt()
-                weights = (self.alpha * jumps).clamp_min(self.epsilon) ** (self.p - 1)
+                # pow would round an edge's weight by its place in the batch.
+                logs = (self.alpha * jumps).clamp_min(self.epsilon).log()
+                weights = (logs * (self.p - 1)).exp()
             if as_volume is None and not self.absolute:
                 cost = edges.cost(y, edge_weight * weights, mass)
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
