@@ -70,20 +70,29 @@ def _as_tensor(affinity: Any) -> Tensor:
     weights = torch.as_tensor(affinity).detach()
     if weights.ndim not in (2, 3) or weights.shape[-1] != weights.shape[-2]:
         raise InputError(f"affinity must be (n, n) or (B, n, n), got {tuple(weights.shape)}")
-    return (weights if weights.dtype == torch.float64 else weights.float()).to_sparse_coo()
+    weights = weights if weights.dtype == torch.float64 else weights.float()
+    return weights if weights.layout == torch.strided else weights.to_sparse_coo()
+
+
+def _entries(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The places (3, N), in order, and the values (N,) that dense or sparse (B, n, n) holds."""
+    if weights.is_sparse:
+        weights = weights.coalesce()
+        return weights.indices(), weights.values()
+    places = weights.nonzero().T
+    return places, weights[tuple(places)]
 
 
 def _as_graph(weights: Tensor) -> tuple[Graph, Tensor]:
     """The graph with its largest weight at one, and what that weight was."""
     batch, nodes, _ = weights.shape
-    weights = weights.coalesce()
-    values = weights.values()
+    (sample, row, column), values = _entries(weights)
     if not (values.isfinite().all() and (values >= 0).all()):
         raise InputError("affinity must be finite and not negative")
-    sample, row, column = weights.indices()
     if len(sample[values > 0].unique()) < batch:
         raise InputError("affinity has no edges")
-    if (weights - weights.transpose(1, 2)).coalesce().values().abs().max() > 1e-5 * values.max():
+    _, asymmetry = _entries(weights - weights.transpose(1, 2))
+    if (asymmetry.abs() > 1e-5 * values.max()).any():
         raise InputError("affinity must be symmetric")
     owner = sample * nodes + row
     slot = torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner)

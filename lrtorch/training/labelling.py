@@ -42,7 +42,8 @@ def is_image(value: Any) -> bool:
         return True
     if isinstance(value, np.ndarray):
         return value.ndim > 2 or (value.ndim == 2 and min(value.shape) > 5)  # boxes have 4 or 5
-    return type(value) is Tensor and value.ndim > 2
+    is_plain = isinstance(value, Tensor) and not isinstance(value, tv_tensors.TVTensor)
+    return is_plain and value.ndim > 2
 
 
 def as_input(image: Any, task: str) -> Tensor:
