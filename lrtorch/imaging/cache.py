@@ -15,6 +15,7 @@ from torch import Tensor
 
 from lrtorch.files import write_atomically
 from lrtorch.fingerprint import digest, fingerprint
+from lrtorch.ops.batches import pick
 from lrtorch.ops.device_reads import is_traced
 
 Entry = dict[str, Tensor]
@@ -46,21 +47,34 @@ class Cache:
         self._room = 0.0  # that may be filled before the next survey
         self._is_full = False
 
-    def get(self, key: str, compute: Callable[[], Entry], device: torch.device) -> Entry:
-        """What was stored under the key, on the device; or else what `compute` gives."""
-        path = self.folder / f"{key}{_SUFFIX}"
+    def get(
+        self, keys: list[str], compute: Callable[[list[int]], Entry], device: torch.device
+    ) -> Entry:
+        """The entries under the keys, joined as a batch on the device.
+
+        `compute` is given the places of those that are missing, and makes them as one batch.
+        """
+        paths = [self.folder / f"{key}{_SUFFIX}" for key in keys]
         start, saved = time.perf_counter(), seconds_saved()
-        if entry := _read(path):
-            seconds = float(entry.pop("seconds"))
-            entry = {name: x.to(device) for name, x in entry.items()}
-        else:
-            entry = compute()
-            stored = {name: x.to("cpu", copy=True) for name, x in entry.items()}
-            seconds = time.perf_counter() - start + seconds_saved() - saved
-            with suppress(OSError):
-                self._write(path, stored | {"seconds": torch.tensor(seconds, device="cpu")})
+        found = {at: entry for at, path in enumerate(paths) if (entry := _read(path))}
+        seconds = sum(float(entry.pop("seconds")) for entry in found.values())
+        if missing := [at for at in range(len(keys)) if at not in found]:
+            begun = time.perf_counter()
+            computed = compute(missing)
+            stored = {name: x.to("cpu", copy=True) for name, x in computed.items()}
+            taken = time.perf_counter() - begun + seconds_saved() - saved
+            seconds += taken
+            share = {"seconds": torch.tensor(taken / len(missing), device="cpu")}
+            pieces = (x.chunk(len(missing)) for x in stored.values())
+            for at, own in zip(missing, zip(*pieces, strict=True), strict=True):
+                found[at] = dict(zip(stored, own, strict=True))
+                with suppress(OSError):
+                    self._write(paths[at], found[at] | share)
+        if len(missing) < len(keys):
+            entries = [found[at] for at in range(len(keys))]
+            computed = {name: torch.cat([x[name] for x in entries]).to(device) for name in found[0]}
         _thread.saved = saved + seconds - (time.perf_counter() - start)
-        return entry
+        return computed
 
     def _write(self, path: Path, entry: Entry) -> None:
         size = sum(x.nbytes for x in entry.values()) + 4096
@@ -93,24 +107,34 @@ class Cache:
 def cached(
     cache: Cache | None, settings: Any, compute: Callable[..., Entry], *inputs: Any
 ) -> Entry:
-    """compute(*inputs), bit for bit, whether it comes from the cache or not.
+    """compute(*inputs). Each picture has its own entry, which serves it in any other batch.
 
     Args:
         cache: or None.
         settings: all that bears on the result beside the inputs, weights included.
-        compute: gives tensors on the device of the first input.
-        inputs: tensors of one picture, or None.
+        compute: gives tensors with the batch first, on the device of the first input.
+        inputs: tensors (B, C, H, W), or None. A tensor of another shape counts as one picture.
     """
+    first = inputs[0]
 
-    def contiguous() -> Entry:  # a tensor's layout decides how later products round
-        return {name: x.contiguous() for name, x in compute(*inputs).items()}
+    def contiguous(*given: Any) -> Entry:  # a tensor's layout decides how later products round
+        return {name: x.contiguous() for name, x in compute(*given).items()}
 
-    if cache is None or is_traced(inputs[0]):
-        return contiguous()
-    device = inputs[0].device
-    pictures = [None if x is None else digest(x) for x in inputs]
-    key = fingerprint(settings, torch.__version__, device.type, pictures, length=32)
-    return cache.get(key, contiguous, device)
+    if cache is None or is_traced(first):
+        return contiguous(*inputs)
+    count = len(first) if first.ndim == 4 else 1
+    digests = [
+        [None] * count if x is None else [*map(digest, x.cpu().chunk(count))] for x in inputs
+    ]
+    shared = fingerprint(settings, torch.__version__, first.device.type, length=32)
+    keys = [fingerprint(shared, own, length=32) for own in zip(*digests, strict=True)]
+
+    def of_missing(places: list[int]) -> Entry:
+        if len(places) == count:
+            return contiguous(*inputs)
+        return contiguous(*pick(inputs, torch.tensor(places, device=first.device)))
+
+    return cache.get(keys, of_missing, first.device)
 
 
 def _checksum(path: Path, data: bytes) -> bytes:
