@@ -26,10 +26,11 @@ steps: null        # of that graph's solver; null finds how many the model needs
 cache: null        # a folder that keeps slow features for later runs
 cache_size: 10     # its bound, in gigabytes
 device: auto
+check: false       # test the device against the CPU on sample pictures, and time it
 compile: false     # run the stages through torch.compile; meant for a GPU
 paper: false       # run the paper's whole method, in place of the faster defaults
-batch_size: 16
-workers: 2         # threads that decode, score and write
+batch_size: auto   # pictures solved at once; auto follows the cores, or a GPU's free memory
+workers: auto      # threads that decode, score and write; auto follows the cores
 resume: false      # finish the run that the output folder holds
 overwrite: false   # replace the run that the output folder holds
 max_pixels: 300000000

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from samples import results
+from samples import picture, results
 from test_runs import RUN
 
 from lrtorch.app.execution.devices import least_used_gpu
@@ -82,13 +82,15 @@ def test_a_device_that_lacks_an_operator_gets_a_message(cli, photos, monkeypatch
     assert (status, "cannot run on device=mps" in printed) == (2, True)
 
 
-def test_a_long_run_on_two_threads_gives_what_one_thread_does(cli, photos):
+def test_a_long_run_on_several_threads_gives_what_one_thread_does(cli, photos):
     threads = torch.get_num_threads()
     try:
-        for count in (1, 2):
+        for count in (1, 2, 4):
             torch.set_num_threads(count)
             assert cli("input=in", f"output=on{count}", "batch_size=1")[0] == 0
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(threads)
     assert results("on1") == results("on2")
+    for path in Path("on1/maps").iterdir():  # lanes of two threads round in their own way
+        assert abs(1.0 * picture(path) - picture(Path("on4/maps", path.name))).max() <= 1

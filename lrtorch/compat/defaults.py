@@ -22,7 +22,11 @@ _SINCE_0_3 = {"mask_format", "dataset", "export", "cache_size"}
 _ALWAYS = "max_pixels"
 
 # (release, key, its default then, its default now), where the two give the same results.
-EQUIVALENT = {("0.1.0", "model.low_rank.method", "gram", "svd")}
+EQUIVALENT = {
+    ("0.1.0", "model.low_rank.method", "gram", "svd"),
+    ("0.3.0", "batch_size", 16, "auto"),
+    ("0.3.0", "workers", 2, "auto"),
+}
 # Options whose defaults have changed their results since a release: each key's value then, and now.
 # A key that has not changed tells the option from others. Where two match, the later wins.
 RETUNED: tuple[dict[str, tuple[Any, Any]], ...] = (

@@ -30,11 +30,14 @@ class Batch:
     form: str  # "batch", "single" or "list"
 
     @classmethod
-    def of(cls, images: Images, name: str = "images") -> "Batch":
-        """Check the caller's images, and stack those of one size. Errors call them `name`."""
+    def of(cls, images: Images, name: str = "images", onto: torch.device | None = None) -> "Batch":
+        """Check the caller's images, and stack those of one size. Errors call them `name`.
+
+        The stacks are on the device `onto`, if one is given.
+        """
         if isinstance(images, Tensor):
             _check_shape(images, name, (3, 4))
-            images = _plain(images)
+            images = _moved(_plain(images), onto)
             if images.ndim == 3:
                 return cls([images[None]], [[0]], "single")
             return cls([images], [list(range(len(images)))], "batch")
@@ -51,7 +54,7 @@ class Batch:
                 raise InputError(f"{name}[{place}] is on {image.device}, unlike {name}[0]")
             alike.setdefault((image.shape, image.dtype), []).append(place)
         members = list(alike.values())
-        stacks = [_stack([images[place] for place in places]) for places in members]
+        stacks = [_stack([images[place] for place in places], onto) for places in members]
         return cls(stacks, members, "list")
 
     def __len__(self) -> int:
@@ -113,11 +116,22 @@ def _plain(image: Tensor) -> Tensor:
     return image.as_subclass(Tensor)
 
 
-def _stack(images: list[Tensor]) -> Tensor:
+def _moved(images: Tensor, device: torch.device | None) -> Tensor:
+    """The host need not wait for a copy from pinned memory."""
+    if device is None:
+        return images
+    return images.to(device, non_blocking=_is_pinned(images))
+
+
+def _is_pinned(image: Tensor) -> bool:
+    return image.is_cpu and not is_traced(image) and image.is_pinned()
+
+
+def _stack(images: list[Tensor], device: torch.device | None) -> Tensor:
     plain = [_plain(image) for image in images]
-    if len(plain) == 1:
-        return plain[0][None]
-    return torch.stack(plain)
+    if device is not None and all(map(_is_pinned, plain)):  # their stack would not be pinned
+        plain = [_moved(image, device) for image in plain]
+    return _moved(plain[0][None] if len(plain) == 1 else torch.stack(plain), device)
 
 
 def _check_shape(image: Any, name: str, dimensions: tuple[int, ...]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
@@ -153,11 +153,10 @@ class ImageModel(nn.Module):
     @contextmanager
     def _working_on(self, images: Images) -> Iterator[tuple[Batch, torch.device]]:
         """The checked batch on the working device, and the device that it came from."""
-        batch = Batch.of(images)
-        first = batch.stacks[0]
-        device = self.device_for(first)
-        with torch.no_grad(), full_precision(device):
-            yield replace(batch, stacks=[stack.to(device) for stack in batch.stacks]), first.device
+        batch = Batch.of(images, onto=None if self._place.is_cpu else self._place.device)
+        first = images if isinstance(images, Tensor) else images[0]
+        with torch.no_grad(), full_precision(self.device_for(first)):
+            yield batch, first.device
 
 
 def as_inference(work: Callable[..., Tree], first: Tensor, *rest: Any) -> Tree:

@@ -98,10 +98,11 @@ class WithObjects:
 
 def bounds_of(mask: Array) -> tuple[slice, slice]:
     """The rows and columns that hold all of a mask (H, W). For an empty one, they are all."""
-    rows, columns = (
-        slice(used.argmax(), len(used) - used[::-1].argmax()) for used in (mask.any(1), mask.any(0))
-    )
-    return rows, columns
+
+    def span(used: Any) -> slice:
+        return slice(used.argmax(), len(used) - used[::-1].argmax())
+
+    return span(mask.any(1)), span(mask.any(0))
 
 
 def connected(mask: Array) -> Array:

@@ -146,7 +146,7 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
 def _groups(
     pipeline: Pipeline, items: list[Item], labelled: list[Item], notes: _Notes
 ) -> Iterator[Labelled]:
-    task, size = pipeline.task, pipeline.settings.batch_size
+    task, size = pipeline.task, pipeline.capacity.batch_size
     wanted = set(labelled)
     groups = [labelled[start : start + size] for start in range(0, len(labelled), size)]
     if task.clips:

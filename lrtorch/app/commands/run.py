@@ -56,7 +56,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         headed = to_fit(model, settings)
         if demo:
             settings = processes.on_first(lambda: with_demo(settings, model.task, scratch()))
-        pipeline = stack.enter_context(closing(Pipeline(task, settings)))
+        pipeline = stack.enter_context(closing(Pipeline(task, settings, model.placed_on)))
         items = processes.on_first(lambda: plan(settings, task.truth_suffixes, task.clips))
         picture = processes.on_first(lambda: single_picture.wanted(settings, items))
         if picture is not None:
@@ -68,7 +68,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             if headed and settings.fit:
                 check_fit_path(headed, settings.fit, settings.resume or settings.overwrite)
             stack.enter_context(folder.locked())
-            size = settings.batch_size
+            size = pipeline.capacity.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
             groups = list(by_clip(items).values()) if task.clips else groups
             if headed and settings.fit and not (settings.resume and settings.fit.exists()):

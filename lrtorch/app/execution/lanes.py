@@ -12,21 +12,19 @@ from typing import TypeVar
 import torch
 
 Batch = TypeVar("Batch")
-_LANES = 2
+Result = TypeVar("Result")
+LANES = 2
 
 
 def in_lanes(
-    solve: Callable[[Batch], Batch], batches: Iterable[Batch], is_large: Callable[[Batch], bool]
-) -> Iterator[Batch]:
-    """Each batch once it is solved, in order. A large one is solved alone, to bound the memory."""
+    solve: Callable[[Batch], Result], batches: Iterable[Batch], is_large: Callable[[Batch], bool]
+) -> Iterator[Result]:
+    """Each batch's result, in order. A large one is solved alone, to bound the memory."""
     threads = torch.get_num_threads()
-    if threads < _LANES:
-        yield from map(solve, batches)
-        return
     pool = ThreadPoolExecutor(
-        _LANES, initializer=torch.set_num_threads, initargs=(threads // _LANES,)
+        LANES, initializer=torch.set_num_threads, initargs=(threads // LANES,)
     )
-    running: deque[Future[Batch]] = deque()
+    running: deque[Future[Result]] = deque()
     try:
         for batch in batches:
             if is_large(batch):
@@ -36,7 +34,7 @@ def in_lanes(
             else:
                 running.append(pool.submit(solve, batch))
             del batch  # or it would be held while the next is read
-            if len(running) > _LANES:
+            if len(running) > LANES:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -9,8 +9,9 @@ from typing import Any, Protocol
 
 import torch
 
+from lrtorch.app.execution.capacity import Capacity
 from lrtorch.app.execution.clips import lead_up, solve_clip
-from lrtorch.app.execution.lanes import in_lanes
+from lrtorch.app.execution.lanes import LANES, in_lanes
 from lrtorch.app.execution.work import Work
 from lrtorch.app.inputs.items import Item
 from lrtorch.app.options.settings import Settings
@@ -19,10 +20,11 @@ from lrtorch.errors import InputError
 from lrtorch.imaging.cache import seconds_saved
 from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.io.pixels import read_map
-from lrtorch.io.source import Source
+from lrtorch.io.source import Array, Source
 from lrtorch.io.tensors import as_tensor
 
-_BATCH_PIXELS = 12_000_000
+_BATCH_PIXELS = 12_000_000  # on the CPU
+_CPU = torch.device("cpu")
 _LONG_RUN = 4  # batches, from which the CPU solves two at once
 
 
@@ -31,9 +33,11 @@ class Sink(Protocol):
 
 
 class Pipeline:
-    def __init__(self, task: Task, settings: Settings) -> None:
-        self.task, self.settings = task, settings
-        threads = settings.workers
+    def __init__(self, task: Task, settings: Settings, device: torch.device = _CPU) -> None:
+        self.task, self.settings, self.device = task, settings, device
+        self.capacity = Capacity.of(settings, task, device, _BATCH_PIXELS)
+        self._large = max(self.capacity.pixels, _BATCH_PIXELS)  # pixels, of a picture held alone
+        threads = self.capacity.workers
         self._pool = ThreadPoolExecutor(threads) if threads else None
         # Going back in an animation or a video means decoding it again, so frames go in order.
         self._in_order = ThreadPoolExecutor(1) if threads else None
@@ -50,8 +54,8 @@ class Pipeline:
         """
         loading: list[list[Future[Work]]] = []
         for group in groups:
-            for items, pixels in _within_budget(group):
-                if pixels > _BATCH_PIXELS:
+            for items, pixels in _within_budget(group, self.capacity.pixels):
+                if pixels > self._large:
                     if loading:
                         yield _results(loading.pop())
                     yield [self._load(item) for item in items]
@@ -66,37 +70,43 @@ class Pipeline:
         self, model: Model, groups: Iterable[list[Item]], sink: Sink, inputs: int
     ) -> Iterator[int]:
         """Yields the number of inputs just solved. `inputs` counts the whole run's."""
-        finishing: list[Future[None]] = []
         if self.task.clips and self.settings.maps is None:
-            solved = self._clips(model, groups)
-        else:
-            solved = self._images(model, groups, inputs)
+            return self._finished(self._clips(model, groups), sink)
+
+        def solved(batch: list[Work]) -> list[Work]:
+            start = _clock()
+            self._solve(model, [work for work in batch if not work.error])
+            return _timed(batch, start)
+
+        def solved_and_finished(batch: list[Work]) -> int:
+            sink.finish(solved(batch))
+            return len(batch)
+
+        batches = self.batches(groups)
+        threads = torch.get_num_threads()
+        is_long = inputs >= _LONG_RUN * self.capacity.batch_size
+        may_share = self.device.type == "cpu" and threads >= LANES and not self.settings.compile
+        if not (is_long and may_share and self.capacity.workers):
+            return self._finished(map(solved, batches), sink)
+        if threads == LANES:  # the lanes fill every core, and more threads would only jostle them
+            return in_lanes(solved_and_finished, batches, _is_large)
+        return self._finished(in_lanes(solved, batches, _is_large), sink)
+
+    def _finished(self, solved: Iterable[list[Work]], sink: Sink) -> Iterator[int]:
+        """The workers finish each batch while the next is solved."""
+        finishing: list[Future[None]] = []
         for batch in solved:
             _results(finishing)
-            shares = max(1, min(self.settings.workers, len(batch)))
-            pool = None if any(_pixels(work) > _BATCH_PIXELS for work in batch) else self._pool
+            shares = max(1, min(self.capacity.workers, len(batch)))
+            pool = None if any(_pixels(work) > self._large for work in batch) else self._pool
             finishing = [_submit(pool, sink.finish, batch[n::shares]) for n in range(shares)]
             count = len(batch)
             del batch
             yield count
         _results(finishing)
 
-    def _images(
-        self, model: Model, groups: Iterable[list[Item]], inputs: int
-    ) -> Iterator[list[Work]]:
-        def solved(batch: list[Work]) -> list[Work]:
-            start = _clock()
-            self._solve(model, [work for work in batch if not work.error])
-            return _timed(batch, start)
-
-        settings = self.settings
-        is_long = inputs >= _LONG_RUN * settings.batch_size
-        if is_long and settings.workers and model.placed_on.type == "cpu" and not settings.compile:
-            return in_lanes(solved, self.batches(groups), _is_large)
-        return map(solved, self.batches(groups))
-
     def _clips(self, model: Model, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
-        size = self.settings.batch_size
+        size = self.capacity.batch_size
         for clip in clips:
             held, items = lead_up(clip, self.task.remembers)
             batches = self.batches(
@@ -125,6 +135,8 @@ class Pipeline:
                 with reading(item.source):
                     meant = self.task.runner.interpret(picture)
                 work.image, work.notes = meant.colour, list(meant.notes)
+                if self.device.type == "cuda" and not self.task.clips:
+                    work.image = _pinned(meant.colour, self.device)
                 work.time = picture.time
                 work.picture = picture if self.settings.cutouts else None
         except InputError as error:
@@ -163,6 +175,15 @@ class Pipeline:
         )
 
 
+def _pinned(image: Array, device: torch.device) -> Array:
+    """In page-locked memory, from which the GPU copies it while the host goes on."""
+    try:
+        with torch.cuda.device(device):  # or this thread would take memory on the first GPU
+            return as_tensor(image).pin_memory().permute(1, 2, 0).numpy()
+    except (RuntimeError, AssertionError):  # the system limits such memory, and a plain copy works
+        return image
+
+
 def _clock() -> float:
     """It runs on for work that a cache has saved, so that no job gains from an earlier one."""
     return time.perf_counter() + seconds_saved()
@@ -195,7 +216,7 @@ def _is_large(batch: list[Work]) -> bool:
     return sum(map(_pixels, batch)) > _BATCH_PIXELS // 3
 
 
-def _within_budget(group: list[Item]) -> Iterator[tuple[list[Item], int]]:
+def _within_budget(group: list[Item], budget: int) -> Iterator[tuple[list[Item], int]]:
     piece: list[Item] = []
     total = 0
     for item in group:
@@ -203,7 +224,7 @@ def _within_budget(group: list[Item]) -> Iterator[tuple[list[Item], int]]:
             pixels = pixel_count(item.source)
         except InputError:  # reported when it is loaded
             pixels = 0
-        if piece and total + pixels > _BATCH_PIXELS:
+        if piece and total + pixels > budget:
             yield piece, total
             piece, total = [], 0
         piece.append(item)

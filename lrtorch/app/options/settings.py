@@ -27,8 +27,8 @@ class Settings:
     cutouts: bool
     device: str
     compile: bool
-    batch_size: int
-    workers: int
+    batch_size: int | str  # or "auto"
+    workers: int | str
     resume: bool
     overwrite: bool
     max_pixels: int
@@ -49,6 +49,7 @@ class Settings:
     min_confidence: float = 0.0
     min_area: float = 0
     val_share: float = 0.2
+    check: bool = False
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
     unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 
@@ -62,7 +63,8 @@ class Settings:
         for key in ("cutouts", "compile", "resume", "overwrite"):
             check_flag(key, config[key])
         for key, least in (("batch_size", 1), ("workers", 0)):
-            check_number(key, config[key], least=least, whole=True)
+            if config[key] not in ("auto", None):
+                check_number(key, config[key], least=least, whole=True)
         if config.get("levels") is not None:
             check_number("levels", config["levels"], least=1, most=255, whole=True)
         check_number("max_pixels", config["max_pixels"], least=1)
@@ -91,6 +93,10 @@ class Settings:
         check_number("cache_size", settings.cache_size, above=0)
         settings._check_export()
         settings._check_dataset()
+        check_flag("check", settings.check)
+        for key in ("input", "maps", "head", "fit", "export", "dataset") if settings.check else ():
+            if getattr(settings, key) is not None:
+                raise InputError(f"check runs on its own sample pictures; leave {key} out")
         return settings
 
     def _check_export(self) -> None:

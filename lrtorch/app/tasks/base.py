@@ -146,6 +146,7 @@ class Task:
     truth_suffixes: ClassVar[tuple[str, ...]] = ()
     detection_columns: ClassVar[tuple[str, ...]] = ()
     has_events: ClassVar[bool] = False  # whether its rows say how much is "moving"
+    bytes_a_pixel: ClassVar[int] = 100  # a bound on what its models need on the device
     schedule: ClassVar[Schedule]  # of a fit to the user's labels
 
     def __init__(self, settings: Settings) -> None:

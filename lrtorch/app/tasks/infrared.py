@@ -119,6 +119,7 @@ class InfraredTask(Task):
     )
     title = "infrared small targets"
     metrics = InfraredMetrics
+    bytes_a_pixel = 1500  # each pixel is in many patches
     headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
     facts = ("detections",)
     detection_columns: ClassVar[tuple[str, ...]] = (
