@@ -19,7 +19,7 @@ from lrtorch.io.masks import MaskReader, read_mask
 from lrtorch.io.pairing import pair
 from lrtorch.io.pixels import read_frame, read_photo, read_regions
 from lrtorch.io.source import Source
-from lrtorch.io.tables import Row, brief, columns_of
+from lrtorch.io.tables import Row, as_markdown, columns_of
 from lrtorch.io.tensors import as_tensor
 
 _COPY = 0.8  # the cosine between two copies' edges; other photographs stay under 0.3
@@ -110,7 +110,4 @@ def in_batches(items: Sequence[Any], size: int = 16) -> list[Any]:
 
 
 def show(title: str, rows: Sequence[Row]) -> None:
-    columns = columns_of(rows)
-    cells = [[brief(row.get(key, "")) for key in columns] for row in rows]
-    lines = ["| " + " | ".join(line) + " |" for line in (columns, ["---"] * len(columns), *cells)]
-    print(f"\n{title}\n", *lines, sep="\n", flush=True)
+    print(f"\n{title}\n\n{as_markdown(rows, columns_of(rows))}", flush=True)

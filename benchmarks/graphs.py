@@ -1,4 +1,4 @@
-"""For the owner of a GPU: check that it agrees with the CPU, and then time each form of a model.
+"""Time each form of a model. First run `lrtorch check=true`, to see that the device is right.
 
 python -m benchmarks.graphs [device=cuda] [models=salient_objects] [forms=compiled,exported,onnx]
 
@@ -6,7 +6,6 @@ It takes real pictures if LRTORCH_DATA is set, and otherwise the samples. ONNX r
 """
 
 import os
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,9 +16,7 @@ import torch
 from torch import Tensor
 
 import lrtorch
-from benchmarks import agreement
 from benchmarks.common import arguments, load, show
-from benchmarks.counting import counted
 from benchmarks.timing import alternating
 from lrtorch.app.commands.export import through_onnx
 from lrtorch.imaging.batch import resize
@@ -64,10 +61,8 @@ def rows_of(name: str, device: str, wanted: list[str]) -> list[dict[str, Any]]:
     forms = forms_of(name, device, batches[0].shape[2:], wanted)
     works = [partial(form, batches[0]) for form in forms.values()]
     *times, eager = alternating(*works, peer=partial(model, batches[0]), rounds=3)
-    with counted() as count:
-        model(batches[0])
     expected = torch.cat([model(batch) for batch in batches])
-    rows = [{"model": name, "form": "predict", "ms": 1e3 * eager / _BATCH} | dict(count)]
+    rows = [{"model": name, "form": "predict", "ms": 1e3 * eager / _BATCH}]
     for (kind, form), taken in zip(forms.items(), times, strict=True):
         iou = mask_iou(torch.cat([form(batch) for batch in batches]), expected)
         row = {"model": name, "form": kind, "ms": 1e3 * taken / _BATCH}
@@ -80,7 +75,5 @@ if __name__ == "__main__":
         device="cuda", models="salient_objects,small_targets", forms="compiled,exported"
     )
     names = args.models.split(",")
-    if args.device != "cpu" and not agreement.check(args.device):
-        sys.exit("The device disagrees with the CPU, so its times would mean nothing.")
     for name in names:
         show(f"On {args.device}", rows_of(name, args.device, args.forms.split(",")))

@@ -26,3 +26,4 @@ def test_the_installed_wheel_runs_each_task(tmp_path):
     for model in ("salient_objects", "small_targets", "pfe_ucm", "foreground"):
         subprocess.run([site / "bin/lrtorch", f"model={model}", f"output={model}"], **outside)
         assert {row["status"] for row in rows(tmp_path / model / "results.csv")} == {"ok"}
+    subprocess.run([site / "bin/lrtorch", "check=true", "model=bfmn", "device=cpu"], **outside)

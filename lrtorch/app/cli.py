@@ -45,6 +45,12 @@ def _start(call: Call, owns_process: bool) -> int:
         return describe.show_config(call, [job_config(call, job) for job in call.varied()])
     if owns_process:
         _import_once_and_for_all("lrtorch.app.commands.run")
+    if jobs[0].check:
+        if call.multirun:
+            raise InputError("check makes one table; leave -m out")
+        from lrtorch.app.commands.check import check_device
+
+        return check_device(jobs[0], call.chosen_model())
     if jobs[0].export is not None:
         if call.multirun:
             raise InputError("export writes one model; leave -m out")

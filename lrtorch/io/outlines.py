@@ -17,7 +17,7 @@ _CLOCKWISE = (_TOP, _RIGHT, _BOTTOM, _LEFT)  # the side that follows each corner
 _CORNER_BITS = (1, 2, 8, 4)  # clockwise from the top left
 
 
-def _steps_of(cell: int) -> list[tuple[int, ...]]:
+def _steps_of(cell: int) -> list[tuple[int, int, int, int]]:
     """From x, y to x, y. A step cuts off a run of empty corners, so diagonal pixels stay joined."""
     full = [bool(cell & bit) for bit in _CORNER_BITS] * 2
     steps = []

@@ -1,4 +1,4 @@
-"""Rows as CSV, as LaTeX and as aligned text."""
+"""Rows as CSV, as LaTeX, as Markdown and as aligned text."""
 
 import csv
 import io
@@ -52,6 +52,12 @@ def as_latex(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
 
 def brief(value: Any) -> str:
     return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+
+def as_markdown(rows: Sequence[Row], columns: Sequence[str]) -> str:
+    cells = [[brief(row.get(key, "")) for key in columns] for row in rows]
+    lines = [columns, ["---"] * len(columns), *cells]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def as_text(rows: Sequence[Row], columns: Sequence[str]) -> str:

@@ -119,6 +119,14 @@ class Call:
         named = [*(key for key, _ in self.file.settings), *self.values]
         return [key.removeprefix("model.") for key in named if key.startswith("model.")]
 
+    def chosen_model(self) -> str | None:
+        """A name for the model, if the user chose one or set any of its keys."""
+        given = dict(self.file.settings) | {key: values[0] for key, values in self.values.items()}
+        if isinstance(given.get("model"), str):
+            return str(given["model"])
+        is_chosen = any(key.partition(".")[0] in ("model", "paper") for key in given)
+        return "your model" if is_chosen else None
+
     def check(self) -> None:
         swept = [key for key, values in self.values.items() if len(values) > 1]
         if not self.multirun and swept:
