@@ -39,7 +39,7 @@ _STAGES = {
         "boundaries": "lrtorch.segmentation.description:local_boundaries",
         "start": "lrtorch.segmentation.starts:Start.__call__",
         "solver": "lrtorch.solvers.flat_embedding:FlatEmbedding.solve",
-        "merging": "lrtorch.segmentation.hierarchy:Hierarchy.__call__",
+        "merging": "lrtorch.segmentation.hierarchy:Hierarchy.merge_all",
     },
 }
 _DATA = {"bfmn": "ecssd", "rs12nipi_fast": "sirst", "pfe_ucm": "bsds"}
@@ -49,12 +49,14 @@ class _Traffic(TorchDispatchMode):
     """The bytes that operators take and give: an estimate, as a gather reads less."""
 
     moved = 0
+    calls = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         tensors = [] if func.is_view else tree_leaves((args, result))
         sizes = (min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors if torch.is_tensor(t))
         self.moved += sum(sizes)
+        self.calls += not func.is_view
         return result
 
 
@@ -107,9 +109,8 @@ def _costs(name: str, device: str) -> dict[str, Any]:
     row: dict[str, Any] = {"model": name}
     for size in (2, 8):
         batch = image.repeat(size, 1, 1, 1)
-        with counted() as count:
-            model.predict(batch)
-        row[f"calls / waits, batch of {size}"] = f"{count['calls']} / {count['waits']}"
+        count = counted(model.predict, batch)
+        row[f"launches / waits, batch of {size}"] = f"{count['launches']} / {count['waits']}"
     files = data_folder() / {"bfmn": "ecssd/images/00*", "pfe_ucm": "bsds500/val/images/10*"}.get(
         name, "sirst/images/Misc_1*"
     )
@@ -123,7 +124,7 @@ def report(device: str) -> None:
     title = f"Stages, against {rate / 1e9:.0f} GFLOP/s and {bandwidth / 1e9:.0f} GB/s"
     show(title, [row for name in _STAGES for row in _by_stage(name, device, rate, bandwidth)])
     show("Images a second, by batch and image size", [_scaling(name, device) for name in _STAGES])
-    show("Calls, waits for the device, and memory", [_costs(name, device) for name in _STAGES])
+    show("Launches, waits for the device, and memory", [_costs(name, device) for name in _STAGES])
 
 
 def _compiled(name: str, settings: dict[str, Any], device: str) -> dict[str, Any]:
@@ -135,7 +136,7 @@ def _compiled(name: str, settings: dict[str, Any], device: str) -> dict[str, Any
     with patch.object(compiling_steps, "_run_graph", wraps=compiling_steps._run_graph) as steps:
         first = seconds(lambda: quick.predict(images))
         step, given, state = steps.call_args.args
-    with counted() as count:
+    with _Traffic() as eagerly:
         step(given, state)
     solver = {"solver": _ADMM if name == "bfmn" else _STAGES["pfe_ucm"]["solver"]}
     times = []
@@ -146,13 +147,13 @@ def _compiled(name: str, settings: dict[str, Any], device: str) -> dict[str, Any
     return {
         "model": " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
         "first call, s": f"{first:.0f}",
-        "calls in an eager step": count["calls"],
+        "calls in an eager step": eagerly.calls,
         "fused kernels": inductor.generated_kernel_count,
         "solver, times as fast": f"{min(times[::2]) / min(times[1::2]):.2f}",
     }
 
 
 def compiling(device: str) -> None:
-    cases = ("bfmn", {}), ("bfmn", {"low_rank.method": "matmul"}), ("pfe", {})
+    cases: list[tuple[str, dict[str, Any]]] = [("bfmn", {}), ("pfe", {})]
     with fresh_inductor_cache():
         show("compile=true, from a cold cache", [_compiled(*case, device) for case in cases])
