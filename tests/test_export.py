@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 import torch
 from samples import iou, object_photo, sky, tensor
-from torch._subclasses.fake_tensor import FakeTensorMode
+from simulated_gpu import SimulatedGpu
 
 import lrtorch
 from benchmarks.common import load
-from benchmarks.counting import counted
 from lrtorch import tracing
 from lrtorch.app.commands import export as command
 from lrtorch.ops.device_reads import as_graph
@@ -46,13 +45,16 @@ def test_the_graphs_form_gives_predicts_masks_on_real_pictures(name, data):
 
 
 @pytest.mark.parametrize("name", ["salient_objects", "small_targets"])
-def test_a_graph_never_waits_and_has_no_stray_tensor_on_a_fake_cuda_device(name):
+def test_a_graph_reads_no_value_and_factorises_nothing_on_a_gpu(name):
     model = tracing.with_steps(lrtorch.create_model(name), 2)
-    shape = images_for(model).shape
-    with FakeTensorMode(allow_non_fake_inputs=True), as_graph(), counted() as count:
-        maps = model.maps_of(torch.empty(shape, device="cuda"))
-    assert (maps.device.type, count["waits"], count["factorisations"]) == ("cuda", 0, 0)
-    assert count["calls"] > 100
+    with SimulatedGpu() as gpu, as_graph():
+        maps = model.cuda().maps_of(images_for(model).cuda())
+    assert maps.is_cuda
+    assert gpu.waits.keys() <= {"_to_copy"}  # of constants, which a graph holds
+    assert not [
+        op for op in gpu.launches if "linalg" in op and "norm" not in op and "cross" not in op
+    ]
+    assert gpu.launches.total() > 100
 
 
 def test_compile_makes_one_graph_of_all_stages_and_keeps_it(monkeypatch):

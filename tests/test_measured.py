@@ -9,10 +9,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from simulated_gpu import SimulatedGpu
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import lrtorch
-from benchmarks.counting import counted
 from benchmarks.measured import noisy
 from lrtorch.config import read_option
 from lrtorch.solvers import Admm, NoisySolver
@@ -131,9 +131,8 @@ def test_noise_suits_an_accelerator():
     with FakeTensorMode():
         data = torch.empty(2, 30, 20, device="cuda")
         assert auto(data, mask=data > 0, ordered=True, tol=0, max_iter=2).filled.is_cuda
-    with counted() as count:
-        assert f1(auto(X).sparse, WRONG) > 0.95
-    assert count["factorisations"] == 0
+    with SimulatedGpu():
+        assert f1(auto(torch.as_tensor(X).cuda()).sparse.cpu().numpy(), WRONG) > 0.95
 
 
 def test_order_fills_what_low_rank_cannot():

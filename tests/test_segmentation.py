@@ -7,13 +7,13 @@ import torch
 from samples import quadrants, tensor
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
+from simulated_gpu import SimulatedGpu
 from skimage import data as bundled
 from skimage.metrics import variation_of_information
 from sklearn.metrics import rand_score
 
 import lrtorch
 from benchmarks.common import load
-from benchmarks.counting import counted
 from lrtorch.config import options
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.segmentation import ContourMap, SegmentationMetrics
@@ -210,10 +210,10 @@ def test_regions_do_not_depend_on_the_batch_and_calls_are_few():
         torch.stack([tensor(x[:300, :450]) for x in photos]),
         lrtorch.create_model("pfe_ucm"),
     )
-    with counted() as count:  # the path that an accelerator takes
-        model.predict(batch)
-        assert count["calls"] <= 12_000
-        exact = batch.double() / 255  # its batched products round in their own way
+    with SimulatedGpu() as gpu:
+        model.predict(batch.cuda())
+        assert gpu.launches.total() <= 9_000
+        exact = batch.cuda().double() / 255  # its batched products round in their own way
         assert torch.equal(model.predict(exact).labels[2], model.predict(exact[2]).labels)
     for labels, image in zip(model.predict(batch).labels, batch, strict=True):
         assert covering(labels, model.predict(image).labels[0].numpy()) > 0.99

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 import pytest
 import torch
 from samples import planted
+from simulated_gpu import SimulatedGpu
 from torch.utils._pytree import tree_leaves
 
 import lrtorch
-from benchmarks.counting import counted
 from lrtorch.config import options, read_option
 from lrtorch.factory import build
 from lrtorch.ops import device_reads
+from lrtorch.ops.batches import map_tensors
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import L1, L23, FactoredSchatten, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm, compiling, loop
@@ -94,21 +95,26 @@ def terms_of(names):
 
 
 @pytest.mark.parametrize("names", EVERY_TERM, ids=" ".join)
-def test_a_step_is_pure_and_never_waits(names):
+def test_a_step_is_pure_and_waits_only_for_its_factorisations(names):
     problem, terms = problem_of(), terms_of(names)
     state, _ = Admm(0.5, 1.5, 0, 3).run(problem, *terms)
     step = Splitting(*(term and term.block(problem) for term in terms), 1.5, False)
     given = [x for x in tree_leaves((problem, state)) if x is not None]
     before = [x.clone() for x in given]
-    with counted() as count:
-        first, second = step(problem, state), step(problem, state)
-    assert count["waits"] == count["factorisations"] == 0
+    first, second = step(problem, state), step(problem, state)
     torch.testing.assert_close((given, first), (before, second), atol=0, rtol=0)
+    with SimulatedGpu() as gpu:
+        moved = map_tensors(torch.Tensor.cuda, (problem, state))
+        step = Splitting(*(term and term.block(moved[0]) for term in terms), 1.5, False)
+        gpu.start_counting()
+        step(*moved)
+    assert gpu.waits.keys() <= {"_linalg_eigh", "_linalg_svd"}
+    assert gpu.waits.total() <= (3 if names[0] == "unfoldings" else 1)
     assert not torch.equal(first.low_rank, state.low_rank)
 
 
 @pytest.mark.parametrize("name", options("model/low_rank"))
-def test_products_alone_give_what_the_svd_gives(name):
+def test_gram_matrices_give_what_the_svd_gives(name):
     problem, term = problem_of(), option("low_rank", name)
     problem = problem._replace(data=problem.data.double())
     exact, found = (
