@@ -13,10 +13,14 @@ from PIL import Image
 from samples import iou, object_photo, picture, rows, sky
 from scipy import ndimage
 from skimage.draw import polygon2mask
+from skimage.measure import find_contours
 from torchvision.datasets import CocoDetection, wrap_dataset_for_transforms_v2
 
+from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.app.outputs.journal import Journal, Record, write_records
+from lrtorch.app.tasks.drawing import tinted
 from lrtorch.imaging.objects import Objects
-from lrtorch.io.outlines import joined, polygons_of
+from lrtorch.io.outlines import joined, polygons_of, rings_of
 from lrtorch.io.samples import demo_clip
 
 tools = pytest.importorskip("pycocotools.mask")
@@ -149,3 +153,33 @@ def test_a_users_file_in_the_data_sets_place_is_left_alone(cli, photos):
 def test_a_wrong_setting_is_named(words, message, cli, photos):
     status, printed = cli("input=in", "output=out", *words.split())
     assert (status, message in printed, Path("out").exists()) == (2, True, False), printed
+
+
+@given(st.integers(0, 999), st.integers(1, 12), st.integers(1, 12), st.floats(0, 1))
+def test_outlines_are_scikit_images_point_for_point(seed, height, width, share):
+    piece = np.pad(np.random.default_rng(seed).random((height, width)) < share, 1)
+    expected = [x[:-1, ::-1].tolist() for x in find_contours(piece, 0.5, fully_connected="high")]
+    assert [ring.tolist() for ring in rings_of(piece)] == expected
+
+
+def test_a_record_reads_the_same_without_its_outlines_and_a_cut_one_is_dropped(tmp_path):
+    folder = OutputFolder(tmp_path)
+    folder.private.mkdir()
+    name = 'a, "objects": [{'
+    whole = Record(name, "", row={"n": 1, "objects": [{"b": 2}]}, objects=[{"area": 3}])
+    bare = Record("bare", "", row=whole.row)
+    write_records(folder, [whole, bare, Record("cut", "", objects=[{"area": 3}])])
+    (path,) = folder.private.glob("records-*")
+    path.write_bytes(path.read_bytes()[:-4])
+    journal = Journal(folder)
+    assert journal.names() == [name, "bare"]
+    assert (journal.get(name).row, journal.get("bare").row) == (whole.row, whole.row)
+    assert journal.get(name, with_objects=True).objects == whole.objects
+
+
+def test_a_preview_is_blended_as_pillow_would():
+    rng = np.random.default_rng(0)
+    image, mask = (rng.integers(256, size=x, dtype=np.uint8) for x in ((40, 50, 3), (40, 50)))
+    expected = Image.fromarray(image)
+    expected.paste((255, 40, 40), mask=Image.fromarray(mask // 2))
+    assert np.array_equal(tinted(image, mask), expected)

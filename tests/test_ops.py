@@ -1,5 +1,6 @@
 from functools import partial
 
+import kornia
 import numpy as np
 import printed
 import pytest
@@ -10,13 +11,13 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize
 from skimage.color import rgb2lab
 
-from lrtorch.imaging.colour import to_lab
+from lrtorch.imaging.colour import hue_and_saturation, luma, to_lab
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu, squared_distances
 from lrtorch.ops import threshold
 from lrtorch.ops.eigen import eigenpairs
-from lrtorch.ops.graph import Graph, laplacian
+from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.multilevel import TwoLevel, aggregate, lowest_eigenvectors
 from lrtorch.ops.robust import masked_median
@@ -187,6 +188,27 @@ def test_the_masked_median_agrees_with_torchs(pairs):
     values, present = map(torch.tensor, zip(*pairs, strict=True))
     expected = torch.where(present, values, torch.nan).nanmedian()
     torch.testing.assert_close(masked_median(values, present)[0], expected, equal_nan=True)
+
+
+@given(st.integers(0, 99), st.sampled_from([2, 5, 256]))
+def test_hue_saturation_and_grey_agree_with_kornia(seed, levels):
+    rgb = (randn(2, 3, 9, 9, seed=seed).sigmoid() * levels).floor() / (levels - 1)
+    hue, saturation = hue_and_saturation(rgb)
+    expected = kornia.color.rgb_to_hsv(rgb)
+    torch.testing.assert_close(2 * torch.pi * hue, expected[:, :1])
+    torch.testing.assert_close(saturation, expected[:, 1:2])
+    torch.testing.assert_close(luma(rgb), kornia.color.rgb_to_grayscale(rgb))
+
+
+@given(st.integers(0, 99), st.integers(1, 9), st.integers(1, 9), st.floats(0, 1))
+def test_a_sparse_product_agrees_with_a_dense_one(seed, height, width, share):
+    dense = randn(3, height, width, seed=seed)
+    dense = dense * (randn(3, height, width, seed=seed + 1).sigmoid() < share)
+    order = randn(3, height * width, seed=seed + 2).argsort(1)
+    values = dense.flatten(1).gather(1, order)
+    sparse = Sparse.of(order // width, order % width, values, (height, width))
+    x = randn(3, width, 2)
+    torch.testing.assert_close(sparse @ x, dense @ x)
 
 
 def test_lab_agrees_with_scikit_image():
