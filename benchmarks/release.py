@@ -10,25 +10,31 @@ import sys
 import time
 from pathlib import Path
 from statistics import median
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 
 from benchmarks.common import arguments, data_folder, show
 
-_ROUNDS = 3
-_CASES = {
-    "bfmn": ("ecssd", 64),
-    "salient_objects": ("ecssd", 64),
-    "small_targets": ("sirst", 64),
-    "pfe_ucm": ("bsds", 16),
+_CASES = {  # the model, its data, the pictures, and how many go in at once
+    "bfmn": ("bfmn", "ecssd", 64, 16),
+    "bfmn, one photograph": ("bfmn", "ecssd", 32, 1),
+    "salient_objects": ("salient_objects", "ecssd", 64, 16),
+    "salient_objects, one photograph": ("salient_objects", "ecssd", 32, 1),
+    "dnn_emr": ("dnn_emr", "ecssd", 32, 16),
+    "rs12nipi": ("rs12nipi", "sirst", 16, 16),
+    "small_targets": ("small_targets", "sirst", 64, 16),
+    "pfe": ("pfe", "bsds", 8, 16),
+    "pfe_ucm": ("pfe_ucm", "bsds", 8, 16),
+    "regions": ("regions", "bsds", 8, 16),
 }
+_COMMANDS = {"the whole command": [], "the same with dataset=yolo": ["dataset=yolo"]}
 _TIMED = """
 import sys, lrtorch
 from benchmarks.common import in_batches, load
 from benchmarks.timing import seconds
-for name, (data, count) in eval(sys.argv[1]).items():
+for name, data, count, size in eval(sys.argv[1]).values():
     model, images = lrtorch.create_model(name), load(data, count)[0]
     model.predict(images[:2])
-    print(seconds(lambda: [model.predict(x) for x in in_batches(images)], 2) / count)
+    print(seconds(lambda: [model.predict(x) for x in in_batches(images, size)], 3) / count)
 """
 
 
@@ -38,21 +44,27 @@ def python(checkout: Path, *words: str) -> str:
     return subprocess.check_output(line, cwd=checkout, env=environment, text=True)
 
 
-def times_in(checkout: Path) -> list[float]:
+def times_in(checkout: Path, scratch: str) -> list[float]:
     """Seconds a picture, for each case and then for the whole command."""
     times = [float(line) for line in python(checkout, "-c", _TIMED, repr(_CASES)).split()]
     photos = data_folder() / "ecssd/images"
-    with TemporaryDirectory() as out:
+    for words in _COMMANDS.values():
         start = time.perf_counter()
-        python(checkout, "-m", "lrtorch", f"input={photos}", f"output={out}")
-        return [*times, (time.perf_counter() - start) / len(list(photos.iterdir()))]
+        python(
+            checkout, "-m", "lrtorch", f"input={photos}", f"output={mkdtemp(dir=scratch)}", *words
+        )
+        times.append((time.perf_counter() - start) / len(list(photos.iterdir())))
+    return times
 
 
 if __name__ == "__main__":
-    checkouts = Path(__file__).parents[1], Path(arguments(earlier="???").earlier).absolute()
-    rounds = [[times_in(checkout) for checkout in checkouts] for _ in range(_ROUNDS)]
+    args = arguments(earlier="???", rounds=3)
+    checkouts = Path(__file__).parents[1], Path(args.earlier).absolute()
+    # Outputs are deleted only at the end, since deleting files slows the next ones' creation.
+    with TemporaryDirectory() as scratch:
+        rounds = [[times_in(each, scratch) for each in checkouts] for _ in range(args.rounds)]
     rows = []
-    for at, name in enumerate([*_CASES, "the whole command"]):
+    for at, name in enumerate([*_CASES, *_COMMANDS]):
         now, then = (1e3 * median(each[side][at] for each in rounds) for side in (0, 1))
         rows.append({"what": name, "ms": now, "earlier": then, "times as fast": then / now})
     show("Against the earlier checkout", rows)
