@@ -66,12 +66,8 @@ def counts() -> dict[str, dict[str, int]]:
 
 def counts_in(checkout: Path) -> Any:
     """This file's cases, on that checkout's lrtorch."""
-    code = (
-        f"import json, sys; sys.path.insert(0, {str(checkout)!r}); import lrtorch; sys.path.pop(0);"
-        "from benchmarks.counting import counts; print(json.dumps(counts()))"
-    )
-    here = Path(__file__).parents[1]
-    return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=here))
+    code = f"import json, runpy; print(json.dumps(runpy.run_path({__file__!r})['counts']()))"
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=checkout))
 
 
 if __name__ == "__main__":
