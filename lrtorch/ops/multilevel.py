@@ -14,7 +14,7 @@ from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.eigen import eigenpairs, inverse_root, precise_eigenpairs
 from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import conjugate_gradient, least_product, solve_dense
-from lrtorch.ops.segments import cheapest_edge, flat_rows, join, renumber, segment_sum, take
+from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
 from lrtorch.ops.spectral import fixed_noise
 
 _COARSE_NODES = 192  # of the graph that is solved directly
@@ -124,16 +124,12 @@ class TwoLevel(Batched):
         return cls(matrix, diagonal.masked_fill(diagonal == 0, 1), groups, members, inverse)
 
     @lazy
-    def _coarse_rows(self) -> Tensor:
-        return flat_rows(self.groups, self.coarse_inverse.shape[-1])
-
-    @lazy
     def _floor(self) -> Tensor:
         return least_product(self.diagonal)
 
     def _precondition(self, residual: Tensor) -> Tensor:
-        coarse = self.coarse_inverse.mT.bmm(self.members @ residual)
-        fine = coarse.flatten(0, 1).index_select(0, self._coarse_rows).view(residual.shape)
+        coarse = (self.members @ residual).mT.bmm(self.coarse_inverse)
+        fine = coarse.mT.gather(1, self.groups.unsqueeze(2).expand_as(residual))
         return fine.addcdiv_(residual, self.diagonal)
 
     def solve(self, rhs: Tensor, start: Tensor, steps: int) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lrtorch.errors import check_part
+from lrtorch.imaging.model import as_inference
 from lrtorch.ops.batches import join, map_tensors
 from lrtorch.segmentation.affinity import ImageGraph
 from lrtorch.segmentation.description import Description
@@ -46,9 +47,10 @@ class Embed:
         knows_padding = type(self.start) in (Start, Eigenmaps)
         knows_padding = knows_padding and type(self.solver) in (FlatEmbedding, NoneType)
         if not knows_padding:
-            return [self._embedded(each.graph, each.varies) for each in descriptions]
+            return [self._embedded(each.varies, each.graph) for each in descriptions]
         joined = ImageGraph.joined([each.graph for each in descriptions])
-        embedding, start, status = self._embedded(joined, join([x.varies for x in descriptions]))
+        varies = join([each.varies for each in descriptions])
+        embedding, start, status = as_inference(self._embedded, varies, joined)
         results = []
         end = 0
         for each in descriptions:
@@ -58,7 +60,7 @@ class Embed:
             results.append(Embedded(embedding[own, :, :nodes], start[own, :nodes], own_status))
         return results
 
-    def _embedded(self, image: ImageGraph, varies: Tensor) -> Embedded:
+    def _embedded(self, varies: Tensor, image: ImageGraph) -> Embedded:
         start = self.start(image) * varies[..., None]
         if self.solver is None:
             start = start.where(image.present, start[:, :1])

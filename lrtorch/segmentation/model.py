@@ -33,7 +33,7 @@ from lrtorch.segmentation.scoring import Score
 from lrtorch.segmentation.starts import Eigenmaps, Start
 from lrtorch.solvers import FlatEmbedding
 
-_CPU_CHUNK = 4  # graphs of superpixels at a time: more fall out of the cache
+_CPU_CHUNK = 8  # graphs of superpixels at a time: more fall out of the cache
 
 
 class Stages(NamedTuple):
