@@ -155,6 +155,6 @@ def _versions(device: torch.device) -> str:
         return ", ".join([*facts, f"device {device}"])
     try:
         name = torch.cuda.get_device_name(device)
-    except (RuntimeError, AssertionError):  # a broken driver is just what a report should survive
+    except Exception:  # a report is most needed where the driver is broken, in whatever way
         name = "an unknown GPU"
     return ", ".join([*facts, f"CUDA {torch.version.cuda}", f"device {device} ({name})"])

@@ -61,5 +61,5 @@ def _free_memory(device: torch.device) -> int | None:
     try:
         free, _ = torch.cuda.mem_get_info(device)
         return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    except (RuntimeError, AssertionError):  # a build of torch with no CUDA asserts
+    except Exception:  # each driver that cannot tell fails in a way of its own
         return None

@@ -180,7 +180,7 @@ def _pinned(image: Array, device: torch.device) -> Array:
     try:
         with torch.cuda.device(device):  # or this thread would take memory on the first GPU
             return as_tensor(image).pin_memory().permute(1, 2, 0).numpy()
-    except (RuntimeError, AssertionError):  # the system limits such memory, and a plain copy works
+    except Exception:  # the system limits such memory, and a plain copy does as well
         return image
 
 
