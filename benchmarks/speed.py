@@ -24,9 +24,10 @@ from skimage.segmentation import slic
 from tensorly.decomposition import robust_pca
 
 import lrtorch
-from benchmarks import agreement, breakdown
+from benchmarks import breakdown
 from benchmarks.common import arguments, data_folder, in_batches, load, show
 from benchmarks.timing import Work, alternating, command, seconds, stages
+from lrtorch.app.cli import main as lrtorch_command
 from lrtorch.imaging.patches import Patches
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
@@ -286,7 +287,7 @@ if __name__ == "__main__":
     args = arguments(only=",".join([*(p.__name__ for p in parts), "breakdown"]), device="cpu")
     warnings.simplefilter("ignore", lrtorch.ConvergenceWarning)
     wanted = args.only.split(",")
-    agreed = args.device == "cpu" or agreement.check(args.device)
+    agreed = args.device == "cpu" or lrtorch_command(["check=true", f"device={args.device}"]) == 0
     if table := [row for part in parts if part.__name__ in wanted for row in part(args.device)]:
         show(f"Against peers, on {args.device} with {torch.get_num_threads()} threads", table)
     if "breakdown" in wanted:
