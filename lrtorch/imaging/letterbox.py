@@ -1,5 +1,7 @@
 """Letterbox bars and plain frames: find them, cut them off and put them back."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,10 +15,10 @@ _MAX_BAR = 0.36  # of the side, for a pair of bars
 _MAX_FRAME = 0.2  # for all four: a wider surround is the background of an object
 
 
-def may_have_bars(rgb: Tensor) -> bool:
+def _may_have_bars(rgb: Tensor) -> bool:
     """False if no picture of (B, 3, S, S) has two plain edges that lie opposite each other.
 
-    One wait for the device spares most batches the search, and the cropping.
+    One wait for the device spares most batches the search.
     """
     is_rough = _rough_shares(rgb, 1)[..., 0] >= _ROUGH_SHARE
     return not known_true((is_rough[:, :2] | is_rough[:, 2:]).all())
@@ -37,6 +39,8 @@ def picture_box(rgb: Tensor) -> Tensor:
 
     Bars come in opposite pairs and end in a straight edge, which a clear sky does not.
     """
+    if not _may_have_bars(rgb):
+        return whole_box(rgb)
     side = rgb.shape[-1]
     deep = int(side * _MAX_BAR)
     share = _rough_shares(rgb, deep)
@@ -69,24 +73,37 @@ def _centres(size: int, like: Tensor) -> Tensor:
 
 def crop(images: Tensor, box: Tensor, side: int) -> Tensor:
     """Stretch each image's box to side x side."""
-    first, last = box.unflatten(1, (2, 2)).split(1, 2)
-    shares = torch.addcmul(first, _centres(side, images), last - first)
-    return _unless_whole(box, images, _sample(images, torch.rsub(shares, -1, alpha=-2)))
+
+    def stretched(first: Tensor, extent: Tensor) -> Tensor:
+        return _sample(images, 2 * torch.addcmul(first, _centres(side, images), extent) - 1)
+
+    return _where_barred(stretched, images, box, side)
 
 
 def uncrop(images: Tensor, box: Tensor) -> Tensor:
     """The inverse of `crop`, with zeros outside the box."""
+    side = images.shape[-1]
+
+    def shrunk(first: Tensor, extent: Tensor) -> Tensor:
+        places = 2 * ((_centres(side, images) - first) / extent) - 1
+        inside = places.abs() < 1
+        return _sample(images, places) * (inside[:, :1, :, None] & inside[:, 1:, None])
+
+    return _where_barred(shrunk, images, box, side)
+
+
+def _where_barred(
+    resample: Callable[[Tensor, Tensor], Tensor], images: Tensor, box: Tensor, side: int
+) -> Tensor:
+    """`resample` takes the boxes' top and left, and their height and width, each (B, 2, 1).
+
+    Sampling rounds, so a picture that has no bars and is of the right size stays as it is.
+    """
     first, last = box.unflatten(1, (2, 2)).split(1, 2)
-    shares = (_centres(images.shape[-1], images) - first) / (last - first)
-    places = torch.rsub(shares, -1, alpha=-2)
-    inside = places.abs() < 1
-    sampled = _sample(images, places) * (inside[:, :1, :, None] & inside[:, 1:, None])
-    return _unless_whole(box, images, sampled)
-
-
-def _unless_whole(box: Tensor, images: Tensor, sampled: Tensor) -> Tensor:
-    """Sampling rounds. A picture with no bars stays exactly as it is in a batch with none."""
-    if images.shape[2:] != sampled.shape[2:]:
-        return sampled
-    is_whole = (box[:, 1::2] - box[:, ::2]).amin(1) == 1
-    return torch.where(is_whole[:, None, None, None], images, sampled)
+    extent = last - first
+    if images.shape[2:] != (side, side):
+        return resample(first, extent)
+    if known_true(extent.amin() == 1):
+        return images
+    is_whole = extent.amin(1, keepdim=True)[..., None] == 1
+    return torch.where(is_whole, images, resample(first, extent))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from lrtorch.errors import InputError, check_flag, check_part
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.letterbox import crop, may_have_bars, picture_box, whole_box
+from lrtorch.imaging.letterbox import crop, picture_box, whole_box
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.backbone import from_maps
@@ -26,7 +26,6 @@ class Description(NamedTuple):
     scene: Scene
     features: Features
     prior: PriorMaps | None
-    cropped: bool = True  # false if each box is known to be its whole picture
 
     def paint(self, scores: Tensor, size: Sequence[int]) -> Tensor:
         """The superpixels' scores (B, n), as maps (B, 1, *size)."""
@@ -71,11 +70,9 @@ class Describe:
         """
         side = self.regions.side
         working = resize(small, (side, side))
-        rgb = small if getattr(self.features, "side", 0) > side else working
-        cropped = self.crop_bars and may_have_bars(working)
-        box = picture_box(working) if cropped else whole_box(working)
-        if cropped:
-            rgb = crop(rgb, box, rgb.shape[-1])
+        box = picture_box(working) if self.crop_bars else whole_box(working)
+        source = small if getattr(self.features, "side", 0) > side else working
+        rgb = crop(source, box, source.shape[-1])
         scene = self.regions(resize(rgb, (side, side)))
         if maps is None:
             features = self.features(scene, rgb)
@@ -87,4 +84,4 @@ class Describe:
             prior_maps = PriorMaps(foreground, scene.border * (1 - foreground))
         elif self.prior is not None:
             prior_maps = self.prior(scene, features)
-        return Description(box, small, scene, features, prior_maps, cropped)
+        return Description(box, small, scene, features, prior_maps)

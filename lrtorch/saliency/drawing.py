@@ -72,8 +72,7 @@ def _half_size(description: Description) -> tuple[int, int]:
 
 def _painted(scores: Tensor, description: Description, size: Sequence[int]) -> Tensor:
     """(B, 1, *size), with any letterbox bars put back."""
-    painted = description.paint(scores, size)
-    return uncrop(painted, description.box) if description.cropped else painted
+    return uncrop(description.paint(scores, size), description.box)
 
 
 def _without_specks(maps: Tensor) -> Tensor:
