@@ -13,13 +13,12 @@ from torch import Tensor
 from lrtorch import __version__
 from lrtorch.app.console import Exit, complain, say
 from lrtorch.app.execution.devices import pick_device
+from lrtorch.app.execution.model import build_model
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.options.trust import check_targets
 from lrtorch.decomposition import decompose
 from lrtorch.errors import InputError
-from lrtorch.factory import build, compiling, create_model
+from lrtorch.factory import compiling, create_model
 from lrtorch.imaging.backbone import Backbone
-from lrtorch.imaging.model import ImageModel
 from lrtorch.io.samples import demo_clip, demo_sequence, trial_images
 from lrtorch.io.tables import Row, as_markdown, columns_of
 
@@ -76,11 +75,7 @@ def difference(found: Tensor, expected: Tensor) -> float:
 
 def _cases(settings: Settings, own_model: str | None) -> Iterator[Case]:
     if own_model is not None:
-        check_targets(settings.model, settings.imports)
-        model = build(settings.model)
-        if not isinstance(model, ImageModel):
-            raise InputError("model._target_ must build an lrtorch model")
-        yield model_case(own_model, compiling(model, settings.compile))
+        yield model_case(own_model, compiling(build_model(settings), settings.compile))
         return
     for name in _MODELS:
         yield model_case(name, create_model(name, compile=settings.compile))

@@ -34,12 +34,17 @@ _LEAST: dict[str, dict[str, Any]] = {
 }
 
 
-def prepare_model(settings: Settings) -> tuple[Model, Task]:
+def build_model(settings: Settings) -> ImageModel:
     check_targets(settings.model, settings.imports)
-    device = pick_device(settings.device)
     model = build(settings.model)
     if not isinstance(model, ImageModel):
         raise InputError("model._target_ must build an lrtorch model")
+    return model
+
+
+def prepare_model(settings: Settings) -> tuple[Model, Task]:
+    device = pick_device(settings.device)
+    model = build_model(settings)
     task = task_of(model, settings)
     for key in OPTIONAL_KEYS:
         if getattr(settings, key) and key not in task.keys:
