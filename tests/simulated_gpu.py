@@ -83,8 +83,10 @@ class GpuTensor(torch.Tensor):
 class SimulatedGpu(TorchDispatchMode):
     """`launches` and `waits` are counted under each operation's name.
 
-    A factorisation is one launch. A copy to or from the host is a wait, unless it is asked not to
-    block and its source is pinned. `free_memory` is what the device claims to have, in bytes.
+    A factorisation is one launch. A copy to the host is a wait. So is an "upload", unless it is
+    asked not to block and its source is pinned.
+
+    `free_memory` is what the device claims to have, in bytes.
     """
 
     def __init__(self, free_memory=16e9):
@@ -160,7 +162,8 @@ class SimulatedGpu(TorchDispatchMode):
         if not op.is_view and name not in NO_KERNEL:
             self.launches[name] += 1
         if self._waits(name, args, kwargs, on_host, writes_gpu):
-            self.waits[name] += 1
+            is_upload = name in COPIES and writes_gpu
+            self.waits["upload" if is_upload else name] += 1
 
         host_kwargs = {key: _mapped(_values_of, x) for key, x in kwargs.items()}
         if "device" in kwargs:

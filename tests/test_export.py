@@ -50,7 +50,7 @@ def test_a_graph_reads_no_value_and_factorises_nothing_on_a_gpu(name):
     with SimulatedGpu() as gpu, as_graph():
         maps = model.cuda().maps_of(images_for(model).cuda())
     assert maps.is_cuda
-    assert gpu.waits.keys() <= {"_to_copy"}  # of constants, which a graph holds
+    assert gpu.waits.keys() <= {"upload"}  # of constants, which a graph holds
     assert not [
         op for op in gpu.launches if "linalg" in op and "norm" not in op and "cross" not in op
     ]
