@@ -159,10 +159,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 def unit_rgb(stack: Tensor, normalized: bool) -> Tensor:
     """Any accepted photograph as floats in [0, 1], with three channels."""
     if stack.dtype in FULL_SCALE:
-        rgb = stack.to(torch.float32, memory_format=torch.contiguous_format).div_(
-            FULL_SCALE[stack.dtype]
-        )
-        return rgb.expand(-1, 3, -1, -1)
+        rgb = stack.to(torch.float32, memory_format=torch.contiguous_format)
+        return rgb.div_(FULL_SCALE[stack.dtype]).expand(-1, 3, -1, -1)
     if not stack.is_floating_point():
         raise InputError(f"images must be uint8, uint16 or floats in [0, 1], got {stack.dtype}")
     rgb = stack.to(working_dtype(stack))

@@ -9,7 +9,9 @@ from lrtorch.ops import products
 from lrtorch.ops.device_reads import in_graphs
 from lrtorch.ops.graph import Graph, Operator
 
-_FEW_COLUMNS = 64  # up to here, all pairs' inner products cost less than three elementwise steps
+# Up to so many columns, we take the diagonal of their Gram matrix. That is one launch in place of
+# three, and costs a CPU little.
+_FEW_COLUMNS = 64
 Dot = Callable[[Tensor, Tensor], Tensor]
 
 

@@ -55,7 +55,8 @@ class Embed:
         end = 0
         for each in descriptions:
             count, nodes = each.graph.area.shape
-            own = slice(end, end := end + count)
+            own = slice(end, end + count)
+            end += count
             own_status = map_tensors(itemgetter(own), status)
             results.append(Embedded(embedding[own, :, :nodes], start[own, :nodes], own_status))
         return results
