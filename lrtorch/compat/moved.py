@@ -7,62 +7,75 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# The old name, and the modules that now hold what it had.
-_HOMES = {
-    "app.arguments": "app.options.arguments",
-    "app.config_file": "app.options.config_file",
-    "app.decoding": "io.decoding io.source",
-    "app.demo": "app.commands.demo io.samples",
-    "app.discovery": "io.discovery",
-    "app.encoding": "app.outputs.png",
-    "app.fitting": "app.commands.fit",
-    "app.inputs.centres": "io.centres",
-    "app.inputs.clips": "io.clips",
-    "app.inputs.decoding": "io.decoding",
-    "app.inputs.discovery": "io.discovery",
-    "app.inputs.pairing": "io.pairing",
-    "app.inputs.pixels": "io.pixels io.masks",
-    "app.inputs.source": "io.source",
-    "app.ledger": "io.ledger",
-    "app.outputs.tables": "io.tables",
-    "estimator.migration": "compat.estimator",
-    "app.journal": "app.outputs.journal",
-    "app.meaning": "io.pixels io.masks",
-    "app.page": "app.report.html",
-    "app.pairing": "io.pairing",
-    "app.pipeline": "app.execution.pipeline app.tasks.base",
-    "app.plan": "app.inputs.items",
-    "app.plots": "app.report.plots",
-    "app.preparation": "app.execution.model",
-    "app.run": "app.commands.run",
-    "app.settings": "app.options.settings",
-    "app.storage": "app.outputs.folder io.ledger files",
-    "app.summary": "app.outputs.summary",
-    "app.sweep": "app.commands.sweep",
-    "app.tables": "io.tables",
-    "app.team": "app.execution.ranks app.execution.devices",
-    "imaging.frames": "imaging.letterbox",
-    "imaging.merging": "imaging.nested_groups",
-    "imaging.tally": "imaging.metric",
-    "infrared.frames": "infrared.sensor",
-    "infrared.small_targets": "infrared.model infrared.head_examples",
-    "saliency.head": "compat.head",
-    "segmentation.merging": "segmentation.agglomeration",
-    "ops.host": "ops.device_reads",
-    "penalties.schatten": "penalties.spectral penalties.factored",
-    "solvers.flat": "solvers.flat_embedding",
-    "solvers.gradient_step": "solvers.gradient",
-    "solvers.outliers": "solvers.factors",
-    "solvers.splitting": "solvers.admm",
+# Each module, and the released ones that it took in. A leading dot stands for its own package.
+_HOLDS = {
+    "app.commands.demo": "app.demo",
+    "app.commands.fit": "app.fitting",
+    "app.commands.run": "app.run",
+    "app.commands.sweep": "app.sweep",
+    "app.execution.devices": "app.team",
+    "app.execution.model": "app.preparation",
+    "app.execution.pipeline": "app.pipeline",
+    "app.execution.ranks": "app.team",
+    "app.inputs.items": "app.plan",
+    "app.options.arguments": "app.arguments",
+    "app.options.config_file": "app.config_file",
+    "app.options.settings": "app.settings",
+    "app.outputs.folder": "app.storage",
+    "app.outputs.journal": "app.journal",
+    "app.outputs.png": "app.encoding",
+    "app.outputs.summary": "app.summary",
+    "app.report.html": "app.page",
+    "app.report.plots": "app.plots",
+    "app.tasks.base": "app.pipeline",
+    "compat.estimator": "estimator.migration",
+    "compat.head": "saliency.head",
+    "files": "app.storage",
+    "imaging.letterbox": ".frames",
+    "imaging.metric": ".tally",
+    "imaging.nested_groups": ".merging",
+    "infrared.head_examples": ".small_targets",
+    "infrared.model": ".small_targets",
+    "infrared.sensor": ".frames",
+    "io.centres": "app.inputs.centres",
+    "io.clips": "app.inputs.clips",
+    "io.decoding": "app.decoding app.inputs.decoding",
+    "io.discovery": "app.discovery app.inputs.discovery",
+    "io.ledger": "app.ledger app.storage",
+    "io.masks": "app.inputs.pixels app.meaning",
+    "io.pairing": "app.inputs.pairing app.pairing",
+    "io.pixels": "app.inputs.pixels app.meaning",
+    "io.samples": "app.demo",
+    "io.source": "app.decoding app.inputs.source",
+    "io.tables": "app.outputs.tables app.tables",
+    "ops.device_reads": ".host",
+    "penalties.factored": ".schatten",
+    "penalties.spectral": ".schatten",
+    "segmentation.agglomeration": ".merging",
+    "solvers.admm": ".splitting",
+    "solvers.factors": ".outliers",
+    "solvers.flat_embedding": ".flat",
+    "solvers.gradient": ".gradient_step",
 }
 
 
 def _homes_of(name: str) -> list[str]:
-    if name.startswith("lrtorch.app.inputs.readers"):
-        return [name.replace("app.inputs", "io")]
-    package, _, rest = name.partition(".")
-    homes = _HOMES.get(rest, "").split() if package == "lrtorch" else []
-    return [f"lrtorch.{home}" for home in homes]
+    """The modules that now hold what a released one had."""
+    if not name.startswith("lrtorch."):
+        return []
+    old = name.removeprefix("lrtorch.")
+    is_reader = old.startswith("app.inputs.readers")
+    if is_reader:
+        old = old.replace("app.inputs", "io")
+    homes = [f"lrtorch.{home}" for home in _HOLDS if old in _taken_in_by(home)]
+    if is_reader and not homes:
+        return [f"lrtorch.{old}"]
+    return homes
+
+
+def _taken_in_by(home: str) -> list[str]:
+    package = home.rpartition(".")[0]
+    return [package + old if old.startswith(".") else old for old in _HOLDS[home].split()]
 
 
 class _Forwarder(MetaPathFinder, Loader):

@@ -17,12 +17,12 @@ from lrtorch.app.tasks.base import (
     Task,
     status_rows,
 )
-from lrtorch.app.tasks.drawing import Views, nearest, preview, resized
+from lrtorch.app.tasks.drawing import Views, preview, resized
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.io.annotations import Annotation
 from lrtorch.io.decoding import decode
-from lrtorch.io.pixels import read_map, read_regions
+from lrtorch.io.pixels import nearest, read_map, read_regions
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
