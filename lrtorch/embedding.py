@@ -10,9 +10,9 @@ from torch import Tensor
 from lrtorch.config import locate, read_option
 from lrtorch.errors import InputError, check_number
 from lrtorch.factory import build, with_defaults
+from lrtorch.ops.devices import full_precision
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
-from lrtorch.ops.precision import full_precision
 from lrtorch.solvers import Embedding
 
 _EIGEN_ROUNDS = 3

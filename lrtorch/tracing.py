@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from lrtorch.fingerprint import fingerprint
 from lrtorch.io.samples import trial_images
-from lrtorch.ops.device_reads import as_graph
+from lrtorch.ops.devices import as_graph
 
 Work = Callable[[Any, Tensor], Any]  # from a model and its images
 _SPARE_STEPS = 1  # past the most that the sample pictures take

@@ -14,7 +14,7 @@ import lrtorch
 from benchmarks.common import load
 from lrtorch import tracing
 from lrtorch.app.commands import export as command
-from lrtorch.ops.device_reads import as_graph
+from lrtorch.ops.devices import as_graph
 
 SALIENCY = "bfmn smd rpca dnn_emr dnn_mr group_s1 group_s12 group_s23 salient_objects"
 COVERED = [*SALIENCY.split(), "rs12nipi_fast", "small_targets"]

@@ -16,13 +16,12 @@ from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu, squared_distances
 from lrtorch.ops import threshold
-from lrtorch.ops.eigen import eigenpairs
 from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.multilevel import TwoLevel, aggregate, lowest_eigenvectors
 from lrtorch.ops.robust import masked_median
-from lrtorch.ops.simplex import project_simplex
-from lrtorch.ops.spectral import Subspace, shrink_by_gram, shrink_by_svd
+from lrtorch.ops.spectral import Subspace, eigenpairs, shrink_by_gram, shrink_by_svd
+from lrtorch.penalties.graph import project_simplex
 
 RULES = [
     (threshold.soft_threshold, 1),

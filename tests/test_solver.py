@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 import lrtorch
 from lrtorch.config import options, read_option
 from lrtorch.factory import build
-from lrtorch.ops import device_reads
+from lrtorch.ops import devices
 from lrtorch.ops.batches import map_tensors
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import L1, L23, FactoredSchatten, Problem, Schatten, Term, Update
@@ -42,7 +42,7 @@ def test_each_sample_stops_as_it_would_alone():
 
 def test_looking_seldom_changes_nothing(monkeypatch):
     expected = lrtorch.decompose(mixed_difficulty())
-    monkeypatch.setattr(loop, "time_to_check", lambda step, _: step % device_reads.CHECK_EVERY == 0)
+    monkeypatch.setattr(loop, "time_to_check", lambda step, _: step % devices.CHECK_EVERY == 0)
     found = lrtorch.decompose(mixed_difficulty())
     assert torch.equal(found.iterations, expected.iterations)
     torch.testing.assert_close(found.sparse, expected.sparse)

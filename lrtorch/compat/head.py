@@ -12,7 +12,7 @@ from torch import Tensor
 from lrtorch.errors import InputError
 from lrtorch.nn.head_file import FIRST_FORMAT, FORMAT, converted, read_file
 from lrtorch.nn.mask_head import ANY_FEATURES, MaskHead
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision
 
 VERSION = 1
 _HIDDEN = 64

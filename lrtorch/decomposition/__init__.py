@@ -17,9 +17,7 @@ from lrtorch.decomposition.labelled import by_column
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
 from lrtorch.errors import InputError, check_flag, warn_no_effect
-from lrtorch.ops.device_reads import known_true
-from lrtorch.ops.memory import huge_pages_like
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision, huge_pages_like, known_true
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
 from lrtorch.solvers.admm import GROWTH

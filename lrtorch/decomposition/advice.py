@@ -10,7 +10,7 @@ from lrtorch.decomposition.parts import Parts
 from lrtorch.decomposition.recovery import gradient_attempt
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.ops.batches import pick
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, NoisySolver
 from lrtorch.solvers.check import Answer, check, noise_level, sampled, warn_of_doubts, which

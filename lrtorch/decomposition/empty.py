@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.decomposition.containers import Container
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 
 
 def with_empty_lines(

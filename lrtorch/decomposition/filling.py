@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.regression import bridged, regressed
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.ops.spectral import fixed_noise
 
 _TRIAL_ROWS = 2048  # in a row, so that their order is kept

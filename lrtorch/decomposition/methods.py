@@ -16,7 +16,7 @@ from lrtorch.decomposition.stated import Stated, within_span
 from lrtorch.decomposition.with_noise import WithNoise
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, warn_no_effect
 from lrtorch.ops.batches import in_chunks
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import L21, Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.robust import sample_of_rows
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem

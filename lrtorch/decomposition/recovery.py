@@ -13,8 +13,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts
 from lrtorch.decomposition.stated import Stated
-from lrtorch.ops.device_reads import is_traced
-from lrtorch.ops.memory import difference, huge_pages_like, product
+from lrtorch.ops.devices import difference, huge_pages_like, is_traced, product
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, Status

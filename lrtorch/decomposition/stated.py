@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts, in_units, piece_by_piece, row_directions
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.ops.spectral import at_unit_norm, numerical_rank
 from lrtorch.penalties import L1, MCP, FactoredSchatten, Lp, Problem, Schatten, Term, Update
 from lrtorch.solvers import Admm

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.filling import estimates
 from lrtorch.decomposition.parts import Parts, piece_by_piece, row_directions
-from lrtorch.ops.memory import huge_pages_like, product
+from lrtorch.ops.devices import huge_pages_like, product
 from lrtorch.ops.spectral import shrink_by_svd
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty

@@ -11,7 +11,7 @@ from lrtorch.errors import InputError
 from lrtorch.estimator.reservoir import Array
 from lrtorch.estimator.unusual import Explained
 from lrtorch.ops.batches import map_tensors
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision
 from lrtorch.penalties import L1, Schatten
 from lrtorch.solvers import Factors, NoisySolver
 from lrtorch.solvers.columns import Columns

@@ -12,7 +12,7 @@ from lrtorch.foreground.camera import shake_reference, steadying
 from lrtorch.foreground.evidence import MOST_NOISE, Evidence, cues, smoothed
 from lrtorch.foreground.ghosts import still_median, without_ghosts
 from lrtorch.imaging.morphology import dilate
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.ops.linear import solve_dense
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem, Term

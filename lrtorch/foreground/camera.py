@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrtorch.imaging.alignment import affine_grid, motions, shifts, warped
 from lrtorch.imaging.morphology import erode
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.portable import pool_to, sample_bilinear
 
 MARGIN = 1.25  # a travelling camera's background, over a frame's side

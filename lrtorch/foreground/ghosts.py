@@ -6,7 +6,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import segment_sum
 

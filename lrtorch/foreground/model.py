@@ -21,8 +21,7 @@ from lrtorch.imaging.model import ImageModel
 from lrtorch.io.masks import MaskReader, as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
-from lrtorch.ops.memory import huge_pages_like
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision, huge_pages_like
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Status

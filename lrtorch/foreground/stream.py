@@ -13,8 +13,7 @@ from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
 from lrtorch.foreground.working import cuts, live_pixels, white_of, working
 from lrtorch.imaging.clips import Blocks, as_ignored
 from lrtorch.nn import MaskHead
-from lrtorch.ops.device_reads import is_traced
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision, is_traced
 from lrtorch.solvers import Status
 
 _BLOCK = 24  # frames that are taken in together

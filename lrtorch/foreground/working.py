@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError
 from lrtorch.imaging.batch import FULL_SCALE
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.portable import pool_to
 
 _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas

@@ -22,7 +22,7 @@ from lrtorch.imaging.networks import (
     patch_of,
     statistics_of,
 )
-from lrtorch.ops.device_reads import in_graph, is_traced, on_host
+from lrtorch.ops.devices import in_graph, is_traced, on_host
 
 _SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
 

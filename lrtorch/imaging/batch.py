@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError
 from lrtorch.ops.batches import Tree, map_tensors, pick
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 
 Images = Tensor | Sequence[Tensor]
 IMAGENET_MEAN = (0.485, 0.456, 0.406)

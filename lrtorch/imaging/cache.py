@@ -16,7 +16,7 @@ from torch import Tensor
 from lrtorch.files import write_atomically
 from lrtorch.fingerprint import digest, fingerprint
 from lrtorch.ops.batches import pick
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 
 Entry = dict[str, Tensor]
 _SUFFIX = ".lrtorch-cache"

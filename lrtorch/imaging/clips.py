@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 
 Result = TypeVar("Result")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import running_sum, sample_bilinear
 
 _PLAIN = 0.03  # the most that a bar strays from its own colour

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.imaging.cache import Cache
 from lrtorch.ops.batches import Tree, map_tensors
-from lrtorch.ops.device_reads import in_graph, is_traced
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision, in_graph, is_traced
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import product
+from lrtorch.ops.devices import product
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import leading_basis
 

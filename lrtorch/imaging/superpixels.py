@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.portable import fill_diagonal
 from lrtorch.ops.segments import segment_sum
 

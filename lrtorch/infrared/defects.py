@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.morphology import dilate, erode
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 
 _SAMPLES = 2048  # pixels from which a frame's usual range is found
 _TAIL = 0.04  # of the samples lie beyond each end of the usual range

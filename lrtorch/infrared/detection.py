@@ -16,7 +16,7 @@ from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, s
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
 from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.segments import segment_min, take
 from lrtorch.parts import Unused
 

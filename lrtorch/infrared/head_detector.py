@@ -16,7 +16,7 @@ from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import REACH
 from lrtorch.nn import MaskHead
 from lrtorch.ops.batches import in_chunks, join
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 
 _MOST_ODDS = 16  # the most by which a large frame divides a target's odds
 _PRIOR_WEIGHT = 4  # in logits, of the log of a peak's prominence

@@ -24,7 +24,7 @@ from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm

@@ -14,8 +14,7 @@ from lrtorch.imaging.filters import three_tap_blur
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import min_max
 from lrtorch.ops.batches import join
-from lrtorch.ops.device_reads import on_host
-from lrtorch.ops.precision import widest
+from lrtorch.ops.devices import on_host, widest
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term

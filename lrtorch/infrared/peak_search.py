@@ -9,7 +9,7 @@ from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.head_planes import COUNT, Contrasts
 from lrtorch.nn import MaskHead
 from lrtorch.ops.batches import pick
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.segments import take
 
 _SMALL_FRAME = 163_840  # pixels. A larger frame has more of its peaks examined, in proportion.

@@ -12,7 +12,7 @@ from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import pool_to
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour

@@ -22,8 +22,7 @@ from lrtorch.infrared.sensor import as_grey
 from lrtorch.infrared.temporal import Temporal
 from lrtorch.infrared.tracks import LAG, Array, Sighting, Tracker, Tracks
 from lrtorch.infrared.windows import REACH, Windows
-from lrtorch.ops.device_reads import on_host
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision, on_host
 from lrtorch.parts import Unused, parameters_of
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty

@@ -14,7 +14,7 @@ from tqdm import trange
 from lrtorch.errors import InputError
 from lrtorch.nn.examples import Example, random_crop
 from lrtorch.nn.mask_head import MaskHead
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision
 
 _COPIES = 6  # of the head during a fit, among which `adapt_head` chooses
 _CLEAR_GAIN = 0.1  # of IoU, for which a head may forget other scenes

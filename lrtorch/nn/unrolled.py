@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from lrtorch.errors import InputError, check_flag, check_number, check_part
+from lrtorch.ops.devices import full_precision
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import at_unit_norm
 from lrtorch.penalties import FactoredSchatten, Penalty, Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty

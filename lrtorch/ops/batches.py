@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import on_host
+from lrtorch.ops.devices import on_host
 
 Tree = TypeVar("Tree")
 Value = TypeVar("Value")

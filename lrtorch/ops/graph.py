@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrtorch.ops import products
 from lrtorch.ops.batches import Batched, lazy
-from lrtorch.ops.device_reads import in_graphs, is_traced
+from lrtorch.ops.devices import in_graphs, is_traced
 from lrtorch.ops.segments import flat_rows, take_rows
 
 Operator = Callable[[Tensor], Tensor]

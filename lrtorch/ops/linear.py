@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops import products
-from lrtorch.ops.device_reads import in_graphs
+from lrtorch.ops.devices import in_graphs
 from lrtorch.ops.graph import Graph, Operator
 
 # Up to so many columns, we take the diagonal of their Gram matrix. That is one launch in place of

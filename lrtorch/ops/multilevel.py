@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import Batched, lazy
-from lrtorch.ops.eigen import eigenpairs, inverse_root, precise_eigenpairs
 from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import conjugate_gradient, least_product, solve_dense
 from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
-from lrtorch.ops.spectral import fixed_noise
+from lrtorch.ops.spectral import eigenpairs, fixed_noise, inverse_root, precise_eigenpairs
 
 _COARSE_NODES = 192  # of the graph that is solved directly
 _PADDING = 100  # nodes. Most shapes of picture then give graphs of one padded size.

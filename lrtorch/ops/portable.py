@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lrtorch.ops import products
-from lrtorch.ops.device_reads import in_graph, in_graphs, on_host
+from lrtorch.ops.devices import in_graph, in_graphs, on_host
 
 
 def is_restricted(x: Tensor) -> bool:

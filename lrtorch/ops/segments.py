@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import in_graph, on_host
+from lrtorch.ops.devices import in_graph, on_host
 
 _LONG_ROW = 16  # channels, from which moving whole rows is the quicker
 

@@ -9,8 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.ops.device_reads import on_host
-from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.devices import huge_pages_like, on_host
 
 _CACHED = 2**17  # entries
 _LEAST_LOG = -80.0  # under this, exp gives numbers so small that the CPU is slow on them

@@ -3,9 +3,8 @@
 from lrtorch.penalties.base import Block, Penalty, Problem, Term, Update
 from lrtorch.penalties.entrywise import L1, L12, L23, MCP, LogSum, Lp, ReweightedL1
 from lrtorch.penalties.factored import FactoredSchatten
-from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian
+from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian, NeighbourEnsemble
 from lrtorch.penalties.group import L21, TreeNorm
-from lrtorch.penalties.neighbour_ensemble import NeighbourEnsemble
 from lrtorch.penalties.spectral import Lifted, PartialSum, Schatten
 from lrtorch.penalties.unfoldings import Unfoldings
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_number
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 from lrtorch.ops.graph import Graph
 
 State = TypeVar("State")

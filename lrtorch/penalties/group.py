@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice
-from lrtorch.ops.device_reads import known_without_waiting
+from lrtorch.ops.devices import known_without_waiting
 from lrtorch.ops.segments import added_at, flat_rows, segment_max, segment_sum
 from lrtorch.penalties.base import USUAL, Penalty, Problem, Term, Update
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
-from lrtorch.ops.memory import product
+from lrtorch.ops.devices import product
 from lrtorch.ops.spectral import (
     Shrink,
     SoftThreshold,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.imaging.statistics import weighted_means
-from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 

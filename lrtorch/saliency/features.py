@@ -11,7 +11,7 @@ from lrtorch.imaging.colour import hue_and_saturation, luma
 from lrtorch.imaging.filters import halved, texture_responses
 from lrtorch.imaging.statistics import kernel_mean, min_max
 from lrtorch.ops.batches import Batched, lazy
-from lrtorch.ops.memory import product
+from lrtorch.ops.devices import product
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.saliency.scene import Scene
 

@@ -18,7 +18,7 @@ from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import BUILT_IN_NAMES, FIRST_FORMAT, HeadChoice, converted
 from lrtorch.ops.batches import in_chunks
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.saliency.backbone import Dino

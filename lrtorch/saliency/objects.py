@@ -15,7 +15,7 @@ from lrtorch.imaging.batch import resize
 from lrtorch.imaging.letterbox import uncrop
 from lrtorch.imaging.objects import Array, Objects, areas_and_means, bounds_of, connected
 from lrtorch.io.pixels import nearest
-from lrtorch.ops.precision import full_precision
+from lrtorch.ops.devices import full_precision
 
 _SPECK = 0.003  # of the picture. A smaller piece is an object only if it is the largest.
 _SMALL = 0.02  # the share of the picture at which an object's score is halved

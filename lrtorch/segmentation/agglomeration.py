@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import Batched
-from lrtorch.ops.device_reads import time_to_check
+from lrtorch.ops.devices import time_to_check
 from lrtorch.ops.segments import (
     cheapest_edge,
     follow_to_roots,

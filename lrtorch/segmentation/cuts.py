@@ -13,9 +13,8 @@ from lrtorch.imaging.model import by_strips
 from lrtorch.imaging.statistics import kmeans
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.batches import Batched, join_padded, map_tensors
-from lrtorch.ops.device_reads import is_traced, on_host
+from lrtorch.ops.devices import full_precision, is_traced, on_host
 from lrtorch.ops.multilevel import padded_size
-from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import renumber, take
 from lrtorch.segmentation.agglomeration import Merges
 from lrtorch.segmentation.normalized_cut import normalized_cut

@@ -18,7 +18,7 @@ from lrtorch.imaging.morphology import dilate
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.head_file import HeadChoice
 from lrtorch.ops.batches import join, map_tensors
-from lrtorch.ops.device_reads import known_true, on_host
+from lrtorch.ops.devices import known_true, on_host
 from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused

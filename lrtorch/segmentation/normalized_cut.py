@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.statistics import one_hot
-from lrtorch.ops.eigen import inverse_root
+from lrtorch.ops.spectral import inverse_root
 
 _ROUNDS = 12  # of labelling and rotating
 _PULL = 3e-3  # towards the last rotation, which keeps it defined if a segment is empty

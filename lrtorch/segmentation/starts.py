@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
 from lrtorch.imaging.statistics import kmeans, one_hot, principal_components, weighted_means
-from lrtorch.ops.device_reads import known_true
+from lrtorch.ops.devices import known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber

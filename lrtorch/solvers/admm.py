@@ -32,10 +32,8 @@ from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.ops.batches import map_tensors, redo
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import difference, full_precision, huge_pages_like, is_traced, known_true
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.memory import difference, huge_pages_like
-from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Block, Problem, Term, Update
 from lrtorch.solvers.compiling import compiled

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import known_true, known_without_waiting
-from lrtorch.ops.memory import difference, huge_pages_like
+from lrtorch.ops.devices import difference, huge_pages_like, known_true, known_without_waiting
 from lrtorch.ops.robust import masked_median, rough_quantiles, sample_of_rows, scattered
 from lrtorch.ops.spectral import numerical_rank
 from lrtorch.penalties import Problem

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import known_true
-from lrtorch.ops.memory import difference, huge_pages_like
+from lrtorch.ops.devices import difference, huge_pages_like, known_true
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem

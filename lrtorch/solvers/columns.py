@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 
 _SAMPLE = 1024  # rows, which give a median to within 4% of the spread

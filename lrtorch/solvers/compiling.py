@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import map_tensors
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 
 Step = Callable[[Any, Any], Any]
 _MOST_GRAPHS = 64  # one for each set of terms in the process

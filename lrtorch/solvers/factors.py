@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.linear import conjugate_gradient
-from lrtorch.ops.memory import huge_pages_like
 
 _CG_STEPS = 3  # in each round; the next one starts from their result
 

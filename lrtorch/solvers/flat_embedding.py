@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.eigen import inverse_root
+from lrtorch.ops.devices import full_precision
 from lrtorch.ops.graph import Graph, Sparse, longest
 from lrtorch.ops.multilevel import TwoLevel, aggregate
-from lrtorch.ops.precision import full_precision
 from lrtorch.ops.segments import segment_sum
+from lrtorch.ops.spectral import inverse_root
 from lrtorch.parts import Unused
 from lrtorch.solvers.compiling import compiled
 from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import known_true, on_host
-from lrtorch.ops.precision import widest
+from lrtorch.ops.devices import known_true, on_host, widest
 from lrtorch.ops.spectral import Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
 from lrtorch.solvers.history import UNWATCHED, Monitor, Step, Trace

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.eigen import eigenpairs
-from lrtorch.ops.precision import widest
+from lrtorch.ops.devices import widest
 from lrtorch.ops.robust import masked_median
-from lrtorch.ops.spectral import Subspace
+from lrtorch.ops.spectral import Subspace, eigenpairs
 from lrtorch.penalties import Problem
 
 _STEPS = 45

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lrtorch.ops.device_reads import is_traced
+from lrtorch.ops.devices import is_traced
 
 Array = TypeVar("Array")
 Step = Callable[[Any, Any], Any]

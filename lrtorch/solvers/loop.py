@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.ops.batches import choose, join, pick
-from lrtorch.ops.device_reads import in_graph, is_traced, time_to_check
+from lrtorch.ops.devices import in_graph, is_traced, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning, InputError, check_part
 from lrtorch.ops.batches import redo
-from lrtorch.ops.device_reads import is_traced, known_true
+from lrtorch.ops.devices import full_precision, is_traced, known_true
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.precision import full_precision
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.ops.precision import widest
+from lrtorch.ops.devices import widest
 from lrtorch.ops.robust import sample_of_rows
 from lrtorch.solvers.columns import Columns
 

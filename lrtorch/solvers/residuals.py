@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.ops.memory import huge_pages_like
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Block, Problem, Term
 from lrtorch.penalties.group import GroupPenalty

@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import choose, redo
-from lrtorch.ops.device_reads import known_true
-from lrtorch.ops.precision import widest
+from lrtorch.ops.devices import known_true, widest
 from lrtorch.ops.spectral import at_unit_norm
 from lrtorch.penalties import L23, Problem, Schatten
 from lrtorch.solvers.admm import FIRST_MU, GROWTH, Admm
