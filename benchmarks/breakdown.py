@@ -16,7 +16,7 @@ from benchmarks.common import data_folder, load, show
 from benchmarks.counting import counted
 from benchmarks.timing import command, seconds, stages
 from lrtorch.imaging.batch import resize
-from lrtorch.solvers import compiling as compiling_steps
+from lrtorch.solvers import loop
 
 _ADMM = "lrtorch.solvers.admm:Admm.solve"
 _STAGES = {
@@ -133,7 +133,7 @@ def _compiled(name: str, settings: dict[str, Any], device: str) -> dict[str, Any
         lrtorch.create_model(name, compile=x, **settings).to(device) for x in (False, True)
     )
     inductor.reset()
-    with patch.object(compiling_steps, "_run_graph", wraps=compiling_steps._run_graph) as steps:
+    with patch.object(loop, "_run_graph", wraps=loop._run_graph) as steps:
         first = seconds(lambda: quick.predict(images))
         step, given, state = steps.call_args.args
     with _Traffic() as eagerly:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from lrtorch.decomposition import decompose
     from lrtorch.embedding import embed
     from lrtorch.estimator import RobustPCA as RobustPCA
-    from lrtorch.exporting import export
     from lrtorch.factory import create_model
+    from lrtorch.tracing import export
 
 __all__ = [
     "ConvergenceWarning",
@@ -32,7 +32,7 @@ _HOMES = {
     "create_model": "factory",
     "decompose": "decomposition",
     "embed": "embedding",
-    "export": "exporting",
+    "export": "tracing",
     "list_models": "config",
 }
 

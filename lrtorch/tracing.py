@@ -1,8 +1,11 @@
-"""A model's stages as one graph, which reads no value between its input and its output."""
+"""A model's stages as one graph, for `export` and `compile`.
+
+A graph reads no value between its input and its output, so it takes a fixed number of steps.
+"""
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -10,9 +13,56 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from lrtorch.errors import InputError, check_number
 from lrtorch.fingerprint import fingerprint
+from lrtorch.imaging.model import ImageModel
 from lrtorch.io.samples import trial_images
 from lrtorch.ops.devices import as_graph
+from lrtorch.ops.products import MOST_EIGENVECTORS
+from lrtorch.penalties import FactoredSchatten, Schatten, Term
+from lrtorch.solvers.admm import Admm
+
+_COVERED = "export covers the saliency models, small_targets and rs12nipi_fast"
+
+
+def export(
+    model: Any, size: Sequence[int], *, steps: int | None = None
+) -> torch.export.ExportedProgram:
+    """The model's stages as one graph, from images to their maps, for any batch size.
+
+    It takes float32 (B, 3, H, W) in [0, 1], or (B, 1, H, W) for infrared, and gives (B, 1, H, W).
+    Save it with `torch.export.save`, or convert it with `torch.onnx.export`.
+
+    Args:
+        model: a saliency model, `small_targets` or `rs12nipi_fast`, on the graph's device.
+        size: the images' height and width.
+        steps: of the solver. By default, one more than a few sample pictures need. An image that
+            meets the solver's tolerance sooner keeps that result, as it does in `predict`.
+
+    Returns:
+        A `torch.export.ExportedProgram`. Call its `module()` on images.
+
+    Raises:
+        InputError: naming the model or the setting that cannot be exported.
+    """
+    if not isinstance(model, ImageModel):
+        raise InputError(f"model must come from create_model, got {type(model).__name__}")
+    if obstacle := model.obstacle_to_graph():
+        raise InputError(f"{model._created_as} cannot be exported: {obstacle}; {_COVERED}")
+    if not isinstance(size, Sequence) or len(size) != 2:
+        raise InputError(f"size must be a height and a width, got {size!r}")
+    for side in size:
+        check_number("size", side, least=16, whole=True)
+    if steps is not None:
+        check_number("steps", steps, least=1, whole=True)
+    channels = 1 if model.task == "infrared" else 3
+    like = torch.empty(1, channels, *size, dtype=torch.float32, device=model.placed_on)
+    return traced(with_steps(model, steps), _maps, like)
+
+
+def _maps(model: Any, images: Tensor) -> Tensor:
+    return model.maps_of(images)
+
 
 Work = Callable[[Any, Tensor], Any]  # from a model and its images
 _SPARE_STEPS = 1  # past the most that the sample pictures take
@@ -83,3 +133,30 @@ def run_compiled(model: Any, work: Work, images: Tensor) -> Any:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         graphs[key] = lambda images: work(graphs["model"], images)
         return graphs[key](images)
+
+
+def obstacle_to_graph(solver: Admm, low_rank: Term, sparse: Term, graph: Term | None) -> str | None:
+    """The setting that has no form made of products, or None."""
+    parts = {"solver": solver, "low_rank": low_rank, "sparse": sparse, "graph": graph}
+    if name := foreign_part(parts):
+        return name
+    if getattr(graph, "method", "cg") != "cg":
+        return "graph.method must be cg"
+    if isinstance(low_rank, FactoredSchatten):
+        return "low_rank.rank must be a number" if isinstance(low_rank.rank, str) else None
+    if not isinstance(low_rank, Schatten):
+        return f"low_rank is a {type(low_rank).__name__}, and must be a Schatten term"
+    if low_rank.method == "auto":
+        return "low_rank.method cannot be auto"
+    if low_rank.method in ("subspace", "matmul") and low_rank.rank is not None:
+        is_narrow = low_rank.rank <= MOST_EIGENVECTORS
+        return None if is_narrow else f"low_rank.rank must be at most {MOST_EIGENVECTORS}"
+    return None if low_rank.p == 1 else "low_rank.p must be 1, or low_rank.method subspace"
+
+
+def foreign_part(parts: dict[str, Any]) -> str | None:
+    """Nothing is known of what a class of the user's own does with its tensors."""
+    for name, part in parts.items():
+        if part is not None and not type(part).__module__.startswith("lrtorch."):
+            return f"{name} is a {type(part).__name__}, which is not one of lrtorch's"
+    return None

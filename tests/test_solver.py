@@ -14,7 +14,7 @@ from lrtorch.ops import devices
 from lrtorch.ops.batches import map_tensors
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import L1, L23, FactoredSchatten, Problem, Schatten, Term, Update
-from lrtorch.solvers import Admm, compiling, loop
+from lrtorch.solvers import Admm, loop
 from lrtorch.solvers.admm import Splitting
 
 
@@ -177,8 +177,8 @@ def graphs(monkeypatch):
         return graph
 
     torch._dynamo.reset()
-    graph = torch.compile(compiling._call, fullgraph=True, dynamic=True, backend=backend)
-    monkeypatch.setattr(compiling, "_graph", lambda: graph)
+    graph = torch.compile(loop._call, fullgraph=True, dynamic=True, backend=backend)
+    monkeypatch.setattr(loop, "_graph", lambda: graph)
     return traced
 
 
@@ -214,7 +214,7 @@ def test_the_embedding_compiles_once(graphs):
 
 def test_with_no_compiler_it_says_so_once_and_runs_eagerly(monkeypatch):
     torch._dynamo.reset()
-    monkeypatch.setattr(compiling, "_failed", set())
+    monkeypatch.setattr(loop, "_failed", set())
     data, terms = mixed_difficulty(), (Schatten(1.0, 1), L1(0.2))
     absent = {"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}
     with torch._inductor.config.patch(absent), warnings.catch_warnings(record=True) as told:

@@ -55,9 +55,14 @@ _HOLDS = {
     "penalties.spectral": ".schatten",
     "segmentation.agglomeration": ".merging",
     "solvers.admm": ".splitting",
-    "solvers.factors": ".outliers",
+    "solvers.columns": ".repeats",
     "solvers.flat_embedding": ".flat",
     "solvers.gradient": ".gradient_step",
+    "solvers.loop": ".compiling .history",
+    "solvers.noisy_round": ".factors .noisy_settings .outliers .residuals",
+    "solvers.noisy_solver": ".noisy_start .projection",
+    "solvers.retry": ".heavy_tails",
+    "tracing": "exporting solvers.fixed",
 }
 
 

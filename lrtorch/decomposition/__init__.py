@@ -22,7 +22,7 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
 from lrtorch.solvers.admm import GROWTH
 from lrtorch.solvers.check import Doubt
-from lrtorch.solvers.history import Monitor
+from lrtorch.solvers.loop import Monitor
 
 
 def decompose(

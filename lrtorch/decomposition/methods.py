@@ -21,7 +21,7 @@ from lrtorch.penalties import L21, Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
-from lrtorch.solvers.history import Monitor
+from lrtorch.solvers.loop import Monitor
 
 _CPU_CHUNK = 2**20  # entries at a time, which fit the cache
 _AUTO_GROWTH = 1.5  # it halves the iterations, and the retry has the usual growth

@@ -11,7 +11,7 @@ from lrtorch.ops.robust import sample_of_rows
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
-from lrtorch.solvers.history import Trace
+from lrtorch.solvers.loop import Trace
 
 LARGE = 2**25  # entries, past which the directions come from a sample
 _PIECE = 2**21  # entries at a time, which sets time and memory alone

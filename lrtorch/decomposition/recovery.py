@@ -20,7 +20,7 @@ from lrtorch.solvers import GradientSolver, Status
 from lrtorch.solvers.balance import Balance
 from lrtorch.solvers.check import CUT, Answer, level_of_guess, noise_level
 from lrtorch.solvers.gradient import TAIL, GradientState
-from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
+from lrtorch.solvers.loop import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.retry import (
     MORE_STARTS,
     QUICK_STARTS,

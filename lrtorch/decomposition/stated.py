@@ -17,7 +17,7 @@ from lrtorch.penalties import L1, MCP, FactoredSchatten, Lp, Problem, Schatten, 
 from lrtorch.solvers import Admm
 from lrtorch.solvers.admm import FIRST_MU
 from lrtorch.solvers.balance import GROSS, Balance, quantile
-from lrtorch.solvers.history import UNWATCHED, Monitor
+from lrtorch.solvers.loop import UNWATCHED, Monitor
 
 _WARM_MU = 15.0  # after the rough fit, so that the first step does not shrink it away
 _ROUGH_STEPS = 10

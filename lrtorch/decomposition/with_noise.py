@@ -14,9 +14,9 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Factors, NoisyFit, NoisySolver
-from lrtorch.solvers.history import UNWATCHED, Monitor
+from lrtorch.solvers.columns import repeats_of_rows
+from lrtorch.solvers.loop import UNWATCHED, Monitor
 from lrtorch.solvers.noisy_round import complete
-from lrtorch.solvers.repeats import repeats_of_rows
 
 _UNROLLED = 25  # rounds that a gradient passes through
 _MARGIN = 1.3  # over the size that chance gives the means, for the error in the noise's level

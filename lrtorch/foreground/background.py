@@ -18,7 +18,7 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
-from lrtorch.solvers.residuals import measure
+from lrtorch.solvers.noisy_round import measure
 
 _MARGIN = 2  # working pixels round an object, which say nothing of the background
 _STRIDE = 11  # of the pixels that a frame's coefficients are fitted to

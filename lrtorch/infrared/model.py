@@ -28,8 +28,7 @@ from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
-from lrtorch.solvers.fixed import foreign_part, obstacle_to_graph
-from lrtorch.tracing import run_compiled, wants_whole_graph
+from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
 _LEAST_SIDE = 8  # pixels, of a frame
 _FIRST_LOGIT = -5.0  # of a new head, at every pixel

@@ -32,8 +32,7 @@ from lrtorch.saliency.scene import Superpixels
 from lrtorch.saliency.scoring import Score, Scored
 from lrtorch.saliency.separation import Separation
 from lrtorch.solvers import Admm, Status
-from lrtorch.solvers.fixed import foreign_part, obstacle_to_graph
-from lrtorch.tracing import run_compiled, wants_whole_graph
+from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
 _CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
 

@@ -1,12 +1,10 @@
 """One iteration loop, and the solvers that run in it."""
 
 from lrtorch.solvers.admm import Admm, Decomposition
-from lrtorch.solvers.factors import Factors
 from lrtorch.solvers.flat_embedding import Embedding, FlatEmbedding
 from lrtorch.solvers.gradient import GradientSolver
-from lrtorch.solvers.history import History
-from lrtorch.solvers.loop import Status
-from lrtorch.solvers.noisy_settings import NoisySettings
+from lrtorch.solvers.loop import History, Status
+from lrtorch.solvers.noisy_round import Factors, NoisySettings
 from lrtorch.solvers.noisy_solver import NoisyFit, NoisySolver
 
 __all__ = [

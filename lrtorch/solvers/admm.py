@@ -36,9 +36,17 @@ from lrtorch.ops.devices import difference, full_precision, huge_pages_like, is_
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Block, Problem, Term, Update
-from lrtorch.solvers.compiling import compiled
-from lrtorch.solvers.history import UNWATCHED, History, Monitor, Trace
-from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
+from lrtorch.solvers.loop import (
+    UNWATCHED,
+    History,
+    Monitor,
+    Solved,
+    Status,
+    Trace,
+    compiled,
+    iterate,
+    warn_if_unconverged,
+)
 
 Array = TypeVar("Array")
 # Lin, Chen and Ma's schedule for a matrix of spectral norm one, with a slower growth.

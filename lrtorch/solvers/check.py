@@ -16,9 +16,8 @@ from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
 from lrtorch.solvers.balance import GROSS, quantile
-from lrtorch.solvers.noisy_settings import NoisySettings
 
-CUT = NoisySettings.cut  # standard deviations of the noise, past which an entry is an outlier
+CUT = 3.3  # standard deviations of the noise, past which an entry is an outlier
 TOLERATED = 0.03  # an error, over L's spread
 _ROUNDING = 1e-5  # of L's size: what a solver's tolerance leaves, where L has no spread
 _UNDETERMINED = 0.005  # of L's variance, which is an error of 7% if all of it is wrong

@@ -14,8 +14,7 @@ from lrtorch.ops.multilevel import TwoLevel, aggregate
 from lrtorch.ops.segments import segment_sum
 from lrtorch.ops.spectral import inverse_root
 from lrtorch.parts import Unused
-from lrtorch.solvers.compiling import compiled
-from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
+from lrtorch.solvers.loop import Solved, Status, compiled, iterate, warn_if_unconverged
 
 _MOST_SHRINKAGE = 0.7
 _LEAST_MASS = 1e-6  # of the mean, for a node with no edge

@@ -13,8 +13,7 @@ from lrtorch.ops.batches import redo
 from lrtorch.ops.devices import known_true, on_host, widest
 from lrtorch.ops.spectral import Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
-from lrtorch.solvers.history import UNWATCHED, Monitor, Step, Trace
-from lrtorch.solvers.loop import Status, iterate
+from lrtorch.solvers.loop import UNWATCHED, Monitor, Status, Step, Trace, iterate
 
 TAIL = 5  # thresholds, over which the pull of an entry falls to a fifth
 _LOST = 100  # times the precision: a direction that is weaker is only rounding

@@ -1,16 +1,21 @@
-"""The iteration loop, which alone talks to the host: each sample stops by its own residual."""
+"""The loop in which every solver runs: stopping, history, and compiled steps.
+
+It alone talks to the host. Each sample stops by its own residual.
+"""
 
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.batches import choose, join, pick
+from lrtorch.ops.batches import choose, join, map_tensors, pick
 from lrtorch.ops.devices import in_graph, is_traced, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
@@ -176,3 +181,135 @@ def warn_if_unconverged(status: Status, tol: float, max_iter: int, grows: bool =
         advice = "rescale the data or lower growth"
     message = f"{len(residuals)} of {len(status.converged)} solves {cause}; {advice}"
     warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+Array = TypeVar("Array")
+Step = Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True)
+class History(Generic[Array]):
+    """Both are (..., iterations), with NaN once a matrix has stopped.
+
+    Attributes:
+        residual: (..., iterations).
+        objective: (..., iterations).
+    """
+
+    residual: Array
+    objective: Array
+
+
+class Trace(NamedTuple):
+    """A history as it grows. It is part of the state, so it stops when its sample does."""
+
+    residual: Tensor  # (B, max_iter)
+    objective: Tensor
+    count: Tensor  # type: ignore[assignment]  # (B, 1)
+
+    @classmethod
+    def empty(cls, like: Tensor, max_iter: int) -> "Trace":
+        """Room for `max_iter` iterations of the batch `like`."""
+        blank = like.new_full((len(like), max_iter), torch.nan)
+        return cls(blank, blank.clone(), torch.zeros_like(blank[:, :1], dtype=torch.long))
+
+    def history(self) -> History[Tensor]:
+        """Up to the last iteration that any sample took."""
+        taken = int(self.count.max()) if not is_traced(self.count) else None
+        return History(self.residual[:, :taken], self.objective[:, :taken])
+
+    def extended(self, residual: Tensor, objective: Tensor) -> "Trace":
+        """With one more iteration's residual and objective, both (B,)."""
+        place = self.count.clamp_max(self.residual.shape[1] - 1)
+        return Trace(
+            self.residual.scatter(1, place, residual[:, None].to(self.residual)),
+            self.objective.scatter(1, place, objective[:, None].to(self.objective)),
+            self.count + 1,
+        )
+
+
+class Monitor(NamedTuple):
+    """What the caller wants to see of a solve."""
+
+    history: bool = False
+    tick: Callable[[], Any] | None = None  # called after each iteration
+
+    def watching(self, step: Step, objective: Callable[[Any, Any], Tensor], max_iter: int) -> Step:
+        """The step, which then fills its state's `trace`. It reads nothing from the device."""
+        if not self.history and self.tick is None:
+            return step
+
+        def watched(given: Any, state: Any) -> Any:
+            new = step(given, state._replace(trace=None))
+            if self.tick is not None:
+                self.tick()
+            if not self.history:
+                return new
+            trace = state.trace or Trace.empty(new.residual, max_iter)
+            with torch.no_grad():
+                return new._replace(trace=trace.extended(new.residual, objective(given, new)))
+
+        return watched
+
+
+UNWATCHED = Monitor()
+
+
+_MOST_GRAPHS = 64  # one for each set of terms in the process
+_failed: set[str] = set()  # the kinds of device that have no compiler
+
+
+def _call(step: Step, given: Any, state: Any) -> Any:
+    return step(given, state)
+
+
+@cache
+def _graph() -> Any:
+    return torch.compile(_call, fullgraph=True, dynamic=True)
+
+
+def compiled(step: Step) -> Step:
+    """For one solve. Its first step runs eagerly, since blocks build their state in it."""
+    started = untraceable = False
+
+    def run(given: Any, state: Any) -> Any:
+        nonlocal started, untraceable
+        kind = state.residual.device.type
+        if not started or untraceable or kind in _failed or is_traced(state.residual):
+            started = True
+            return step(given, state)
+        try:
+            return _run_graph(step, given, state)
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _failed.add(kind)
+            cause = str(getattr(error, "inner_exception", error)).strip().splitlines()[0]
+            message = f"compile=true needs a compiler for {kind}, so lrtorch runs eagerly: {cause}"
+        except torch._dynamo.exc.Unsupported as error:
+            untraceable = True
+            cause = str(error).strip().splitlines()[0]
+            message = f"this torch cannot compile these terms, so lrtorch runs eagerly: {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return step(given, state)
+
+    return run
+
+
+def _run_graph(step: Step, given: Any, state: Any) -> Any:
+    from torch._dynamo import config as dynamo
+    from torch.fx.experimental import _config as shapes
+
+    # The compiler would take a batch of one, or a change of strides, for a new case.
+    alone = len(state.residual) == 1
+
+    def regular(x: Tensor) -> Tensor:
+        if alone:
+            return torch.cat([x, x]).contiguous()
+        return x.contiguous()
+
+    with ExitStack() as stack:
+        stack.enter_context(shapes.patch(use_duck_shape=False))  # type: ignore[attr-defined]
+        stack.enter_context(dynamo.patch(cache_size_limit=_MOST_GRAPHS, specialize_float=True))
+        state = _graph()(step, *map_tensors(regular, (given, state)))
+    if alone:
+        return map_tensors(lambda x: x[:1], state)
+    return state

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,21 +11,37 @@ from lrtorch.errors import ConvergenceWarning, InputError, check_part
 from lrtorch.ops.batches import redo
 from lrtorch.ops.devices import full_precision, is_traced, known_true
 from lrtorch.ops.graph import Graph
+from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.admm import prepared
-from lrtorch.solvers.check import Answer, Doubt, warn_of_doubts
-from lrtorch.solvers.columns import Columns, has_counts
-from lrtorch.solvers.factors import Factors
-from lrtorch.solvers.history import UNWATCHED, Monitor, Trace
-from lrtorch.solvers.loop import Solved, Status, iterate, warn_if_unconverged
-from lrtorch.solvers.noisy_round import SPARE, Inputs, NoisyState, Round, gains, whiten
-from lrtorch.solvers.noisy_settings import NoisySettings
-from lrtorch.solvers.noisy_start import first_state, state_from_guess
-from lrtorch.solvers.projection import first_fit, robust_fit
-from lrtorch.solvers.residuals import Classifier
+from lrtorch.solvers.check import Answer, Doubt, level_of_guess, warn_of_doubts
+from lrtorch.solvers.columns import Columns, copies_of_columns, has_counts, repeats_of_rows
+from lrtorch.solvers.loop import (
+    UNWATCHED,
+    Monitor,
+    Solved,
+    Status,
+    Trace,
+    iterate,
+    warn_if_unconverged,
+)
+from lrtorch.solvers.noisy_round import (
+    SPARE,
+    Classifier,
+    Factors,
+    Inputs,
+    NoisySettings,
+    NoisyState,
+    Round,
+    complete,
+    gains,
+    noise_factor,
+    studentised,
+    whiten,
+)
 from lrtorch.solvers.retry import MORE_STARTS, STARTS, Attempt, Retry
 
 _FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
@@ -284,3 +301,123 @@ class NoisySolver(NoisySettings):
             return state, later._replace(iterations=later.iterations + status.iterations)
 
         return redo(wider, crowded, (state, status), inputs)
+
+
+_FARTHEST = 1e9  # spreads, at which entries are clipped so that their squares stay in range
+
+
+def first_state(
+    solver: NoisySettings,
+    problem: Problem,
+    noise: Tensor | None,
+    floor: Tensor | None,
+    start: Factors | None,
+) -> tuple[Inputs, NoisyState]:
+    """Without a `floor` the data is taken for a table, whose columns are examined first."""
+    data = problem.data
+    observed = problem.observed
+    ones = data.real.new_ones(len(data), 1, 1)
+    factors = start
+    if floor is None or factors is None:
+        columns = Columns.of(data, observed)
+        factors = factors or _first_factors(solver, columns, noise)
+    if observed is not None:
+        problem = problem._replace(data=torch.where(observed, data, factors.mean))
+
+    if floor is None and not data.is_complex():
+        reach = _FARTHEST * columns.spread
+        clipped = problem.data.clamp_min(columns.centre - reach).clamp_max_(columns.centre + reach)
+        problem = problem._replace(data=clipped)
+
+    if floor is not None:
+        inputs = Inputs(problem, noise, floor, ones, None)
+    else:
+        floor = columns.floor.amin(-1, keepdim=True) if solver.shared_noise else columns.floor
+        inputs = Inputs(problem, noise, floor, repeats_of_rows(problem.data), columns)
+        factors = factors._replace(copies=copies_of_columns(data, observed, columns))
+
+    fit = factors.mean.expand_as(data)
+    if start is not None:
+        fit = first_fit(factors, problem).fit
+    return inputs, NoisyState(factors, fit, observed_entries(problem), 0 * ones, ones.flatten())
+
+
+def _first_factors(solver: NoisySettings, columns: Columns, noise: Tensor | None) -> Factors:
+    mean = columns.centre
+    level = columns.spread.maximum(columns.floor)
+    if not solver.centred:
+        mean, level = torch.zeros_like(mean), torch.hypot(level, mean.abs())
+    if solver.shared_noise:
+        level = masked_median(level, level > 0).expand_as(level)
+    return Factors.without_components(mean, level if noise is None else level.maximum(noise))
+
+
+def state_from_guess(
+    solver: NoisySettings, inputs: Inputs, old: NoisyState, width: int
+) -> NoisyState:
+    """In place of `old`, from the problem's guess, of which `width` directions are taken."""
+    problem = inputs.problem
+    guess = problem.guess
+    assert guess is not None
+    level = level_of_guess(problem, guess).maximum(inputs.floor)
+    if inputs.noise is not None:
+        level = level.maximum(inputs.noise)
+    factors = old.factors._replace(mean=guess.mean(1, keepdim=True), level=level)
+    space = Subspace.of(factors.whitened(guess), min(width, *guess.shape[1:]))
+    gain = (1 - guess.shape[1] / space.values.square()).relu()
+    factors = factors._replace(components=space.directions, gain=gain)
+    kept = old.kept * ((problem.data - guess).abs() <= solver.cut * level)
+    return old._replace(factors=factors, fit=guess, kept=kept)
+
+
+class FittedRows(NamedTuple):
+    """New rows under fixed components, as one round hands them to the next."""
+
+    fit: Tensor  # (B, m, n)
+    kept: Tensor  # (B, m, n), 1 where an entry is observed and no outlier
+    residual: Tensor  # (B,), the fit's last change, in standard deviations of the noise
+    rounds: Tensor  # (B, 1, 1)
+
+
+def observed_entries(problem: Problem) -> Tensor:
+    """(B, m, n), 1 where an entry is observed and 0 elsewhere."""
+    real = problem.data.real
+    if problem.observed is None:
+        return real.new_ones(1).expand_as(real)
+    return problem.observed.to(real)
+
+
+def first_fit(factors: Factors, problem: Problem) -> FittedRows:
+    """Each row's expected value if none of its entries is an outlier."""
+    kept = observed_entries(problem)
+    whitened = factors.whitened(problem.data)
+    scores = factors.scores(whitened, None if problem.observed is None else kept)
+    return FittedRows(
+        factors.rows(scores), kept, kept.new_ones(len(kept)), kept.new_zeros(len(kept), 1, 1)
+    )
+
+
+def robust_fit(
+    factors: Factors,
+    columns: Columns | None,
+    classify: Classifier,
+    problem: Problem,
+    tol: float,
+    max_iter: int,
+    patience: int,
+) -> tuple[FittedRows, Status]:
+    """Classify, complete and fit in turn. No row bears on another."""
+    counts = has_counts(columns)
+
+    def step(given: tuple[Problem, Factors, Columns | None], rows: FittedRows) -> FittedRows:
+        problem, factors, columns = given
+        t = studentised(problem, factors, rows.fit, rows.kept, None)
+        t /= noise_factor(columns, factors, rows.fit, counts)
+        # An entry on the cut can go in and out for ever, so in the end the outliers stay.
+        kept = torch.where(rows.rounds < patience, classify(problem, t, rows.kept), rows.kept)
+        completed = complete(problem.data, rows.fit, kept)
+        fit = factors.rows(factors.scores(factors.whitened(completed), kept))
+        change = (fit - rows.fit).abs().div_(factors.level).amax((1, 2))
+        return FittedRows(fit, kept, change, rows.rounds + 1)
+
+    return iterate(step, (problem, factors, columns), first_fit(factors, problem), tol, max_iter)

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from lrtorch.ops.batches import choose, redo
 from lrtorch.ops.devices import known_true, widest
-from lrtorch.ops.spectral import at_unit_norm
+from lrtorch.ops.robust import masked_median
+from lrtorch.ops.spectral import Subspace, at_unit_norm, eigenpairs
 from lrtorch.penalties import L23, Problem, Schatten
 from lrtorch.solvers.admm import FIRST_MU, GROWTH, Admm
 from lrtorch.solvers.balance import GROSS, Balance
 from lrtorch.solvers.check import TOLERATED, Answer, Doubt, Verdict, check, sampled
 from lrtorch.solvers.gradient import GradientSolver
-from lrtorch.solvers.heavy_tails import fit_with_heavy_tails
 from lrtorch.solvers.loop import Status
 
 TRIAL = 256  # rows and columns, on which a start is tried before it gets a large matrix
@@ -219,3 +219,87 @@ def _apart(one: Answer, other: Answer) -> tuple[Tensor, Tensor]:
 
 def _size(x: Tensor) -> Tensor:
     return x.square().mean((1, 2)).sqrt()
+
+
+_CLIP = 4  # mean deviations, for the first directions
+
+
+class _Factor(NamedTuple):
+    """The Gaussian posterior of each row of U, or of V."""
+
+    mean: Tensor  # (B, m, k)
+    covariance: Tensor  # (B, m, k, k)
+
+    @property
+    def moments(self) -> Tensor:
+        return self.covariance + self.mean[..., None] * self.mean[..., None, :]
+
+    def times(self, matrix: Tensor) -> "_Factor":
+        each = matrix[:, None]
+        return _Factor(self.mean @ matrix, each.mT @ self.covariance @ each)
+
+
+def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
+    """Fit real matrices (B, m, n) by up to `width` directions, under Cauchy noise.
+
+        X = mean + U V^T + noise
+
+    This is variational Bayes with a weight on each entry, while the noise's scale falls by degrees.
+    No entry is ever given up for an outlier, gaps are left out, and an unneeded direction fades.
+
+    References:
+        Lim and Teh, Variational Bayesian Approach to Movie Rating Prediction, 2007.
+    """
+    present = problem.present()
+    centre = masked_median(problem.data.mT, present.mT).mT.nan_to_num(0)
+    seen = widest(present.to(problem.data))
+    data = widest(torch.where(present, problem.data - centre, 0))
+    unit = _mean_deviation(data, seen)
+    data = data / unit
+
+    space = Subspace.of(data.clamp(-_CLIP, _CLIP), width)
+    loadings = space.rows.mT / seen.mean((1, 2), keepdim=True) / data.shape[1] ** 0.5
+    right = _Factor(loadings, loadings.new_zeros(*loadings.shape, width))
+    offset = torch.zeros_like(unit)
+    # From a lower scale the fit loses strong rows, and from a higher one weak directions.
+    scale = data.new_full((len(data), 1, 1), 0.3)
+    squares = (data - space.basis @ space.rows).square()
+    for _ in range(45):
+        weights = 2 * seen / (scale.square() + squares)
+        left = _fitted(data - offset, weights, right, torch.ones_like(right.mean[:, 0]))
+        left = left._replace(mean=left.mean - left.mean.mean(1, keepdim=True))
+        rest = (weights * (data - left.mean @ right.mean.mT)).sum(1, keepdim=True)
+        offset = rest / (weights.sum(1, keepdim=True) + 1e-9)
+        prior = right.moments.mean(1).diagonal(dim1=1, dim2=2) + 1e-8
+        right = _fitted((data - offset).mT, weights.mT, left, prior)
+        left, right = _aligned(left, right)
+
+        fit = left.mean @ right.mean.mT
+        variance = (left.moments.flatten(2) @ right.moments.flatten(2).mT - fit.square()).relu()
+        squares = (data - offset - fit).square() + variance
+        pulls = 2 * seen * squares / (scale.square() + squares)
+        change = (pulls.sum((1, 2), keepdim=True) / seen.sum((1, 2), keepdim=True)).sqrt()
+        # The scale falls by at most 15% in a step.
+        scale = (scale * change.clamp_min(0.85)).clamp_min(1e-5)
+    return ((fit + offset) * unit + centre).to(problem.data.dtype)
+
+
+def _mean_deviation(data: Tensor, seen: Tensor) -> Tensor:
+    """Of each column, (B, 1, n). A median would be that of the noise, where most rows are idle."""
+    deviation = data.abs().sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp_min(1)
+    return torch.where(deviation > 0, deviation, 1)
+
+
+def _fitted(data: Tensor, weights: Tensor, other: _Factor, prior: Tensor) -> _Factor:
+    """Each row's weighted ridge regression on `other`. `prior` (B, k) holds its variances."""
+    width = prior.shape[1]
+    precision = (weights @ other.moments.flatten(2)).unflatten(2, (width, width))
+    covariance = torch.linalg.inv_ex(precision + torch.diag_embed(1 / prior)[:, None]).inverse
+    return _Factor((covariance @ ((weights * data) @ other.mean)[..., None])[..., 0], covariance)
+
+
+def _aligned(left: _Factor, right: _Factor) -> tuple[_Factor, _Factor]:
+    """The same product, with U white and V orthogonal. It saves hundreds of steps."""
+    root = torch.linalg.cholesky_ex(left.moments.mean(1)).L
+    turn = root @ eigenpairs(root.mT @ right.moments.mean(1) @ root)[1]
+    return left.times(torch.linalg.inv_ex(turn).inverse.mT), right.times(turn)

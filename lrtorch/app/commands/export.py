@@ -16,7 +16,6 @@ from lrtorch.app.execution.model import prepare_model
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.report.run_page import nearest_model
 from lrtorch.errors import InputError, import_extra
-from lrtorch.exporting import export
 from lrtorch.files import write_atomically
 from lrtorch.imaging.batch import resize
 from lrtorch.io.decoding import decode
@@ -24,6 +23,7 @@ from lrtorch.io.discovery import find_sources
 from lrtorch.io.pixels import display_colour
 from lrtorch.io.samples import trial_images
 from lrtorch.io.tensors import as_tensor
+from lrtorch.tracing import export
 
 _CHECKED = 5  # of the user's own pictures, if there are any
 _ALLOWED = 0.05  # the difference of the maps, over their mass
