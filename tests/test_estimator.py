@@ -50,7 +50,7 @@ def test_the_estimator_works_in_a_pipeline_with_labels():
 
 
 def test_partial_fit_holds_a_bounded_sample_and_ends_as_fit_does(monkeypatch):
-    monkeypatch.setattr("lrtorch.estimator.reservoir._ENTRIES", 2**14)
+    monkeypatch.setattr("lrtorch.estimator.rows._ENTRIES", 2**14)
     data, pca = sum(noisy((4000, 20), 2, 0.05, 0.03, 1)), lrtorch.RobustPCA()
     for chunk in np.split(data, 20):
         pca.partial_fit(chunk)

@@ -10,10 +10,8 @@ from tqdm import tqdm
 
 from lrtorch.decomposition import terms
 from lrtorch.decomposition.advice import warn_if_needed
-from lrtorch.decomposition.containers import Container, beside, open_matrix
-from lrtorch.decomposition.empty import with_empty_lines
-from lrtorch.decomposition.filling import kept_positive
-from lrtorch.decomposition.labelled import by_column
+from lrtorch.decomposition.containers import Container, beside, by_column, open_matrix
+from lrtorch.decomposition.filling import kept_positive, with_empty_lines
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
 from lrtorch.errors import InputError, check_flag, warn_no_effect

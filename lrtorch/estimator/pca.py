@@ -9,12 +9,9 @@ import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from lrtorch.compat.estimator import upgraded
-from lrtorch.decomposition.empty import warn_if_empty
+from lrtorch.decomposition.filling import warn_if_empty
 from lrtorch.errors import InputError, check_choice, check_number
-from lrtorch.estimator.reservoir import Array, Reservoir
-from lrtorch.estimator.rows import RowModel
-from lrtorch.estimator.unusual import Explained, Unusualness
+from lrtorch.estimator.rows import Array, Explained, NearestRows, Reservoir, RowModel, Unusualness
 from lrtorch.solvers import NoisySolver
 
 _REFIT_GROWTH = 1.25  # partial_fit fits again once the rows seen have grown so much
@@ -263,3 +260,21 @@ def _components_for(share: float, cleaned: Array) -> int:
     """How many principal components of the rows, freed of outliers, hold that share."""
     variances = np.linalg.svd(cleaned - cleaned.mean(0), compute_uv=False) ** 2
     return 1 + int(np.searchsorted(variances.cumsum(), share * variances.sum()))
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's attributes, as this release keeps them."""
+    if "_held" not in state:
+        return state
+    state = dict(state)
+    reservoir = Reservoir(state.pop("_held"), state.pop("_draws"), state["n_samples_seen_"])
+    if "_model" not in state:  # its fit was refused
+        return {key: value for key, value in state.items() if not key.endswith("_")}
+    centre, unit, factors = state["_model"]
+    factors = factors._replace(mean=centre + unit * factors.mean, level=unit * factors.level)
+    measure = NearestRows(state.pop("_reference"), state.pop("_spread"), state.pop("_usual_rest"))
+    return state | {
+        "_reservoir": reservoir,
+        "_model": RowModel(factors, None),
+        "_unusualness": measure,
+    }
