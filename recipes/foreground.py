@@ -26,7 +26,7 @@ from lrtorch.foreground.planes import (
 )
 from lrtorch.foreground.working import reduction
 from lrtorch.nn import Example, Schedule, collect, fit_head, head_bytes
-from lrtorch.nn.head_file import BUILT_IN
+from lrtorch.nn.mask_head import BUILT_IN
 from recipes.planted_clips import Planter
 
 _LABELLED = 36  # frames of each clip as it is

@@ -20,10 +20,10 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.common import arguments, load, show, split_photographs, with_cache
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.filters import dilate
 from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
-from lrtorch.nn.head_file import BUILT_IN
+from lrtorch.nn.mask_head import BUILT_IN
 from lrtorch.saliency import SaliencyMetrics
 from lrtorch.saliency.heads import feature_planes
 

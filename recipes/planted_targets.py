@@ -10,7 +10,7 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import gaussian_blur, jpeg
 
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.morphology import dilate, top_hat
+from lrtorch.imaging.filters import dilate, top_hat
 
 Pair = tuple[Tensor, Tensor]  # a frame (1, H, W) in [0, 1], and its mask (H, W)
 _STAMP = 12  # pixels from a planted target's centre to its edge

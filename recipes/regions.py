@@ -15,7 +15,7 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.common import arguments, load
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
-from lrtorch.nn.head_file import BUILT_IN
+from lrtorch.nn.mask_head import BUILT_IN
 
 
 def varied(photo: Tensor, truths: list[Any], rng: random.Random) -> tuple[Tensor, list[Any]]:

@@ -18,7 +18,7 @@ from lrtorch.infrared import InfraredMetrics
 from lrtorch.infrared.head_examples import false_alarms
 from lrtorch.infrared.head_planes import SIDE
 from lrtorch.nn import Example, MaskHead, Schedule, adapt_head, collect, fit_head, head_bytes
-from lrtorch.nn.head_file import BUILT_IN
+from lrtorch.nn.mask_head import BUILT_IN
 from recipes.planted_targets import Pair, Planter
 
 _SETS = {"sirst": ("sirst",), "nudt": ("nudt", "more nudt"), "empty": ("empty", "more empty")}

@@ -21,7 +21,7 @@ from lrtorch.app.execution import capacity, pipeline
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.cache import Cache
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops import portable
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import segment_sum

@@ -20,7 +20,7 @@ from lrtorch.nn import (
     load_head,
     overlap,
 )
-from lrtorch.nn.head_file import BUILT_IN, read_file
+from lrtorch.nn.mask_head import BUILT_IN, read_file
 
 HEAD = MaskHead("foreground", 2, (8, 8))
 SCHEDULE = Schedule(steps=150, batch=4, crop=16, learning_rate=0.03)

@@ -19,8 +19,7 @@ import lrtorch
 from benchmarks.common import load
 from benchmarks.objects import specks_and_pinholes
 from lrtorch.imaging.matting import matte
-from lrtorch.imaging.object_metrics import average_precision
-from lrtorch.imaging.objects import Objects
+from lrtorch.imaging.objects import Objects, average_precision
 from lrtorch.io.mask import Mask
 from lrtorch.io.samples import demo_clip
 from lrtorch.saliency import ObjectMetrics, objects

@@ -12,7 +12,7 @@ from scipy import ndimage, optimize
 from skimage.color import rgb2lab
 
 from lrtorch.imaging.colour import hue_and_saturation, luma, to_lab
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.patches import Patches
 from lrtorch.imaging.statistics import otsu, squared_distances
 from lrtorch.ops import threshold

@@ -10,8 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import InputError
-from lrtorch.nn.head_file import FIRST_FORMAT, FORMAT, converted, read_file
-from lrtorch.nn.mask_head import ANY_FEATURES, MaskHead
+from lrtorch.nn.mask_head import ANY_FEATURES, FIRST_FORMAT, FORMAT, MaskHead, converted, read_file
 from lrtorch.ops.devices import full_precision
 
 VERSION = 1

@@ -34,9 +34,12 @@ _HOLDS = {
     "estimator.pca": "compat.estimator .migration",
     "estimator.rows": ".reservoir .unusual",
     "files": "app.storage",
+    "imaging.backbone": ".networks",
+    "imaging.filters": ".guided .morphology",
     "imaging.letterbox": ".frames",
     "imaging.metric": ".tally",
-    "imaging.nested_groups": ".merging",
+    "imaging.objects": ".object_metrics",
+    "imaging.superpixels": ".merging .nested_groups",
     "infrared.head_examples": ".small_targets",
     "infrared.model": ".small_targets",
     "infrared.sensor": ".frames",
@@ -51,6 +54,8 @@ _HOLDS = {
     "io.samples": "app.demo",
     "io.source": "app.decoding app.inputs.source",
     "io.tables": "app.outputs.tables app.tables",
+    "nn.fitting": ".examples",
+    "nn.mask_head": ".head_file",
     "ops.devices": ".device_reads .host .memory .precision",
     "ops.spectral": ".eigen",
     "penalties.factored": ".schatten",
@@ -66,6 +71,7 @@ _HOLDS = {
     "solvers.noisy_solver": ".noisy_start .projection",
     "solvers.retry": ".heavy_tails",
     "tracing": "exporting solvers.fixed",
+    "training.labelling": ".frozen",
 }
 
 

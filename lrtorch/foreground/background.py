@@ -11,7 +11,7 @@ from lrtorch.errors import check_number, check_part
 from lrtorch.foreground.camera import shake_reference, steadying
 from lrtorch.foreground.evidence import MOST_NOISE, Evidence, cues, smoothed
 from lrtorch.foreground.ghosts import still_median, without_ghosts
-from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.filters import dilate
 from lrtorch.ops.devices import is_traced
 from lrtorch.ops.linear import solve_dense
 from lrtorch.ops.robust import masked_median

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from lrtorch.imaging.alignment import affine_grid, motions, shifts, warped
-from lrtorch.imaging.morphology import erode
+from lrtorch.imaging.filters import erode
 from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.portable import pool_to, sample_bilinear
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_number
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops.graph import Graph
 from lrtorch.penalties import Problem, Term
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops.devices import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import segment_sum

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size
-from lrtorch.imaging.object_metrics import average_precision
+from lrtorch.imaging.objects import average_precision
 from lrtorch.io.masks import MaskReader, as_mask
 
 _COUNTS = "counts:"

@@ -20,7 +20,7 @@ from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
 from lrtorch.imaging.model import ImageModel
 from lrtorch.io.masks import MaskReader, as_label
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import HeadChoice
+from lrtorch.nn.mask_head import HeadChoice
 from lrtorch.ops.devices import full_precision, huge_pages_like
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term

@@ -1,6 +1,9 @@
 """The pretrained network from which saliency and segmentation take their learnt features."""
 
 import copy
+import inspect
+import math
+import os
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -10,18 +13,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lrtorch.errors import check_choice, check_number
+from lrtorch.errors import InputError, check_choice, check_number, import_extra
 from lrtorch.fingerprint import fingerprint
-from lrtorch.imaging.batch import per_channel, resize
+from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resize
 from lrtorch.imaging.cache import Cache, Entry, cached
-from lrtorch.imaging.networks import (
-    any_maps,
-    dinov2_maps,
-    kind_of,
-    load_network,
-    patch_of,
-    statistics_of,
-)
 from lrtorch.ops.devices import in_graph, is_traced, on_host
 
 _SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
@@ -133,3 +128,138 @@ def unit_features(maps: Entry, key_share: float) -> Tensor:
     return torch.cat(
         [F.normalize(maps["keys"]) * key_share**0.5, tokens * (1 - key_share) ** 0.5], 1
     )
+
+
+_HALF = (0.5, 0.5, 0.5)
+
+
+def load_network(weights: str) -> Any:
+    """From the Hugging Face hub or a folder, in float32 on the CPU."""
+    transformers = import_extra("transformers", "dino", "a pretrained backbone")
+    advice = (
+        "With no network, save the model on another machine with save_pretrained(FOLDER) "
+        "and pass model.features.weights=FOLDER"
+    )
+    source = Path(os.path.expanduser(weights))
+    if weights.startswith("timm/") and not source.is_dir():
+        import_extra("timm", "timm", f"'{weights}'")
+    # Building the network draws random numbers, and must not move the caller's generator.
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
+        try:
+            network, loaded = transformers.AutoModel.from_pretrained(
+                source if source.is_dir() else weights,
+                output_loading_info=True,
+                trust_remote_code=False,
+            )
+        except Exception as error:  # a damaged file fails in its own format's way
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            raise InputError(f"weights '{weights}' cannot be loaded: {cause} {advice}") from error
+    network = getattr(network, "vision_model", network)
+    if network.main_input_name != "pixel_values":
+        kind = network.config.model_type
+        raise InputError(f"weights '{weights}' hold a {kind}, not a DINOv2 or another vision model")
+    unread = "mask_token", "pooler"
+    if missing := sorted(k for k in loaded["missing_keys"] if not any(x in k for x in unread)):
+        raise InputError(f"weights '{weights}' lack {len(missing)} tensors, such as {missing[0]}")
+    if not all(tensor.isfinite().all() for tensor in network.parameters()):
+        raise InputError(f"weights '{weights}' are damaged: they hold NaN or infinite values")
+    return network.float()  # a checkpoint loads in the type that it was saved in
+
+
+def kind_of(network: nn.Module) -> str:
+    """Its `model_type`, or nothing for a module of the caller's own."""
+    return getattr(getattr(network, "config", None), "model_type", "")
+
+
+def statistics_of(network: Any) -> tuple[Any, Any]:
+    """The mean and the standard deviation of the colours that it was trained on."""
+    if kind_of(network) == "timm_wrapper":
+        trained = network.config.pretrained_cfg
+        return trained["mean"], trained["std"]
+    if kind_of(network) in ("vit", "beit", "siglip_vision_model"):
+        return _HALF, _HALF
+    return IMAGENET_MEAN, IMAGENET_STD
+
+
+def patch_of(network: Any) -> int:
+    """The side in pixels of which an input's sides should be multiples."""
+    patch = getattr(getattr(network, "config", None), "patch_size", 0)
+    return patch if isinstance(patch, int) and patch >= 8 else 32
+
+
+def dinov2_maps(network: Any, pixels: Tensor) -> dict[str, Tensor]:
+    """Maps (B, C, h, w), under their names.
+
+    They are the last layer's `keys` and `tokens`; `attention`, the share of its heads whose class
+    token attends; and `context`, what an earlier layer's attention gathers for each patch.
+    """
+    config = network.config
+    grid = [side // config.patch_size for side in pixels.shape[2:]]
+    count = math.prod(grid)
+    *earlier, last = network.encoder.layer
+    # Asking the network for its hidden states would leave hooks on it that do not pickle.
+    hidden = network.embeddings(pixels)
+    context = hidden
+    for layer in earlier[:-1]:
+        hidden, context = _through(layer, hidden)
+    for layer in earlier[-1:]:
+        hidden, _ = _through(layer, hidden)
+    normed = last.norm1(hidden)
+    tokens = network.layernorm(_through(last, hidden)[0])[:, -count:].float()
+    keys = _projection(last, "key", "k_proj")(normed)[:, -count:].float()
+    query = _projection(last, "query", "q_proj")(normed[:, :1]).float()
+    heads = (keys * query).unflatten(-1, (config.num_attention_heads, -1))
+    attention = (heads.sum(-1) / heads.shape[-1] ** 0.5).softmax(1)
+    share = torch.sigmoid(4 * torch.log(attention * count + 1e-6)).mean(-1, keepdim=True)
+    maps = {"keys": keys, "attention": share, "tokens": tokens, "context": context[:, -count:]}
+    return {name: x.mT.unflatten(2, grid) for name, x in maps.items()}
+
+
+def any_maps(network: Any, pixels: Tensor) -> Tensor:
+    """The last feature maps (B, C, h, w) of a transformer, a convolutional network or a module."""
+    if kind_of(network) == "timm_wrapper":
+        output, pixels = _timm_output(network.timm_model, pixels)
+    elif kind_of(network):
+        resizes = "interpolate_pos_encoding" in inspect.signature(network.forward).parameters
+        output = network(pixels, **({"interpolate_pos_encoding": True} if resizes else {}))
+    else:
+        output = network(pixels)
+    output = getattr(output, "last_hidden_state", output)
+    if isinstance(output, dict | list | tuple):
+        output = list(output.values() if isinstance(output, dict) else output)[-1]
+    if not isinstance(output, Tensor) or output.ndim not in (3, 4):
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        raise InputError(f"a backbone must give maps (B, C, h, w) or tokens (B, n, C), not {found}")
+    return (output if output.ndim == 4 else _on_grid(output, pixels)).float()
+
+
+def _timm_output(model: Any, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """Most of timm's transformers take one size alone, so the input that was used comes too."""
+    if size := getattr(getattr(model, "patch_embed", None), "img_size", None):
+        pixels = resize(pixels, size)
+    output = model.forward_features(pixels)
+    return output.movedim(3, 1) if getattr(model, "output_fmt", "") == "NHWC" else output, pixels
+
+
+def _on_grid(tokens: Tensor, pixels: Tensor) -> Tensor:
+    """Tokens (B, n, C) as maps. A few class tokens and registers may come first."""
+    height, width = pixels.shape[2:]
+    for patch in range(4, 65):
+        rows, columns = height // patch, width // patch
+        if 0 <= tokens.shape[1] - rows * columns <= 8 and not (height % patch or width % patch):
+            return tokens[:, -rows * columns :].mT.unflatten(2, (rows, columns))
+    raise InputError(f"the backbone's {tokens.shape[1]} tokens lie on no grid of the picture")
+
+
+def _through(layer: Any, hidden: Tensor) -> tuple[Tensor, Tensor]:
+    """A DINOv2 layer's output, and that of its attention."""
+    gathered = layer.attention(layer.norm1(hidden))
+    if isinstance(gathered, tuple):
+        gathered = gathered[0]
+    hidden = hidden + layer.layer_scale1(gathered)
+    return hidden + layer.layer_scale2(layer.mlp(layer.norm2(hidden))), gathered
+
+
+def _projection(layer: nn.Module, *names: str) -> nn.Module:
+    # transformers has renamed these between releases.
+    return next(part for name, part in layer.named_modules() if name.split(".")[-1] in names)

@@ -1,4 +1,4 @@
-"""Steerable and log-Gabor filter banks, applied in the frequency domain."""
+"""Image filters: morphology, filter banks, means, and the guided filter."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,7 +9,23 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lrtorch.ops.portable import constant, filtered
+from lrtorch.ops.portable import constant, filtered, window_extreme
+
+
+def dilate(x: Tensor, radius: int = 1) -> Tensor:
+    """The maximum within `radius` rows and columns of each pixel."""
+    return window_extreme(x, radius, largest=True)
+
+
+def erode(x: Tensor, radius: int = 1) -> Tensor:
+    """The minimum within `radius` rows and columns of each pixel."""
+    return window_extreme(x, radius, largest=False)
+
+
+def top_hat(frames: Tensor, size: int) -> Tensor:
+    """Frames (B, H, W) less their opening by a square of this size."""
+    return frames - dilate(erode(frames, size // 2), size // 2)
+
 
 _OCTAVES = 3  # with the next two, SMD's 12 steerable and 36 Gabor filters
 _STEERABLE_ORIENTATIONS = 4
@@ -90,3 +106,19 @@ def three_tap_blur(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
         before, own, after = (x.narrow(axis, n * spacing, length) for n in range(3))
         x = (before + after).add_(own, alpha=centre)
     return x.div_((2 + centre) ** 2)
+
+
+def fit_guided(rgb: Tensor, values: Tensor, radius: int, epsilon: float) -> Tensor:
+    """Local affine maps from (B, 3, h, w) colours to (B, 1, h, w) values: (B, 4, h, w)."""
+    box_mean = box_filter(rgb, radius)
+    both = torch.cat([rgb, values], 1)
+    mean = box_mean(both)
+    products = box_mean(rgb[:, :, None] * both[:, None])
+    moments = torch.addcmul(products, mean[:, :3, None], mean[:, None], value=-1)
+    covariance = moments[:, :, :3] + constant(epsilon * np.eye(3)[:, :, None, None], rgb)
+    # Each row of the adjugate is the cross product of the other two rows.
+    adjugate = torch.linalg.cross(covariance.roll(-1, 1), covariance.roll(1, 1), dim=2)
+    determinant = (adjugate[:, :1] * covariance[:, :1]).sum(2)
+    slope = (adjugate * moments[:, None, :, 3]).sum(2) / determinant
+    offset = mean[:, 3:] - (slope * mean[:, :3]).sum(1, keepdim=True)
+    return box_mean(torch.cat([slope, offset], 1))

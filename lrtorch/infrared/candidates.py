@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.morphology import dilate, top_hat
+from lrtorch.imaging.filters import dilate, top_hat
 from lrtorch.infrared.windows import REACH, Windows, mean_and_spread
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.segments import take

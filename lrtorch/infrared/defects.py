@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops.devices import known_true
 
 _SAMPLES = 2048  # pixels from which a frame's usual range is found

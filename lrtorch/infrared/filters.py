@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.imaging.morphology import top_hat
+from lrtorch.imaging.filters import top_hat
 
 _TOP_HAT = 11  # pixels, the side of the opening
 _LINE = 5  # pixels, as in Table 4 of RS1/2NIPI

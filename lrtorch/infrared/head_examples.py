@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate
+from lrtorch.imaging.filters import dilate
 from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.head_planes import Contrasts, Squares
 from lrtorch.infrared.peak_search import Search, listed

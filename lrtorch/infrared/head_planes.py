@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.imaging.morphology import dilate, top_hat
+from lrtorch.imaging.filters import dilate, top_hat
 from lrtorch.infrared.candidates import FINE_DETAIL, NOISE_FLOOR, block_peaks, crowd_of, local_mean
 from lrtorch.infrared.windows import mean_and_spread
 from lrtorch.ops.robust import masked_median

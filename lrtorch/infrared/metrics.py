@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from lrtorch.imaging.metric import Metric, Sums, as_array, plane, same_size, strips
-from lrtorch.imaging.object_metrics import average_precision
+from lrtorch.imaging.objects import average_precision
 from lrtorch.io.masks import as_mask
 
 Mask = NDArray[np.bool_]

@@ -22,7 +22,7 @@ from lrtorch.infrared.sensor import Frames, Normalise
 from lrtorch.infrared.separation import Separated, Separator
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import HeadChoice
+from lrtorch.nn.mask_head import HeadChoice
 from lrtorch.ops.batches import join
 from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused

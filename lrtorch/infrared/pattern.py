@@ -4,8 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.imaging.filters import three_tap_blur
-from lrtorch.imaging.morphology import dilate, erode
+from lrtorch.imaging.filters import dilate, erode, three_tap_blur
 
 _FINE = 2.6  # the centre tap that blurs as a Gaussian of 0.7 pixels does
 _CLIPPED = 2.0  # mean sizes, past which a pixel is scene and says nothing of its column

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lrtorch.errors import check_flag
 from lrtorch.imaging.batch import resize, working_dtype
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.model import by_strips
-from lrtorch.imaging.morphology import dilate, erode
 from lrtorch.infrared.defects import wild_pixels
 from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import pool_to

@@ -1,9 +1,7 @@
 """Modules with weights of their own: solvers unrolled to a few steps, and the tasks' heads."""
 
-from lrtorch.nn.examples import Example, collect
-from lrtorch.nn.fitting import Adapted, Schedule, adapt_head, fit_head, overlap
-from lrtorch.nn.head_file import head_bytes, load_head
-from lrtorch.nn.mask_head import MaskHead
+from lrtorch.nn.fitting import Adapted, Example, Schedule, adapt_head, collect, fit_head, overlap
+from lrtorch.nn.mask_head import MaskHead, head_bytes, load_head
 from lrtorch.nn.unrolled import UnrolledAdmm, UnrolledGradient
 
 __all__ = [

@@ -1,7 +1,7 @@
 """Salient objects, and their metrics."""
 
 from lrtorch.compat.head import Head
-from lrtorch.imaging.object_metrics import ObjectMetrics
+from lrtorch.imaging.objects import ObjectMetrics
 from lrtorch.saliency.backbone import Dino
 from lrtorch.saliency.features import ColourTexture
 from lrtorch.saliency.metrics import SaliencyMetrics

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
-from lrtorch.imaging.filters import three_tap_blur
-from lrtorch.imaging.guided import fit_guided
+from lrtorch.imaging.filters import fit_guided, three_tap_blur
 from lrtorch.imaging.letterbox import uncrop
 from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.description import Description

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
-from lrtorch.imaging.object_metrics import average_precision
+from lrtorch.imaging.objects import average_precision
 from lrtorch.io.masks import as_mask
 
 Floats = NDArray[np.float64]

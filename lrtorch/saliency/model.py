@@ -16,7 +16,7 @@ from lrtorch.imaging.model import ImageModel, Prediction, as_inference
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import BUILT_IN_NAMES, FIRST_FORMAT, HeadChoice, converted
+from lrtorch.nn.mask_head import BUILT_IN_NAMES, FIRST_FORMAT, HeadChoice, converted
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused

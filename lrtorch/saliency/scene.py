@@ -8,9 +8,15 @@ from torch import Tensor
 
 from lrtorch.errors import check_number
 from lrtorch.imaging.colour import to_lab
-from lrtorch.imaging.nested_groups import merge_tree
 from lrtorch.imaging.statistics import colour_varies, squared_distances
-from lrtorch.imaging.superpixels import adjacency, on_border, pixel_positions, pool, slic
+from lrtorch.imaging.superpixels import (
+    adjacency,
+    merge_tree,
+    on_border,
+    pixel_positions,
+    pool,
+    slic,
+)
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.portable import fill_diagonal

@@ -13,10 +13,10 @@ from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import FULL_SCALE, Batch, Images, resize, unit_rgb, working_dtype
 from lrtorch.imaging.cache import Cache
+from lrtorch.imaging.filters import dilate
 from lrtorch.imaging.model import ImageModel, Prediction
-from lrtorch.imaging.morphology import dilate
 from lrtorch.nn import Example, MaskHead, load_head
-from lrtorch.nn.head_file import HeadChoice
+from lrtorch.nn.mask_head import HeadChoice
 from lrtorch.ops.batches import join, map_tensors
 from lrtorch.ops.devices import known_true, on_host
 from lrtorch.ops.multilevel import padded_size

@@ -16,8 +16,7 @@ from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.files import write_atomically
 from lrtorch.fingerprint import digest, fingerprint
 from lrtorch.imaging.model import ImageModel
-from lrtorch.training.frozen import Frozen
-from lrtorch.training.labelling import as_input, checked, labels_of, place_of_image
+from lrtorch.training.labelling import Frozen, as_input, checked, labels_of, place_of_image
 
 Entry = dict[str, Tensor]  # "label" and "confidence"
 

@@ -9,8 +9,8 @@ from torchvision.transforms import v2
 
 from lrtorch.errors import InputError
 from lrtorch.imaging.model import ImageModel
-from lrtorch.training.frozen import Frozen
 from lrtorch.training.labelling import (
+    Frozen,
     as_channels_first,
     as_input,
     checked,

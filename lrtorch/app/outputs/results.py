@@ -18,8 +18,7 @@ from lrtorch.app.outputs.previews import draw_preview, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
 from lrtorch.imaging.matting import matte
-from lrtorch.imaging.object_metrics import ObjectMetrics
-from lrtorch.imaging.objects import Objects
+from lrtorch.imaging.objects import ObjectMetrics, Objects
 from lrtorch.io.mask import Mask
 from lrtorch.io.pixels import display_colour, opacity
 from lrtorch.io.source import Array, Picture, Source

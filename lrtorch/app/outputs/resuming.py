@@ -20,7 +20,7 @@ from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError
 from lrtorch.factory import with_defaults
 from lrtorch.io.tables import Row
-from lrtorch.nn.head_file import BUILT_IN_NAMES
+from lrtorch.nn.mask_head import BUILT_IN_NAMES
 
 _IF_SET = ("frames", "levels", "mask_background")
 _PNG_END = b"IEND\xaeB`\x82"

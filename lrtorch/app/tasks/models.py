@@ -7,7 +7,7 @@ import torch
 
 from lrtorch.imaging.model import Prediction
 from lrtorch.nn import Example, MaskHead
-from lrtorch.nn.head_file import HeadChoice
+from lrtorch.nn.mask_head import HeadChoice
 
 
 class Model(Protocol):
