@@ -61,6 +61,8 @@ _HOLDS = {
     "penalties.factored": ".schatten",
     "penalties.graph": "ops.simplex .neighbour_ensemble",
     "penalties.spectral": ".schatten",
+    "saliency.features": ".backbone",
+    "saliency.refinement": ".confidence",
     "segmentation.agglomeration": ".merging",
     "solvers.admm": ".splitting",
     "solvers.columns": ".repeats",

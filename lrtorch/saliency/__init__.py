@@ -2,8 +2,7 @@
 
 from lrtorch.compat.head import Head
 from lrtorch.imaging.objects import ObjectMetrics
-from lrtorch.saliency.backbone import Dino
-from lrtorch.saliency.features import ColourTexture
+from lrtorch.saliency.features import ColourTexture, Dino
 from lrtorch.saliency.metrics import SaliencyMetrics
 from lrtorch.saliency.model import Saliency, SaliencyModel
 from lrtorch.saliency.prior import BoundaryPrior, ConnectivityPrior, Prior, SemanticPrior

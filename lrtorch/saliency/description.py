@@ -12,8 +12,7 @@ from lrtorch.imaging.batch import resize
 from lrtorch.imaging.letterbox import crop, picture_box, whole_box
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.portable import pool_to
-from lrtorch.saliency.backbone import from_maps
-from lrtorch.saliency.features import Features, sample_at
+from lrtorch.saliency.features import Features, from_maps, sample_at
 from lrtorch.saliency.prior import Prior, PriorMaps
 from lrtorch.saliency.scene import Scene, Superpixels
 

@@ -1,18 +1,20 @@
-"""The papers' 53 features of colour and texture."""
+"""What describes a superpixel: the papers' 53 features, DINOv2's, or the caller's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from lrtorch.errors import check_number
+from lrtorch.imaging.backbone import Backbone, unit_features
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.colour import hue_and_saturation, luma
 from lrtorch.imaging.filters import halved, texture_responses
-from lrtorch.imaging.statistics import kernel_mean, min_max
+from lrtorch.imaging.statistics import kernel_mean, min_max, unit_columns
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.devices import product
 from lrtorch.ops.portable import sample_bilinear
+from lrtorch.ops.spectral import leading_basis
 from lrtorch.saliency.scene import Scene
 
 _TEXTURE_SIDE = 64  # pixels, of the picture that is filtered
@@ -86,3 +88,31 @@ class ColourTexture(nn.Module):
         waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(_FLAT_RESPONSE)
         texture = sample_at(halved(torch.cat([bands, waves], 1)), scene)
         return Features(torch.cat([self.colour * colour, self.texture * texture], 1))
+
+
+_COMPONENTS = 53  # as many rows as the papers' features
+_KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its surroundings
+
+
+def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Features:
+    """Features from (B, C, h, w) maps: unit vectors, and their leading components."""
+    matrix = directions = unit_columns(sample_at(maps, scene))
+    if min(directions.shape[1:]) > _COMPONENTS:
+        matrix = leading_basis(directions, _COMPONENTS).mT @ directions
+    looked_at = None if attention is None else sample_at(attention, scene)[:, 0]
+    return Features(matrix, directions, looked_at, maps)
+
+
+class Dino(Backbone):
+    """The backbone, as the features of a saliency model's superpixels."""
+
+    def forward(self, scene: Scene, rgb: Tensor) -> Features:
+        """The features of a scene's superpixels, from its picture (B, 3, H, W) in [0, 1].
+
+        Args:
+            scene: B images, each as n superpixels.
+            rgb: (B, 3, H, W) in [0, 1].
+        """
+        maps = self.named_maps(rgb)
+        features = from_maps(unit_features(maps, _KEY_SHARE), scene, maps.get("attention"))
+        return replace(features, context=maps.get("context"))

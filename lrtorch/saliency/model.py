@@ -21,9 +21,9 @@ from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
-from lrtorch.saliency.backbone import Dino
 from lrtorch.saliency.description import Describe, Description
 from lrtorch.saliency.drawing import DRAWINGS
+from lrtorch.saliency.features import Dino
 from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
 from lrtorch.saliency.objects import Patches, salient_objects
 from lrtorch.saliency.prior import Prior, SemanticPrior

@@ -1,4 +1,4 @@
-"""From raw scores of superpixels to a clean object."""
+"""From raw scores of superpixels to a clean object, and how far that can be trusted."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_number
-from lrtorch.imaging.statistics import kernel_mean, min_max, otsu, squared_distances
+from lrtorch.imaging.statistics import kernel_mean, min_max, otsu, squared_distances, weighted_means
+from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_laplacian
 from lrtorch.ops.portable import fill_diagonal
@@ -151,3 +152,32 @@ def _messages(scene: Scene, colour: float, reach: float) -> Tensor:
     kernel = fill_diagonal(kernel, 0)
     # A region like no other hears little, instead of its least unlike neighbour.
     return kernel.div_(kernel.sum(1, keepdim=True) + 0.1)
+
+
+_CLEAR_EDGE = 18.0  # Lab
+_CLEAR_GAP = 0.15  # squared, between the mean directions of object and background
+
+
+def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
+    """(B,) in [0, 1]. It ranks results, and is not a probability.
+
+    It is high when the map is decided, its outline lies on colour edges, it keeps off the border,
+    and the object's learnt features, if there are any, differ from the rest's.
+    """
+    hard = (scores > 0.5).to(scores.dtype)
+    decided = _ratio(scores * hard * scene.area, torch.maximum(scores, hard) * scene.area)
+    apart = torch.sub(scores[:, :, None], scores[:, None], out=huge_pages_like(scene.touching))
+    outline = apart.abs_().mul_(scene.touching).flatten(1)
+    length = outline.sum(1).clamp_min(1e-12)
+    edge = outline.mul_(scene.colour_gap.flatten(1)).sum(1) / length
+    inland = 1 - _ratio(scores * scene.border, scene.border)
+    trust = decided.square() * (edge / _CLEAR_EDGE).square().tanh() * inland
+    if features.directions is not None:
+        sides = torch.stack([scores, 1 - scores], 1) * scene.area[:, None]
+        gap = weighted_means(features.directions, sides)[0].diff().square().sum((1, 2))
+        trust = trust * (gap / _CLEAR_GAP).square().tanh()
+    return trust.clamp(0, 1)
+
+
+def _ratio(part: Tensor, whole: Tensor) -> Tensor:
+    return part.sum(-1) / whole.sum(-1).clamp_min(1e-12)

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from lrtorch.errors import check_part
 from lrtorch.nn import MaskHead
-from lrtorch.saliency.confidence import confidence
 from lrtorch.saliency.description import Description
 from lrtorch.saliency.drawing import DRAWINGS, Flat
 from lrtorch.saliency.heads import HEADS, Evidence
 from lrtorch.saliency.objects import Patches
 from lrtorch.saliency.prior import PriorMaps
-from lrtorch.saliency.refinement import Refinement
+from lrtorch.saliency.refinement import Refinement, confidence
 from lrtorch.saliency.separation import Separated
 
 
