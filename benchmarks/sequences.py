@@ -15,7 +15,7 @@ import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import now
 from lrtorch.infrared import InfraredMetrics
-from lrtorch.infrared.pattern import mended
+from lrtorch.infrared.temporal import mended
 from lrtorch.io.centres import read_centres
 
 _PEAKS = (2, 3, 4, 6, 9, 14, 20, 30, 45, 70, 100, 150)  # grey levels

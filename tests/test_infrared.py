@@ -12,8 +12,7 @@ from scipy.ndimage import binary_dilation, maximum_filter
 import lrtorch
 from benchmarks.common import load
 from lrtorch.infrared import Detector, InfraredMetrics, PatchImage
-from lrtorch.infrared.candidates import peaks
-from lrtorch.infrared.windows import REACH, Windows
+from lrtorch.infrared.windows import REACH, Windows, peaks
 
 BOTH = pytest.mark.parametrize("name", ["rs12nipi", "rs12nipi_fast"])
 TARGETS = [(30, 50), (70, 100)]

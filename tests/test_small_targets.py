@@ -13,8 +13,8 @@ from scipy import ndimage
 import lrtorch
 from benchmarks.common import load
 from lrtorch.app.tasks.infrared import InfraredTask
-from lrtorch.infrared import peak_search
-from lrtorch.infrared.head_examples import without_targets
+from lrtorch.infrared import head
+from lrtorch.infrared.head import without_targets
 
 MODEL = lrtorch.create_model("small_targets")
 PLACES = [(30, 50), (70, 100)]
@@ -130,7 +130,7 @@ def test_a_flock_is_found_whole_and_alone(count, shape, noise):
 
 
 def test_past_the_limit_of_peaks_it_warns(monkeypatch):
-    monkeypatch.setattr(peak_search, "MOST_PEAKS", 32)
+    monkeypatch.setattr(head, "MOST_PEAKS", 32)
     frame = tensor(sky(grid_of(40, (256, 320)), height=256, width=320))
     with pytest.warns(UserWarning, match="may have more targets"):
         assert lrtorch.create_model("small_targets").predict(frame).crowded

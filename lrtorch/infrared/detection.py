@@ -11,14 +11,110 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import check_choice, check_number
+from lrtorch.imaging.filters import top_hat
 from lrtorch.imaging.objects import Array, Objects, boxed_objects
-from lrtorch.infrared.candidates import EDGE_MARGIN, Candidates, distinctness, score
 from lrtorch.infrared.sensor import Frames
-from lrtorch.infrared.windows import REACH, Windows, leaks, mean_and_spread, median
+from lrtorch.infrared.windows import (
+    FINE_DETAIL,
+    NOISE_FLOOR,
+    REACH,
+    Windows,
+    block_peaks,
+    coarse_mean,
+    crowd_of,
+    leaks,
+    local_mean,
+    mean_and_spread,
+    median,
+    peaks,
+)
 from lrtorch.ops.batches import join
 from lrtorch.ops.devices import is_traced, known_true
+from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.segments import segment_min, take
 from lrtorch.parts import Unused
+
+_QUIET_SKY = 0.015  # the least local strength that a peak is ranked against
+_RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
+_RING = 1, 3  # pixels: the gap round a blob, and the width of the ring beyond it
+_LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
+_ISOLATION_POWER = 0.1  # of the share of a peak that stands clear of its ring
+_RIVAL, _RIVAL_RANGE = 4, (0.5, 3.0)  # the rank of the score that stands for rivals, and its bounds
+_OUTSHONE = 0.6  # the power of the best score over a blob's own
+_SCALE = 60  # so that one min_score serves with and without distinctness
+EDGE_MARGIN = 3  # a peak this near the frame's edge scores half
+
+
+class Candidates(NamedTuple):
+    """K peaks in each of B frames, and all that is measured on the frame as a whole."""
+
+    peak: Tensor  # (B, K), into the flattened frame
+    real: Tensor  # (B, K), false where the frame has too few
+    detail: Tensor  # (B, K), the mean of the fine detail round each
+    crowd: Tensor  # (B, 2), the frame's highest peak, and the last of its crowd
+    mean: Tensor  # (B, 1), of the target image
+    level: Tensor  # (B, 1), which a peak must pass
+
+    @classmethod
+    def of(cls, frames: Tensor, target: Tensor, level: Tensor, count: int) -> "Candidates":
+        """The best `count` peaks over `level` (B, 1), of frames and target images (B, H, W)."""
+        fine = top_hat(frames, FINE_DETAIL)
+        strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
+        clutter = coarse_mean(fine, _CLUTTER_BLOCKS)
+        # A faint point in a quiet sky ranks above a bright one among rooftops.
+        rank = torch.div(strength, local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY), out=fine)
+        rank *= torch.gt(target, level[..., None], out=torch.empty_like(target))
+        peak, real = peaks(strength, rank, count)
+        height, width = frames.shape[1:]
+        grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
+        grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
+        detail = sample_bilinear(clutter, grid)[:, 0, 0]
+        crowd = crowd_of(block_peaks(strength))
+        return cls(peak, real, detail, crowd, target.mean((1, 2))[:, None], level)
+
+
+def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:
+    """A factor on the scores, (B, K). It falls for a blob whose `mass` is not round, beside
+    rivals, and where the target image's own noise has a heavy tail.
+    """
+    offsets = torch.arange(-REACH, REACH + 1, dtype=mass.dtype, device=mass.device)
+    powers = torch.stack([torch.ones_like(offsets), offsets, offsets.square()])
+    moments = powers @ mass @ powers.T
+    _, x, xx, y, xy, _, yy, *_ = (moments / moments[..., :1, :1]).flatten(2).unbind(2)
+    wide = xx - x * x + 0.25
+    tall = yy - y * y + 0.25
+    gap = torch.hypot(wide - tall, 2 * (xy - x * y))
+    best = scores.topk(min(_RIVAL, scores.shape[1])).values
+    rival = best[:, -1:].clamp(*_RIVAL_RANGE)
+    rival = rival * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
+    tail = (found.crowd[:, 1:] + NOISE_FLOOR) / (found.mean + NOISE_FLOOR)
+    return (wide + tall - gap) / (wide + tall + gap) * _SCALE / (rival * tail.clamp_min(1))
+
+
+def score(
+    windows: Windows,
+    values: Tensor,
+    blob: Tensor,
+    ground: Tensor,
+    contrast: Tensor,
+    found: Candidates,
+) -> Tensor:
+    """Contrast over a weighted geometric mean of the clutter at four ranges: (B, K).
+
+    They are the ring round the blob, the fine detail of its neighbourhood, the frame's crowd of
+    peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
+    """
+    (ring,) = windows.rings(blob, _RING)
+    best, crowd = (found.crowd + NOISE_FLOOR).split(1, 1)
+    lesser = (mean_and_spread(values, ring)[1] + NOISE_FLOOR) * best
+    greater = (found.detail + NOISE_FLOOR) * crowd
+    clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
+    # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
+    clearance = ground + contrast - (values * ring).amax((2, 3))
+    isolation = (clearance / contrast.clamp_min(1e-6)).clamp(0.02, 1)
+    inland = (1 + windows.clear_of_edge(EDGE_MARGIN)) / 2
+    return contrast / clutter * isolation**_ISOLATION_POWER * inland
+
 
 _PIXELS_A_CANDIDATE = 8192  # a large frame gets one more peak for so many
 _OUTLINE_FLOOR = 0.03  # of the frame's range, added to the noise that raises an outline

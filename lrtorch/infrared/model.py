@@ -14,9 +14,13 @@ from lrtorch.imaging.batch import Images, working_dtype
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.infrared.detection import Detector, RuleDetector, Scored, objects_in
-from lrtorch.infrared.head_detector import HeadDetector
-from lrtorch.infrared.head_examples import false_alarms, labelled_windows, without_targets
-from lrtorch.infrared.head_planes import COUNT
+from lrtorch.infrared.head import (
+    COUNT,
+    HeadDetector,
+    false_alarms,
+    labelled_windows,
+    without_targets,
+)
 from lrtorch.infrared.patch_image import PatchImage
 from lrtorch.infrared.sensor import Frames, Normalise
 from lrtorch.infrared.separation import Separated, Separator

@@ -13,15 +13,12 @@ from lrtorch.errors import check_part
 from lrtorch.imaging.clips import Blocks, as_ignored, each_clip
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
-from lrtorch.infrared.candidates import peaks
 from lrtorch.infrared.detection import Detections, describe, objects_in
 from lrtorch.infrared.model import InfraredModel
-from lrtorch.infrared.neighbourhood import AHEAD, BEHIND, Neighbourhood
-from lrtorch.infrared.pattern import band_passed, mended
 from lrtorch.infrared.sensor import as_grey
-from lrtorch.infrared.temporal import Temporal
+from lrtorch.infrared.temporal import AHEAD, BEHIND, Neighbourhood, Temporal, band_passed, mended
 from lrtorch.infrared.tracks import LAG, Array, Sighting, Tracker, Tracks
-from lrtorch.infrared.windows import REACH, Windows
+from lrtorch.infrared.windows import REACH, Windows, peaks
 from lrtorch.ops.devices import full_precision, on_host
 from lrtorch.parts import Unused, parameters_of
 from lrtorch.penalties import Problem, Term

@@ -1,17 +1,84 @@
-"""X = L + S + N for each tile, where the columns of X are a frame and its aligned neighbours."""
+"""A frame's background, from the frames round it.
+
+The sensor's own pattern is taken out first, and the neighbours are aligned on the frame. Then each
+tile is X = L + S + N, where the columns of X are the frame and its neighbours.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_choice, check_number
-from lrtorch.imaging.alignment import warped
-from lrtorch.infrared.candidates import local_mean
+from lrtorch.imaging.alignment import motions, warped
+from lrtorch.imaging.filters import dilate, erode, three_tap_blur
+from lrtorch.infrared.tracks import Array
+from lrtorch.infrared.windows import local_mean
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
+
+_FINE = 2.6  # the centre tap that blurs as a Gaussian of 0.7 pixels does
+_CLIPPED = 2.0  # mean sizes, past which a pixel is scene and says nothing of its column
+_NOTABLE = 3.0  # mean sizes
+_SPILL = 0.25  # optics and jitter spread at least this share of a real point to a neighbour
+_LEAST_TIMES = 5  # that a pixel must jump alone, to count as blinking
+_LEAST_FRAMES = 8  # in which a stuck pixel has kept its very value
+
+
+def band_passed(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """(T, H, W) less its means over 9 pixels and its column stripes; and those (T, 1, W)."""
+    band = three_tap_blur(frames, 1, _FINE)
+    band -= three_tap_blur(three_tap_blur(frames, 1), 3)
+    limit = _CLIPPED * band.abs().mean((1, 2), keepdim=True)
+    stripes = band[:, ::4].mean(1, keepdim=True)
+    stripes += (band - stripes).clamp_(-limit, limit).mean(1, keepdim=True)
+    return band.sub_(stripes), stripes
+
+
+def _around(x: Tensor) -> list[Tensor]:
+    padded = F.pad(x[:, None], (1, 1, 1, 1), mode="reflect")[:, 0]
+    return [padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]]
+
+
+def lone_jumps(frames: Tensor) -> Tensor:
+    """1 where a pixel of (T, H, W) stands well above or below all four of its neighbours."""
+    above, below, left, right = _around(frames)
+    most = torch.maximum(above, below).maximum(left).maximum(right)
+    least = torch.minimum(above, below).minimum(left).minimum(right)
+    jump = (frames - frames.clamp(least, most)).abs_()
+    return jump.gt_(most.sub_(least).mean((1, 2), keepdim=True))
+
+
+def defects(frames: Tensor, jumps: Tensor) -> Tensor:
+    """(H, W) booleans: the stuck and blinking pixels of (T, H, W), given their counts of `jumps`.
+
+    A target that the camera follows stays in place too, but its light spills to its neighbours.
+    """
+    mean = frames.mean(0, keepdim=True)
+    excess = mean - three_tap_blur(mean, 1)
+    excess = excess - excess.mean(1, keepdim=True)
+    notable = excess.abs() > _NOTABLE * excess.abs().mean()
+    ring = (9 * three_tap_blur(mean, 2) - mean) / 8
+    spill = torch.stack([(near - ring) / (mean - ring) for near in _around(mean)]).amax(0)
+    lone = (jumps >= _LEAST_TIMES) & (spill < _SPILL)
+    varies = (frames.amax(0) > frames.amin(0)).to(mean.dtype)[None]
+    still = 1 - varies
+    # What is constant over a wide patch is saturated, or free of noise.
+    stuck = (still > dilate(erode(still, 1), 2)) & (len(frames) >= _LEAST_FRAMES)
+    return (notable & (lone | stuck))[0]
+
+
+def mended(frames: Tensor, broken: Tensor) -> Tensor:
+    """(T, H, W) with the `broken` pixels drawn from their sound neighbours."""
+    sound = (~broken).to(frames.dtype)[None]
+    share = three_tap_blur(sound, 1)
+    filled = three_tap_blur(frames * sound, 1).div_(share.clamp_min(0.1))
+    return torch.lerp(frames, filled, (1 - sound) * share.sign())
+
 
 _OUTLYING = 4.0  # mean residuals, past which an entry is S and has no more say in L
 _NOISE = 0.25  # of the mean residual: directions far under it still help, as tiles are small
@@ -96,3 +163,100 @@ class Temporal:
             x = F.pad(x, (0, right, 0, below))
         tiles = x.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3, 5)
         return tiles.reshape(-1, x.shape[1], side * side)
+
+
+BEHIND, AHEAD = 24, 14  # frames
+_NEAREST = 4  # frames; in nearer ones a slow target has hardly moved
+_FARTHEST = 0.7  # half frames, by which a neighbour may be shifted
+_PATTERN_FRAMES = 32  # over which defects are sought
+_ALIGNED_SIDE = 128  # pixels; frames are shrunk to about this to find the camera's motion
+_LEAST_CORRELATION = 0.3  # of two frames that count as aligned
+
+
+@dataclass
+class Frame:
+    """One frame of a sequence, as it is kept for its neighbours."""
+
+    grey: Tensor  # (H, W)
+    present: Tensor | None
+    jumps: Tensor
+    band: Tensor  # with a rim of NaN
+    step: Array | None  # (3, 3), from the last frame's places to this one's; None if unknown
+
+    @cached_property
+    def back(self) -> Array | None:
+        """The inverse of `step`."""
+        if self.step is None:
+            return None
+        return np.linalg.inv(self.step)
+
+
+class Neighbourhood:
+    """A sliding window of frames, with the sensor's pattern as they show it."""
+
+    def __init__(self) -> None:
+        self.frames: dict[int, Frame] = {}
+        self.count = 0
+        self._last: Tensor | None = None
+
+    def add(self, grey: Tensor, present: Tensor | None) -> None:
+        """Append frames (T, H, W). `present` is false at their missing pixels."""
+        earlier = list(self.frames.values())[len(grey) - _PATTERN_FRAMES :]
+        jumps = lone_jumps(grey).byte()
+        recent = torch.cat([*(frame.grey[None] for frame in earlier), grey])
+        count = sum((frame.jumps for frame in earlier), jumps.sum(0, dtype=torch.uint8))
+        self.broken = defects(recent, count)
+        band, self.stripes = band_passed(mended(grey, self.broken))
+        steps = self._steps(band)
+        band[:, :: band.shape[1] - 1] = band[:, :, :: band.shape[2] - 1] = torch.nan
+        for at, step in enumerate(steps):
+            there = None if present is None else present[at]
+            self.frames[self.count + at] = Frame(grey[at], there, jumps[at], band[at], step)
+        self.count += len(grey)
+
+    def _steps(self, band: Tensor) -> list[Array | None]:
+        small = F.avg_pool2d(band, max(1, round(min(band.shape[1:]) / _ALIGNED_SIDE)))
+        # Levelled, so that no bright target or roof outvotes the ground.
+        size = small.abs()
+        level = local_mean(size, 1).add_(size.mean((1, 2), True) + 1e-20)
+        small = small.div_(level).clamp_(-1.5, 1.5)
+        before = torch.cat([small[:1] if self._last is None else self._last, small[:-1]])
+        maps, match = motions(small, before)
+        self._last = small[-1:]
+        pairs = zip(maps.cpu().double().numpy(), match.tolist(), strict=True)
+        return [step if fit > _LEAST_CORRELATION else None for step, fit in pairs]
+
+    def neighbours(self, time: int, count: int) -> tuple[list[int], Array] | None:
+        """So many frames that overlap this one, and the maps from its places to theirs."""
+        if self.frames[time].step is None:
+            return None
+        maps = {time: np.eye(3)}
+        for later in range(time + 1, min(time + AHEAD + 1, self.count)):
+            if (step := self.frames[later].step) is None:
+                break
+            maps[later] = step @ maps[later - 1]
+        for earlier in range(time - 1, max(time - BEHIND, 0) - 1, -1):
+            if (back := self.frames[earlier + 1].back) is None:
+                break
+            maps[earlier] = back @ maps[earlier + 1]
+        pool = sorted(t for t, x in maps.items() if t != time and np.hypot(*x[:2, 2]) < _FARTHEST)
+        far = [other for other in pool if abs(other - time) >= _NEAREST]
+        if len(far) >= count:
+            pool = far
+        if len(pool) < 4:
+            return None
+        chosen = [pool[round(at)] for at in np.linspace(0, len(pool) - 1, count)]
+        return chosen, np.stack([maps[other] for other in chosen])
+
+    def motion(self, time: int) -> Array | None:
+        """The frame's `step`, in pixels."""
+        frame = self.frames[time]
+        height, width = frame.grey.shape
+        pixels = np.array([[width, 0, width - 1], [0, height, height - 1], [0, 0, 2]]) / 2
+        if frame.step is None:
+            return None
+        return pixels @ frame.step @ np.linalg.inv(pixels)
+
+    def forget(self, before: int) -> None:
+        """Drop the frames that are older than this one."""
+        self.frames = {time: frame for time, frame in self.frames.items() if time >= before}

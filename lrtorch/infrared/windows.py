@@ -6,12 +6,74 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lrtorch.imaging.batch import resize
+from lrtorch.imaging.filters import dilate
 from lrtorch.ops.devices import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 REACH = 15  # a window's radius, and so the largest target's. A line of it fits an int32.
 _SIDE = 2 * REACH + 1  # of a window
+
+
+FINE_DETAIL = 13  # pixels, the side of the top-hat that a target must pass
+
+
+_BLOCK = 8  # pixels, for local means
+
+
+_CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
+
+
+NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
+
+
+_RUN = 128  # values, whose maximum stands for them in a first pass
+
+
+def peaks(strength: Tensor, rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The local maxima of (B, H, W) `strength` that come first by a positive `rank`.
+
+    Gives (B, K) flat places, and which of them are such: a frame may have fewer than K.
+    """
+    ranked = dilate(strength, 2).le_(strength).mul_(rank).flatten(1)
+    places = _largest(ranked, min(count, ranked.shape[1]))
+    return places, take(ranked, places) > 0
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    """topk's indices, from the runs with the highest maxima: topk is slow, and holds 16 bytes
+    for every value.
+    """
+    runs = F.pad(values, (0, -values.shape[1] % _RUN), value=-torch.inf).unflatten(1, (-1, _RUN))
+    best = runs.amax(2).topk(min(count, runs.shape[1])).indices
+    places = torch.add(torch.arange(_RUN, device=values.device), best[..., None], alpha=_RUN)
+    places = places.flatten(1)
+    return take(places, take(runs.flatten(1), places).topk(count).indices)
+
+
+def coarse_mean(x: Tensor, blocks: int) -> Tensor:
+    means = F.avg_pool2d(x[:, None], _BLOCK, ceil_mode=True)
+    return F.avg_pool2d(F.pad(means, (blocks // 2,) * 4, mode="replicate"), blocks, 1)
+
+
+def local_mean(x: Tensor, blocks: int) -> Tensor:
+    """The mean of (B, H, W) over a square of so many blocks round each pixel."""
+    return resize(coarse_mean(x, blocks), x.shape[1:]).squeeze(1)
+
+
+def block_peaks(strength: Tensor) -> Tensor:
+    """The highest value in each block of (B, H, W), falling: (B, blocks)."""
+    side = 2 * _BLOCK
+    (height, width) = strength.shape[1:]
+    bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
+    tops = bands.amax(2).flatten(1).unflatten(1, (-1, side)).amax(2)  # twice as fast as max_pool2d
+    return tops.sort(descending=True).values
+
+
+def crowd_of(tops: Tensor) -> Tensor:
+    """(B, 2): of each frame's `block_peaks`, the highest, and the last of its crowd."""
+    return torch.cat([tops[:, :1], tops[:, min(_CROWD, (tops.shape[1] + 1) // 2) - 1, None]], 1)
 
 
 class Windows(NamedTuple):

@@ -1,0 +1,406 @@
+"""The head of `small_targets`: the windows that it reads, its detections, and what it learns from."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import ndimage
+from torch import Tensor
+
+from lrtorch.imaging.filters import dilate, top_hat
+from lrtorch.infrared.detection import LEAST_SPREAD, Detections, Scored
+from lrtorch.infrared.sensor import Frames
+from lrtorch.infrared.windows import (
+    FINE_DETAIL,
+    NOISE_FLOOR,
+    REACH,
+    block_peaks,
+    crowd_of,
+    local_mean,
+    mean_and_spread,
+    peaks,
+)
+from lrtorch.nn import Example, MaskHead
+from lrtorch.ops.batches import in_chunks, join, pick
+from lrtorch.ops.devices import is_traced, known_true
+from lrtorch.ops.robust import masked_median
+from lrtorch.ops.segments import take
+
+COUNT = 17  # of the planes. A head of an earlier release reads the first 14.
+SIDE = 31  # of a window, in pixels
+_MARGIN = 1  # pixels at a window's edge, where the head sees too little to be believed
+_STEP = 0.05  # of the frame's range: the unit of a contrast
+_WIDE = 3  # times as wide as the window: the view of its surroundings
+_DOUBTFUL = 2.4  # the prominence of a peak that is as often clutter as a target
+_CORE = slice(SIDE // 2 - 1, SIDE // 2 + 2)
+
+
+class Squares(NamedTuple):
+    """N windows in a stack of frames."""
+
+    frame: Tensor  # (N,), the number of each one's frame
+    pixels: Tensor  # (N, SIDE, SIDE), into the flattened stack
+    inside: Tensor  # (N, SIDE, SIDE), zero beyond the frame
+    wide: Tensor  # as `pixels`, at every third pixel
+
+    @classmethod
+    def round(cls, frame: Tensor, place: Tensor, like: Tensor) -> "Squares":
+        """Round flat places (N,), each in its own `frame` of the stack `like` (B, H, W)."""
+        height, width = like.shape[1:]
+        offsets = torch.arange(SIDE, device=place.device) - SIDE // 2
+        offsets = torch.stack([offsets, _WIDE * offsets])[:, None]
+        rows = (place // width)[:, None] + offsets
+        columns = (place % width)[:, None] + offsets
+        held = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
+        inside = (held[0] == rows)[0, :, :, None] & (held[1] == columns)[0, :, None]
+        pixels, wide = ((held[0] + height * frame[:, None]) * width)[..., None] + held[1][
+            :, :, None
+        ]
+        return cls(frame, pixels, inside.to(like.dtype), wide)
+
+    def cut(self, frames: Tensor) -> Tensor:
+        """The windows' values, from (B, H, W)."""
+        return _at(frames, self.pixels) * self.inside
+
+    def paint(self, values: Tensor, like: Tensor) -> Tensor:
+        """(B, H, W): the largest of the windows' values at each pixel, and zero elsewhere."""
+        inner = (..., slice(_MARGIN, -_MARGIN), slice(_MARGIN, -_MARGIN))
+        painted = torch.zeros_like(like).flatten()
+        values = (values * self.inside)[inner].flatten()
+        return painted.scatter_reduce_(0, self.pixels[inner].flatten(), values, "amax").view_as(
+            like
+        )
+
+
+class Views(NamedTuple):
+    """N windows, cut from frames of any sizes. All but the last are (N, SIDE, SIDE)."""
+
+    values: Tensor
+    fine: Tensor
+    target: Tensor
+    clutter: Tensor
+    inside: Tensor
+    wide: Tensor
+    peaks: Tensor  # (N, 4), those of the window's frame, as in `Contrasts`
+
+    def prominence(self) -> Tensor:
+        """(N, 1, 1): each peak against its clutter and its frame's other peaks. One is doubtful."""
+        centre = (..., SIDE // 2, SIDE // 2)
+        strength = torch.minimum(self.target[centre], self.fine[centre]) + NOISE_FLOOR
+        best, crowd, *_ = (self.peaks + NOISE_FLOOR).unbind(1)
+        ratio = strength.square() / (best * (self.clutter[centre] * crowd).sqrt())
+        return ratio[:, None, None] / _DOUBTFUL
+
+    def planes(self) -> Tensor:
+        """(N, COUNT, SIDE, SIDE).
+
+        Most are ratios, so a faint target in a quiet sky looks like a bright one over clutter.
+        """
+        values, fine, target, clutter, inside, wide, peaks = self
+        best, crowd, high, usual = (peaks + NOISE_FLOOR)[..., None, None].unbind(1)
+        clutter = clutter.clamp_min(NOISE_FLOOR)
+        strength = torch.minimum(target, fine)
+        distance = from_centre(values)
+        peak = fine[:, _CORE, _CORE].amax((1, 2), keepdim=True) + 2 * NOISE_FLOOR
+        ring = inside * ((distance > 5) & (distance < 9))
+        ground, spread = (x[..., None] for x in mean_and_spread(values[:, None], ring[:, None]))
+        padded = F.pad(values, (1, 1, 1, 1))
+        sides = (
+            padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:] + padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1]
+        )
+        corners = F.pad(inside, (1, 1, 1, 1))
+        curvature = (4 * values - sides) * (corners[:, :-2, :-2] * corners[:, 2:, 2:])
+        each = [
+            _above_half(values, inside, 2.5, 4.5),
+            _above_half(values, inside, 5, 9),
+            fine / _STEP,
+            (values - ground) * (5 / peak),
+            fine * (5 / peak),
+            curvature * (3 / peak),
+            (values - ground) / (3 * (spread + NOISE_FLOOR)),
+            target * (3 / peak),
+            3 * fine / (dilate(fine, 4) + 4 * NOISE_FLOOR),
+            fine / (3 * clutter),
+            strength * (3 / best),
+            strength / crowd,
+            (peak / (4 * clutter * crowd).sqrt()).log() * 2,
+            (3 - distance / 3).expand_as(fine),
+            (peak / (2 * high)).log().expand_as(fine),
+            (peak / (4 * usual)).log().expand_as(fine),
+            (wide - ground) * (3 / peak),
+        ]
+        planes = torch.stack(each, 1).mul_(inside[:, None])
+        return planes.mul_(planes.abs().add_(1).rsqrt_())  # large values grow as their square root
+
+
+class Contrasts(NamedTuple):
+    """How each pixel of (B, H, W) frames stands out, and the clutter that it stands in."""
+
+    frames: Tensor
+    fine: Tensor  # the top-hat
+    target: Tensor  # the decomposition's target image
+    clutter: Tensor  # the top-hat's mean nearby
+    strength: Tensor  # the lesser of `fine` and `target`
+    # (B, 4), of the strength in blocks: the highest, the twentieth, and those that a tenth and
+    # half of the blocks reach. Many targets raise the second, but not the last two.
+    peaks: Tensor
+
+    @classmethod
+    def of(cls, frames: Tensor, target: Tensor) -> "Contrasts":
+        """From frames and their target images, in [0, 1]."""
+        fine = top_hat(frames, FINE_DETAIL)
+        strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
+        tops = block_peaks(strength)
+        count = tops.shape[1]
+        peaks = torch.cat(
+            [crowd_of(tops), tops[:, count // 10, None], tops[:, count // 2, None]], 1
+        )
+        return cls(frames, fine, target, local_mean(fine, 7).add_(NOISE_FLOOR), strength, peaks)
+
+    def views(self, squares: Squares) -> Views:
+        """What the windows show."""
+        cut = map(squares.cut, self[:4])
+        wide = _at(self.frames, squares.wide)
+        return Views(*cut, squares.inside, wide, self.peaks[squares.frame])  # type: ignore[call-arg]
+
+
+def from_centre(like: Tensor) -> Tensor:
+    """(SIDE, SIDE), each pixel's distance from its window's centre."""
+    offsets = torch.arange(SIDE, dtype=like.dtype, device=like.device) - SIDE // 2
+    return (offsets.square() + offsets[:, None].square()).sqrt()
+
+
+def _at(frames: Tensor, pixels: Tensor) -> Tensor:
+    return frames.flatten().gather(0, pixels.flatten()).view(pixels.shape)
+
+
+def _above_half(values: Tensor, inside: Tensor, near: float, far: float) -> Tensor:
+    """A soft outline of each window's peak, at about half of its height over a ring's median."""
+    offsets = np.arange(SIDE) - SIDE // 2
+    distance = np.hypot(offsets, offsets[:, None]).ravel()
+    ring = torch.tensor(np.flatnonzero((distance > near) & (distance < far)), device=values.device)
+    around, seen = (x.flatten(1).index_select(1, ring) for x in (values, inside))
+    ground = masked_median(around, seen > 0).nan_to_num(1)[..., None]
+    height = (values[:, _CORE, _CORE].amax((1, 2), keepdim=True) - ground).clamp_min(NOISE_FLOOR)
+    return 4 * torch.tanh(4 * ((values - ground) / height - 0.4)) + 3
+
+
+_SMALL_FRAME = 163_840  # pixels. A larger frame has more of its peaks examined, in proportion.
+_CLEAR = 8  # times the clutter round it: such a peak is examined, however many there are
+MOST_PEAKS = 1024  # in a frame
+_GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
+
+
+@dataclass(frozen=True)
+class Search:
+    """Takes every clear peak, and the best of the others."""
+
+    count: int = 16  # of the best peaks in a small frame
+    faintest: float = 0.2  # of the best peak's rank, under which only a clear peak is taken
+
+    def count_in(self, frames: Tensor) -> int:
+        """The same for frames (B, H, W) of any size."""
+        return max(self.count, self.count * frames.shape[1] * frames.shape[2] // _SMALL_FRAME)
+
+    def __call__(self, contrasts: Contrasts) -> tuple[Tensor, Tensor, Tensor]:
+        """Peaks (B, K), best first; which of them are wanted; and which frames may have more."""
+        strength = contrasts.strength
+        rank = strength * contrasts.clutter.rsqrt().clamp_max_(10)
+        usual = self.count_in(strength)
+        count = max(_GRAPH_PEAKS, usual + 1)
+        most = max(MOST_PEAKS, 2 * usual)
+        while True:
+            places, real = peaks(strength, rank, count)
+            ranks, heights, clutter = (
+                take(x.flatten(1), places) for x in (rank, strength, contrasts.clutter)
+            )
+            is_early = torch.arange(places.shape[1], device=places.device) < usual
+            is_clear = heights > _CLEAR * clutter
+            wanted = real & (is_clear | (is_early & (ranks > self.faintest * ranks[:, :1])))
+            crowded = wanted[:, -1] & (places.shape[1] == count)
+            if count >= most or not known_true(crowded.any()):
+                return places, wanted, crowded
+            count = min(4 * count, most)
+
+
+def search_for(head: MaskHead) -> Search:
+    """A head of an earlier release keeps the peaks on which it was fitted."""
+    if head.planes < COUNT:
+        return Search(count=10, faintest=0)
+    return Search()
+
+
+def listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The frame and the place (N,) of each peak, and whether it is wanted.
+
+    Only a graph lists the others, which cost it as much. The list is never empty.
+    """
+    frames = torch.arange(places.shape[0], device=places.device)[:, None].expand_as(places)
+    every = frames.flatten(), places.flatten(), wanted.flatten()
+    if is_traced(places):
+        return every
+    chosen = every[2].nonzero()[:, 0]
+    return pick(every, chosen if len(chosen) else chosen.new_zeros(1))
+
+
+_MOST_ODDS = 16  # the most by which a large frame divides a target's odds
+_PRIOR_WEIGHT = 4  # in logits, of the log of a peak's prominence
+_PRIOR_RANGE = -1.4, 1.1  # of that log, so that the head can always overrule it
+_SURE = 2  # the logit from which an outline is the head's own
+_WINDOWS_AT_ONCE = 64  # through the head on the CPU, which fit its cache
+_FRAGMENT_GAP = 4  # pixels
+
+
+@dataclass(frozen=True)
+class HeadDetector:
+    """`InfraredModel` documents these settings."""
+
+    head: MaskHead
+    min_probability: float
+
+    def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
+        """The probability that each pixel is part of a target. All windows make one batch."""
+        search = search_for(self.head)
+        pairs = zip(stacks, targets, strict=True)
+        found = [_windows(frames.values, target, search) for frames, target in pairs]
+        views = join([views for _, views, _, _ in found])
+        logits = in_chunks(self._logits, _WINDOWS_AT_ONCE, views.values, views)
+        counts = [squares.frame.shape[0] for squares, *_ in found]
+        results = []
+        for frames, own, (squares, _, wanted, crowded) in zip(
+            stacks, logits.split(counts), found, strict=True
+        ):
+            # A large frame has more peaks that could be false, so each needs more evidence.
+            own = own - math.log(min(search.count_in(frames.values) / search.count, _MOST_ODDS))
+            soft = squares.paint(own.sigmoid_() * wanted[:, None, None], frames.values)
+            results.append(
+                Scored(soft if frames.present is None else soft * frames.present, crowded)
+            )
+        return results
+
+    def _logits(self, values: Tensor, views: Views) -> Tensor:
+        logits = self.head(views.planes()[:, : self.head.planes])[:, 0]
+        if self.head.planes < COUNT:  # of an earlier release, and fitted to stand alone
+            return logits
+        return _with_prior(logits, _PRIOR_WEIGHT * views.prominence().log().clamp(*_PRIOR_RANGE))
+
+    def report(
+        self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
+    ) -> list[tuple[Tensor, list[Detections]]]:
+        """Each stack's masks and detections, on `device`, from its frames and maps (B, H, W)."""
+        results = []
+        for frames, soft in zip(stacks, maps, strict=True):
+            masks, found = zip(*map(self._blobs, soft.to(device), frames.to(device)), strict=True)
+            results.append((torch.stack(masks), list(found)))
+        return results
+
+    def _blobs(self, soft: Tensor, frame: Tensor) -> tuple[Tensor, Detections]:
+        """A frame's mask and its detections. Blobs are labelled on the host."""
+        mask = np.zeros(soft.shape, bool)
+        rows = []
+        if not is_traced(soft):
+            chances = soft.cpu().numpy()
+            values = frame.cpu().numpy()
+            outlines = chances >= min(0.5, self.min_probability)
+            labels = np.zeros(outlines.shape, np.int32)
+            lit = np.flatnonzero(outlines.any(1))  # labelling every row took a tenth of all time
+            lit = np.union1d(lit, lit + 1)[:-1]
+            labels[lit], _ = ndimage.label(outlines[lit], np.ones((3, 3)))
+            for number, box in enumerate(ndimage.find_objects(labels), 1):
+                near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
+                blob = labels[near] == number
+                score = chances[near][blob].max()
+                if score >= self.min_probability and not _is_a_fragment(blob, labels[near]):
+                    mask[near] |= blob
+                    rows.append(_described(blob, values[near], near, score))
+        table = soft.new_tensor(sorted(rows, key=lambda row: -row[7])).view(-1, 9)
+        centroid, corners, area, scores, scr = table.split([2, 4, 1, 1, 1], 1)
+        found = Detections(centroid, corners.long(), area[:, 0].long(), scores[:, 0], scr[:, 0])
+        return torch.as_tensor(mask, device=soft.device), found
+
+
+def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
+    """Add a prior (N, 1, 1) to each window's peak, and leave a sure target's outline as it is.
+
+    So a strong peak of the decomposition needs strong evidence to be dropped.
+    """
+    distance = from_centre(logits)
+    own = logits.masked_fill(distance > 3, -torch.inf).amax((1, 2), keepdim=True)
+    believed = own + prior
+    shift = believed.clamp_max(_SURE) - own.clamp_max(_SURE)
+    logits = logits + torch.where(distance < SIDE / 4, shift, shift.clamp_max(0))
+    stretch = believed.clamp_min(_SURE) / own.clamp_min(_SURE)
+    return torch.where(logits > 0, logits * stretch, logits)
+
+
+def _windows(
+    frames: Tensor, target: Tensor, search: Search
+) -> tuple[Squares, Views, Tensor, Tensor]:
+    """A stack's windows, what they show, which of them count, and which frames are crowded."""
+    contrasts = Contrasts.of(frames, target)
+    places, wanted, crowded = search(contrasts)
+    frame, place, wanted = listed(places, wanted)
+    squares = Squares.round(frame, place, frames)
+    return squares, contrasts.views(squares), wanted, crowded
+
+
+def _is_a_fragment(blob: Any, labels: Any) -> bool:
+    """Whether a much larger blob lies within a few pixels of this one."""
+    if np.count_nonzero(labels) <= 3 * blob.sum():
+        return False
+    close = np.unique(labels[ndimage.maximum_filter(blob, 2 * _FRAGMENT_GAP + 1) & (labels > 0)])
+    return bool(np.bincount(labels.ravel())[close].max() > 2 * blob.sum())
+
+
+def _described(blob: Any, values: Any, near: tuple[slice, ...], score: float) -> list[float]:
+    """The columns of `Detections`, in order."""
+    y, x = np.nonzero(blob)
+    y = y + near[0].start
+    x = x + near[1].start
+    around = values if blob.all() else values[~blob]
+    scr = abs(values[blob].mean() - around.mean()) / max(around.std(), LEAST_SPREAD)
+    row = x.mean(), y.mean(), x.min(), y.min(), x.max() + 1, y.max() + 1, len(x), score, scr
+    return [float(value) for value in row]
+
+
+_MOST_LABELLED = 32  # targets of one frame that a head learns from
+_LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
+_GLOW = 3  # pixels round a target's mask, which are erased with it
+
+
+def labelled_windows(
+    frames: Tensor, target: Tensor, label: Tensor
+) -> tuple[list[Example], list[Example]]:
+    """Windows round a frame's targets, and those round its other peaks. All are (1, H, W)."""
+    contrasts = Contrasts.of(frames, target)
+    mask = label.nan_to_num(0)
+    known = label.isfinite().to(frames)
+
+    def cut(places: Tensor, wanted: Tensor) -> list[Example]:
+        squares = Squares.round(*listed(places, wanted)[:2], frames)
+        labelled = (squares.cut(x)[:, None] for x in (mask, known))
+        every = map(Example, contrasts.views(squares).planes(), *labelled)
+        return [each for each in every if each.weight.any() and wanted.any()]
+
+    lit = contrasts.strength * (mask > 0.5)
+    targets = cut(*peaks(lit, lit * (lit == dilate(lit, 6)), _MOST_LABELLED))
+    return targets, [each for each in cut(*Search()(contrasts)[:2]) if not each.target.any()]
+
+
+def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
+    """Those of the windows with no target in which the head finds one."""
+    if not empty:
+        return []
+    soft = head(torch.stack([each.planes[: head.planes] for each in empty]).float()).sigmoid()
+    pairs = zip(empty, soft, strict=True)
+    return [each for each, found in pairs if (found * each.weight).max() > _LEAST_ALARM]
+
+
+def without_targets(frame: Tensor, label: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """A frame (C, H, W) with its targets missing, and inverted; each with an empty label (H, W)."""
+    values = frame.float()
+    near = dilate(label.nan_to_num(0), _GLOW).to(frame.device) > 0.5
+    return [(values.masked_fill(near, torch.nan), 0 * label), (-values, 0 * label)]
