@@ -21,7 +21,7 @@ from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics
 from lrtorch.segmentation import SegmentationMetrics
-from lrtorch.segmentation.overlaps import Overlaps, region_scores
+from lrtorch.segmentation.metrics import Overlaps, region_scores
 
 # WF / OR / AUC / MAE on all 1,000 images of ECSSD, as each model's paper prints them.
 _PAPERS = {

@@ -9,7 +9,7 @@ from samples import quadrants, tensor
 import lrtorch
 from benchmarks.common import load
 from lrtorch.segmentation import SegmentationMetrics
-from lrtorch.segmentation.overlaps import Overlaps, region_scores
+from lrtorch.segmentation.metrics import Overlaps, region_scores
 
 
 def test_planted_regions_are_found():

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import lrtorch
 from lrtorch.infrared.filters import max_median, mpcm
-from lrtorch.segmentation.normalized_cut import normalized_cut
+from lrtorch.segmentation.cuts import normalized_cut
 
 FRAME = sky([(9, 12)], height=20, width=24) / 255
 LINES = [(0, 1), (1, 0), (1, 1), (1, -1)]

@@ -17,8 +17,8 @@ from benchmarks.common import load
 from lrtorch.config import options
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.segmentation import ContourMap, SegmentationMetrics
-from lrtorch.segmentation.agglomeration import merge
-from lrtorch.segmentation.matching import boundary_of
+from lrtorch.segmentation.hierarchy import merge
+from lrtorch.segmentation.regions import boundary_of
 
 PHOTO, LABELS = quadrants()
 IMAGE = tensor(PHOTO)

@@ -6,9 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from lrtorch.segmentation.agglomeration import Merges
 from lrtorch.segmentation.boundaries import Borders
-from lrtorch.segmentation.hierarchy import Edges, Hierarchy
+from lrtorch.segmentation.hierarchy import Edges, Hierarchy, Merges
 from lrtorch.segmentation.regions import Regions
 
 # The share of mean colour in a border, and multiples of embedding, colour, texture and palette.

@@ -10,20 +10,19 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.model import by_strips
-from lrtorch.imaging.statistics import kmeans
+from lrtorch.imaging.statistics import kmeans, one_hot
 from lrtorch.imaging.superpixels import paint
 from lrtorch.ops.batches import Batched, join_padded, map_tensors
 from lrtorch.ops.devices import full_precision, is_traced, on_host
 from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.segments import renumber, take
-from lrtorch.segmentation.agglomeration import Merges
-from lrtorch.segmentation.normalized_cut import normalized_cut
+from lrtorch.ops.spectral import inverse_root
+from lrtorch.segmentation.hierarchy import CONTOUR_POWER, Merges
 
 _KMEANS_STEPS = 8  # of clustering the embedding
 _ROWS = 512  # at a time, which bounds a large picture's memory
 # Once clusters are clear, centres go to outliers: people mark small things, not halves of a sky.
 _LEAST_GAIN = 0.02
-CONTOUR_POWER = 0.5**0.5  # of the embedding's jump, in a contour's strength
 
 
 @dataclass(frozen=True)
@@ -189,3 +188,52 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
         return label
 
     return by_strips(strip, height, width)
+
+
+_ROUNDS = 12  # of labelling and rotating
+_PULL = 3e-3  # towards the last rotation, which keeps it defined if a segment is empty
+
+
+def normalized_cut(eigenvectors: Tensor, area: Tensor, count: int) -> Tensor:
+    """Labels (B, n), from the graph's lowest eigenvectors (B, d, n), the constant one first.
+
+    X is the first `count` of them, with each node's row at unit length. It repeats
+
+        labels = argmax X R;   R = the rotation that brings X nearest to the labels
+
+    from an R of nodes whose rows are as near orthogonal as can be found.
+    """
+    rows = F.normalize(eigenvectors[:, :count], dim=1).mT
+    count = rows.shape[-1]
+    rotation = _orthogonal_rows(rows, area).mT
+    shares = area / area.sum(1, keepdim=True)
+    for _ in range(_ROUNDS):
+        labels = (rows @ rotation).argmax(-1)
+        sums = one_hot(labels, count, shares) @ rows
+        sums = sums / torch.linalg.matrix_norm(sums, keepdim=True).clamp_min(1e-12)
+        rotation = _polar(sums.mT + _PULL * rotation)
+    return (rows @ rotation).argmax(-1)
+
+
+def with_constant(eigenmaps: Tensor, degree: Tensor) -> Tensor:
+    """(B, d + 1, n): the constant eigenvector, then eigenmaps (B, n, d) of degrees (B, n, 1)."""
+    constant = degree.sum(1, keepdim=True).clamp_min(1e-20).rsqrt().expand_as(degree)
+    return torch.cat([constant, eigenmaps], 2).mT
+
+
+def _polar(x: Tensor) -> Tensor:
+    for _ in range(2):  # the Gram matrix squares the condition, and a second pass mends that
+        x = x @ inverse_root(x.mT @ x)
+    return x
+
+
+def _orthogonal_rows(rows: Tensor, area: Tensor) -> Tensor:
+    """(B, k, k): the largest node's row, and then each time the least like those so far."""
+    picked = []
+    likeness = torch.zeros_like(area)
+    node = area.argmax(1)
+    for _ in range(rows.shape[-1]):
+        picked.append(rows.gather(1, node[:, None, None].expand(-1, 1, rows.shape[-1])))
+        likeness = likeness + (rows * picked[-1]).sum(-1).abs()
+        node = likeness.argmin(1)
+    return torch.cat(picked, 1)

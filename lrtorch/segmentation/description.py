@@ -17,8 +17,15 @@ from lrtorch.nn import MaskHead
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.portable import sample_bilinear
 from lrtorch.segmentation.affinity import Affinity, ImageGraph
-from lrtorch.segmentation.boundaries import Borders, histograms, local_boundaries, palette
-from lrtorch.segmentation.boundary_head import WITH_FEATURES, boundary_planes, learnt_boundaries
+from lrtorch.segmentation.boundaries import (
+    WITH_FEATURES,
+    Borders,
+    boundary_planes,
+    histograms,
+    learnt_boundaries,
+    local_boundaries,
+    palette,
+)
 from lrtorch.segmentation.regions import Oversegmentation, Regions
 
 _COMPONENTS = 24  # of learnt features, which are kept for each superpixel

@@ -2,18 +2,106 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.spatial import KDTree
+from skimage.morphology import thin
 from skimage.segmentation import watershed
 
 from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.metric import Metric, Sums, plane, same_size, strips
 from lrtorch.segmentation.cuts import Cuts
-from lrtorch.segmentation.matching import boundary_of, match, thinned
-from lrtorch.segmentation.overlaps import Floats, Labels, Overlaps, objects_and_parts, region_scores
+from lrtorch.segmentation.regions import boundary_of
+
+Labels = NDArray[np.integer]
+Floats = NDArray[np.float64]
+_COUNTED_AREA = 0.99  # this and the next three are Pont-Tuset and Marques's
+_INSIDE = 0.9  # the share of a region that lies in another, if it is inside it
+_LEAST_PART = 0.25  # the share of its object that a part must fill
+_PART_SCORE = 0.1  # where a whole object scores one
+
+
+class Overlaps(NamedTuple):
+    """The pairs of regions that share pixels: how many, and the two regions' numbers."""
+
+    both: Floats
+    mine: Labels
+    theirs: Labels
+
+    @classmethod
+    def of(cls, found: Labels, truth: Labels) -> "Overlaps":
+        """From two labellings (H, W), numbered from 0."""
+        shape = int(found.max()) + 1, int(truth.max()) + 1
+        if shape[0] * shape[1] > found.size:
+            table = coo_array((np.ones(found.size), (found.ravel(), truth.ravel())))
+            table.sum_duplicates()
+            return cls(table.data, table.row, table.col)
+        keys = ((found[x].astype(np.intp) * shape[1] + truth[x]).ravel() for x in strips(found))
+        counts = np.asarray(sum(np.bincount(key, minlength=shape[0] * shape[1]) for key in keys))
+        cells = np.flatnonzero(counts)
+        return cls(counts[cells].astype(np.float64), *np.divmod(cells, shape[1]))
+
+    @property
+    def areas(self) -> tuple[Floats, Floats]:
+        """The pixels in each region, of the first labelling and of the second."""
+        return np.bincount(self.mine, self.both), np.bincount(self.theirs, self.both)  # type: ignore[return-value]
+
+
+def region_scores(tables: list[Overlaps]) -> Floats:
+    """The sum of the truths' coverings, and the means of PRI and VI."""
+    scores = np.zeros(3)
+    for table in tables:
+        (both, row, column) = table
+        (mine, theirs) = table.areas
+        size = table.both.sum()
+        best = np.zeros(len(theirs))
+        np.maximum.at(best, column, both / (mine[row] + theirs[column] - both))
+        disagreeing = mine @ mine + theirs @ theirs - 2 * both @ both
+        information = -both @ (np.log2(both / mine[row]) + np.log2(both / theirs[column])) / size
+        scores += [best @ theirs / size, 1 - disagreeing / max(size * (size - 1), 1), information]
+    return scores / [1, len(tables), len(tables)]
+
+
+def objects_and_parts(tables: list[Overlaps]) -> Floats:
+    """The recall and precision of Pont-Tuset and Marques (CVPR 2013)."""
+    ours = []
+    recalled = []
+    for table in tables:
+        (both, row, column) = table
+        (mine, theirs) = table.areas
+        counted = _counted(mine), _counted(theirs)
+        shares = np.stack([both / mine[row], both / theirs[column]])
+        shares *= counted[0][row] & counted[1][column]
+        ours.append(_credit(row, shares[0], shares[1], len(mine))[:, counted[0]])
+        recalled.append(_score(*_credit(column, shares[1], shares[0], len(theirs))[:, counted[1]]))
+    precise = _score(np.max(ours, 0)[0], np.mean(ours, 0)[1])
+    return np.array([np.concatenate(recalled).mean(), precise.mean()])
+
+
+def _counted(areas: Floats) -> NDArray[np.bool_]:
+    """The largest regions, which together reach 99% of the area."""
+    order = np.argsort(-areas, kind="stable")
+    before = areas[order].cumsum() - areas[order]
+    return np.asarray((before < _COUNTED_AREA * areas.sum())[order.argsort()])
+
+
+def _credit(region: Labels, own: Floats, other: Floats, count: int) -> Floats:
+    """Each region's score as an object or a part, and its share that smaller regions fill."""
+    inside = own >= _INSIDE
+    holds = other >= _INSIDE
+    best = np.zeros(count)
+    np.maximum.at(best, region, inside * np.where(holds, 1, _PART_SCORE * (other >= _LEAST_PART)))
+    return np.stack([best, np.bincount(region, own * (holds & ~inside), count)])
+
+
+def _score(as_whole: Floats, in_fragments: Floats) -> Floats:
+    return np.where(as_whole > 0, as_whole, in_fragments)
+
 
 _NAMES = ("covering", "pri", "vi")  # the scores of regions, in order
 _DYNAMIC_SEGMENTS = range(5, 26, 2)  # as in the PFE paper's dynamic scheme
@@ -244,3 +332,55 @@ def _f_measure(counts: Floats) -> Floats:
 def _f_op(sums: Floats) -> Floats:
     """Of the images' mean recall and mean precision; the third sum counts the images."""
     return np.asarray(_harmonic(sums[..., 0], sums[..., 1]) / sums[..., 2])
+
+
+_TOLERANCE = 0.0075  # of the diagonal
+_CHOICES = 24  # the nearest found pixels that a true one may match
+_MARGIN = 32  # the rows beside a strip that have a say in its thinning
+_OPT_OUT = 100  # times the tolerance; costs are whole numbers, on which the solver cannot cycle
+
+
+def thinned(boundary: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The (k, 2) pixels of the boundary at a width of one."""
+    found = []
+    for rows in strips(boundary, _MARGIN):
+        top = max(rows.start - _MARGIN, 0)
+        strip = thin(boundary[top : rows.stop + _MARGIN])[rows.start - top : rows.stop - top]
+        found.append(np.argwhere(strip) + np.array([rows.start, 0]))
+    return np.concatenate(found)
+
+
+def match(
+    found: NDArray[np.intp], truths: list[NDArray[np.intp]], shape: tuple[int, ...]
+) -> NDArray[np.float64]:
+    """Truth pixels matched, all truth pixels, found pixels that match any truth, and all found."""
+    reach = _TOLERANCE * np.hypot(shape[0], shape[1])
+    tree = KDTree(found)
+    useful = np.zeros(len(found), bool)
+    recalled = 0
+    for truth in truths:
+        if not (len(truth) and len(found)):
+            continue
+        distance, nearest = tree.query(truth, _CHOICES, distance_upper_bound=reach)
+        partners = _assign(distance, nearest, len(found), reach)
+        useful[partners] = True
+        recalled += len(partners)
+    return np.array([recalled, sum(map(len, truths)), useful.sum(), len(found)], dtype=np.float64)
+
+
+def _assign(
+    distance: NDArray[np.float64], nearest: NDArray[np.intp], count: int, reach: float
+) -> NDArray[np.intp]:
+    """The found pixels in a least-cost matching. Each truth pixel may opt out, at a price."""
+    has_partner = nearest[:, 0] < count
+    distance = distance[has_partner]
+    nearest = nearest[has_partner]
+    rows = np.arange(len(nearest))
+    near = nearest < count
+    costs = np.concatenate(
+        [1 + np.rint(distance[near] * 4), np.full(len(rows), _OPT_OUT * (1 + reach))]
+    )
+    ends = np.concatenate([near.nonzero()[0], rows]), np.concatenate([nearest[near], count + rows])
+    pairs = csr_array((np.rint(costs), np.array(ends, np.int32)), (len(rows), count + len(rows)))
+    partners = min_weight_full_bipartite_matching(pairs)[1]
+    return np.asarray(partners[partners < count])

@@ -23,7 +23,7 @@ from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.portable import max_pool_to
 from lrtorch.parts import Unused
 from lrtorch.segmentation.affinity import Affinity, PixelAffinity
-from lrtorch.segmentation.boundary_head import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
+from lrtorch.segmentation.boundaries import PLAIN, PLANES, WIDTHS, WITH_FEATURES, boundary_label
 from lrtorch.segmentation.cuts import Cuts, cut_all, enlarge
 from lrtorch.segmentation.description import Describe, Description
 from lrtorch.segmentation.flattening import Embed

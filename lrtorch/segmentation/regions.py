@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lrtorch.errors import check_number
@@ -148,3 +151,9 @@ class Oversegmentation:
         labels = absorb_fragments(labels, rows * columns)
         means, area = pool(torch.cat([lab, pixel_positions(lab)], 1), labels, rows * columns)
         return Regions(labels, columns, area, *means.split([3, 2], 1))
+
+
+def boundary_of(labels: NDArray[Any]) -> NDArray[np.bool_]:
+    """The pixels whose 2 x 2 block, to the right and below, holds more than one label."""
+    padded = np.pad(labels, ((0, 1), (0, 1)), mode="edge")
+    return (labels != padded[1:, :-1]) | (labels != padded[:-1, 1:]) | (labels != padded[1:, 1:])

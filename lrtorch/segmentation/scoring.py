@@ -8,11 +8,10 @@ from lrtorch.errors import check_choice
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.superpixels import paint, pool
 from lrtorch.segmentation.affinity import ImageGraph
-from lrtorch.segmentation.cuts import Partitions
+from lrtorch.segmentation.cuts import Partitions, with_constant
 from lrtorch.segmentation.description import Description
 from lrtorch.segmentation.flattening import Embedded
 from lrtorch.segmentation.hierarchy import Hierarchy
-from lrtorch.segmentation.normalized_cut import with_constant
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.ops.segments import renumber
 from lrtorch.ops.spectral import fixed_noise
 from lrtorch.segmentation.affinity import ImageGraph
-from lrtorch.segmentation.agglomeration import merge
+from lrtorch.segmentation.hierarchy import merge
 
 _KMEANS_STEPS = 6  # of the first groups
 _EM_STEPS = 10  # of the mixture of Gaussians

@@ -28,7 +28,7 @@ from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Schedule
 from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics, SegmentationModel
-from lrtorch.segmentation.matching import boundary_of
+from lrtorch.segmentation.regions import boundary_of
 
 _OUTLINE = (255, 230, 0)
 _MOSTLY = 0.8
