@@ -18,7 +18,7 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.clips import as_clip, clip_names, load_clip, scores, show_by_clip
 from benchmarks.common import arguments
-from lrtorch.foreground.planes import (
+from lrtorch.foreground.scene import (
     CHROMA_FROM_MEDIAN,
     LUMA_FROM_FIT,
     LUMA_FROM_MEDIAN,

@@ -34,6 +34,8 @@ _HOLDS = {
     "estimator.pca": "compat.estimator .migration",
     "estimator.rows": ".reservoir .unusual",
     "files": "app.storage",
+    "foreground.background": ".evidence .ghosts",
+    "foreground.scene": ".pieces .planes",
     "imaging.backbone": ".networks",
     "imaging.filters": ".guided .morphology",
     "imaging.letterbox": ".frames",

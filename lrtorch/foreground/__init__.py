@@ -1,6 +1,6 @@
 """What moves in a clip, and its metrics."""
 
-from lrtorch.foreground.evidence import Evidence
+from lrtorch.foreground.background import Evidence
 from lrtorch.foreground.metrics import ForegroundMetrics
 from lrtorch.foreground.model import ForegroundModel
 from lrtorch.foreground.scene import Foreground

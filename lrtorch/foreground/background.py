@@ -5,20 +5,108 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.errors import check_number, check_part
 from lrtorch.foreground.camera import shake_reference, steadying
-from lrtorch.foreground.evidence import MOST_NOISE, Evidence, cues, smoothed
-from lrtorch.foreground.ghosts import still_median, without_ghosts
-from lrtorch.imaging.filters import dilate
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops.devices import is_traced
+from lrtorch.ops.graph import Graph
 from lrtorch.ops.linear import solve_dense
 from lrtorch.ops.robust import masked_median
+from lrtorch.ops.segments import segment_sum
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
 from lrtorch.solvers.noisy_round import measure
+
+_SLOPES = 0.2  # their weight beside chroma
+MOST_NOISE = 0.04  # of white: more than this is objects that were taken for noise
+_GREY = 0.01  # of white, in chroma
+_EDGE = 0.45  # of its neighbour's size, under which a pixel is that neighbour's blur
+_TIME = 0.25  # the weight of a tie between frames, beside one between pixels
+
+
+def cues(residual: Tensor) -> Tensor:
+    """(T, C, h, w) -> (T, C + 2, h, w): with the luma's slopes, which light hardly changes."""
+    (count, channels, *size), luma = residual.shape, residual[:, 0]
+    out = residual.new_zeros(count, channels + 2, *size)
+    out[:, :-2] = residual
+    torch.sub(luma[:, 2:], luma[:, :-2], out=out[:, -2, 1:-1])
+    torch.sub(luma[..., 2:], luma[..., :-2], out=out[:, -1, :, 1:-1])
+    return out
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A pixel's residual in standard deviations of its own noise, over `threshold`.
+
+    Args:
+        threshold: in standard deviations.
+        floor: the least noise, as a share of white.
+        luma: its weight beside chroma and slopes.
+        shadow: the same, where luma has only darkened.
+        cap: the most that one pixel may say to its neighbours, in thresholds.
+        closing: the radius of the gaps that are closed, in working pixels.
+    """
+
+    threshold: float
+    floor: float
+    luma: float
+    shadow: float
+    cap: float
+    closing: int
+
+    def __post_init__(self) -> None:
+        for name in ("threshold", "floor", "cap"):
+            check_number(name, getattr(self, name), above=0)
+        for name in ("luma", "shadow"):
+            check_number(name, getattr(self, name), least=0)
+        check_number("closing", self.closing, least=0, whole=True)
+
+    def strength(self, residual: Tensor, fit: Tensor, noise: Tensor) -> Tensor:
+        """(T, 1, h, w), where one is the threshold."""
+        squares = cues(residual).div_(noise.clamp_max(MOST_NOISE) * self.threshold).square_()
+        # A shadow takes away up to half of the light. A grey scene has nothing but its luma.
+        luma = residual[:, 0]
+        dimmed = (luma * torch.add(luma, fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
+        weight = dimmed.mul_(self.luma - self.shadow).add_(self.luma)
+        coloured = (fit[:1, 1:].abs() > _GREY).any()
+        squares[:, 0] *= torch.where(coloured, weight, weight.new_tensor(2 * self.luma))
+        squares[:, -2:] *= _SLOPES
+        size = squares.sum(1, keepdim=True).sqrt_()
+        return size.div_(dilate(size).mul_(_EDGE).clamp_min_(1)).clamp_max_(self.cap)
+
+    def closed(self, soft: Tensor) -> Tensor:
+        """Fill the small holes of (..., h, w) maps by a morphological closing."""
+        return erode(dilate(soft, self.closing), self.closing) if self.closing else soft
+
+
+def smoothed(strength: Tensor, term: Term | None, in_time: bool) -> Tensor:
+    """The graph term's step over the grid of pixels, and then along the frames."""
+    if term is None:
+        return strength
+    count, _, height, width = strength.shape
+    frames = strength.view(1, count, height * width)
+    frames = _step(term, frames, _grid(height, width, strength.device), 1.0)
+    if in_time and count > 1:
+        frames = _step(term, frames.mT, _grid(1, count, strength.device), _TIME).mT
+    return frames.reshape(strength.shape)
+
+
+def _step(term: Term, x: Tensor, graph: Graph, weight: float) -> Tensor:
+    problem = Problem(x, graph=graph)
+    return term.block(problem).step(None, x, x.new_full((1, 1, 1), weight), problem).value
+
+
+def _grid(height: int, width: int, device: torch.device) -> Graph:
+    own = torch.arange(height * width, device=device).view(height, width)
+    ends = [torch.cat([own[:, :1], own[:, :-1]], 1), torch.cat([own[:, 1:], own[:, -1:]], 1)]
+    ends += [torch.cat([own[:1], own[:-1]]), torch.cat([own[1:], own[-1:]])] if height > 1 else []
+    neighbours = torch.stack(ends, -1).view(1, height * width, -1)
+    return Graph(neighbours, (neighbours != own.view(1, -1, 1)).float())
+
 
 _MARGIN = 2  # working pixels round an object, which say nothing of the background
 _STRIDE = 11  # of the pixels that a frame's coefficients are fitted to
@@ -196,3 +284,100 @@ class BackgroundFit:
 def clear_of(strength: Tensor) -> Tensor:
     """1 where the background is surely in view."""
     return dilate(strength, _MARGIN).le_(1)
+
+
+_MOST_FRAMES = 33
+_UNREST = 0.35  # over twice a patch's least, from which something moves in it
+_PATCH = 8  # working pixels, over which rest is judged
+_USUAL_SHARE = 0.12  # of the frames, that show what is behind someone who stands still
+_AGREEING = 0.5  # of those that differ from the median
+_MAJORITY = 0.7  # of a patch, for a frame to count as showing the other candidate
+_CONTAINED = 0.3  # of their difference within the patch
+_CLEARER = 0.25  # of the edge between the two, by which the other must be the smoother
+
+
+def still_median(frames: Tensor, seen: Tensor | None) -> Tensor:
+    """Each pixel's median over those of (T, C, h, w) in which its surroundings are at rest.
+
+    So an object that is nearly always there, but always moving, stays out of it.
+    """
+    count, _, height, width = frames.shape
+    present = torch.ones_like(frames[:, :1]) if seen is None else seen
+    chosen = _spread(count, frames.device)
+    if count >= 8:
+        change = _unrest(frames[:, :1])[chosen]
+        least = change.sort(0).values[len(chosen) // 16]
+        excess = F.interpolate(change - 2 * least, scale_factor=_PATCH, mode="bilinear")
+        at_rest = excess.le_(_UNREST)
+        at_rest = at_rest[..., :height, :width] * present[chosen]
+        present = torch.where(at_rest.sum(0) > 0, at_rest, present[chosen])
+    series = frames[chosen].permute(1, 2, 3, 0).contiguous()
+    present = present.permute(1, 2, 3, 0).expand_as(series) > 0
+    return masked_median(series, present)[..., 0].nan_to_num(0)
+
+
+def _unrest(luma: Tensor) -> Tensor:
+    """How much each patch of each frame changes, to the frame before or after, whichever is less.
+
+    It is relative to the patch's own light and detail, so a change of light counts for little.
+    """
+    detail = F.pad(luma[..., 1:, 1:] - luma[..., :-1, :-1], (0, 1, 0, 1))
+    change = luma.new_zeros(())
+    for plane, floor in ((luma, 0.1), (detail, 0.01)):
+        size = F.avg_pool2d(plane.abs(), _PATCH, ceil_mode=True)
+        step = F.avg_pool2d(plane.diff(dim=0).abs_(), _PATCH, ceil_mode=True)
+        change = change + step / (size[1:].minimum(size[:-1]) + floor)
+    return torch.cat([change[:1], change[1:].minimum(change[:-1]), change[-1:]])
+
+
+def _spread(count: int, device: torch.device) -> Tensor:
+    """Frames at even steps, with the first and the last."""
+    return torch.linspace(0, count - 1, min(count, _MOST_FRAMES), device=device).round().long()
+
+
+def without_ghosts(median: Tensor, frames: Tensor) -> Tensor:
+    """The `median` of (T, C, h, w), but for those who stood still in it.
+
+    Where the frames that differ from the median agree with each other, there are two candidates.
+    The one that shows an object has an edge all round the patch, and the true one has none.
+    """
+    if is_traced(frames):
+        return median
+    some = frames[_spread(len(frames), frames.device)]
+    # A view that few frames offer comes second: every passer-by leaves a trail of such.
+    for least in sorted({max(2, round(_USUAL_SHARE * len(some))), 2}, reverse=True):
+        median = _less_ghosts(median, some, least)
+    return median
+
+
+def _less_ghosts(median: Tensor, some: Tensor, least: int) -> Tensor:
+    """The other candidate needs `least` frames."""
+    series = some.permute(1, 2, 3, 0).contiguous()
+    distance = (series - median[..., None]).abs_().sum(0)
+    # A frame differs from the median by four of the scene's median deviations, or more.
+    reach = (4.0 * distance.flatten()[::101].quantile(0.5)).clamp_min(0.07)
+    differs = distance > reach
+    often = differs.sum(-1) >= least
+    other, differing = median.clone(), differs[often].expand(len(series), -1, -1)
+    other[:, often] = masked_median(series[:, often], differing)[..., 0]
+    agrees = ((series - other[..., None]).abs_().sum(0) < reach) & differs
+    both = often & (agrees.sum(-1) >= torch.clamp_min(_AGREEING * differs.sum(-1), 2))
+    patches = dilate(erode(dilate(both.to(some), 1), 2), 1)
+    if not patches.any():
+        return median
+    rim = dilate(patches, 1) - erode(patches, 1)
+    labels, count = ndimage.label(dilate(patches, 3).cpu().numpy())
+    labels = torch.as_tensor(labels, device=some.device).long().flatten()
+    # Taken from whole frames, the other candidate has no seam where a patch ends.
+    showing = (agrees * patches[..., None]).flatten(0, 1).T
+    votes = segment_sum(showing[None], labels[None], count + 1)[0]
+    chosen = (votes >= _MAJORITY * votes.amax(0)).to(some.dtype)
+    other = (some * (chosen / chosen.sum(0))[:, labels].view_as(some[:, :1])).sum(0)
+    edges = [(dilate(x, 1) - erode(x, 1)).sum(0) * rim for x in (median, other, median - other)]
+    apart, ring = (median - other).abs().sum(0), dilate(patches, 3) - dilate(patches, 2)
+    planes = torch.stack([*edges, apart * ring, ring, apart * patches, patches]).flatten(1)
+    ours, theirs, either, *sums = segment_sum(planes[None], labels[None], count + 1)[0]
+    # If the two differ beyond the patch too, it is only a part of something that passed.
+    contained = sums[0] / sums[1] < _CONTAINED * sums[2] / sums[3]
+    ghost = (ours - theirs > _CLEARER * either) & contained
+    return torch.where(ghost[labels].view_as(both), other, median)

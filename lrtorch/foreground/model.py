@@ -9,11 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_number
-from lrtorch.foreground import planes
-from lrtorch.foreground.background import BackgroundFit
-from lrtorch.foreground.evidence import Evidence
-from lrtorch.foreground.pieces import pieces_of
-from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
+from lrtorch.foreground.background import BackgroundFit, Evidence
+from lrtorch.foreground.scene import PLANES, Foreground, MotionDetector, Piece, Shot, pieces_of
 from lrtorch.foreground.stream import Stream
 from lrtorch.foreground.working import check_is_a_clip, live_pixels, reduction, white_of, working
 from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
@@ -168,7 +165,7 @@ class ForegroundModel(ImageModel):
 
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
-        return MaskHead(self.task, planes.COUNT, (8, 16, 24, 32, 48))
+        return MaskHead(self.task, PLANES, (8, 16, 24, 32, 48))
 
     def _separation(self) -> BackgroundFit:
         return BackgroundFit(self.low_rank, self.sparse, self.graph, self.evidence, self.rounds)

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from lrtorch.foreground import camera
 from lrtorch.foreground.background import Background, BackgroundFit
-from lrtorch.foreground.pieces import along_the_way
-from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot
+from lrtorch.foreground.scene import Foreground, MotionDetector, Piece, Shot, along_the_way
 from lrtorch.foreground.working import cuts, live_pixels, white_of, working
 from lrtorch.imaging.clips import Blocks, as_ignored
 from lrtorch.nn import MaskHead
