@@ -1,4 +1,4 @@
-"""The head of `small_targets`: the windows that it reads, its detections, and what it learns from."""
+"""The head of `small_targets`: the windows that it reads, its detections, and its examples."""
 
 import math
 from dataclasses import dataclass

@@ -53,6 +53,7 @@ def _largest(values: Tensor, count: int) -> Tensor:
 
 
 def coarse_mean(x: Tensor, blocks: int) -> Tensor:
+    """The means of (B, H, W) over squares of so many blocks, with a pixel for each block."""
     means = F.avg_pool2d(x[:, None], _BLOCK, ceil_mode=True)
     return F.avg_pool2d(F.pad(means, (blocks // 2,) * 4, mode="replicate"), blocks, 1)
 
