@@ -15,7 +15,12 @@ from lrtorch.decomposition.filling import kept_positive, with_empty_lines
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
 from lrtorch.errors import InputError, check_flag, warn_no_effect
-from lrtorch.ops.devices import full_precision, huge_pages_like, known_true
+from lrtorch.ops.devices import (
+    difference,
+    full_precision,
+    huge_pages_like as huge_pages_like,
+    known_true,
+)
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
 from lrtorch.solvers.admm import GROWTH
@@ -221,7 +226,7 @@ def _noise_level(noise: Any, container: Container) -> Tensor | None:
 def _rest_and_filled(parts: Parts, data: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
     rest = parts.rest
     if rest is None:
-        rest = torch.sub(data, parts.low_rank, out=huge_pages_like(data)).sub_(parts.sparse)
+        rest = difference(data, parts.low_rank).sub_(parts.sparse)
     if observed is None:
         return rest, data if data.numel() > LARGE else data.clone()
     rest.masked_fill_(~observed, 0)

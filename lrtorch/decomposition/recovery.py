@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts
 from lrtorch.decomposition.stated import Stated
-from lrtorch.ops.devices import difference, huge_pages_like, is_traced, product
+from lrtorch.ops.devices import difference, is_traced, large, product
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, Status
@@ -120,7 +120,7 @@ def gradient_attempt(
     level = noise_level(problem, low_rank) if solver.noisy else None
     units = balance.columns if level is None else level
     cut = TAIL * state.threshold * balance.rows if level is None else torch.full_like(units, CUT)
-    sizes = torch.div(residual.detach(), units.detach(), out=huge_pages_like(residual)).abs_()
+    sizes = large(torch.div, residual.detach(), units.detach()).abs_()
     sparse = sizes.gt_(cut.detach()).mul_(residual)
     residual = residual - sparse if residual.requires_grad else residual.sub_(sparse)
     rest = _Rest(sparse, residual, _is_exact(state, solver.tol), state.trace)

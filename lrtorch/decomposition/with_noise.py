@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.decomposition.filling import estimates
 from lrtorch.decomposition.parts import Parts, piece_by_piece, row_directions
-from lrtorch.ops.devices import huge_pages_like, product
+from lrtorch.ops.devices import difference, product
 from lrtorch.ops.spectral import shrink_by_svd
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
@@ -122,7 +122,7 @@ class WithNoise:
         outliers = found.kept == 0
         if problem.observed is not None:
             outliers &= problem.observed
-        sparse = torch.sub(problem.data, low_rank, out=huge_pages_like(low_rank))
+        sparse = difference(problem.data, low_rank)
         sparse.masked_fill_(~outliers, 0)
         return Parts(
             low_rank,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.imaging.cache import Cache
 from lrtorch.ops.batches import Tree, map_tensors
-from lrtorch.ops.devices import full_precision, in_graph, is_traced
+from lrtorch.ops.devices import full_precision, in_graph, is_traced, keep_freed_memory
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
 
@@ -48,6 +48,7 @@ class ImageModel(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        keep_freed_memory()
         self.register_buffer("_place", torch.empty(0, device="cpu"), persistent=False)
 
     def predict(self, images: Images) -> Prediction:

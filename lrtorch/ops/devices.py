@@ -6,7 +6,7 @@ On a GPU, the host waits whenever it reads a value. While a graph is traced ther
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -160,22 +160,30 @@ def full_precision(device: torch.device) -> Iterator[None]:
             _ways_back.pop()()
 
 
-_HUGE = 2**22  # bytes, from which NumPy asks the system for huge pages
+@cache
+def keep_freed_memory() -> None:
+    """Spare the temporaries of all later steps their page faults.
 
-# glibc hands freed memory back to the system until it has seen one large block freed. This one is
-# never touched, and spares every later temporary its page faults.
-np.empty(30 * 2**20, np.uint8)
+    glibc hands freed memory back to the system until it has seen one large block freed. This
+    block is never touched, so it takes no memory. Other allocators ignore it.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def huge_pages_like(like: Tensor) -> Tensor | None:
     """An `out=` for a result shaped like this, or None where torch's own memory does as well.
 
     On the CPU torch takes fresh small pages for each large tensor, and the faults on them cost
-    several times an elementwise step.
+    several times an elementwise step. NumPy asks the system for huge pages, from 4 MB upwards.
     """
-    if not like.is_cpu or torch.is_grad_enabled() or is_traced(like) or like.nbytes < _HUGE:
+    if not like.is_cpu or torch.is_grad_enabled() or is_traced(like) or like.nbytes < 2**22:
         return None
     return torch.from_numpy(np.empty(like.nbytes, np.uint8)).view(like.dtype).view(like.shape)
+
+
+def large(operation: Callable[..., Tensor], first: Tensor, *rest: Any) -> Tensor:
+    """operation(first, *rest), in huge pages. The result must have the shape of `first`."""
+    return operation(first, *rest, out=huge_pages_like(first))
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -185,4 +193,4 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 def difference(a: Tensor, b: Tensor) -> Tensor:
     """a - b, in huge pages. It has the shape of a."""
-    return torch.sub(a, b, out=huge_pages_like(a))
+    return large(torch.sub, a, b)

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.ops.devices import huge_pages_like, on_host
+from lrtorch.ops.devices import large, on_host
 
 _CACHED = 2**17  # entries
 _LEAST_LOG = -80.0  # under this, exp gives numbers so small that the CPU is slow on them
@@ -21,7 +21,7 @@ def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return x - x.clamp(-step, step)
     # On the CPU, a clamp between two tensors is four times as slow as these two steps.
-    taken = torch.clamp_min(x, -step, out=huge_pages_like(x)).clamp_max_(step)
+    taken = large(torch.clamp_min, x, -step).clamp_max_(step)
     return torch.sub(x, taken, out=taken)
 
 

@@ -32,7 +32,13 @@ from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.ops.batches import map_tensors, redo
-from lrtorch.ops.devices import difference, full_precision, huge_pages_like, is_traced, known_true
+from lrtorch.ops.devices import (
+    difference,
+    full_precision,
+    is_traced,
+    known_true,
+    large,
+)
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Block, Problem, Term, Update
@@ -96,7 +102,7 @@ class Splitting:
 
         for _ in range(self.passes):
             # L = prox_f(X - S + Y1/mu, 1/mu)
-            rest = addcmul(data, state.dual, step, out=huge_pages_like(data))
+            rest = large(addcmul, data, state.dual, step)
             low_rank = _prox(self.low_rank, low_rank, difference(rest, sparse.value), step, problem)
             rest -= low_rank.value
 

@@ -10,7 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.devices import difference, huge_pages_like, known_true, known_without_waiting
+from lrtorch.ops.devices import (
+    difference,
+    known_true,
+    known_without_waiting,
+    large,
+)
 from lrtorch.ops.robust import masked_median, rough_quantiles, sample_of_rows, scattered
 from lrtorch.ops.spectral import numerical_rank
 from lrtorch.penalties import Problem
@@ -84,7 +89,7 @@ class Balance(NamedTuple):
         if not known_without_waiting(~typical.isnan().any()):  # nearly all are zero
             peak = data.abs().amax((1, 2), keepdim=True)
             typical = torch.where(typical > 0, typical, torch.where(peak > 0, peak, 1))
-        sizes = torch.div(data, typical, out=huge_pages_like(data)).abs_().clamp_max_(10)
+        sizes = large(torch.div, data, typical).abs_().clamp_max_(10)
         present = problem.observed
         in_row = width if present is None else present.sum(2, keepdim=True).clamp_min(1)
         in_column = height if present is None else present.sum(1, keepdim=True).clamp_min(1)

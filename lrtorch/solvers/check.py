@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.devices import difference, huge_pages_like, known_true
+from lrtorch.ops.devices import difference, known_true, large
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
@@ -144,7 +144,7 @@ def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
     # Dividing by the peak keeps squares within range.
     peak = low_rank.amax((1, 2), keepdim=True).maximum(-low_rank.amin((1, 2), keepdim=True))
     peak = torch.where(peak > 0, peak, 1)
-    fit = torch.div(low_rank, peak, out=huge_pages_like(low_rank))
+    fit = large(torch.div, low_rank, peak)
     has_gross_entries = quantile(fit, 0.9) < 2 / GROSS
     scales = _Scales.of(fit, None if answer.level is None else answer.level / peak)
     left, right, shares = _components(fit.div_(scales.cuts).div_(scales.strengths), width)

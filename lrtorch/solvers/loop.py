@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.ops.batches import choose, join, map_tensors, pick
-from lrtorch.ops.devices import in_graph, is_traced, time_to_check
+from lrtorch.ops.devices import in_graph, is_traced, keep_freed_memory, on_host, time_to_check
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 
@@ -90,6 +90,8 @@ def iterate(
     """
     if in_graph():
         return _iterate_in_graph(step, given, state, tol, max_iter, criterion)
+    if on_host(state.residual):
+        keep_freed_memory()
     on_device = partial(torch.tensor, device=state.residual.device)
     active = list(range(len(state.residual)))
     counts = [max_iter] * len(active)

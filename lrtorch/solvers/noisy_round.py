@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.devices import huge_pages_like
+from lrtorch.ops.devices import difference, huge_pages_like, large
 from lrtorch.ops.linear import conjugate_gradient
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace
@@ -138,7 +138,7 @@ class Factors(NamedTuple):
 
     def whitened(self, rows: Tensor) -> Tensor:
         """(rows - mean) / unit, of (B, m, n)."""
-        return torch.sub(rows, self.mean, out=huge_pages_like(rows)).div_(self.unit)
+        return difference(rows, self.mean).div_(self.unit)
 
     def rows(self, scores: Tensor) -> Tensor:
         """The rows (B, m, n) that have these (B, m, k) scores, and no noise."""
@@ -220,7 +220,8 @@ class Classifier:
         that are over half of its worst.
         """
         softening = (largest_kept(t, kept) / (2 * self.cut)).clamp_min(1).reciprocal()
-        return torch.addcmul(kept.new_ones(1), kept, softening - 1, out=huge_pages_like(t)).mul_(t)
+        ones = kept.new_ones(1).expand_as(t)
+        return large(torch.addcmul, ones, kept, softening - 1).mul_(t)
 
 
 class Inputs(NamedTuple):
@@ -306,7 +307,7 @@ class Round:
         kept = state.kept
         weights = None
         if self.classify is not None:
-            kept = self.classify(problem, torch.div(t, times, out=huge_pages_like(t)), kept)
+            kept = self.classify(problem, large(torch.div, t, times), kept)
             weights = row_weights(t, kept, cut, leverage)
         measured = measure(t, kept, cut * times, state.factors.level, self.solver.shared_noise)
         return kept, self._level(inputs, state, measured), weights
@@ -346,7 +347,7 @@ def complete(data: Tensor, fit: Tensor, kept: Tensor | None) -> Tensor:
     """Y = X, with F in place of its gaps and outliers."""
     if kept is None:
         return data
-    return torch.lerp(fit, data, kept.to(data.dtype), out=huge_pages_like(data))
+    return large(torch.lerp, fit, data, kept.to(data.dtype))
 
 
 def whiten(
@@ -354,7 +355,7 @@ def whiten(
 ) -> tuple[Factors, Tensor]:
     """Z = (Y - its weighted mean) / level. Gives the factors with that mean too."""
     if not centred:
-        return factors, torch.div(completed, factors.unit, out=huge_pages_like(completed))
+        return factors, large(torch.div, completed, factors.unit)
     whitened = factors.whitened(completed)  # by the last mean, or an offset would cost digits
     if weights is None:
         shift = whitened.mean(1, keepdim=True)
@@ -369,7 +370,7 @@ def leading_directions(
 ) -> Subspace:
     """Z = U s V^T, by one power step from the last round's."""
     if weights is not None:
-        whitened = torch.mul(whitened, weights, out=huge_pages_like(whitened))
+        whitened = large(torch.mul, whitened, weights)
     if width == whitened.shape[1]:
         return Subspace.whole(whitened)
     if last is None:
@@ -427,10 +428,9 @@ def studentised(
     slack = (1 - leverage).clamp_min(1e-2).sqrt()
     if row_leverage is not None:
         slack = slack * (1 - row_leverage).clamp_min(1e-2).sqrt()
-    scale = torch.lerp(slack, slack.reciprocal(), kept, out=huge_pages_like(kept)).div_(
-        factors.level
-    )
-    residual = torch.sub(problem.data, fit, out=huge_pages_like(problem.data)).mul_(scale)
+    scale = large(torch.lerp, slack.expand_as(kept), slack.reciprocal(), kept)
+    scale /= factors.level
+    residual = difference(problem.data, fit).mul_(scale)
     if residual.is_complex():
         residual = residual.abs()
     if problem.observed is None:
@@ -467,7 +467,7 @@ def row_weights(t: Tensor, kept: Tensor, cut: float, leverage: Tensor | None) ->
 
 def largest_kept(t: Tensor, kept: Tensor) -> Tensor:
     """Each row's largest |t| among its kept entries: (B, m, 1)."""
-    return torch.mul(t, kept, out=huge_pages_like(t)).abs_().amax(-1, keepdim=True)
+    return large(torch.mul, t, kept).abs_().amax(-1, keepdim=True)
 
 
 def measure(t: Tensor, kept: Tensor, limit: Tensor, level: Tensor, shared: bool) -> Tensor:
@@ -475,7 +475,7 @@ def measure(t: Tensor, kept: Tensor, limit: Tensor, level: Tensor, shared: bool)
 
     With `shared`, all columns take the median of that.
     """
-    squares = torch.clamp(t, -limit, limit, out=huge_pages_like(t)).square_().mul_(kept)
+    squares = large(torch.clamp, t, -limit, limit).square_().mul_(kept)
     count = kept.sum(1, keepdim=True)
     # One more entry, which agrees with the level as it is, keeps an empty column where it was.
     variance = (squares.sum(1, keepdim=True) + 1) / (count + 1)

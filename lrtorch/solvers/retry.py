@@ -192,8 +192,8 @@ def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
     rank = answer.rank.clamp_max(min(rows, columns))[:, None]
     is_forced = torch.arange(rows * columns, device=rank.device) < rank * (rows + columns - rank)
     balance = Balance.of(problem)
-    large = balance.units * balance.limit / GROSS  # the size of a large entry
-    sizes = ((problem.data - answer.low_rank).abs() / large).flatten(1)
+    large_entry = balance.units * balance.limit / GROSS
+    sizes = ((problem.data - answer.low_rank).abs() / large_entry).flatten(1)
     present = problem.present().flatten(1)
     is_gross = (balance.clip(problem).data != problem.data).flatten(1)  # an outlier under any fit
     sizes = sizes.nan_to_num(1).clamp(TOLERATED / 10, 1).masked_fill(is_gross | ~present, 1)
