@@ -18,9 +18,9 @@ from lrtorch.errors import InputError, check_flag, warn_no_effect
 from lrtorch.ops.devices import (
     difference,
     full_precision,
-    huge_pages_like as huge_pages_like,
     known_true,
 )
+from lrtorch.ops.devices import huge_pages_like as huge_pages_like
 from lrtorch.penalties import Problem, Term
 from lrtorch.solvers import Decomposition, History
 from lrtorch.solvers.admm import GROWTH

@@ -190,6 +190,10 @@ def leading_basis(x: Tensor, width: int, steps: int = 1) -> Tensor:
     return basis
 
 
+# A solver whose subspace is too narrow goes on with three times as many directions.
+WIDENING = 3
+
+
 class Subspace(NamedTuple):
     """The leading part of a matrix's SVD."""
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.ops.devices import product
 from lrtorch.ops.spectral import (
+    WIDENING,
     Shrink,
     SoftThreshold,
     Subspace,
@@ -22,8 +23,6 @@ from lrtorch.ops.threshold import power_step, power_threshold, softened_half_thr
 from lrtorch.parts import Unused
 from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Update
 from lrtorch.penalties.entrywise import exact_power
-
-_WIDENING = 3  # the factor by which a subspace that is too narrow grows
 
 
 class SpectralPenalty(RankBounded, Penalty):
@@ -73,7 +72,7 @@ class SpectralPenalty(RankBounded, Penalty):
         smaller = min(problem.data.shape[1:])
         if self.method != "auto" or not width:
             return None
-        return replace(self, rank=min(_WIDENING * width, smaller))  # type: ignore[call-arg]
+        return replace(self, rank=min(WIDENING * width, smaller))  # type: ignore[call-arg]
 
     def _width(self, problem: Problem) -> int | None:
         if self.method != "auto":

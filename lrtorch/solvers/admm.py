@@ -31,12 +31,11 @@ from torch import Tensor, addcdiv, addcmul
 from torch.linalg import matrix_norm
 
 from lrtorch.errors import InputError, check_flag, check_number
-from lrtorch.ops.batches import map_tensors, redo
+from lrtorch.ops.batches import map_tensors
 from lrtorch.ops.devices import (
     difference,
     full_precision,
     is_traced,
-    known_true,
     large,
 )
 from lrtorch.ops.graph import Graph
@@ -50,7 +49,9 @@ from lrtorch.solvers.loop import (
     Status,
     Trace,
     compiled,
+    is_crowded,
     iterate,
+    resume_crowded,
     warn_if_unconverged,
 )
 
@@ -363,18 +364,16 @@ class Admm:
             compiled(step) if self.compile else step, objective, self.max_iter
         )
         state, status = iterate(watched, problem, state, self.tol, self.max_iter, _criterion)
-        gave_up = status.residual.isposinf()
-        if wider is None or not known_true(gave_up.any()):
+        if wider is None or not is_crowded(status):
             return state, status
 
         def go_on(problem: Problem, state: AdmmState, status: Status) -> tuple[AdmmState, Status]:
             rest = replace(self, max_iter=max(1, self.max_iter - int(status.iterations.max())))
             state, later = rest.run(problem, wider, sparse, smooth, state, monitor)
-            later = later._replace(iterations=later.iterations + status.iterations)
             return state._replace(of_low_rank=None), later
 
         # The block's state is dropped, as its width may come to differ between samples.
-        return redo(go_on, gave_up, (state._replace(of_low_rank=None), status), problem)
+        return resume_crowded(go_on, problem, state._replace(of_low_rank=None), status)
 
 
 def _criterion(state: AdmmState) -> Tensor:

@@ -9,11 +9,19 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.batches import redo
-from lrtorch.ops.devices import known_true, on_host, widest
-from lrtorch.ops.spectral import Subspace, numerical_rank, thin_product
+from lrtorch.ops.devices import on_host, widest
+from lrtorch.ops.spectral import WIDENING, Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
-from lrtorch.solvers.loop import UNWATCHED, Monitor, Status, Step, Trace, iterate
+from lrtorch.solvers.loop import (
+    UNWATCHED,
+    Monitor,
+    Status,
+    Step,
+    Trace,
+    is_crowded,
+    iterate,
+    resume_crowded,
+)
 
 TAIL = 5  # thresholds, over which the pull of an entry falls to a fifth
 _LOST = 100  # times the precision: a direction that is weaker is only rounding
@@ -160,24 +168,19 @@ class GradientSolver:
         step: Step = self.step if width == most else partial(self._step_unless_crowded, width)
         step = monitor.watching(step, absolute_error, self.max_iter)
         state, status = iterate(step, given, state, self.tol, self.max_iter)
-        crowded = status.residual.isposinf()
-        if width == most or not known_true(crowded.any()):
+        if width == most or not is_crowded(status):
             return state, status
-        wider = min(3 * width, most)
+        wider = min(WIDENING * width, most)
 
-        def go_on(
-            given: Given, state: GradientState, status: Status
-        ) -> tuple[GradientState, Status]:
+        def go_on(given: Given, state: GradientState, _: Status) -> tuple[GradientState, Status]:
             fresh = _scattered(wider, state.right.shape[2], state.right)[:, width:]
             fresh = fresh - fresh @ state.right.mT @ state.right
             right = torch.cat([state.right[:, :width], fresh], 1)
             state = state._replace(left=state.left[..., :wider], right=right)
             state, later = self._widening(given, state, most, monitor)
-            return _padded(state, most), later._replace(
-                iterations=later.iterations + status.iterations
-            )
+            return _padded(state, most), later
 
-        return redo(go_on, crowded, (_padded(state, most), status), given)
+        return resume_crowded(go_on, given, _padded(state, most), status)
 
     def _step_unless_crowded(self, width: int, given: Given, state: GradientState) -> GradientState:
         state = self.step(given, state)

@@ -15,8 +15,15 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
-from lrtorch.ops.batches import choose, join, map_tensors, pick
-from lrtorch.ops.devices import in_graph, is_traced, keep_freed_memory, on_host, time_to_check
+from lrtorch.ops.batches import choose, join, map_tensors, pick, redo
+from lrtorch.ops.devices import (
+    in_graph,
+    is_traced,
+    keep_freed_memory,
+    known_true,
+    on_host,
+    time_to_check,
+)
 
 _LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
 
@@ -132,6 +139,29 @@ def iterate(
     if order != sorted(order):
         state = pick(state, on_device(sorted(range(len(order)), key=order.__getitem__)))
     return state, Status(criterion(state) <= tol, on_device(counts), state.residual)
+
+
+def is_crowded(status: Status) -> bool:
+    """Whether the rank of any sample outgrew the directions that its solver carries.
+
+    A step reports that by an infinite residual, which stops the sample.
+    """
+    return known_true(status.residual.isposinf().any())
+
+
+def resume_crowded(
+    wider: Callable[[Given, State, Status], tuple[State, Status]],
+    given: Given,
+    state: State,
+    status: Status,
+) -> tuple[State, Status]:
+    """The crowded samples go on under the solve `wider`. The others keep their results."""
+
+    def go_on(given: Given, state: State, status: Status) -> tuple[State, Status]:
+        state, later = wider(given, state, status)
+        return state, later._replace(iterations=later.iterations + status.iterations)
+
+    return redo(go_on, status.residual.isposinf(), (state, status), given)
 
 
 def _iterate_in_graph(

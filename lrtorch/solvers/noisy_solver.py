@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning, InputError, check_part
-from lrtorch.ops.batches import redo
-from lrtorch.ops.devices import full_precision, is_traced, known_true
+from lrtorch.ops.devices import full_precision, is_traced
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.robust import masked_median
-from lrtorch.ops.spectral import Subspace
+from lrtorch.ops.spectral import WIDENING, Subspace
 from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
@@ -25,7 +24,9 @@ from lrtorch.solvers.loop import (
     Solved,
     Status,
     Trace,
+    is_crowded,
     iterate,
+    resume_crowded,
     warn_if_unconverged,
 )
 from lrtorch.solvers.noisy_round import (
@@ -292,15 +293,14 @@ class NoisySolver(NoisySettings):
         watched = step.monitor.watching(step, step.objective, self.max_iter)
         state, status = iterate(watched, inputs, state, self.tol, self.max_iter)
         state = state._replace(space=None, factors=state.factors.padded(step.max_rank))
-        crowded = status.residual.isposinf()
-        if step.width == shorter or not known_true(crowded.any()):
+        if step.width == shorter or not is_crowded(status):
             return state, status
+        wider = replace(step, width=WIDENING * step.width)
 
-        def wider(inputs: Inputs, state: NoisyState, status: Status) -> tuple[NoisyState, Status]:
-            state, later = self._rounds(replace(step, width=3 * step.width), inputs, state)
-            return state, later._replace(iterations=later.iterations + status.iterations)
+        def go_on(inputs: Inputs, state: NoisyState, _: Status) -> tuple[NoisyState, Status]:
+            return self._rounds(wider, inputs, state)
 
-        return redo(wider, crowded, (state, status), inputs)
+        return resume_crowded(go_on, inputs, state, status)
 
 
 _FARTHEST = 1e9  # spreads, at which entries are clipped so that their squares stay in range
