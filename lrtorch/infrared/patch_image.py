@@ -14,7 +14,7 @@ from lrtorch.errors import check_choice, check_flag, check_number
 from lrtorch.imaging.filters import three_tap_blur
 from lrtorch.imaging.statistics import min_max
 from lrtorch.ops.batches import join
-from lrtorch.ops.devices import on_host, widest
+from lrtorch.ops.devices import in_double, on_host
 from lrtorch.ops.segments import segment_sum
 from lrtorch.ops.spectral import spectral_norm
 from lrtorch.parts import Unused
@@ -242,7 +242,7 @@ class PatchImage:
     def _solve(self, pieces: list[_Piece], solver: Admm) -> Iterator[tuple[Tensor, Status]]:
         matrix = _matrices(pieces, lambda tiles: tiles, 0)
         if self.float64:
-            matrix = widest(matrix)
+            matrix = in_double(matrix)
         weights = None
         scale = spectral_norm(matrix, 1).clamp_min(1e-6) / self.norm
         if self.edges:

@@ -13,6 +13,7 @@ from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.model import by_strips
 from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import pool_to
+from lrtorch.ops.robust import GOLDEN_RATIO
 
 _SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
 _SEAM = 3  # pixels
@@ -181,7 +182,7 @@ def _usual_range(grey: Tensor, is_finite: bool) -> tuple[Tensor, Tensor, Tensor,
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.
     samples = min(_SAMPLES, flat.shape[1])
-    stride = int(0.618034 * flat.shape[1]) | 1
+    stride = int(GOLDEN_RATIO * flat.shape[1]) | 1
     turns = torch.arange(0, samples * stride, stride, device=grey.device)
     sample = flat.index_select(1, turns % flat.shape[1])
     usual = (sample > least) & (sample < most)

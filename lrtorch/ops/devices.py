@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-CHECK_EVERY = 4  # iterations, on an accelerator
+# An accelerator's residuals are read after every fourth iteration, since a read stalls its queue.
+CHECK_EVERY = 4
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
 
@@ -87,14 +88,14 @@ def time_to_check(iteration: int, tensor: Tensor) -> bool:
     return (on_host(tensor) or iteration % CHECK_EVERY == 0) and not is_traced(tensor)
 
 
-def widest(x: Tensor) -> Tensor:
+def in_double(x: Tensor) -> Tensor:
     """In double precision, where there is such a type."""
-    if has_wider_type(x):
+    if has_double(x):
         return x.to(torch.promote_types(x.dtype, torch.float64))
     return x
 
 
-def has_wider_type(x: Tensor) -> bool:
+def has_double(x: Tensor) -> bool:
     """False in double precision, and where there is none: on MPS, and in most graphs' runtimes."""
     is_double = x.dtype in (torch.float64, torch.complex128)
     return not (is_double or x.is_mps or in_graph())

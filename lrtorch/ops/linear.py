@@ -9,9 +9,6 @@ from lrtorch.ops import products
 from lrtorch.ops.devices import in_graphs
 from lrtorch.ops.graph import Graph, Operator
 
-# Up to so many columns, we take the diagonal of their Gram matrix. That is one launch in place of
-# three, and costs a CPU little.
-_FEW_COLUMNS = 64
 Dot = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -20,7 +17,8 @@ def _column_products(columns: int, floor: Tensor) -> Dot:
     """What gives the inner products (B, 1, c) of matching columns of (B, n, c), plus `floor`."""
     if columns == 1:
         return lambda a, b: floor.baddbmm(a.mH, b)
-    if columns <= _FEW_COLUMNS:
+    # For a few columns, the diagonal of their Gram matrix is one launch in place of three.
+    if columns <= 64:
         return lambda a, b: floor.baddbmm(a.mH, b).diagonal(0, 1, 2).unsqueeze(1)
     return lambda a, b: (a.conj() * b).sum(1, keepdim=True).add_(floor)
 
@@ -41,6 +39,9 @@ def conjugate_gradient(
     """Take `steps` towards A x = rhs, for each column of (B, n, c). No start means zero.
 
     A caller that solves many times can make the `floor` once, by `least_product`.
+
+    References:
+        Hestenes and Stiefel, Methods of Conjugate Gradients for Solving Linear Systems, 1952.
     """
     dot = _column_products(rhs.shape[2], least_product(rhs) if floor is None else floor)
     x = start

@@ -16,10 +16,8 @@ from lrtorch.ops.linear import conjugate_gradient, least_product, solve_dense
 from lrtorch.ops.segments import cheapest_edge, join, renumber, segment_sum, take
 from lrtorch.ops.spectral import eigenpairs, fixed_noise, inverse_root, precise_eigenpairs
 
-_COARSE_NODES = 192  # of the graph that is solved directly
-_PADDING = 100  # nodes. Most shapes of picture then give graphs of one padded size.
-_EIGEN_SHIFT = 1e-4  # makes the Laplacian invertible
-_EIGEN_CG_STEPS = 4  # in each round of inverse iteration
+# The coarse graph has at most so many nodes, which is few enough to solve directly.
+_COARSE_NODES = 192
 
 
 def padded_size(nodes: int) -> int:
@@ -30,7 +28,9 @@ def padded_size(nodes: int) -> int:
     """
     if nodes <= _COARSE_NODES:
         return nodes
-    return int(min(_PADDING * math.ceil(nodes / _PADDING), _COARSE_NODES * 3 ** _rounds(nodes)))
+    # At multiples of 100 nodes, most shapes of picture give graphs of one size.
+    multiple = 100
+    return int(min(multiple * math.ceil(nodes / multiple), _COARSE_NODES * 3 ** _rounds(nodes)))
 
 
 def _rounds(nodes: int) -> int:
@@ -154,10 +154,11 @@ def lowest_eigenvectors(
     normalised = scale * coarse * scale.mT + torch.diag_embed(4.0 * (held == 0))
     vectors = (scale * eigenpairs(normalised)[1].flip(-1))[..., : count + 1]
     vectors = vectors.gather(1, groups[..., None].expand(-1, -1, vectors.shape[-1]))
-    system = TwoLevel.of(graph, _EIGEN_SHIFT * mass, groups)
+    shift = 1e-4  # makes the Laplacian invertible
+    system = TwoLevel.of(graph, shift * mass, groups)
     vectors, values = _rayleigh_ritz(graph, mass, vectors)
     for _ in range(rounds):
-        solved = system.solve(mass * vectors * (values + _EIGEN_SHIFT), vectors, _EIGEN_CG_STEPS)
+        solved = system.solve(mass * vectors * (values + shift), vectors, steps=4)
         vectors, values = _rayleigh_ritz(graph, mass, solved)
     # Rounding would decide each vector's sign, so a fixed direction does.
     leanings = (fixed_noise((mass.shape[1], 1), mass) * mass * vectors).sum(1, keepdim=True)

@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_INVERSE_STEPS = 16  # enough for a condition number of 5,000, once the diagonal is one
-_LIFTS, _POLISHES = 6, 4  # of a polar factor; they reach values down to 1/2,000 of the largest
-_SWEEPS = 3  # of Jacobi's rotations
-MOST_EIGENVECTORS = 8  # each sweep has as many rounds, so this bounds the graph's size
+# A sweep of Jacobi's method has a round for each axis, so this bounds the graph's size.
+MOST_EIGENVECTORS = 8
 
 
 def identity_like(square: Tensor) -> Tensor:
@@ -46,13 +44,14 @@ def filtered(grey: Tensor, spectra: np.ndarray) -> tuple[Tensor, Tensor]:
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Of positive definite (B, n, n), by Newton's steps  X = X (2 I - A X)."""
+    """The inverse of positive definite (B, n, n), by Newton's steps  X = X (2 I - A X)."""
     identity = identity_like(matrix)
     scale = (matrix * identity).sum(2, keepdim=True).rsqrt()
     scale = scale * scale.mT
     matrix = matrix * scale
     found = identity / matrix.abs().sum(2, keepdim=True).amax(1, keepdim=True)
-    for _ in range(_INVERSE_STEPS):
+    # Sixteen steps reach a condition number of 5,000, once the diagonal is one.
+    for _ in range(16):
         found = found @ (2 * identity - matrix @ found)
     return found * scale
 
@@ -80,10 +79,12 @@ def polar(x: Tensor) -> Tensor:
     """U V^T of a tall (B, m, n) = U s V^T, by the steps of Newton and Schulz."""
     x = x * (x.square().sum((1, 2), keepdim=True) + 1e-30).rsqrt()
     identity = torch.eye(x.shape[2], dtype=x.dtype, device=x.device)
-    for _ in range(_LIFTS):  # with Muon's coefficients, which raise small values the fastest
+    # Muon's coefficients raise small values the fastest: six steps reach 1/2,000 of the largest.
+    for _ in range(6):
         gram = x.mT @ x
         x = x @ (3.4445 * identity + gram @ (2.0315 * gram - 4.775 * identity))
-    for _ in range(_POLISHES):
+    # The classic steps then converge.
+    for _ in range(4):
         x = x @ (1.5 * identity - 0.5 * (x.mT @ x))
     return x
 
@@ -118,7 +119,7 @@ def orthonormal(x: Tensor) -> Tensor:
     return torch.cat(units, 1).mT
 
 
-def turn_towards(basis: Tensor, image: Tensor) -> Tensor:
+def orthonormal_basis(basis: Tensor, image: Tensor) -> Tensor:
     """An orthonormal basis of `image`, with a trace of the old `basis` for what it lacks."""
     limits = torch.finfo(image.dtype)
     size = torch.linalg.vector_norm(image, dim=(1, 2), keepdim=True).clamp_min(limits.tiny)
@@ -140,7 +141,8 @@ def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
         for turn in range(1, count)
     ]
     vectors = identity.expand_as(matrix)
-    for signs in rounds * (_SWEEPS + count // 8):
+    sweeps = 3
+    for signs in rounds * (sweeps + count // 8):
         values = (matrix * identity).sum(2, keepdim=True)
         gaps = (values.mT - values) * signs
         angles = torch.atan(2 * matrix * signs / (gaps + 1e-30)) / 2

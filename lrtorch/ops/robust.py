@@ -9,6 +9,8 @@ from lrtorch.ops.portable import is_restricted
 
 MAD_TO_DEVIATION = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 
+GOLDEN_RATIO = 0.618034  # its multiples, modulo one, spread evenly and have no period
+
 
 def masked_median(values: Tensor, present: Tensor) -> Tensor:
     """The lower median of what is present along the last axis, which is kept; or NaN."""
@@ -28,13 +30,13 @@ def rough_quantiles(values: Tensor, present: Tensor | None) -> Tensor:
     """
     rows = values.shape[1]
     if present is not None:
-        chosen = scattered(rows, min(rows, 3**5), values)
+        chosen = evenly_spread(rows, min(rows, 3**5), values)
         present = present[:, chosen]
         ordered = values[:, chosen].masked_fill(~present, torch.inf).sort(1).values
         last = (present.sum(1, keepdim=True) - 1).clamp_min(0)
         found = ordered.gather(1, torch.cat([last // 2, 4 * last // 5], 1))
         return found.masked_fill(~present.any(1, keepdim=True), 0)
-    chosen = scattered(rows, 3**3 if rows < 3**4 else 3**4, values)
+    chosen = evenly_spread(rows, 3**3 if rows < 3**4 else 3**4, values)
     thirds = values.index_select(1, chosen).chunk(3, 1)
     found = torch.stack([_median(*thirds), thirds[0].maximum(thirds[1]).maximum(thirds[2])], 1)
     while found.shape[2] > 1:
@@ -46,9 +48,9 @@ def _median(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
     return first.minimum(second).maximum(first.maximum(second).minimum(third))
 
 
-def scattered(length: int, count: int, like: Tensor) -> Tensor:
-    """`count` places below `length`. The golden ratio's multiples fall in with no period."""
-    stride = int(0.618034 * length)
+def evenly_spread(length: int, count: int, like: Tensor) -> Tensor:
+    """`count` places below `length`, which fall in with no period of the data."""
+    stride = int(GOLDEN_RATIO * length)
     while math.gcd(stride, length) != 1:
         stride += 1
     return torch.arange(count, device=like.device) * stride % length

@@ -5,15 +5,14 @@ from torch import Tensor
 
 from lrtorch.ops.devices import in_graph, on_host
 
-_LONG_ROW = 16  # channels, from which moving whole rows is the quicker
-
 
 def segment_sum(values: Tensor, labels: Tensor, count: int) -> Tensor:
     """Sum (B, P) or (B, C, P) values by their (B, P) labels, into `count` bins."""
     if values.ndim == 2:
         return segment_sum(values[:, None], labels, count).squeeze(1)
     batch, channels, _ = values.shape
-    by_rows = channels >= _LONG_ROW and values.stride(1) == 1 and not in_graph()
+    # From 16 channels, moving whole rows is quicker than scattering their entries.
+    by_rows = channels >= 16 and values.stride(1) == 1 and not in_graph()
     if by_rows:
         sums = values.new_zeros(batch, count, channels).mT
     else:

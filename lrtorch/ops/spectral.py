@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops import products
-from lrtorch.ops.devices import has_wider_type, in_graphs, known_true, product, widest
+from lrtorch.ops.devices import has_double, in_double, in_graphs, known_true, product
 
 
 def finite(x: Tensor) -> Tensor:
@@ -26,13 +26,13 @@ def _divide_by_cholesky(x: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, x, upper=True, left=False)
 
 
-@in_graphs(products.turn_towards)
-def turn_towards(basis: Tensor, image: Tensor) -> Tensor:
+@in_graphs(products.orthonormal_basis)
+def orthonormal_basis(basis: Tensor, image: Tensor) -> Tensor:
     """An orthonormal basis (B, m, k) of `image`, which a power step made from `basis`.
 
     A trace of the old basis stands in for any direction that the image lacks.
     """
-    wide = widest(image)
+    wide = in_double(image)
     limits = torch.finfo(wide.dtype)
     size = torch.linalg.vector_norm(wide, dim=(1, 2), keepdim=True).clamp_min(limits.tiny)
     turned = _divide_by_cholesky((wide / size).add_(basis, alpha=limits.eps**0.4))
@@ -54,7 +54,7 @@ def precise_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     LAPACK's rounding depends on a matrix's place in its batch, and this drops those digits.
     """
-    values, vectors = eigenpairs(widest(matrix))
+    values, vectors = eigenpairs(in_double(matrix))
     return values.to(matrix.dtype), vectors.to(matrix.dtype)
 
 
@@ -67,8 +67,6 @@ def inverse_root(gram: Tensor) -> Tensor:
     return (vectors * gain[:, None]) @ vectors.mH
 
 
-_NEGLIGIBLE = 2e-5  # of the largest singular value
-_THIN = 32  # columns. CUDA takes the SVDs of a whole batch at once only up to this size.
 Shrink = Callable[[Tensor], Tensor]  # falling singular values (B, 1, k) -> the same shape
 
 
@@ -96,7 +94,8 @@ def shrink_by_svd(x: Tensor, shrink: Shrink) -> Tensor:
         return shrink_by_svd(x.mT, shrink).mT
     tall = finite(x.detach())
     wants_gradient = torch.is_grad_enabled() and x.requires_grad
-    if x.shape[-1] <= _THIN and has_wider_type(x) and not wants_gradient:
+    # CUDA takes the SVDs of a whole batch at once only up to 32 columns.
+    if x.shape[-1] <= 32 and has_double(x) and not wants_gradient:
         # x = Q R has the singular values and the right singular vectors of R.
         _, values, right = torch.linalg.svd(_triangle(tall))
         return tall @ (right.mH * _gain(values.unsqueeze(-2), shrink) @ right)
@@ -110,7 +109,7 @@ def shrink_by_svd(x: Tensor, shrink: Shrink) -> Tensor:
 
 def _triangle(x: Tensor) -> Tensor:
     """The R of a tall x = Q R, by Cholesky QR. Squaring in double precision loses no digit."""
-    wide = widest(x)
+    wide = in_double(x)
     gram = wide.mH @ wide
     # A shift of the size of its rounding keeps the Gram matrix definite at any rank.
     rounding = x.shape[-1] * x.shape[-2] ** 0.5 * torch.finfo(gram.dtype).eps
@@ -146,7 +145,7 @@ def left_singular(x: Tensor) -> tuple[Tensor, Tensor]:
 
     Squaring halves the digits, so the Gram matrix is formed in float64.
     """
-    wide = widest(x)
+    wide = in_double(x)
     squares, vectors = eigenpairs(wide @ wide.mH)
     return vectors.to(x.dtype), squares.clamp_min(0).sqrt().to(x.real.dtype).unsqueeze(-2)
 
@@ -176,17 +175,17 @@ def thin_product(x: Tensor, rows: Tensor) -> Tensor:
     return (rows @ x.mH).mH
 
 
-def _turned(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
+def _power_step(x: Tensor, basis: Tensor, rows: Tensor) -> Tensor:
     """A power step on a (B, m, k) basis, given rows = basis^T x."""
     rows = rows / rows.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
-    return turn_towards(basis, thin_product(x, rows))
+    return orthonormal_basis(basis, thin_product(x, rows))
 
 
 def leading_basis(x: Tensor, width: int, steps: int = 1) -> Tensor:
     """Near the `width` leading left singular vectors, after so many power steps from noise."""
     basis = (fixed_noise((x.shape[-2], width), x) / x.shape[-2] ** 0.5).expand(x.shape[0], -1, -1)
     for _ in range(steps):
-        basis = _turned(x, basis, basis.mH @ x)
+        basis = _power_step(x, basis, basis.mH @ x)
     return basis
 
 
@@ -218,16 +217,15 @@ class Subspace(NamedTuple):
         """All of it, for a matrix of few rows. A `rough` one is quicker, with half the digits."""
         if rough:
             squares, basis = eigenpairs(x @ x.mH)
-            values = squares.maximum(squares[:, :1] * torch.finfo(squares.dtype).eps).sqrt()[
-                :, None
-            ]
+            rounding = squares[:, :1] * torch.finfo(squares.dtype).eps
+            values = squares.maximum(rounding).sqrt()[:, None]
         else:
             basis, values = left_singular(x)
         return cls(basis, values, basis.mH @ x)
 
     def follow(self, x: Tensor, near: bool = False) -> "Subspace":
         """That of another matrix, by a power step. If it is `near`, the old rows save a product."""
-        basis = _turned(x, self.basis, self.rows if near else self.basis.mH @ x)
+        basis = _power_step(x, self.basis, self.rows if near else self.basis.mH @ x)
         return self.within(x, basis)
 
     @property
@@ -271,7 +269,8 @@ def numerical_rank(x: Tensor, floor: Tensor | None = None, width: int = 12) -> T
     """
     width = min(width, *x.shape[1:])
     values = Subspace.of(x, width, 1).values
-    least = _NEGLIGIBLE * values[..., :1]
+    # The solvers' tolerance leaves singular values up to this share of the largest.
+    least = 2e-5 * values[..., :1]
     if floor is not None:
         least = floor.maximum(10 * torch.finfo(values.dtype).eps * values[..., :1])
     rank = (values > least).sum((1, 2))

@@ -11,10 +11,6 @@ from torch import Tensor
 
 from lrtorch.ops.devices import large, on_host
 
-_CACHED = 2**17  # entries
-_LEAST_LOG = -80.0  # under this, exp gives numbers so small that the CPU is slow on them
-_NEWTON_STEPS = 5  # the sixth changes nothing in float64
-
 
 def soft_threshold(x: Tensor, step: Tensor) -> Tensor:
     """sign(x) max(|x| - step, 0), the proximal step of the l1 norm."""
@@ -41,12 +37,17 @@ def _power(step: Tensor, exponent: float) -> Tensor:
 def two_thirds_threshold(x: Tensor, step: Tensor) -> Tensor:
     """x u^3, where u is the largest root of  u^4 - u + k = 0,  and k = (2/3) step / |x|^(4/3).
 
-    Newton's method gives the value of the closed form (Cao, Sun and Xu, 2013), and is quicker.
+    Newton's method gives the value of the closed form, and is quicker.
+
+    References:
+        Cao, Sun and Xu, Fast image deconvolution using closed-form thresholding formulas of Lq
+        (q = 1/2, 2/3) regularization, 2013.
     """
     rows_share_steps = step.shape[-2:-1] in ((), (1,))
-    if on_host(x) and x.ndim == 3 and x.numel() > 2 * _CACHED and rows_share_steps:
+    cached = 2**17  # entries, which fit a CPU's cache
+    if on_host(x) and x.ndim == 3 and x.numel() > 2 * cached and rows_share_steps:
         # It takes twenty passes, which is far quicker on pieces that stay in the cache.
-        rows = max(1, _CACHED * x.shape[1] // x.numel())
+        rows = max(1, cached * x.shape[1] // x.numel())
         return torch.cat([_two_thirds(piece, step) for piece in x.split(rows, 1)], 1)
     return _two_thirds(x, step)
 
@@ -55,7 +56,8 @@ def _two_thirds(x: Tensor, step: Tensor) -> Tensor:
     # c is 3k/2. It is held at 0.6, just past the cut at 0.595, where u^3 is one half.
     tiny = torch.finfo(x.dtype).tiny
     log_c = torch.add(step.clamp_min(tiny).log(), x.abs().clamp_min(tiny).log(), alpha=-4 / 3)
-    c = log_c.clamp(_LEAST_LOG, math.log(0.6)).exp_()
+    # Under -80, exp gives numbers so small that the CPU is slow on them.
+    c = log_c.clamp(-80.0, math.log(0.6)).exp_()
     u = torch.add(c, (0.70034 - c).sqrt_(), alpha=7.7192)
     u = torch.rsub(u, 0.60365, alpha=-0.06135)  # a fit to the root, within 5e-5
     for _ in range(2 if x.dtype == torch.float64 else 1):
@@ -69,7 +71,14 @@ def _half_cut(step: Tensor) -> Tensor:
 
 
 def half_threshold(x: Tensor, step: Tensor) -> Tensor:
-    """The largest root of a cubic, in its trigonometric form (Xu et al., 2012)."""
+    """(2/3) x (1 + cos(2 pi/3 - (2/3) arccos(step / 4 * (|x| / 3)^(-3/2)))), or zero.
+
+    It is zero up to |x| = (3/2) step^(2/3).
+
+    References:
+        Xu, Chang, Xu and Zhang, L1/2 Regularization: A Thresholding Representation Theory and a
+        Fast Solver, 2012.
+    """
     return _half(x, _half_cut(step))
 
 
@@ -99,7 +108,8 @@ def power_threshold(x: Tensor, step: Tensor, p: float) -> Tensor:
     ratio, survives = _cut_ratio(x, _power(step * (2 - 2 * p), 1 / (2 - p)) / jump)
     k = ratio ** (2 - p) * ((1 - jump) * jump ** (1 - p))
     t = 1 - k
-    for _ in range(_NEWTON_STEPS):
+    # A sixth step changes nothing in float64.
+    for _ in range(5):
         pull = k * t ** (p - 1)
         t = t - (t + pull - 1) / (1 - (1 - p) * pull / t)
     return x * survives * t

@@ -63,14 +63,19 @@ class Update(NamedTuple, Generic[State]):
     Attributes:
         value: (B, m, n), the new variable.
         state: what the block wants back at its next step.
-        gaps: norms (B,), by which the block's own constraints are unmet.
+        gaps: the `violations`, under the name by which they are passed.
         held: the state with its multipliers as they were, if it has any.
     """
 
     value: Tensor  # (B, m, n)
     state: State
     gaps: tuple[Tensor, ...] = ()  # (B,) norms, by which the block's own constraints are unmet
-    held: State | None = None  # the state with its multipliers as they were, if it has any
+    held: State | None = None
+
+    @property
+    def violations(self) -> tuple[Tensor, ...]:
+        """Norms (B,), by which the block's own constraints are unmet."""
+        return self.gaps
 
 
 class Block(Protocol[State]):
@@ -151,7 +156,7 @@ class Term:
         return self
 
     def widened(self, problem: Problem) -> Self | None:
-        """The term to go on with, for samples in which its block gave up with an infinite gap.
+        """The term to go on with, for samples in which its block reported an infinite violation.
 
         Args:
             problem: what the solver is given; its data is (B, m, n).

@@ -30,6 +30,9 @@ class L1(Penalty):
     Example:
         >>> L1(0.5).prox(torch.tensor([[[2.0, 0.3]]]), step=torch.ones(1, 1, 1)).tolist()
         [[[1.5, 0.0]]]
+
+    References:
+        Candes, Li, Ma and Wright, Robust Principal Component Analysis?, 2011.
     """
 
     weight: float | Tensor = USUAL
@@ -66,6 +69,11 @@ class ReweightedL1(L1):
         weight: of the term.
         q: in (0, 1). Lower spares large entries more.
         epsilon: bounds the weight of a zero entry.
+
+    References:
+        Zhou, Wu, Dai and Wang, Detection of Small Target Using Schatten 1/2 Quasi-Norm
+        Regularization with Reweighted Sparse Enhancement in Complex Infrared Scenes, 2019, equation
+        (7).
     """
 
     q: float
@@ -143,7 +151,12 @@ class Lp(Penalty):
 # that adds a field with none.
 @dataclass(frozen=True, init=False)
 class L23(Lp):
-    """weight * sum |x|^(2/3)."""
+    """weight * sum |x|^(2/3), which is BFMN's sparse term.
+
+    References:
+        Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+        Minimization of Bilinear Factor Matrix Norm, equations (20) to (22).
+    """
 
     p: float = field(default=2 / 3, init=False, repr=False)
 
@@ -153,7 +166,12 @@ class L23(Lp):
 
 @dataclass(frozen=True, init=False)
 class L12(Lp):
-    """weight * sum |x|^(1/2)."""
+    """weight * sum |x|^(1/2).
+
+    References:
+        Xu, Chang, Xu and Zhang, L1/2 Regularization: A Thresholding Representation Theory and a
+        Fast Solver, 2012.
+    """
 
     p: float = field(default=1 / 2, init=False, repr=False)
 
@@ -170,6 +188,9 @@ class MCP(Penalty):
     Args:
         weight: of the term.
         gamma: sets the knee.
+
+    References:
+        Zhang, Nearly unbiased variable selection under minimax concave penalty, 2010.
     """
 
     gamma: float
@@ -205,6 +226,9 @@ class LogSum(L1):
     Args:
         weight: of the term.
         epsilon: the size from which an entry counts as large.
+
+    References:
+        Candes, Wakin and Boyd, Enhancing Sparsity by Reweighted l1 Minimization, 2008.
     """
 
     epsilon: float

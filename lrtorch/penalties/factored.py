@@ -34,8 +34,6 @@ from lrtorch.penalties.base import Block, Penalty, Problem, RankBounded, Term, U
 from lrtorch.penalties.entrywise import exact_power
 from lrtorch.penalties.spectral import Schatten
 
-_RANK_ENERGY = 0.999  # the share of the squared norm that an estimated rank holds
-
 
 @dataclass(frozen=True)
 class FactoredSchatten(RankBounded, Term):
@@ -128,7 +126,7 @@ class _Factor(NamedTuple):
     value: Tensor  # U or V
     copy: Tensor | None = None  # T, if the factor has a nuclear norm
     dual: Tensor | None = None  # Y3
-    of_copy: Any = None  # unused, but a state that an earlier release stored has it
+    of_copy: Any = None  # unused; the pickled states of earlier releases have this field
 
 
 class _Factors(NamedTuple):
@@ -187,11 +185,11 @@ class _Factored:
         copies = _shrunk(self.on_left, targets, step)
 
         # Y3 = Y3 + mu (T - U)
-        gaps = []
+        violations = []
         for at, ((value, own_dual), copy) in enumerate(zip(copied, copies, strict=True)):
             apart = copy - value
             factors[at] = _Factor(value, copy, torch.addcdiv(own_dual, apart, step))
-            gaps.append(matrix_norm(apart.detach()))
+            violations.append(matrix_norm(apart.detach()))
 
         if dual is not None:
             # L = (U V^T - Y2/mu + target) / 2
@@ -200,12 +198,12 @@ class _Factored:
             # Y2 = Y2 + mu (L - U V^T)
             apart = low_rank - product
             dual = torch.addcdiv(dual, apart, step)
-            gaps.append(matrix_norm(apart.detach()))
+            violations.append(matrix_norm(apart.detach()))
 
         left, right = factors
         held = left._replace(dual=old.left.dual), right._replace(dual=old.right.dual)
         new = _Factors(left, right, split, dual)
-        return Update(low_rank, new, tuple(gaps), _Factors(*held, split, old.dual))
+        return Update(low_rank, new, tuple(violations), _Factors(*held, split, old.dual))
 
     def _start(self, problem: Problem) -> _Factors:
         term = self.term
@@ -223,7 +221,7 @@ class _Factored:
         if term.rank == "auto":
             energy = values.square()
             whole = matrix_norm(near.detach(), keepdim=True).square()
-            used = used * (running_sum(energy) - energy <= _RANK_ENERGY * whole)
+            used = used * (running_sum(energy) - energy <= 0.999 * whole)
         if term.rank == "qr":
             rank = rank_by_qr(near.detach(), width)
             used = used * (torch.arange(width, device=data.device) < rank[:, None, None])

@@ -26,7 +26,7 @@ def project_simplex(x: Tensor) -> Tensor:
     return (x - top).sub_(levels.amax(-1, keepdim=True)).relu_()
 
 
-def _first(target: Tensor, problem: Problem) -> Tensor:
+def _first_value(target: Tensor, problem: Problem) -> Tensor:
     """S begins at zero, unless it is the data itself that is being smoothed."""
     if target is problem.data:
         return target
@@ -44,12 +44,20 @@ def _edge_energies(x: Tensor, neighbours: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Laplacian(Term):
-    """Smoothness of the columns over a graph with the Laplacian Q: weight * trace(x Q x^T).
+    """weight * trace(x Q x^T), where Q is the Laplacian of a graph over the columns.
+
+    It is small where the columns that the graph ties are alike.
 
     Args:
         weight: of the term.
         method: "cg" takes warm-started steps of conjugate gradient. "cholesky" solves exactly.
         cg_steps: their number in each iteration.
+
+    References:
+        Peng, Li, Ling, Hu, Xiong and Maybank, Salient Object Detection via Structured Matrix
+        Decomposition, 2017.
+        Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+        Minimization of Bilinear Factor Matrix Norm, equation (28).
     """
 
     method: str
@@ -114,7 +122,7 @@ class _Smoothed:
         self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Tensor]:
         assert problem.graph is not None
-        start = _first(target, problem) if state is None else state
+        start = _first_value(target, problem) if state is None else state
         smooth = self.term.prox(target, step, problem.graph, start)
         return Update(smooth, smooth)
 
@@ -129,6 +137,10 @@ class EnsembleLaplacian(Laplacian):
     Args:
         size: the number of candidate graphs.
         diversity: higher spreads the mixture over more of them.
+
+    References:
+        Liu, Zhou, Liu, Sun, Li and Fang, Saliency detection via double nuclear norm maximization
+        and ensemble manifold regularization, equation (8).
     """
 
     size: int
@@ -202,7 +214,7 @@ class _Ensemble:
         """t = argmin over the simplex of weight * sum_k t_k tr(M Q_k M^T) + diversity |t|^2
         M = target (I + 2 step weight sum_k t_k Q_k)^-1
         """
-        last = _first(target, problem) if state is None else state.smooth
+        last = _first_value(target, problem) if state is None else state.smooth
         if state is None or state.neighbours is None:
             neighbours, candidates = self.term.graphs(problem)
         else:
@@ -215,19 +227,21 @@ class _Ensemble:
 
 
 WEIGHTINGS = ("heat kernel", "dot product", "0-1")
-_PRINTED_NEIGHBOURS = (5, 10, 12, 15)
-_MOST_EDGES = 32  # of one column, under conjugate gradient
 
 
 @dataclass(frozen=True)
 class NeighbourEnsemble(EnsembleLaplacian):
-    """`EnsembleLaplacian` over graphs that tie each column to its nearest neighbours.
+    """weight * trace(x (sum t_k Q_k) x^T) + diversity * |t|^2, over nearest-neighbour graphs.
 
     The twelve candidates are heat-kernel, dot-product and 0-1 weights, each on 5, 10, 12 and 15
     neighbours. Another `size` has fewer or more numbers of neighbours, from the same range.
 
     The heat kernel's width is the columns' standard deviation. Dot products are of unit columns,
     and at least zero. With method="cg", a column keeps its 32 shortest edges.
+
+    References:
+        Liu, Zhou, Liu, Sun, Li and Fang, Saliency detection via double nuclear norm maximization
+        and ensemble manifold regularization, section 4.1.
     """
 
     needs = ()
@@ -256,7 +270,7 @@ class NeighbourEnsemble(EnsembleLaplacian):
             2, nearest, numbers.expand_as(nearest)
         )
         place = torch.minimum(place, place.mT)
-        most_edges = _MOST_EDGES if self.method == "cg" else columns
+        most_edges = 32 if self.method == "cg" else columns
         edges, closeness = Graph.from_dense(1 / place, most_edges)
 
         unit = F.normalize(data, dim=1)
@@ -267,6 +281,7 @@ class NeighbourEnsemble(EnsembleLaplacian):
         return edges, torch.cat(candidates, 1)[:, : self.size].flatten(2)
 
     def _counts(self) -> list[int]:
-        last = len(_PRINTED_NEIGHBOURS) - 1
+        printed = (5, 10, 12, 15)
+        last = len(printed) - 1
         places = np.linspace(0, last, -(-self.size // len(WEIGHTINGS)))
-        return [round(x) for x in np.interp(places, range(last + 1), _PRINTED_NEIGHBOURS)]
+        return [round(x) for x in np.interp(places, range(last + 1), printed)]

@@ -12,11 +12,9 @@ from lrtorch.ops.devices import known_without_waiting
 from lrtorch.ops.segments import added_at, flat_rows, segment_max, segment_sum
 from lrtorch.penalties.base import USUAL, Penalty, Problem, Term, Update
 
-_MAX_LEVEL_STEPS = 24
-
 
 def _column_weight(rows: int, columns: int) -> float:
-    """What the nuclear norm asks for an outlying column: under one, and less the more there are."""
+    """The usual weight of a term on whole columns. It is under one, and falls as they grow many."""
     return float(0.8 * (1 + columns / (2 * rows)) ** -0.5)
 
 
@@ -87,7 +85,11 @@ class _Grouped:
 
 @dataclass(frozen=True, init=False)
 class L21(GroupPenalty):
-    """weight * the sum of the Euclidean norms of the columns, or of `groups` of them."""
+    """weight * the sum of the Euclidean norms of the columns, or of `groups` of them.
+
+    References:
+        Xu, Caramanis and Sanghavi, Robust PCA via Outlier Pursuit, 2012.
+    """
 
     def __init__(self, weight: float | Tensor = USUAL) -> None:
         super().__init__(weight)
@@ -119,13 +121,20 @@ class TreeNorm(GroupPenalty):
     `groups` is (B, levels, n), fine to coarse, and numbers each column's group below n; without
     it each column is a group. A group takes the least step of its columns.
 
-    norm="linf" and "l2" take the exact proximal step, level after level (Jenatton et al., 2011).
+    norm="linf" and "l2" take the exact proximal step, level after level.
     "l1_scaling" is the papers' printed algorithm, which scales a group by its l1 norm and is the
     proximal step of no norm; its value is that of "linf", which the papers state.
 
     Args:
         weight: of the term.
         norm: "linf", "l2" or "l1_scaling".
+
+    References:
+        Jenatton, Mairal, Obozinski and Bach, Proximal Methods for Hierarchical Sparse Coding, 2011.
+        Liu, Zhou, Liu, Sun, Li and Fang, Saliency detection via double nuclear norm maximization
+        and ensemble manifold regularization, Algorithm 2.
+        Zhang, master's thesis on saliency by non-convex low-rank decomposition, Shenzhen
+        University, chapter 3.
     """
 
     norm: str
@@ -217,7 +226,8 @@ def _clip_level(size: Tensor, labels: Tensor, cut: Tensor) -> Tensor:
     """
     level = torch.zeros_like(cut)
     previous = torch.full_like(cut, torch.inf)
-    for _ in range(_MAX_LEVEL_STEPS):
+    most_steps = 24
+    for _ in range(most_steps):
         excess = (size - level[:, None]).relu_()
         above = _group_sum(excess.detach().sign().sum(-2), labels)
         if known_without_waiting((above >= previous).all()):

@@ -124,6 +124,12 @@ class Schatten(SpectralPenalty):
     Example:
         >>> Schatten(1.0, p=1).value(torch.eye(3)[None])
         tensor([3.])
+
+    References:
+        Cai, Candes and Shen, A Singular Value Thresholding Algorithm for Matrix Completion, 2010.
+        Zhou, Wu, Dai and Wang, Detection of Small Target Using Schatten 1/2 Quasi-Norm
+        Regularization with Reweighted Sparse Enhancement in Complex Infrared Scenes, 2019, section
+        4.1.
     """
 
     p: float
@@ -159,7 +165,7 @@ class Schatten(SpectralPenalty):
 
 @dataclass(frozen=True)
 class Lifted(SpectralPenalty):
-    """Any entrywise penalty, put on the singular values.
+    """weight * penalty(the singular values), for any entrywise penalty.
 
     Args:
         weight: of the term.
@@ -207,6 +213,10 @@ class PartialSum(SpectralPenalty):
         ratio: a singular value leads if it is over this share of the Frobenius norm.
         method: as in `Schatten`.
         rank: as in `Schatten`.
+
+    References:
+        Dai, Wu, Song and Guo, Non-negative infrared patch-image model: Robust target-background
+        separation via partial sum minimization of singular values, 2017.
     """
 
     ratio: float
@@ -230,5 +240,5 @@ class PartialSum(SpectralPenalty):
         return lambda values: (values - self.weight * step * self._trailing(values)).relu()
 
     def step_that_cuts(self, size: Tensor) -> Tensor:
-        """Of a trailing singular value. No step cuts a leading one."""
+        """The least step that cuts a trailing singular value. No step cuts a leading one."""
         return size / self.weight

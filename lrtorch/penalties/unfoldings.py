@@ -9,7 +9,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_number, check_part
 from lrtorch.penalties.base import Block, Problem, Term, Update
 
-_MODES = (1, 2, 3)
+_MODES = (1, 2, 3)  # the axes of (B, patches, height, width)
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,10 @@ class Unfoldings(Term):
         weight: of the term.
         term: a low-rank term.
         height: the lines in a patch, which is a row of the matrix. By default it is the squarest.
+
+    References:
+        Dai and Wu, Reweighted infrared patch-tensor model with both nonlocal and local priors for
+        single-frame small target detection, 2017.
     """
 
     term: Term
@@ -89,6 +93,8 @@ class _Consensus:
         stacked = torch.stack(copies, 1)
         mean = stacked.mean(1)
         apart = mean[:, None] - stacked
-        gaps = apart.detach().flatten(1).norm(dim=1) / 3, *(g for u in updates for g in u.gaps)
+        violations = [apart.detach().flatten(1).norm(dim=1) / 3]
+        for update in updates:
+            violations += update.violations
         state = _Copies(torch.addcdiv(duals, apart, step[:, None]), tuple(u.state for u in updates))
-        return Update(mean, state, gaps)
+        return Update(mean, state, tuple(violations))

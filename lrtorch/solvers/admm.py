@@ -125,7 +125,7 @@ class Splitting:
                 # M = prox_h(S + Y4/mu, 1/mu)
                 target = addcmul(sparse.value, smooth_dual, step)
                 smooth = _prox(self.smooth, smooth, target, step, problem)
-        violations = [*low_rank.gaps, *sparse.gaps, *smooth.gaps]
+        violations = [*low_rank.violations, *sparse.violations, *smooth.violations]
 
         if self.smooth is not None:
             # Y4 = Y4 + mu (S - M)
@@ -178,7 +178,7 @@ def _sparse_prox(
         sparse = sparse * seen.sgn()
     if problem.observed is not None:
         sparse = torch.where(problem.observed, sparse, target)
-    return Update(sparse, update.state, update.gaps, update.held)
+    return Update(sparse, update.state, update.violations, update.held)
 
 
 def _same_count(before: Tensor, now: Tensor) -> Tensor:

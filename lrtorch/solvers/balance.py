@@ -16,7 +16,13 @@ from lrtorch.ops.devices import (
     known_without_waiting,
     large,
 )
-from lrtorch.ops.robust import masked_median, rough_quantiles, sample_of_rows, scattered
+from lrtorch.ops.robust import (
+    GOLDEN_RATIO,
+    evenly_spread,
+    masked_median,
+    rough_quantiles,
+    sample_of_rows,
+)
 from lrtorch.ops.spectral import numerical_rank
 from lrtorch.penalties import Problem
 
@@ -83,7 +89,7 @@ class Balance(NamedTuple):
         data = problem.without_gaps()
         _, height, width = data.shape
         places = torch.arange(min(_SAMPLE, height * width), device=data.device)
-        places = places * (int(0.618034 * height * width) | 1) % (height * width)
+        places = places * (int(GOLDEN_RATIO * height * width) | 1) % (height * width)
         sample = data[:, places // width, places % width].abs()
         typical = masked_median(sample, sample > 0)[..., None]
         if not known_without_waiting(~typical.isnan().any()):  # nearly all are zero
@@ -155,7 +161,7 @@ def _ratios(sizes: Tensor, share: float) -> Tensor:
 def _sampled(values: Tensor) -> Tensor:
     """The same few entries of each (m, n): (B, 1, k)."""
     rows, columns = values.shape[1:]
-    places = scattered(rows * columns, min(rows * columns, _SAMPLE), values)
+    places = evenly_spread(rows * columns, min(rows * columns, _SAMPLE), values)
     return values[:, None, places // columns, places % columns]
 
 

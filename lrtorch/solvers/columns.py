@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lrtorch.ops.devices import is_traced, known_true, widest
+from lrtorch.ops.devices import in_double, is_traced, known_true
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 
 _SAMPLE = 1024  # rows, which give a median to within 4% of the spread
@@ -107,7 +107,7 @@ def copies_of_columns(data: Tensor, observed: Tensor | None, columns: Columns) -
     if count > min(4 * rows, _MOST_COLUMNS) or data.is_complex():
         return None
     chosen = sample_of_rows(data, 256)
-    values = widest((data[:, chosen] - columns.centre) / columns.spread)
+    values = in_double((data[:, chosen] - columns.centre) / columns.spread)
     present = values.abs() < _FAR
     if observed is not None:
         present = present & observed[:, chosen]

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.devices import on_host, widest
+from lrtorch.ops.devices import in_double, on_host
 from lrtorch.ops.spectral import WIDENING, Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
 from lrtorch.solvers.loop import (
@@ -223,12 +223,12 @@ def move(
     clipped_size = (squares / (rows * columns * share) + 1e-36).sqrt()
 
     precision = torch.finfo(sketch.dtype).eps
-    wide_sketch = widest(sketch)
-    left = widest(state.left)
-    right = widest(state.right)
+    wide_sketch = in_double(sketch)
+    left = in_double(state.left)
+    right = in_double(state.right)
     whitener = _inverse_root(wide_sketch.mT @ wide_sketch, precision)
     within = whitener @ (wide_sketch.mT @ left)  # Q^T U
-    pulled = (whitener * gain) @ widest(pull)  # Q^T (Z - L)
+    pulled = (whitener * gain) @ in_double(pull)  # Q^T (Z - L)
     projected = torch.baddbmm(pulled, within, right)
     new_right = _inverse_root(projected @ projected.mT, precision) @ projected
     core = projected @ new_right.mT

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.ops.batches import choose, redo
-from lrtorch.ops.devices import known_true, widest
+from lrtorch.ops.devices import in_double, known_true
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.spectral import Subspace, at_unit_norm, eigenpairs
 from lrtorch.penalties import L23, Problem, Schatten
@@ -206,11 +206,11 @@ def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
 
 def _apart(one: Answer, other: Answer) -> tuple[Tensor, Tensor]:
     """(B,), whether two fits differ by more than the noise; and whether they are far apart too."""
-    fit = widest(one.low_rank)
+    fit = in_double(one.low_rank)
     distance = _size(fit - other.low_rank)
     noise = torch.zeros_like(distance)
     if one.level is not None and other.level is not None:
-        noise = _size(widest(one.level.minimum(other.level)))
+        noise = _size(in_double(one.level.minimum(other.level)))
     # A still scene has no spread within its columns, so that between them counts a little.
     spread = _size(fit - fit.mean(1, keepdim=True))
     spread = spread.maximum(TOLERATED / 10 * _size(fit - fit.mean((1, 2), keepdim=True)))
@@ -252,8 +252,8 @@ def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
     """
     present = problem.present()
     centre = masked_median(problem.data.mT, present.mT).mT.nan_to_num(0)
-    seen = widest(present.to(problem.data))
-    data = widest(torch.where(present, problem.data - centre, 0))
+    seen = in_double(present.to(problem.data))
+    data = in_double(torch.where(present, problem.data - centre, 0))
     unit = _mean_deviation(data, seen)
     data = data / unit
 
