@@ -15,8 +15,6 @@ from lrtorch.ops.graph import Graph
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.solvers import Embedding
 
-_EIGEN_ROUNDS = 3
-
 
 def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: Any) -> Embedding:
     """Embed a graph so that each channel is flat within the graph's clusters.
@@ -40,6 +38,9 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
         >>> two_groups = torch.block_diag(torch.ones(5, 5), torch.ones(5, 5)) + 0.01
         >>> (embed(two_groups, channels=1).weighted > 0.5).sum().item()
         5
+
+    References:
+        Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation.
     """
     config = with_defaults(read_option("model/solver", "flat_paper"))
     for key, value in settings.items():
@@ -52,7 +53,7 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
         if start is None:
             check_number("channels", channels, least=1, most=min(nodes - 1, 64), whole=True)
             mass = graph.degree.clamp_min(1e-6 * graph.degree.mean(1, keepdim=True))
-            start = lowest_eigenvectors(graph, mass, channels, _EIGEN_ROUNDS)[0]
+            start = lowest_eigenvectors(graph, mass, channels, rounds=3)[0]
         start = torch.as_tensor(start).to(graph.weights)
         if start.shape[:-1] not in ((nodes,), (batch, nodes)) or not start.isfinite().all():
             raise InputError(f"start must be finite and ({nodes}, d), got {tuple(start.shape)}")

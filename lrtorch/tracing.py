@@ -65,7 +65,6 @@ def _maps(model: Any, images: Tensor) -> Tensor:
 
 
 Work = Callable[[Any, Tensor], Any]  # from a model and its images
-_SPARE_STEPS = 1  # past the most that the sample pictures take
 _compiled: WeakKeyDictionary[nn.Module, dict[Any, Any]] = WeakKeyDictionary()
 
 
@@ -94,7 +93,7 @@ def with_steps(model: Any, steps: int | None) -> Any:
         trial.normalized = False
         with warnings.catch_warnings(action="ignore"):
             needed = int(trial.predict(trial_images(model.task)).iterations.max())
-        steps = min(needed + _SPARE_STEPS, model.solver.max_iter)
+        steps = min(needed + 1, model.solver.max_iter)
     model.solver = replace(model.solver, max_iter=steps)
     return model
 

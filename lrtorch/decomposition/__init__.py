@@ -93,6 +93,9 @@ def decompose(
         >>> clean = torch.randn(200, 2) @ torch.randn(2, 30)
         >>> int(decompose(clean + 0.1 * torch.randn(200, 30), noise="auto").rank)
         2
+
+    References:
+        Candes, Li, Ma and Wright, Robust Principal Component Analysis?, 2011.
     """
     if ordered and noise is None:
         noise = "auto"

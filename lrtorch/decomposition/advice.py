@@ -13,7 +13,7 @@ from lrtorch.ops.batches import pick
 from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, NoisySolver
-from lrtorch.solvers.check import Answer, check, noise_level, sampled, warn_of_doubts, which
+from lrtorch.solvers.check import Fit, check, noise_level, sampled, warn_of_doubts, which
 from lrtorch.solvers.loop import warn_if_unconverged
 from lrtorch.solvers.retry import QUICK_STARTS, TRIAL, guess_by
 
@@ -82,7 +82,7 @@ def _has_noise(sample: Problem) -> bool:
     return not check(sample, answer).suspect.any()
 
 
-def _is_exact(sample: Problem, answer: Answer) -> bool:
+def _is_exact(sample: Problem, answer: Fit) -> bool:
     """Whether L leaves no more of most entries than a solver's tolerance does."""
     level = noise_level(sample, answer.low_rank).mean()
     return bool(level <= GradientSolver.tol * answer.low_rank.std(correction=0))
@@ -93,8 +93,8 @@ def _solver(noisy: bool) -> GradientSolver:
 
 
 def _sample(problem: Problem, parts: Parts, chosen: Tensor) -> Problem:
-    """Of the first matrix that is `chosen`."""
-    given = Problem(problem.data, problem.observed), Answer(parts.low_rank, parts.rank)
+    """A sample of the first matrix that is `chosen`."""
+    given = Problem(problem.data, problem.observed), Fit(parts.low_rank, parts.rank)
     if len(chosen) > 1:
         given = pick(given, chosen.nonzero()[0])
     return sampled(*given, TRIAL)[0]

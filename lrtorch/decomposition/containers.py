@@ -15,9 +15,6 @@ from torch import Tensor
 
 from lrtorch.errors import InputError
 
-_COPIES = 4  # the matrix, L, S and the noise
-_KEPT = (torch.float64, torch.complex64, torch.complex128)
-
 
 @dataclass(frozen=True)
 class Container:
@@ -62,7 +59,7 @@ def open_matrix(matrix: Any, mask: Any, precise: bool) -> Container:
 
 
 def _floating(data: Tensor, precise: bool) -> Tensor:
-    if data.dtype in _KEPT:
+    if data.dtype in (torch.float64, torch.complex64, torch.complex128):
         return data
     if data.is_complex():
         return data.to(torch.complex64)
@@ -122,7 +119,8 @@ def _dense(sparse: Any, name: str) -> Any:
         f"which takes {size / 1e9:,.1f} GB. There is no room for that and its parts; "
         "pass some of its rows or columns"
     )
-    if _COPIES * size > _memory(sparse):
+    # The matrix, L, S and the noise are four of its size.
+    if 4 * size > _memory(sparse):
         raise refusal
     try:
         return sparse.to_dense() if isinstance(sparse, Tensor) else sparse.toarray()
@@ -131,7 +129,7 @@ def _dense(sparse: Any, name: str) -> Any:
 
 
 def _memory(sparse: Any) -> float:
-    """In bytes, of the device that holds the matrix."""
+    """The bytes of the device that holds the matrix."""
     if isinstance(sparse, Tensor) and sparse.is_cuda:
         return torch.cuda.get_device_properties(sparse.device).total_memory
     if not hasattr(os, "sysconf"):  # Windows
@@ -165,7 +163,7 @@ def library_of(value: Any) -> str | None:
 
 
 def labels(matrix: Any) -> tuple[Any, Any]:
-    """Those of the rows and of the columns, or None for either."""
+    """The labels of the rows and of the columns, or None for either."""
     match library_of(matrix):
         case "pandas":
             return matrix.index, matrix.columns

@@ -20,9 +20,6 @@ from lrtorch.ops.linear import conjugate_gradient, solve_dense
 from lrtorch.ops.robust import sample_of_rows
 from lrtorch.ops.spectral import fixed_noise
 
-_TRIAL_ROWS = 2048  # in a row, so that their order is kept
-_SURE = 20  # values, which are all positive by chance once in a million columns
-
 Refit = Callable[[Tensor, Tensor], Tensor]  # rows and their mask -> their low-rank fit
 
 
@@ -45,14 +42,14 @@ def estimates(
     seen = torch.where((winner == 2)[:, None, None], observed, kept)
 
     def regress(data: Tensor, seen: Tensor, fit: Tensor) -> tuple[Tensor]:
-        return (regressed(data, seen, ordered),)
+        return (by_regression(data, seen, ordered),)
 
     if is_traced(winner):
-        fit = torch.where((winner > 0)[:, None, None], regressed(data, seen, ordered), fit)
+        fit = torch.where((winner > 0)[:, None, None], by_regression(data, seen, ordered), fit)
     elif winner.any():
         (fit,) = redo(regress, winner > 0, (fit,), data, seen)
     if ordered:
-        fit = bridged(fit, observed.any(-1, keepdim=True))
+        fit = interpolated(fit, observed.any(-1, keepdim=True))
     return within_bounds(fit, data, observed)
 
 
@@ -76,7 +73,8 @@ def kept_positive(filled: Tensor, observed: Tensor, is_exact: Tensor) -> Tensor:
     matrix whose estimates are exact, (B,), keeps them.
     """
     least = filled.detach().masked_fill(~observed, torch.inf).amin(1, keepdim=True)
-    is_sure = (observed.sum(1, keepdim=True) >= _SURE) | (least.amin(2, keepdim=True) >= 0)
+    # Twenty values are all positive by chance once in a million columns.
+    is_sure = (observed.sum(1, keepdim=True) >= 20) | (least.amin(2, keepdim=True) >= 0)
     is_positive = is_sure & (least >= 0) & least.isfinite() & ~is_exact[:, None, None]
     return torch.where(is_positive & (filled <= 0), least / 2, filled)
 
@@ -85,11 +83,12 @@ def _trial(data: Tensor, observed: Tensor, kept: Tensor, refit: Refit, ordered: 
     """Each candidate's mean absolute error, in the columns' own spreads: (3, B)."""
     # The trial's gaps are the real ones, moved, so that they are as many and as long.
     hidden = ~observed.roll((data.shape[1] // 3, 1), (1, 2))
-    scattered = fixed_noise((min(data.shape[1], _TRIAL_ROWS), data.shape[2]), data.real) > 2
-    data, observed, kept, hidden = (x[:, :_TRIAL_ROWS] for x in (data, observed, kept, hidden))
+    rows = 2048  # the first ones, so that their order is kept
+    scattered = fixed_noise((min(data.shape[1], rows), data.shape[2]), data.real) > 2
+    data, observed, kept, hidden = (x[:, :rows] for x in (data, observed, kept, hidden))
     hidden = (hidden | scattered) & observed  # the scattered 2% serve where real gaps are few
     guesses = [refit(data, kept & ~hidden)]
-    guesses += [regressed(data, seen & ~hidden, ordered) for seen in (kept, observed)]
+    guesses += [by_regression(data, seen & ~hidden, ordered) for seen in (kept, observed)]
 
     count = kept.sum(1, keepdim=True).clamp_min(1)
     mean = (data * kept).sum(1, keepdim=True) / count
@@ -100,14 +99,11 @@ def _trial(data: Tensor, observed: Tensor, kept: Tensor, refit: Refit, ordered: 
     return errors.sum((2, 3))
 
 
-_ROUNDS = 3  # of EM, at each stage. Twice as many gain under 5%, for twice the time.
-_CG_STEPS = 5  # in each round
-_PRIOR = 0.15  # rows for each column, in which the columns are independent: it steadies few rows
-_NEIGHBOURS = 10  # half or twice as many cost 4% on a table of 178 rows
-_REFERENCE_ROWS = 4096  # among which the neighbours are looked for
+# Each stage takes so many rounds of EM. Twice as many gain under 5%, for twice the time.
+_ROUNDS = 3
 
 
-def regressed(data: Tensor, seen: Tensor, ordered: bool) -> Tensor:
+def by_regression(data: Tensor, seen: Tensor, ordered: bool) -> Tensor:
     """(B, m, n), with each entry that is not `seen` replaced by its conditional mean.
 
     First the rows are taken for samples of one Gaussian. Then, if they are `ordered`, their
@@ -115,7 +111,7 @@ def regressed(data: Tensor, seen: Tensor, ordered: bool) -> Tensor:
     """
     if data.is_complex():
         real = torch.view_as_real(data.resolve_conj()).flatten(2)
-        real = regressed(real, seen.repeat_interleave(2, -1), ordered)
+        real = by_regression(real, seen.repeat_interleave(2, -1), ordered)
         return torch.view_as_complex(real.unflatten(2, (-1, 2)).contiguous())
     count = seen.sum(1, keepdim=True).clamp_min(1)
     mean = (data * seen).sum(1, keepdim=True) / count
@@ -127,7 +123,7 @@ def regressed(data: Tensor, seen: Tensor, ordered: bool) -> Tensor:
     gaps = (~seen).to(values.dtype)
 
     if ordered:
-        values = _in_order(bridged(values, seen), gaps)
+        values = _in_order(interpolated(values, seen), gaps)
     elif values.shape[1] >= values.shape[2]:
         values = _among_neighbours(values, gaps)
     else:  # the covariance is then taken between the rows, which are the fewer
@@ -135,7 +131,7 @@ def regressed(data: Tensor, seen: Tensor, ordered: bool) -> Tensor:
     return torch.addcmul(mean, values, spread)
 
 
-def bridged(x: Tensor, there: Tensor) -> Tensor:
+def interpolated(x: Tensor, there: Tensor) -> Tensor:
     """Straight lines over the rows that are not `there`, and level beyond the first and last."""
     rows = x.shape[1]
     at = torch.arange(rows, device=x.device)[:, None].expand_as(there)
@@ -195,7 +191,8 @@ def _precision(values: Tensor, gaps: Tensor, last: Tensor | None) -> Tensor:
     # A filled entry lacks its conditional variance, which the last round's precision gives.
     lacking = squares / rows if last is None else 1 / _diagonal(last)
     squares_added = gaps.sum(1, keepdim=True) * lacking
-    prior = _PRIOR * columns
+    # A prior of 0.15 rows for each column, in which they are independent, steadies a short table.
+    prior = 0.15 * columns
     squares_added = squares_added + prior * ((squares + squares_added) / rows) + 1e-5 * rows
     covariance = (products + squares_added[:, 0].diag_embed()) / (rows + prior)
     identity = torch.eye(columns, dtype=values.dtype, device=values.device)
@@ -226,7 +223,7 @@ def _minimised(
         as_systems(gradient(values).mul_(gaps)),
         None,
         lambda residual: as_systems(as_rows(residual) / diagonal),
-        _CG_STEPS,
+        steps=5,
     )
     return values - as_rows(change)
 
@@ -234,9 +231,10 @@ def _minimised(
 def _mean_of_neighbours(values: Tensor) -> Tensor:
     """For each row of (B, m, n), the mean of the nearest other rows."""
     batch, rows, _ = values.shape
-    chosen = sample_of_rows(values, _REFERENCE_ROWS)
+    chosen = sample_of_rows(values, 4096)
     reference = values[:, chosen]
-    count = min(_NEIGHBOURS, len(chosen) - 1)
+    # Half or twice as many neighbours cost 4% on a table of 178 rows.
+    count = min(10, len(chosen) - 1)
     if count < 1:
         return torch.zeros_like(values)
     squares = reference.square().sum(-1)[:, None]

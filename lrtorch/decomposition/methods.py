@@ -12,7 +12,7 @@ from torch import Tensor
 from lrtorch.decomposition import terms
 from lrtorch.decomposition.parts import Parts, rows_to_sample
 from lrtorch.decomposition.recovery import by_auto, by_gradient, checked
-from lrtorch.decomposition.stated import Stated, within_span
+from lrtorch.decomposition.stated import StatedProblem, within_span
 from lrtorch.decomposition.with_noise import WithNoise
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, warn_no_effect
 from lrtorch.ops.batches import in_chunks
@@ -23,8 +23,6 @@ from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
 from lrtorch.solvers.loop import Monitor
 
-_CPU_CHUNK = 2**20  # entries at a time, which fit the cache
-_AUTO_GROWTH = 1.5  # it halves the iterations, and the retry has the usual growth
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
 _GRADIENT_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-7}
 
@@ -63,7 +61,8 @@ class Method:
             return self._with_noise(problem, noise, monitor)
         if self.name == "auto":
             self._warn_of_terms(problem)
-            growth = _AUTO_GROWTH if self.growth == GROWTH else self.growth
+            # A quicker growth halves the iterations. The retry has the usual one.
+            growth = 1.5 if self.growth == GROWTH else self.growth
             own = replace(
                 self, low_rank="schatten23", sparse="l23", smooth=None, weight=None, growth=growth
             )
@@ -90,11 +89,11 @@ class Method:
         tall = problem.transposed() if rows < columns else problem
         sample = rows_to_sample(tall) if self._may_go_in_pieces(problem, sparse) else None
         if sample is None:
-            stated = Stated(solver, low_rank, sparse, self.smooth, monitor, bound)
+            stated = StatedProblem(solver, low_rank, sparse, self.smooth, monitor, bound)
             parts = self._solved(stated, problem)
         else:
             sparse = terms.sparse_term(self.sparse, self.weight, len(sample), min(rows, columns))
-            stated = Stated(solver, low_rank, sparse, None, monitor, bound)
+            stated = StatedProblem(solver, low_rank, sparse, None, monitor, bound)
             found = self._solved(stated, tall.rows(sample))
             parts = within_span(tall, found, bound or 0, solver, monitor)
             parts = parts.transposed() if rows < columns else parts
@@ -108,9 +107,9 @@ class Method:
         parts = checked(problem, parts, bound)
         if self.name == "admm" or parts.doubt is None:
             return parts
-        return parts._replace(status=parts.status.unless(parts.doubt > 0))
+        return parts._replace(status=parts.status.failed_where(parts.doubt > 0))
 
-    def _solved(self, stated: Stated, problem: Problem) -> Parts:
+    def _solved(self, stated: StatedProblem, problem: Problem) -> Parts:
         data = problem.data
         if self.name == "admm" or data.is_complex():
             return _by_chunks(stated, problem)
@@ -146,7 +145,7 @@ class Method:
         return _by_chunks(partial(by_gradient, solver, monitor), problem, noise)
 
     def _warn_of_terms(self, problem: Problem, **also_changed: bool) -> None:
-        """For a method that takes no terms from its caller."""
+        """Warn of terms that were given to a method which takes none."""
         changed = {
             "low_rank": self.low_rank != "nuclear",
             "sparse": self.sparse != "l1",
@@ -158,7 +157,7 @@ class Method:
             warn_no_effect(name, f'with method="{self.name}"', 'it has with method="admm"')
 
     def bound(self, problem: Problem) -> int | None:
-        """On the rank, if one was given."""
+        """The bound on the rank, if one was given."""
         if self.rank is None or self.rank == "auto":
             return None
         check_number("rank", self.rank, least=1, most=min(problem.data.shape[1:]), whole=True)
@@ -176,11 +175,12 @@ class Method:
         return term
 
     def _may_go_in_pieces(self, problem: Problem, sparse: Term) -> bool:
-        """Only if its rank is bounded, and its rows or columns do not bear on each other."""
+        """Whether the rank is bounded, and the rows or columns do not bear on each other."""
         coupled = self.differentiable or self.ordered or self.smooth or is_grouped(sparse)
         return self.rank not in (None, "auto") and len(problem.data) == 1 and not coupled
 
 
 def _by_chunks(solve: Callable[..., Parts], problem: Problem, *beside: Any) -> Parts:
-    size = max(1, _CPU_CHUNK // problem.data[0].numel())
+    # A chunk of 2^20 entries fits a CPU's cache.
+    size = max(1, (2**20) // problem.data[0].numel())
     return in_chunks(lambda _, *some: solve(*some), size, problem.data, problem, *beside)

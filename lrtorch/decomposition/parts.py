@@ -13,8 +13,11 @@ from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
 from lrtorch.solvers.loop import Trace
 
-LARGE = 2**25  # entries, past which the directions come from a sample
-_PIECE = 2**21  # entries at a time, which sets time and memory alone
+# Past so many entries, L's directions come from a sample of the rows. That changes the result.
+LARGE = 2**25
+# The rows are then solved so many entries at a time. Each piece has its own scale and its own stop,
+# so this too changes the result, within the tolerance.
+_PIECE = 2**21
 
 
 class Parts(NamedTuple):
@@ -42,7 +45,7 @@ def in_units(trace: Trace | None, scale: Tensor) -> Trace | None:
 
 
 def rows_to_sample(problem: Problem) -> Tensor | None:
-    """Of a large and tall matrix, enough rows to give its directions to within 2.5% of the best."""
+    """Enough rows of a large, tall matrix to give its directions to within 2.5% of the best."""
     _, rows, columns = problem.data.shape
     enough = max(20 * columns, LARGE // 8 // columns)
     if rows * columns <= LARGE or rows <= 2 * enough:

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from lrtorch.decomposition.parts import Parts
-from lrtorch.decomposition.stated import Stated
+from lrtorch.decomposition.stated import StatedProblem
 from lrtorch.ops.devices import difference, is_traced, large, product
 from lrtorch.ops.robust import masked_median
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, Status
 from lrtorch.solvers.balance import Balance
-from lrtorch.solvers.check import CUT, Answer, level_of_guess, noise_level
+from lrtorch.solvers.check import CUT, Fit, level_of_guess, noise_level
 from lrtorch.solvers.gradient import TAIL, GradientState
 from lrtorch.solvers.loop import UNWATCHED, Monitor, Trace
 from lrtorch.solvers.retry import (
@@ -31,7 +31,8 @@ from lrtorch.solvers.retry import (
     weights_for_gaps,
 )
 
-_EXACT = 1e-4  # the error of a balanced entry that the usual tolerances leave
+# The usual tolerances leave this error in a balanced entry.
+_EXACT = 1e-4
 
 
 class _Rest(NamedTuple):
@@ -51,11 +52,11 @@ def by_gradient(
     best, doubt = _best(problem, noise, first, STARTS, solver, monitor)
     status = best.status
     if solver.tol and not solver.noisy:
-        status = status.unless(~best.details.is_exact)
+        status = status.failed_where(~best.details.is_exact)
     return _parts(best._replace(status=status), doubt)
 
 
-def by_auto(admm: Stated, solver: GradientSolver, problem: Problem) -> Parts:
+def by_auto(admm: StatedProblem, solver: GradientSolver, problem: Problem) -> Parts:
     """`method="auto"` on exact data. `admm` has the non-convex terms, and `solver` polishes."""
     balance = Balance.of(problem, centred=solver.rank is None)
     balanced = balance.apply(problem)
@@ -65,7 +66,7 @@ def by_auto(admm: Stated, solver: GradientSolver, problem: Problem) -> Parts:
     residual = _residual(problem, low_rank)
     sparse = residual * found.sparse.detach().sign().abs_()
     rest = _Rest(sparse, residual - sparse, found.status.converged.clone(), found.trace)
-    first = Attempt(Answer(low_rank, rank), found.status, rest)
+    first = Attempt(Fit(low_rank, rank), found.status, rest)
     starts = [*QUICK_STARTS, *(start for start in MORE_STARTS if start not in QUICK_STARTS)]
     return _parts(*_best(problem, None, first, starts, solver, admm.monitor))
 
@@ -74,7 +75,7 @@ def checked(problem: Problem, parts: Parts, rank: int | None) -> Parts:
     """A stated problem's optimum need not be the true L. It stays, but a retry may dispute it."""
     solve = partial(gradient_attempt, GradientSolver(rank=rank))
     retry = Retry(solve, QUICK_STARTS, rank, replaces=False)
-    first = Attempt(Answer(parts.low_rank.detach(), parts.rank), parts.status)
+    first = Attempt(Fit(parts.low_rank.detach(), parts.rank), parts.status)
     _, doubt = retry(Problem(problem.data.detach(), problem.observed), None, first)
     return parts._replace(doubt=doubt)
 
@@ -98,7 +99,7 @@ def _best(
 def _parts(best: Attempt, doubt: Tensor | None) -> Parts:
     low_rank, rank, _ = best.answer
     sparse, noise, _, trace = best.details
-    status = best.status if doubt is None else best.status.unless(doubt > 0)
+    status = best.status if doubt is None else best.status.failed_where(doubt > 0)
     return Parts(low_rank, sparse, low_rank, rank, status, trace, noise, doubt)
 
 
@@ -124,7 +125,7 @@ def gradient_attempt(
     sparse = sizes.gt_(cut.detach()).mul_(residual)
     residual = residual - sparse if residual.requires_grad else residual.sub_(sparse)
     rest = _Rest(sparse, residual, _is_exact(state, solver.tol), state.trace)
-    return Attempt(Answer(low_rank, rank, level), status, rest)
+    return Attempt(Fit(low_rank, rank, level), status, rest)
 
 
 def _steps(

@@ -19,15 +19,13 @@ from lrtorch.solvers.admm import FIRST_MU
 from lrtorch.solvers.balance import GROSS, Balance, quantile
 from lrtorch.solvers.loop import UNWATCHED, Monitor
 
-_WARM_MU = 15.0  # after the rough fit, so that the first step does not shrink it away
-_ROUGH_STEPS = 10
 # Only entries so many times past the balance's limit can swamp the tolerance. Where clipping them
 # reaches into L, it is loosened by this factor again.
 _LOOSER = 100
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedProblem:
     """What `decompose` runs by default."""
 
     solver: Admm
@@ -78,7 +76,8 @@ class Stated:
         solver = self.solver
         if isinstance(self.low_rank, FactoredSchatten) and not torch.is_grad_enabled():
             problem = problem._replace(guess=_rough_fit(problem, self.low_rank.rank))
-            solver = replace(solver, mu=_WARM_MU)
+            # From the first mu, a step would shrink that fit away.
+            solver = replace(solver, mu=15.0)
         state, status = solver.run(
             problem, self.low_rank, self.sparse, self.smooth, None, self.monitor
         )
@@ -105,7 +104,7 @@ def within_span(problem: Problem, found: Parts, rank: int, solver: Admm, monitor
     """Each row's best fit in l1, by the directions that were `found` in a sample of the rows."""
     span = _Span(1.0, row_directions(found, rank))
     sparse = L1(found.low_rank.shape[1] ** -0.5)
-    solve = Stated(solver, span, sparse, None, monitor._replace(history=False))
+    solve = StatedProblem(solver, span, sparse, None, monitor._replace(history=False))
     parts = piece_by_piece(lambda rows: solve(problem.rows(rows)), problem)
     return parts._replace(rank=found.rank, trace=found.trace)
 
@@ -129,4 +128,5 @@ def _rough_fit(problem: Problem, rank: int | str) -> Tensor:
     nuclear = Schatten(1.0, 1, "gram")
     if isinstance(rank, int) and 4 * (rank + 4) < shorter:
         nuclear = Schatten(1.0, 1, "subspace", rank + 4)
-    return Admm(FIRST_MU, 1.5, 0, _ROUGH_STEPS).run(problem, nuclear, L1(longer**-0.5))[0].low_rank
+    solver = Admm(FIRST_MU, growth=1.5, tol=0, max_iter=10)
+    return solver.run(problem, nuclear, L1(longer**-0.5))[0].low_rank

@@ -18,9 +18,6 @@ from lrtorch.solvers.columns import repeats_of_rows
 from lrtorch.solvers.loop import UNWATCHED, Monitor
 from lrtorch.solvers.noisy_round import complete
 
-_UNROLLED = 25  # rounds that a gradient passes through
-_MARGIN = 1.3  # over the size that chance gives the means, for the error in the noise's level
-
 
 class Model(NamedTuple):
     """What an estimator pickled by 0.2.0 holds: factors of (data - centre) / unit."""
@@ -171,7 +168,8 @@ def _means(factors: Factors, whitened: Tensor, problem: Problem) -> _Means:
     # An error in a weak component's direction leaves some of a mean along it apart too.
     weakness = torch.where(factors.gain > 0, 1 / factors.gain - 1, 0)
     variance = scatter.clamp_min(1) + (along.abs().square() * weakness).sum(-1, keepdim=True)
-    distinct = distance > _MARGIN * (columns**0.5 + 2) * (variance / rows).sqrt()
+    # The limit is 30% over what chance gives the means, for the error in the noise's level.
+    distinct = distance > 1.3 * (columns**0.5 + 2) * (variance / rows).sqrt()
     return _Means(factors.mean - apart * factors.unit * ~distinct, distinct.flatten())
 
 
@@ -179,7 +177,8 @@ def _unrolled(whitened: Tensor, kept: Tensor, gain: Tensor, uncentred: bool) -> 
     """The same fit again, for its gradient. The outliers' places and the noise count as fixed."""
     gain = torch.nn.functional.pad(gain, (0, min(whitened.shape[1:]) - gain.shape[-1]))
     fit = whitened
-    for _ in range(_UNROLLED):
+    # The gradient passes through 25 rounds.
+    for _ in range(25):
         target = torch.lerp(fit, whitened, kept)
         mean = 0 if uncentred else target.mean(1, keepdim=True)
         fit = mean + shrink_by_svd(target - mean, lambda values: values * gain)

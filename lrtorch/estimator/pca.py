@@ -14,10 +14,6 @@ from lrtorch.errors import InputError, check_choice, check_number
 from lrtorch.estimator.rows import Array, Explained, NearestRows, Reservoir, RowModel, Unusualness
 from lrtorch.solvers import NoisySolver
 
-_REFIT_GROWTH = 1.25  # partial_fit fits again once the rows seen have grown so much
-_DESCRIBED_ROWS = 4096  # from which the variances and the clusters are taken
-_PIECE = 2**21  # entries at a time
-
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Principal components that outliers, gaps (NaN) and columns in different units do not sway.
@@ -88,7 +84,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         first = not self.__sklearn_is_fitted__()
         rows = self._checked(X, reset=first)
         reservoir = Reservoir.of(rows) if first else self._rows_so_far().with_rows(rows)
-        if first or reservoir.is_small or reservoir.seen >= _REFIT_GROWTH * self._fitted_at:
+        growth = 1.25
+        if first or reservoir.is_small or reservoir.seen >= growth * self._fitted_at:
             self._fit(reservoir)
         self._reservoir: Reservoir = reservoir
         self.n_samples_seen_ = reservoir.seen
@@ -187,7 +184,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _of_each_row(self, rows: Array, measure: Callable[[Explained], Array]) -> Array:
         """NaN for a row that is empty. A column that was empty in the fit counts as a gap."""
         results = []
-        for some in np.array_split(rows, min(len(rows), 1 + rows.size // _PIECE)):
+        # Pieces of 2^21 entries bound the memory.
+        for some in np.array_split(rows, min(len(rows), 1 + rows.size // (2**21))):
             known = np.where(np.isnan(self.mean_), np.nan, some)
             results.append(measure(self._model.explain(known, self.device)))
         result = np.concatenate(results)
@@ -202,7 +200,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             raise InputError("X is empty: it holds only NaN")
         warn_if_empty("column", gaps.all(0).tolist(), getattr(self, "feature_names_in_", None))
         rows = reservoir.rows[~gaps.all(1)]
-        sample = reservoir.sample(_DESCRIBED_ROWS)
+        # The variances and the clusters are taken from a sample.
+        sample = reservoir.sample(4096)
         sample = sample[~np.isnan(sample).all(1)]
 
         count = "auto" if self.n_components is None else self.n_components

@@ -19,8 +19,8 @@ from lrtorch.solvers import Factors, NoisySolver
 from lrtorch.solvers.columns import Columns
 
 Array = NDArray[Any]
-_ENTRIES = 2**22  # the most that the sample holds
-_ROWS_A_COLUMN = 20  # which give the directions to within 2.5% of the best
+# The sample holds at most so many entries.
+_ENTRIES = 2**22
 
 
 class Reservoir(NamedTuple):
@@ -38,7 +38,8 @@ class Reservoir(NamedTuple):
     @staticmethod
     def capacity(columns: int) -> int:
         """The most rows that are kept of a table with so many columns."""
-        return max(_ENTRIES // columns, _ROWS_A_COLUMN * columns)
+        # Twenty rows for each column give the directions to within 2.5% of the best.
+        return max(_ENTRIES // columns, 20 * columns)
 
     @classmethod
     def standing_for(cls, rows: Array, seen: int) -> "Reservoir":
@@ -169,10 +170,6 @@ def _log_likelihood(
     return -(squares + log_variances.sum(-1) - noise_share.log().sum(-1)) / 2
 
 
-_ROWS_A_CLUSTER = 8
-_MOST_CLUSTERS = 256
-
-
 class Unusualness(NamedTuple):
     """The root of the sum of squares of three distances, each over its median in the fitted rows:
 
@@ -239,11 +236,12 @@ class NearestRows(NamedTuple):
 
 def _clusters(points: Array) -> Array:
     """k-means. Small clusters are dropped: an outlier would be near its own."""
-    count = min(_MOST_CLUSTERS, max(1, len(points) // _ROWS_A_CLUSTER))
+    usual_size = 8  # rows
+    count = min(256, max(1, len(points) // usual_size))
     with warnings.catch_warnings(action="ignore"):  # of fewer distinct points than clusters
         found = KMeans(count, init="random", n_init=1, max_iter=10, random_state=0).fit(points)
     sizes = np.bincount(found.labels_, minlength=count)
-    return found.cluster_centers_[sizes >= min(_ROWS_A_CLUSTER // 2, sizes.max())]
+    return found.cluster_centers_[sizes >= min(usual_size // 2, sizes.max())]
 
 
 def _mean_distance(points: Array, clusters: Array, count: int) -> Array:

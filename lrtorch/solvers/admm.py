@@ -59,7 +59,6 @@ Array = TypeVar("Array")
 # Lin, Chen and Ma's schedule for a matrix of spectral norm one, with a slower growth.
 FIRST_MU = 1.25
 GROWTH = 1.2
-_MAX_MU = 1e10  # keeps the step above zero
 
 
 class AdmmState(NamedTuple):
@@ -138,8 +137,8 @@ class Splitting:
         violations.append(matrix_norm(apart.detach()))
         dual = addcdiv(state.dual, apart, step, out=None if torch.is_grad_enabled() else apart)
 
-        # mu = growth * mu
-        step = (step / self.growth).clamp_min(1 / _MAX_MU)
+        # mu = growth * mu, up to a bound that keeps the step above zero
+        step = (step / self.growth).clamp_min(1e-10)
 
         return AdmmState(
             low_rank=low_rank.value,
@@ -250,6 +249,12 @@ class Admm:
         >>> solver = Admm(mu=0.1, growth=1.3, tol=1e-4, max_iter=100)
         >>> solver.solve(torch.randn(2, 20, 30), Schatten(1.0, p=1), L1(0.2)).converged
         tensor([True, True])
+
+    References:
+        Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+        Minimization of Bilinear Factor Matrix Norm, Algorithm 1.
+        Lin, Chen and Ma, The Augmented Lagrange Multiplier Method for Exact Recovery of Corrupted
+        Low-Rank Matrices, 2010.
     """
 
     mu: float | Tensor

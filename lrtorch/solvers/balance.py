@@ -26,10 +26,10 @@ from lrtorch.ops.robust import (
 from lrtorch.ops.spectral import numerical_rank
 from lrtorch.penalties import Problem
 
-_OFFSET = 10  # spreads. A smaller offset is fitted better as one more component.
-_ALIKE = 2  # lines within this factor of the typical one differ by chance, and are left alone
-GROSS = 30  # times the 0.9 quantile of the entries' sizes
-_SAMPLE = 128  # values, from which a quantile is taken
+# An entry is gross if it is so many times the 0.9 quantile of the entries' sizes.
+GROSS = 30
+# A quantile is taken from so many values.
+_SAMPLE = 128
 
 
 class Balance(NamedTuple):
@@ -55,7 +55,8 @@ class Balance(NamedTuple):
         spreads = rough_quantiles(difference(data, medians).abs_(), observed)
 
         # All columns are centred, or none. A lone column's median would be a component of its own.
-        has_offset = (medians.abs() > _OFFSET * spreads[:, :1]).any(2, keepdim=True) & centred
+        # An offset under ten spreads is fitted better as one more component.
+        has_offset = (medians.abs() > 10 * spreads[:, :1]).any(2, keepdim=True) & centred
         if centred and not known_true(~has_offset.any()):
             chosen = sample_of_rows(data, 2 * _SAMPLE)
             exact = masked_median(data[:, chosen].mT, problem.present()[:, chosen].mT)
@@ -63,7 +64,9 @@ class Balance(NamedTuple):
         centre = medians * has_offset
 
         ratios = _ratios(spreads.maximum((medians - centre).abs()), 0.5)
-        columns = ratios / ratios.clamp(1 / _ALIKE, _ALIKE)
+        # Lines within a factor of two of the typical one differ by chance, and are left alone.
+        alike = 2
+        columns = ratios / ratios.clamp(1 / alike, alike)
         if noise is not None:
             columns = noise
 
@@ -71,7 +74,7 @@ class Balance(NamedTuple):
         entries = difference(data, centre).div_(columns).abs_()
         sizes = rough_quantiles(entries.mT, None if observed is None else observed.mT)
         ratios = _ratios(sizes, 0.85).mT
-        rows = torch.where(ratios > _ALIKE, ratios, 1)
+        rows = torch.where(ratios > alike, ratios, 1)
 
         sample = _sampled(entries) / _sampled(rows.expand_as(data))
         sample = sample * _sampled(problem.present()) * ~_is_peak(_sampled(data))

@@ -17,15 +17,10 @@ from lrtorch.ops.spectral import Subspace, spectral_norm
 from lrtorch.penalties import Problem
 from lrtorch.solvers.balance import GROSS, quantile
 
-CUT = 3.3  # standard deviations of the noise, past which an entry is an outlier
-TOLERATED = 0.03  # an error, over L's spread
-_ROUNDING = 1e-5  # of L's size: what a solver's tolerance leaves, where L has no spread
-_UNDETERMINED = 0.005  # of L's variance, which is an error of 7% if all of it is wrong
-_MANY = 0.1  # a share of outliers, or of noise in the variance
-_BEYOND_CHANCE = 1.3  # times the largest squared singular value of independent entries
-_CONFINED = 50  # the kurtosis of a component that lies on few entries. A Gaussian one has 9.
-_SHORT = 40  # inliers in a line, among which a component can hide
-_SAMPLE = 320  # rows and columns of a large matrix, unless its rank or its gaps ask for more
+# An entry is an outlier past so many standard deviations. Noise passes 3.3 once in 1,000 entries.
+CUT = 3.3
+# An error under this share of L's spread counts as none.
+TOLERATED = 0.03
 
 
 class Doubt(IntEnum):
@@ -49,8 +44,8 @@ _WARNINGS = {
 }
 
 
-class Answer(NamedTuple):
-    """What a solver found, as far as the check reads it."""
+class Fit(NamedTuple):
+    """A solver's answer, as far as the check reads it."""
 
     low_rank: Tensor  # (B, m, n)
     rank: Tensor  # (B,), at least that of low_rank
@@ -58,7 +53,7 @@ class Answer(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """All are (B,)."""
+    """What the check makes of each answer. All are (B,)."""
 
     doubt: Tensor  # a `Doubt`
     suspect: Tensor  # in doubt, or near enough to it that another start is worth its time
@@ -67,41 +62,50 @@ class Verdict(NamedTuple):
 
 
 @torch.no_grad()
-def check(problem: Problem, answer: Answer) -> Verdict:
-    """Judge each answer. The constants were set on `benchmarks/recovery.py`."""
+def check(problem: Problem, answer: Fit) -> Verdict:
+    """Judge each answer. The thresholds were set on `benchmarks/recovery.py`."""
+    # A large matrix is judged on 320 rows and columns, or more if its rank or its gaps need them.
     width = max(1, int(answer.rank.max()))
     observed = 1.0
     if problem.observed is not None:
         observed = max(int(problem.observed.count_nonzero()), 1) / problem.observed.numel()
-    count = max(_SAMPLE, int(8 * width / observed))
+    count = max(320, int(8 * width / observed))
     found = _measured(*sampled(problem, answer, count), width)
     rows, columns = found.shape
-    is_structured = found.explained > _BEYOND_CHANCE * found.by_chance + 1
-    kept = found.observed * (1 - found.outliers)
-    # Where most entries are missing, a poor fit of short lines cannot be told from strong noise.
-    may_hide = (kept < 0.6) & (kept * min(rows, columns) < _SHORT) & (found.noise > 0.01)
-    is_undetermined = found.undetermined > (2 * found.noise).clamp_min(_UNDETERMINED)
-    has_none_to_spare = found.outliers + found.parameters > 0.9
+    many = 0.1  # as a share of the entries, or of the variance
+
+    # The residual has a pattern if its largest squared singular value is 30% past that of chance.
+    is_structured = found.explained > 1.3 * found.by_chance + 1
     # One more component costs a parameter for each line. Real noise always leaves some pattern.
-    price = (rows + columns) * (1 + found.noise / _MANY)
+    price = (rows + columns) * (1 + found.noise / many)
+
+    # If all of 0.5% of L's variance is wrong, its error is 7%.
+    is_undetermined = found.undetermined > (2 * found.noise).clamp_min(0.005)
+    # With under 40 inliers in a line, a component that was missed looks like strong noise.
+    inliers = found.observed * (1 - found.outliers)
+    may_hide = (inliers < 0.6) & (inliers * min(rows, columns) < 40) & (found.noise > 0.01)
+    has_none_to_spare = found.outliers + found.parameters > 0.9
+
     doubts = {
         Doubt.STRUCTURE: is_structured & (found.explained > price),
         Doubt.FEW_INLIERS: is_undetermined | may_hide,
-        Doubt.EMPTY: found.is_empty & (is_structured | (found.outliers > _MANY)) & ~may_hide,
+        Doubt.EMPTY: found.is_empty & (is_structured | (found.outliers > many)) & ~may_hide,
         Doubt.NOT_LOW_RANK: (found.outliers > 0.4) | (is_undetermined & has_none_to_spare),
     }
     doubt = torch.zeros_like(found.outliers, dtype=torch.long)
     for reason, holds in doubts.items():
         doubt = doubt.masked_fill(holds, reason)
 
+    # An answer that comes near one of those limits is worth another start.
     suspect = (doubt > 0) | is_structured | (found.outliers > 0.2)
-    suspect |= found.has_lost_line | (found.undetermined > _UNDETERMINED / 5)
-    # Outliers that were taken for L lie on few entries. Those taken for noise make it uneven.
-    is_confined = (found.kurtosis > _CONFINED) | found.has_gross_entries
+    suspect |= found.has_lost_line | (found.undetermined > 0.001)
+    # Outliers that were taken for L lie on few entries. A Gaussian component has a kurtosis of 9.
+    is_confined = (found.kurtosis > 50) | found.has_gross_entries
     suspect |= is_confined
     if answer.level is not None:
+        # Outliers that were taken for noise make it strong, or uneven between the columns.
         usual = masked_median(answer.level, answer.level >= 0)
-        suspect |= (found.noise > _MANY) | (answer.level.amax(2, keepdim=True) > 3 * usual)
+        suspect |= (found.noise > many) | (answer.level.amax(2, keepdim=True) > 3 * usual)
     return Verdict(*(x.flatten() for x in (doubt, suspect, is_confined, found.roughness)))
 
 
@@ -120,25 +124,25 @@ def which(chosen: Tensor) -> str:
 
 
 class _Measures(NamedTuple):
-    """All but the shape are (B, 1, 1)."""
+    """What the check measures on an answer. All but the shape are (B, 1, 1)."""
 
     shape: tuple[int, int]
-    observed: Tensor  # their share of the entries
-    outliers: Tensor  # their share of the observed entries
+    observed: Tensor  # the share of the entries that are observed
+    outliers: Tensor  # the share of the observed entries that L misses
     parameters: Tensor  # L's degrees of freedom, for each observed entry
-    noise: Tensor  # its share of the variance
+    noise: Tensor  # the noise's share of the variance
     roughness: Tensor  # the same, where a column's mean counts a little, as in a still scene
     is_empty: Tensor  # L is one constant, but for the noise
-    has_gross_entries: Tensor  # in L
+    has_gross_entries: Tensor  # L itself has some
     has_lost_line: Tensor  # a row or a column is nearly all outliers
     undetermined: Tensor  # the share of L's variance that the inliers do not confirm
-    kurtosis: Tensor  # the largest of L's components
+    kurtosis: Tensor  # the largest among L's components
     explained: Tensor  # about how many outliers one more component would explain
     by_chance: Tensor  # the same, if they were scattered
 
 
-def _measured(problem: Problem, answer: Answer, width: int) -> _Measures:
-    """It takes about twenty passes over the matrix, and holds two copies of it."""
+def _measured(problem: Problem, answer: Fit, width: int) -> _Measures:
+    """Measure an answer, in about twenty passes and with two copies of the matrix."""
     low_rank = answer.low_rank
     _, rows, columns = low_rank.shape
     # Dividing by the peak keeps squares within range.
@@ -216,7 +220,8 @@ class _Scales(NamedTuple):
         variances = squares.mean(1, keepdim=True)
         variance = variances.mean(2, keepdim=True)
         size = (variance + means.square().mean(2, keepdim=True)).sqrt()
-        rounding = _ROUNDING * size + 1e-15
+        # Where L has no spread, a solver's tolerance still leaves this share of its size.
+        rounding = 1e-5 * size + 1e-15
         deviations = torch.zeros_like(means) if level is None else level
         noises = deviations.square()
         cuts = (TOLERATED * variances.sqrt()).maximum(CUT * deviations).maximum(rounding)
@@ -312,7 +317,7 @@ class _Lines(NamedTuple):
         return (doubtful * (self.entries > 0)).mean(2, keepdim=True)
 
 
-def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answer]:
+def sampled(problem: Problem, answer: Fit, count: int) -> tuple[Problem, Fit]:
     """Up to `count` rows and as many columns. A matrix that is hardly larger stays as it is."""
     if problem.data[0].numel() <= 2 * count**2:
         return problem, answer
@@ -321,7 +326,7 @@ def sampled(problem: Problem, answer: Answer, count: int) -> tuple[Problem, Answ
     columns = _some_rows(problem.transposed(), count)[:, None]
     observed = None if problem.observed is None else problem.observed[each, rows, columns]
     level = None if answer.level is None else answer.level.gather(2, columns)
-    part = Answer(answer.low_rank[each, rows, columns], answer.rank, level)
+    part = Fit(answer.low_rank[each, rows, columns], answer.rank, level)
     return Problem(problem.data[each, rows, columns], observed), part
 
 

@@ -8,9 +8,6 @@ from torch import Tensor
 from lrtorch.ops.devices import in_double, is_traced, known_true
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
 
-_SAMPLE = 1024  # rows, which give a median to within 4% of the spread
-_FEW = 32  # values off the median, under which the sample cannot speak for a column
-
 
 class Columns(NamedTuple):
     """Statistics of each column, all (B, 1, n)."""
@@ -26,10 +23,12 @@ class Columns(NamedTuple):
         """Describe (B, m, n) data, from a sample of its rows where that is enough."""
         present = data.new_ones(1, dtype=torch.bool) if observed is None else observed
         present = present.expand_as(data)
-        rows = sample_of_rows(data, _SAMPLE)
+        # 1,024 rows give a median to within 4% of the spread.
+        rows = sample_of_rows(data, 1024)
         columns, untied = _described(data[:, rows].mT.contiguous(), present[:, rows].mT)
         if len(rows) < data.shape[1] and not is_traced(data):
-            few = untied < _FEW
+            # A column with few values off its median is described from all of its rows.
+            few = untied < 32
             again = few.any(0).flatten().nonzero()[:, 0]
             whole, _ = _described(data[..., again].mT.contiguous(), present[..., again].mT)
             for field, values in zip(columns, whole, strict=True):
@@ -45,7 +44,7 @@ def has_counts(columns: Columns | None) -> bool:
 
 
 def _described(columns: Tensor, present: Tensor) -> tuple[Columns, Tensor]:
-    """Of (B, n, m). Also gives how many values of each column are not at its median."""
+    """The statistics of columns (B, n, m), and how many of their values are off the median."""
     count = present.sum(-1, keepdim=True)
     last = (count - 1).clamp_min(0)
     ordered = torch.where(present, columns.real, torch.nan).sort(-1).values
@@ -83,10 +82,6 @@ def _rounding_noise(ordered: Tensor, count: Tensor) -> Tensor:
     return least_step.nan_to_num(posinf=0) / 12**0.5 * (2 * distinct <= count)
 
 
-_MOST_COLUMNS = 4096  # every pair is compared, so the cost grows with their square
-_FAR = 5  # spreads. One such value in two columns would pass for a correlation.
-
-
 def repeats_of_rows(data: Tensor) -> Tensor:
     """How often a row of (B, m, n) occurs on average: (B, 1, 1). Rows are told apart by a hash."""
     bits = data.resolve_conj().contiguous().view(torch.int32)
@@ -104,11 +99,13 @@ def copies_of_columns(data: Tensor, observed: Tensor | None, columns: Columns) -
     None for a wide matrix, in whose noise a few copies do not stand out.
     """
     _, rows, count = data.shape
-    if count > min(4 * rows, _MOST_COLUMNS) or data.is_complex():
+    # Every pair of columns is compared, so the cost grows with their square.
+    if count > min(4 * rows, 4096) or data.is_complex():
         return None
     chosen = sample_of_rows(data, 256)
     values = in_double((data[:, chosen] - columns.centre) / columns.spread)
-    present = values.abs() < _FAR
+    # One value past five spreads in two columns would pass for a correlation.
+    present = values.abs() < 5
     if observed is not None:
         present = present & observed[:, chosen]
     same = _correlations(torch.where(present, values, 0), present.to(values.dtype)).abs() > 1 - 1e-6
@@ -119,7 +116,7 @@ def copies_of_columns(data: Tensor, observed: Tensor | None, columns: Columns) -
 
 
 def _correlations(values: Tensor, present: Tensor) -> Tensor:
-    """Of each pair of columns, over the rows that have both: (B, n, n). NaN under eight rows."""
+    """(B, n, n), over the rows that have both columns. NaN if those are under eight."""
     count = present.mT @ present
     sums = values.mT @ present
     variances = values.square().mT @ present - sums.square() / count

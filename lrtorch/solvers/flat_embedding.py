@@ -1,4 +1,4 @@
-"""Piecewise flat embedding of a weighted graph (Fang, Liao and Yu)."""
+"""The piecewise flat embedding of a weighted graph, by split Bregman steps."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,9 +15,6 @@ from lrtorch.ops.segments import segment_sum
 from lrtorch.ops.spectral import inverse_root
 from lrtorch.parts import Unused
 from lrtorch.solvers.loop import Solved, Status, compiled, iterate, warn_if_unconverged
-
-_MOST_SHRINKAGE = 0.7
-_LEAST_MASS = 1e-6  # of the mean, for a node with no edge
 
 
 @dataclass(frozen=True)
@@ -41,10 +38,9 @@ class Embedding(Solved):
 
 @dataclass(frozen=True)
 class FlatEmbedding:
-    """The solver of the piecewise flat embedding, in two stages.
+    """min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I
 
-        min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I
-
+    This is the piecewise flat embedding Y of a graph with the weights W and the degrees D.
     Stage one splits off the constraint, and solves for p = 1. Stage two loosens the constraint.
     In each of its rounds an edge weighs max(alpha |W_ij (y_i - y_j)|_1, epsilon)^(p - 1).
 
@@ -66,6 +62,9 @@ class FlatEmbedding:
         l1_steps: at p = 1, stage two is one round of at most so many steps, as the paper has it.
         weighted: weigh each channel by how flat it is, as in (11). Otherwise they count alike.
         compile: run the steps through `torch.compile`.
+
+    References:
+        Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation, section 3.
     """
 
     p: float
@@ -159,7 +158,8 @@ class FlatEmbedding:
         """
         volume = degree.sum(1, keepdim=True)
         volume = torch.where(volume > 0, volume, 1)
-        mass = (degree / volume).maximum(_LEAST_MASS / present.sum(1, True, dtype=degree.dtype))
+        # A node with no edge gets a millionth of the mean mass.
+        mass = (degree / volume).maximum(1e-6 / present.sum(1, True, dtype=degree.dtype))
         mass = mass * present
         mean_weight = graph.weights if pairs is None else graph.weights / pairs.clamp_min(1)
         stiffness = Graph(graph.neighbours, graph.weights * mean_weight * (self.penalty / volume))
@@ -202,7 +202,8 @@ class FlatEmbedding:
             if as_volume is None and not self.absolute:
                 cost = edges.cost(y, edge_weight * weights, mass)
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
-                weights = weights / (shrinkage / _MOST_SHRINKAGE).clamp_min(1)
+                # Ease the weights, so that no channel shrinks by more than 70%.
+                weights = weights / (shrinkage / 0.7).clamp_min(1)
             y, status = self._bregman(system, y, pull, cut * weights, self.tol, most_steps)
             steps = steps + status.iterations
         status = status._replace(iterations=steps)

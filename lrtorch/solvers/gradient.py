@@ -23,10 +23,8 @@ from lrtorch.solvers.loop import (
     resume_crowded,
 )
 
-TAIL = 5  # thresholds, over which the pull of an entry falls to a fifth
-_LOST = 100  # times the precision: a direction that is weaker is only rounding
-_CACHED = 2**20  # entries of the residual at a time, so that it stays in a CPU's cache
-_SPARE = 2  # directions that must be unused, or more may lie outside those that are carried
+# An entry's pull falls from the threshold on, and is a fifth at so many times the threshold.
+TAIL = 5
 
 Given = tuple[Problem, Tensor | float]  # the problem, and the share of it that is observed
 
@@ -54,19 +52,25 @@ class GradientSolver:
         V = V + length (U^T U)^-1 U^T R,  less what the first line has taken of R
         z = max(the size of R / fullness,  min(z, patience * the largest change of a line))
 
-    This is scaled gradient descent (Tong, Ma and Chi, 2021) under a shrinking threshold (Cai, Liu
-    and Yin, 2021). Here z follows the residual, and entries far past it pull less. A direction
-    joins L only once it stands out of R, which finds the rank.
+    This is scaled gradient descent under a shrinking threshold. Here z follows the residual, and
+    entries far past it pull less. A direction joins L only once it stands out of R, which finds
+    the rank.
 
     Args:
         tol: stop once z changes by this share of L's spread. 0 runs `max_iter` steps.
         max_iter: the most steps.
         rank: a bound on the rank. None finds it, up to half of the shorter side.
         noisy: X has noise too. Then z settles at its level, and `tol` is a share of z.
-        length: of a step. Above one, it makes up for the entries that are clipped.
+        length: the length of a step. Above one, it makes up for the entries that are clipped.
         fullness: z falls while the root mean square of R is less than this share of it.
         patience: z waits for a row or a column that is still on its way.
         margin: a direction joins L at so many times the largest singular value of noise like R.
+
+    References:
+        Tong, Ma and Chi, Accelerating Ill-Conditioned Low-Rank Matrix Estimation via Scaled
+        Gradient Descent, 2021.
+        Cai, Liu and Yin, Learned Robust PCA: A Scalable Deep Unfolding Approach for High-
+        Dimensional Outlier Detection, 2021.
     """
 
     tol: float = 1e-3
@@ -130,10 +134,10 @@ class GradientSolver:
         data = given[0].data
         batch, rows, columns = data.shape
         nothing = data.new_zeros(batch, rows, width)
-        right = _scattered(width, columns, data).expand(batch, -1, -1)
+        right = _random_directions(width, columns, data).expand(batch, -1, -1)
         state = GradientState(nothing, right, data.new_full((batch, 1, 1), 3), data.new_ones(batch))
-        state = state._replace(right=move(*given, state, 1.0, self.margin).right)
-        moved = move(*given, state, 1.0, self.margin)
+        state = state._replace(right=move_factors(*given, state, 1.0, self.margin).right)
+        moved = move_factors(*given, state, 1.0, self.margin)
         return state._replace(left=moved.left, right=moved.right, threshold=0.6 * state.threshold)
 
     def step(
@@ -141,12 +145,14 @@ class GradientSolver:
     ) -> GradientState:
         """One step, at the state's threshold. A `length` replaces the solver's own."""
         length = self.length if length is None else length
-        return self._next(state, move(*given, state, length, self.margin))
+        return self._next(state, move_factors(*given, state, length, self.margin))
 
     def _polishing_step(self, given: Given, state: GradientState) -> GradientState:
-        return self._next(state, move(*given, state, self.length, self.margin, keep_narrow=True))
+        return self._next(
+            state, move_factors(*given, state, self.length, self.margin, keep_narrow=True)
+        )
 
-    def _next(self, state: GradientState, moved: "Moved") -> GradientState:
+    def _next(self, state: GradientState, moved: "FactorStep") -> GradientState:
         """The threshold follows what the move measured."""
         waiting = torch.minimum(self.patience * moved.fastest, state.threshold)
         fullness = 0.8 * self.fullness if self.noisy else self.fullness  # z at 1.5 deviations
@@ -173,7 +179,7 @@ class GradientSolver:
         wider = min(WIDENING * width, most)
 
         def go_on(given: Given, state: GradientState, _: Status) -> tuple[GradientState, Status]:
-            fresh = _scattered(wider, state.right.shape[2], state.right)[:, width:]
+            fresh = _random_directions(wider, state.right.shape[2], state.right)[:, width:]
             fresh = fresh - fresh @ state.right.mT @ state.right
             right = torch.cat([state.right[:, :width], fresh], 1)
             state = state._replace(left=state.left[..., :wider], right=right)
@@ -184,12 +190,12 @@ class GradientSolver:
 
     def _step_unless_crowded(self, width: int, given: Given, state: GradientState) -> GradientState:
         state = self.step(given, state)
-        return state._replace(
-            residual=state.residual.masked_fill(state.rank > width - _SPARE, torch.inf)
-        )
+        # Unless two directions are unused, more may lie outside those that are carried.
+        crowded = state.rank > width - 2
+        return state._replace(residual=state.residual.masked_fill(crowded, torch.inf))
 
 
-class Moved(NamedTuple):
+class FactorStep(NamedTuple):
     """The factors after a step, and what it measured on the way. The rest are (B, 1, 1)."""
 
     left: Tensor
@@ -199,14 +205,14 @@ class Moved(NamedTuple):
     fastest: Tensor  # that of the change of the row or column that changed most
 
 
-def move(
+def move_factors(
     problem: Problem,
     share: Tensor | float,
     state: GradientState,
     length: Tensor | float,
     margin: float,
     keep_narrow: bool = False,
-) -> Moved:
+) -> FactorStep:
     """One power step on  Z = L + length R,  where  R = clip(X - L, z):
 
         Y = Z V^T;   Q = orth(Y);   Q^T Z = T V';   U' = Q T
@@ -246,7 +252,7 @@ def move(
         in_use &= breadth.square() > least**2 * strengths
     new_left = new_left * in_use
     # A direction that only rounding made would give a gradient of any size.
-    rounding = (_LOST * precision) ** 2 * strengths.amax(2, keepdim=True)
+    rounding = (100 * precision) ** 2 * strengths.amax(2, keepdim=True)
     if new_right.requires_grad:
         new_right = new_right.where(strengths.mT > rounding, new_right.detach())
 
@@ -255,7 +261,9 @@ def move(
     of_columns = (used @ pulled.to(used).square()).amax(2, keepdim=True) / rows
     fastest = (of_rows.maximum(of_columns) + 1e-36).sqrt()
     size = ((strengths * in_use).sum(2, keepdim=True) / (rows * columns) + 1e-36).sqrt()
-    return Moved(new_left, new_right.to(sketch.dtype), size.to(sketch.dtype), clipped_size, fastest)
+    return FactorStep(
+        new_left, new_right.to(sketch.dtype), size.to(sketch.dtype), clipped_size, fastest
+    )
 
 
 def _products(
@@ -266,7 +274,8 @@ def _products(
     observed = problem.observed
     batch, rows, columns = data.shape
     if on_host(data) and not torch.is_grad_enabled():
-        rows = max(64, _CACHED // (batch * columns))
+        # A block of 2^20 entries stays in a CPU's cache.
+        rows = max(64, (2**20) // (batch * columns))
     inverse = 1 / state.threshold
     sketches = []
     pull = squares = data.new_zeros(())
@@ -342,7 +351,7 @@ def _padded(state: GradientState, width: int) -> GradientState:
     )
 
 
-def _scattered(rows: int, columns: int, like: Tensor) -> Tensor:
+def _random_directions(rows: int, columns: int, like: Tensor) -> Tensor:
     """(1, rows, columns) of about unit length, as if at random. A hash needs no seed."""
     bits = torch.arange(1, rows * columns + 1, device=like.device)
     for _ in range(3):

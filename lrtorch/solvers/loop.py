@@ -25,8 +25,6 @@ from lrtorch.ops.devices import (
     time_to_check,
 )
 
-_LARGE = 2**24  # entries, from which waiting for a step costs less than holding on to its state
-
 
 class Iterate(Protocol):
     """A NamedTuple of tensors, each with the batch first."""
@@ -59,9 +57,13 @@ class Status(NamedTuple):
         zeros = like.new_zeros(len(like))
         return cls(zeros == 0, zeros.long(), zeros)
 
+    def failed_where(self, failed: Tensor) -> "Status":
+        """The same, but not converged where `failed` (B,) is true."""
+        return self._replace(converged=self.converged & ~failed)
+
     def unless(self, unsound: Tensor) -> "Status":
-        """Not converged where an answer is `unsound`, (B,)."""
-        return self._replace(converged=self.converged & ~unsound)
+        """The released name of `failed_where`."""
+        return self.failed_where(unsound)
 
     def worst_of(self, count: int) -> "Status":
         """One status for every `count` solves in a row."""
@@ -112,7 +114,8 @@ def iterate(
             continue
         recent.append(state)
         due = iteration in (expected, max_iter) or time_to_check(iteration, state.residual)
-        if not due and _largest(state) < _LARGE:
+        # A state of over 2^24 entries is read at once, which costs less than holding on to it.
+        if not due and _largest(state) < 2**24:
             continue
         running = list(range(len(active)))
         history = torch.stack([criterion(each) for each in recent]).tolist()
@@ -287,7 +290,6 @@ class Monitor(NamedTuple):
 UNWATCHED = Monitor()
 
 
-_MOST_GRAPHS = 64  # one for each set of terms in the process
 _failed: set[str] = set()  # the kinds of device that have no compiler
 
 
@@ -340,7 +342,8 @@ def _run_graph(step: Step, given: Any, state: Any) -> Any:
 
     with ExitStack() as stack:
         stack.enter_context(shapes.patch(use_duck_shape=False))  # type: ignore[attr-defined]
-        stack.enter_context(dynamo.patch(cache_size_limit=_MOST_GRAPHS, specialize_float=True))
+        most_graphs = 64  # one for each set of terms in the process
+        stack.enter_context(dynamo.patch(cache_size_limit=most_graphs, specialize_float=True))
         state = _graph()(step, *map_tensors(regular, (given, state)))
     if alone:
         return map_tensors(lambda x: x[:1], state)

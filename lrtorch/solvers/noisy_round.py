@@ -75,9 +75,6 @@ class NoisySettings:
         check_number("patience", self.patience, least=1, whole=True)
 
 
-_CG_STEPS = 3  # in each round; the next one starts from their result
-
-
 def squared_size(x: Tensor) -> Tensor:
     """|x|^2, of real or complex entries."""
     return (x.abs() if x.is_complex() else x).square()
@@ -169,12 +166,14 @@ class Factors(NamedTuple):
 
         diagonal = kept.mean(-1, keepdim=True).mT + ridge
         right_side = used.conj() @ (whitened * kept).mT
+        steps = 3  # enough, since the next round starts from their result
         return conjugate_gradient(
-            normal, right_side, projected.mT, lambda residual: residual / diagonal, _CG_STEPS
+            normal, right_side, projected.mT, lambda residual: residual / diagonal, steps
         ).mT
 
 
-SPARE = 4  # directions carried past the rank, so that the last of those in use is accurate
+# So many directions are carried past the rank, which makes the last of those in use accurate.
+SPARE = 4
 
 
 @dataclass(frozen=True)
@@ -248,7 +247,7 @@ class NoisyState(NamedTuple):
 
 @dataclass(frozen=True)
 class Round:
-    """`NoisySolver` has the equations."""
+    """One round. The equations are at the top of this file."""
 
     solver: NoisySettings
     low_rank: SpectralPenalty
@@ -325,7 +324,10 @@ class Round:
         return (old.level * (measured / old.level) ** length).maximum(inputs.floor)
 
     def _fitted_entries(self, problem: Problem, kept: Tensor) -> Tensor | None:
-        """None means all. A row that is an outlier as a whole is fitted, so that it can return."""
+        """The entries to fit, or None for all.
+
+        A row that is an outlier as a whole is fitted, so that it can return.
+        """
         if self.classify is not None and not self.classify.whole_rows:
             return kept
         if problem.observed is None:
@@ -333,7 +335,7 @@ class Round:
         return problem.observed.to(kept)
 
     def _change(self, state: NoisyState, last_rank: Tensor, factors: Factors) -> Tensor:
-        """Infinite where the carried directions are too few for the rank."""
+        """The round's residual. It is infinite where the carried directions are too few."""
         change = (factors.level / state.factors.level).log().square().mean((1, 2)).sqrt()
         rank = factors.rank
         change += rank != last_rank

@@ -16,7 +16,7 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers.admm import prepared
-from lrtorch.solvers.check import Answer, Doubt, level_of_guess, warn_of_doubts
+from lrtorch.solvers.check import Doubt, Fit, level_of_guess, warn_of_doubts
 from lrtorch.solvers.columns import Columns, copies_of_columns, has_counts, repeats_of_rows
 from lrtorch.solvers.loop import (
     UNWATCHED,
@@ -45,7 +45,8 @@ from lrtorch.solvers.noisy_round import (
 )
 from lrtorch.solvers.retry import MORE_STARTS, STARTS, Attempt, Retry
 
-_FIRST_WIDTH = 20  # directions carried until the rank needs more. It sets the time alone.
+# So many directions are carried until the rank needs more.
+_FIRST_WIDTH = 20
 
 
 @dataclass(frozen=True)
@@ -251,7 +252,7 @@ class NoisySolver(NoisySettings):
             bound = self.rank or min(problem.data.shape[1:]) // 2
             doubt = doubt * (best.details[0].factors.rank < bound)
         state, columns = best.details
-        status = best.status if doubt is None else best.status.unless(doubt > 0)
+        status = best.status if doubt is None else best.status.failed_where(doubt > 0)
         factors = state.factors
         if not is_traced(factors.gain):
             factors = factors.padded(max(1, int(factors.rank.max())))
@@ -282,7 +283,7 @@ class NoisySolver(NoisySettings):
         state, status = self._rounds(step, inputs, state)
         # To the check, noise that is repeated is that much stronger.
         level = state.factors.unit * inputs.repeats.sqrt()
-        answer = Answer(state.fit, state.factors.rank + 1, level)
+        answer = Fit(state.fit, state.factors.rank + 1, level)
         return Attempt(answer, status, (state, inputs.columns))
 
     def _rounds(self, step: Round, inputs: Inputs, state: NoisyState) -> tuple[NoisyState, Status]:
@@ -301,9 +302,6 @@ class NoisySolver(NoisySettings):
             return self._rounds(wider, inputs, state)
 
         return resume_crowded(go_on, inputs, state, status)
-
-
-_FARTHEST = 1e9  # spreads, at which entries are clipped so that their squares stay in range
 
 
 def first_state(
@@ -325,7 +323,8 @@ def first_state(
         problem = problem._replace(data=torch.where(observed, data, factors.mean))
 
     if floor is None and not data.is_complex():
-        reach = _FARTHEST * columns.spread
+        # Clipping this far out keeps the entries' squares within range.
+        reach = 1e9 * columns.spread
         clipped = problem.data.clamp_min(columns.centre - reach).clamp_max_(columns.centre + reach)
         problem = problem._replace(data=clipped)
 

@@ -21,18 +21,17 @@ from lrtorch.ops.spectral import Subspace, at_unit_norm, eigenpairs
 from lrtorch.penalties import L23, Problem, Schatten
 from lrtorch.solvers.admm import FIRST_MU, GROWTH, Admm
 from lrtorch.solvers.balance import GROSS, Balance
-from lrtorch.solvers.check import TOLERATED, Answer, Doubt, Verdict, check, sampled
+from lrtorch.solvers.check import TOLERATED, Doubt, Fit, Verdict, check, sampled
 from lrtorch.solvers.gradient import GradientSolver
 from lrtorch.solvers.loop import Status
 
-TRIAL = 256  # rows and columns, on which a start is tried before it gets a large matrix
-_ROUGH = 1e-3  # the tolerance of a start
-_STEPS = 100  # the most that a start takes
-_WIDTH = 12  # directions of the fit with heavy tails, whose cost grows with their square
-_FAR = 0.04  # of L's spread: two fits that differ by more are different answers
-# The gain in cost that a rival needs, over its roughness. A real table has many rough fits.
+# A start is tried on so many rows and columns before it gets the whole of a large matrix.
+TRIAL = 256
+# A start need only come near, so it stops at this residual, or after so many steps.
+_ROUGH = 1e-3
+_STEPS = 100
+# A rival must lower the cost by so many times its roughness, as a real table has many rough fits.
 _MARGIN = 3
-_HANDICAP = 0.25  # added to the cost of an answer in doubt, and twice if it found no low rank
 
 Start = Callable[[Problem, Balance, int | None], Tensor]  # under a bound on the rank, it gives L
 
@@ -40,7 +39,7 @@ Start = Callable[[Problem, Balance, int | None], Tensor]  # under a bound on the
 class Attempt(NamedTuple):
     """One solve of a batch."""
 
-    answer: Answer
+    answer: Fit
     status: Status
     details: Any = None  # whatever else the solver keeps, as tensors with the batch first
 
@@ -75,9 +74,11 @@ def by_gradient_steps(problem: Problem, balance: Balance, rank: int | None) -> T
 
 
 def by_heavy_tails(problem: Problem, balance: Balance, rank: int | None) -> Tensor:
-    """It finds the columns' units itself. It loses short columns, so a wide matrix is turned."""
+    """A fit under Cauchy noise. It loses short columns, so a wide matrix is transposed."""
     rows, columns = problem.data.shape[1:]
-    width = max(1, min(rank or _WIDTH, _WIDTH, rows // 2, columns // 2))
+    # Its cost grows with the square of its directions.
+    most = 12
+    width = max(1, min(rank or most, most, rows // 2, columns // 2))
     problem = balance.clip(problem)
     if rows < columns:
         return fit_with_heavy_tails(problem.transposed(), width).mT
@@ -144,7 +145,7 @@ class Retry(NamedTuple):
         is_whole = sample is problem
         rival = self.attempt(start, sample, noise if is_whole else None)
         of_rival = check(sample, rival.answer)
-        differs, is_far = _apart(answer, rival.answer)
+        differs, is_far = _differences(answer, rival.answer)
         in_doubt = verdict.doubt > 0
         gain = _cost(sample, answer, verdict) - _cost(sample, rival.answer, of_rival)
         is_cheaper = gain > _MARGIN * of_rival.roughness
@@ -152,7 +153,7 @@ class Retry(NamedTuple):
         is_better = is_cheaper & has_low_rank & (differs | in_doubt)
         is_better |= ~is_far & rival.status.converged & ~best.status.converged & is_whole
 
-        # A reliable rival vouches for an answer near it, and a cheaper one disputes one far off.
+        # A reliable rival near the answer clears its doubt. A cheaper one far from it raises one.
         doubt = verdict.doubt.masked_fill(~is_far & (of_rival.doubt == 0) & is_whole, Doubt.NONE)
         if not self.replaces:
             doubt = doubt.masked_fill(is_far & is_cheaper & ~in_doubt, Doubt.DISPUTED)
@@ -181,7 +182,7 @@ class Retry(NamedTuple):
         return choose(old - new > _MARGIN * of_rival.roughness, (rival, of_rival), (best, verdict))
 
 
-def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
+def _cost(problem: Problem, answer: Fit, verdict: Verdict) -> Tensor:
     """(B,), the description length of a problem under an answer, for each entry.
 
     An entry costs the logarithm of its residual. A fit has rank (m + n - rank) parameters, and can
@@ -201,30 +202,32 @@ def _cost(problem: Problem, answer: Answer, verdict: Verdict) -> Tensor:
 
     # That count overrates the parameters of groups and idle rows, most of which are zero.
     doubts = (verdict.doubt > Doubt.DISPUTED).int() + (verdict.doubt >= Doubt.EMPTY)
-    return length / present.sum(1).clamp_min(1) + _HANDICAP * doubts
+    # A doubt adds 0.25 to the cost, and finding no low rank adds as much again.
+    return length / present.sum(1).clamp_min(1) + 0.25 * doubts
 
 
-def _apart(one: Answer, other: Answer) -> tuple[Tensor, Tensor]:
+def _differences(one: Fit, other: Fit) -> tuple[Tensor, Tensor]:
     """(B,), whether two fits differ by more than the noise; and whether they are far apart too."""
     fit = in_double(one.low_rank)
-    distance = _size(fit - other.low_rank)
+    distance = _root_mean_square(fit - other.low_rank)
     noise = torch.zeros_like(distance)
     if one.level is not None and other.level is not None:
-        noise = _size(in_double(one.level.minimum(other.level)))
+        noise = _root_mean_square(in_double(one.level.minimum(other.level)))
     # A still scene has no spread within its columns, so that between them counts a little.
-    spread = _size(fit - fit.mean(1, keepdim=True))
-    spread = spread.maximum(TOLERATED / 10 * _size(fit - fit.mean((1, 2), keepdim=True)))
-    return distance > noise.maximum(_ROUGH * spread), distance > noise.maximum(_FAR * spread)
+    spread = _root_mean_square(fit - fit.mean(1, keepdim=True))
+    spread = spread.maximum(
+        TOLERATED / 10 * _root_mean_square(fit - fit.mean((1, 2), keepdim=True))
+    )
+    # Fits that differ by over 4% of L's spread are different answers.
+    far = 0.04
+    return distance > noise.maximum(_ROUGH * spread), distance > noise.maximum(far * spread)
 
 
-def _size(x: Tensor) -> Tensor:
+def _root_mean_square(x: Tensor) -> Tensor:
     return x.square().mean((1, 2)).sqrt()
 
 
-_CLIP = 4  # mean deviations, for the first directions
-
-
-class _Factor(NamedTuple):
+class _Posterior(NamedTuple):
     """The Gaussian posterior of each row of U, or of V."""
 
     mean: Tensor  # (B, m, k)
@@ -234,9 +237,9 @@ class _Factor(NamedTuple):
     def moments(self) -> Tensor:
         return self.covariance + self.mean[..., None] * self.mean[..., None, :]
 
-    def times(self, matrix: Tensor) -> "_Factor":
+    def times(self, matrix: Tensor) -> "_Posterior":
         each = matrix[:, None]
-        return _Factor(self.mean @ matrix, each.mT @ self.covariance @ each)
+        return _Posterior(self.mean @ matrix, each.mT @ self.covariance @ each)
 
 
 def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
@@ -257,9 +260,11 @@ def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
     unit = _mean_deviation(data, seen)
     data = data / unit
 
-    space = Subspace.of(data.clamp(-_CLIP, _CLIP), width)
+    # The first directions come from the data, clipped at four mean deviations.
+    clip = 4
+    space = Subspace.of(data.clamp(-clip, clip), width)
     loadings = space.rows.mT / seen.mean((1, 2), keepdim=True) / data.shape[1] ** 0.5
-    right = _Factor(loadings, loadings.new_zeros(*loadings.shape, width))
+    right = _Posterior(loadings, loadings.new_zeros(*loadings.shape, width))
     offset = torch.zeros_like(unit)
     # From a lower scale the fit loses strong rows, and from a higher one weak directions.
     scale = data.new_full((len(data), 1, 1), 0.3)
@@ -285,20 +290,20 @@ def fit_with_heavy_tails(problem: Problem, width: int) -> Tensor:
 
 
 def _mean_deviation(data: Tensor, seen: Tensor) -> Tensor:
-    """Of each column, (B, 1, n). A median would be that of the noise, where most rows are idle."""
+    """Each column's, (B, 1, n). A median would be that of the noise, where most rows are idle."""
     deviation = data.abs().sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp_min(1)
     return torch.where(deviation > 0, deviation, 1)
 
 
-def _fitted(data: Tensor, weights: Tensor, other: _Factor, prior: Tensor) -> _Factor:
+def _fitted(data: Tensor, weights: Tensor, other: _Posterior, prior: Tensor) -> _Posterior:
     """Each row's weighted ridge regression on `other`. `prior` (B, k) holds its variances."""
     width = prior.shape[1]
     precision = (weights @ other.moments.flatten(2)).unflatten(2, (width, width))
     covariance = torch.linalg.inv_ex(precision + torch.diag_embed(1 / prior)[:, None]).inverse
-    return _Factor((covariance @ ((weights * data) @ other.mean)[..., None])[..., 0], covariance)
+    return _Posterior((covariance @ ((weights * data) @ other.mean)[..., None])[..., 0], covariance)
 
 
-def _aligned(left: _Factor, right: _Factor) -> tuple[_Factor, _Factor]:
+def _aligned(left: _Posterior, right: _Posterior) -> tuple[_Posterior, _Posterior]:
     """The same product, with U white and V orthogonal. It saves hundreds of steps."""
     root = torch.linalg.cholesky_ex(left.moments.mean(1)).L
     turn = root @ eigenpairs(root.mT @ right.moments.mean(1) @ root)[1]
