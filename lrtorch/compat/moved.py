@@ -67,6 +67,7 @@ _HOLDS = {
     "penalties.graph": "ops.simplex .neighbour_ensemble",
     "penalties.spectral": ".schatten",
     "saliency.features": ".backbone",
+    "saliency.model": ".description .scoring .separation",
     "saliency.refinement": ".confidence",
     "segmentation.boundaries": ".boundary_head",
     "segmentation.cuts": ".normalized_cut",

@@ -1,9 +1,10 @@
 """What the models of all tasks share: devices, precision and the shape of a result."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -157,6 +158,41 @@ class ImageModel(nn.Module):
         first = images if isinstance(images, Tensor) else images[0]
         with torch.no_grad(), full_precision(self.device_for(first)):
             yield batch, first.device
+
+
+class Stage:
+    """One of a model's stages, to call by itself. The model's settings are its attributes."""
+
+    def __init__(self, model: ImageModel, name: str) -> None:
+        self._model = model
+        self._work = getattr(model, f"_{name}")
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        """Run the stage."""
+        return self._work(*given, **named)
+
+    def __getattr__(self, name: str) -> Any:
+        # A stage's released helpers, such as `shrink`, are private methods of the model.
+        model = object.__getattribute__(self, "_model")
+        return getattr(model, f"_{name}" if hasattr(model, f"_{name}") else name)
+
+
+class Stages(NamedTuple):
+    """The tensor code of a model, in the order in which it runs."""
+
+    describe: Stage
+    decompose: Stage
+    score: Stage
+
+    @classmethod
+    def of(cls, model: ImageModel) -> "Stages":
+        """The stages of a copy, which later changes to the model do not reach."""
+        model = copy.copy(model)
+        return cls(*(Stage(model, name) for name in cls._fields))
+
+    def run(self, *given: Any) -> Any:
+        """All three, in a saliency or an infrared model."""
+        return self.describe.run(*given)
 
 
 def as_inference(work: Callable[..., Tree], first: Tensor, *rest: Any) -> Tree:

@@ -1,14 +1,12 @@
 """From the superpixels' scores to a map of the photograph's size."""
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import fit_guided, three_tap_blur
 from lrtorch.imaging.letterbox import uncrop
 from lrtorch.ops.portable import pool_to
-from lrtorch.saliency.description import Description
+from lrtorch.saliency.scene import Scene
 
 
 class Flat:
@@ -16,9 +14,12 @@ class Flat:
 
     least_side = 0  # pixels, of the working image
 
-    def draw(self, scores: Tensor, description: Description) -> Tensor:
-        """Planes at a working size, from scores (B, n)."""
-        return _painted(scores, description, description.scene.labels.shape[1:])
+    def draw(self, scores: Tensor, scene: Scene, guide: Tensor, box: Tensor) -> Tensor:
+        """Planes at a working size, from scores (B, n).
+
+        `guide` is the working image, and `box` the part of it that is within any letterbox bars.
+        """
+        return uncrop(scene.paint(scores, scene.labels.shape[1:]), box)
 
     def enlarge(self, planes: Tensor, photos: Tensor) -> Tensor:
         """The maps (B, 1, H, W) of photographs (B, 3, H, W), from their planes."""
@@ -31,12 +32,12 @@ class Guided(Flat):
     least_side = 160
     most_side = 256  # the grain of a finer picture would give specks
 
-    def draw(self, scores: Tensor, description: Description) -> Tensor:
+    def draw(self, scores: Tensor, scene: Scene, guide: Tensor, box: Tensor) -> Tensor:
         """Maps (B, 1, s, s), from scores (B, n)."""
-        side = min(description.guide.shape[-1], self.most_side)
-        guide = resize(description.guide, (side, side))
-        size = _half_size(description)
-        coarse = _painted(scores, description, size)
+        side = min(guide.shape[-1], self.most_side)
+        guide = resize(guide, (side, side))
+        size = (scene.labels.shape[-1] // 2,) * 2
+        coarse = uncrop(scene.paint(scores, size), box)
         coefficients = fit_guided(resize(guide, size), coarse, radius=1, epsilon=1e-4)
         slopes, offset = resize(coefficients, (side, side)).split([3, 1], 1)
         fine = (slopes * guide).sum(1).add_(offset[:, 0]).clamp_(0, 1)
@@ -46,11 +47,11 @@ class Guided(Flat):
 class FullSize(Flat):
     """A guided filter on the photograph itself. Its maps are the sharpest, and have specks."""
 
-    def draw(self, scores: Tensor, description: Description) -> Tensor:
+    def draw(self, scores: Tensor, scene: Scene, guide: Tensor, box: Tensor) -> Tensor:
         """The filter's three slopes and its offset (B, 4, s, s), from scores (B, n)."""
-        size = _half_size(description)
-        coarse = _painted(scores, description, size)
-        return fit_guided(pool_to(description.guide, size), coarse, radius=1, epsilon=1e-3)
+        size = (scene.labels.shape[-1] // 2,) * 2
+        coarse = uncrop(scene.paint(scores, size), box)
+        return fit_guided(pool_to(guide, size), coarse, radius=1, epsilon=1e-3)
 
     def enlarge(self, planes: Tensor, photos: Tensor) -> Tensor:
         """One colour at a time, which bounds the memory of a large photograph."""
@@ -62,16 +63,6 @@ class FullSize(Flat):
 
 
 DRAWINGS = {"guided": Guided(), "full_size": FullSize(), "flat": Flat()}
-
-
-def _half_size(description: Description) -> tuple[int, int]:
-    half = description.scene.labels.shape[-1] // 2
-    return half, half
-
-
-def _painted(scores: Tensor, description: Description, size: Sequence[int]) -> Tensor:
-    """(B, 1, *size), with any letterbox bars put back."""
-    return uncrop(description.paint(scores, size), description.box)
 
 
 def _without_specks(maps: Tensor) -> Tensor:

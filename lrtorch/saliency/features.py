@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from lrtorch.errors import check_number
+from lrtorch.errors import InputError, check_number
 from lrtorch.imaging.backbone import Backbone, unit_features
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.colour import hue_and_saturation, luma
@@ -44,6 +44,12 @@ class Features(Batched):
         if self.directions is None:
             return values
         return kernel_mean(self._affinity, values)
+
+    def maps_for_head(self) -> Tensor:
+        """The learnt features (B, C, h, w). Raises InputError if there are none."""
+        if self.maps is None:
+            raise InputError("a head needs learnt features: use model=dino")
+        return self.maps
 
 
 def sample_at(maps: Tensor, scene: Scene) -> Tensor:

@@ -13,10 +13,10 @@ from lrtorch.imaging.superpixels import paint, pixel_positions
 from lrtorch.nn import MaskHead
 from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.ops.portable import pool_to
-from lrtorch.saliency.description import Description
-from lrtorch.saliency.features import sample_at
+from lrtorch.saliency.features import Features, sample_at
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.refinement import MeanField, Refinement
+from lrtorch.saliency.scene import Scene
 
 PICTURE_PLANES = 14  # that the head of salient_objects reads
 _SIDE = 64  # of those planes
@@ -28,7 +28,8 @@ _DISTANCE_CUT = 0.55  # the share of that range from which a distance speaks for
 class Evidence(NamedTuple):
     """What a model finds before its head."""
 
-    description: Description
+    scene: Scene
+    features: Features
     raw: Tensor  # (B, n), the decomposition's scores
     refined: Tensor  # (B, n)
     prior: PriorMaps
@@ -45,7 +46,7 @@ class PictureHead:
     def __call__(self, evidence: Evidence) -> Tensor:
         """The superpixels' probabilities, (B, n)."""
         logits = self.network(picture_planes(evidence))
-        return sample_at(logits, evidence.description.scene)[:, 0].sigmoid()
+        return sample_at(logits, evidence.scene)[:, 0].sigmoid()
 
 
 class FeatureHead(PictureHead):
@@ -55,8 +56,8 @@ class FeatureHead(PictureHead):
 
     def __call__(self, evidence: Evidence) -> Tensor:
         """The superpixels' probabilities, (B, n)."""
-        scene = evidence.description.scene
-        planes = self._planes(evidence.description.feature_maps())
+        scene = evidence.scene
+        planes = self._planes(evidence.features.maps_for_head())
         logits = sample_at(self.network(planes), scene)[:, 0]
         logits = logits + self.score_weight * evidence.refined.logit(0.02)
         if self.network.subspace is not None:
@@ -85,8 +86,7 @@ HEADS = {"salient_objects": PictureHead, "dino": FeatureHead, ANY_FEATURES: AnyF
 
 def picture_planes(evidence: Evidence) -> Tensor:
     """(B, 14, 64, 64): the picture, and its superpixels' prior and scores."""
-    description, raw, refined, prior = evidence
-    scene = description.scene
+    scene, _, raw, refined, prior = evidence
     border = scene.border[:, None]
     from_border = (scene.colour_gap + 1e3 * (1 - border)).topk(3, largest=False).values.mean(-1)
     rarity = (scene.colour_gap @ scene.area[..., None])[..., 0]

@@ -1,7 +1,10 @@
-"""Salient objects: the background's features are low-rank, and the object is what is left."""
+"""Salient objects, as BFMN, DNN-EMR, SMD and the thesis find them. They differ only in their terms.
+
+`SaliencyModel` follows the papers from picture to map, in `_describe`, `_decompose` and `_score`.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from lrtorch.compat.defaults import BEFORE_0_3
-from lrtorch.errors import InputError, check_choice, check_flag
+from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.imaging.batch import Batch, Images, resize, unit_rgb
-from lrtorch.imaging.letterbox import crop
-from lrtorch.imaging.model import ImageModel, Prediction, as_inference
+from lrtorch.imaging.letterbox import crop, picture_box, whole_box
+from lrtorch.imaging.model import ImageModel, Prediction, Stages, as_inference
 from lrtorch.imaging.objects import Objects, WithObjects
+from lrtorch.imaging.statistics import min_max, weighted_means
 from lrtorch.io.masks import as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.mask_head import BUILT_IN_NAMES, FIRST_FORMAT, HeadChoice, converted
@@ -21,34 +25,41 @@ from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
-from lrtorch.saliency.description import Describe, Description
-from lrtorch.saliency.drawing import DRAWINGS
-from lrtorch.saliency.features import Dino
-from lrtorch.saliency.heads import PICTURE_PLANES, feature_planes, picture_planes
+from lrtorch.saliency.drawing import DRAWINGS, Flat
+from lrtorch.saliency.features import Dino, Features, from_maps, sample_at
+from lrtorch.saliency.heads import HEADS, PICTURE_PLANES, Evidence, feature_planes, picture_planes
 from lrtorch.saliency.objects import Patches, salient_objects
-from lrtorch.saliency.prior import Prior, SemanticPrior
-from lrtorch.saliency.refinement import MeanField, Refinement
-from lrtorch.saliency.scene import Superpixels
-from lrtorch.saliency.scoring import Score, Scored
-from lrtorch.saliency.separation import Separation
+from lrtorch.saliency.prior import Prior, PriorMaps, SemanticPrior
+from lrtorch.saliency.refinement import MeanField, Refinement, confidence
+from lrtorch.saliency.scene import Scene, Superpixels
 from lrtorch.solvers import Admm, Status
 from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
-_CPU_CHUNK = 2**12  # superpixels at a time: more fall out of the cache
+
+class Description(NamedTuple):
+    """A batch of photographs, less any letterbox bars, as superpixels."""
+
+    box: Tensor  # (B, 4), the picture within its bars
+    guide: Tensor  # (B, 3, S, S), with the bars; the scores are carried to its colour edges
+    scene: Scene
+    features: Features
+    prior: PriorMaps | None
 
 
-class Stages(NamedTuple):
-    """The tensor code of a saliency model, in the order in which it runs."""
+class Separated(NamedTuple):
+    """What the decomposition found."""
 
-    describe: Describe
-    decompose: Separation
-    score: Score
+    scores: Tensor  # (B, n) in [0, 1]
+    status: Status
 
-    def run(self, small: Tensor, *own: Tensor | None) -> tuple[Scored, Status]:
-        """All three, on what `Describe` takes."""
-        description = self.describe(small, *own)
-        separated = self.decompose(description)
-        return self.score(description, separated), separated.status
+
+class Scored(NamedTuple):
+    """A batch of maps, at the working size."""
+
+    scores: Tensor  # (B, n), one for each superpixel
+    map: Tensor  # (B, c, s, s), which the drawing enlarges
+    confidence: Tensor  # (B,)
+    patches: Patches | None  # with learnt features
 
 
 @dataclass(frozen=True)
@@ -77,8 +88,13 @@ class Saliency(Prediction, WithObjects):
 class SaliencyModel(ImageModel):
     """Finds the main object in photographs. `create_model` builds one from its config.
 
-    The superpixels' features are the columns of F = L + S. The background is the low-rank part
-    L, and a superpixel's saliency is the l1 norm of its column of S.
+        min f(L) + sum_j w_j g(S_j) + h(S)  subject to  F = L + S
+
+    Column j of F holds the features of superpixel j. The background is the low-rank part L, and
+    a superpixel's saliency is |S_j|_1. f, g and h are `low_rank`, `sparse` and `graph`, and the
+    weights w come from the prior. BFMN's terms are
+
+        (2 |U|_* + |V|_F^2) / 3 + lambda sum |S|^(2/3) + gamma trace(S Q S^T),  where L = U V^T
 
     Args:
         regions: how to make the superpixels.
@@ -95,7 +111,7 @@ class SaliencyModel(ImageModel):
         normalized: images come normalised with ImageNet's mean and std.
         head: "builtin", a head's file, or None.
         graph_on: "colour" is the graph of SMD's code, and "features" the one in the papers.
-        tree_levels: of a tree norm's groups: 4, or 5 as in DNN-EMR.
+        tree_levels: the levels of a tree norm's groups: 4, or 5 as in DNN-EMR.
         drawing: how scores become a map. "guided" carries them to the colour edges at a working
             size, and "full_size" on the photograph itself. "flat" paints each superpixel.
         prior_margin: is added to 1 - p, so that the sparse term of a sure object is not free.
@@ -107,6 +123,16 @@ class SaliencyModel(ImageModel):
         >>> mask = lrtorch.create_model("salient_objects").predict(photo).mask
         >>> bool(mask[0, 30, 40]), bool(mask[0, 5, 5])
         (True, False)
+
+    References:
+        Li, Zhang, Xiao, Zhang and Sun, Unsupervised Learning for Salient Object Detection via
+        Minimization of Bilinear Factor Matrix Norm, equations (5) and (11).
+        Liu, Zhou, Liu, Sun, Li and Fang, Saliency detection via double nuclear norm maximization
+        and ensemble manifold regularization, section 3.
+        Zhang, master's thesis on saliency by non-convex low-rank decomposition, Shenzhen
+        University, chapter 3.
+        Peng, Li, Ling, Hu, Xiong and Maybank, Salient Object Detection via Structured Matrix
+        Decomposition, 2017.
     """
 
     task = "saliency"
@@ -154,50 +180,7 @@ class SaliencyModel(ImageModel):
         self.prior_margin = prior_margin
         self.crop_bars = crop_bars
         self.head = self.read_head(head)
-        self.stages()  # each checks its own settings
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model from before 0.3.0, which kept its features among its modules, gives its maps."""
-        super().__setstate__(state)
-        if "features" in state:
-            return
-        self.drawing = BEFORE_0_3["SaliencyModel"]["drawing"]
-        for name, part in self.arguments().items():
-            if is_dataclass(part) and (earlier := BEFORE_0_3.get(type(part).__name__)):
-                setattr(self, name, replace(part, **earlier))  # type: ignore[type-var]
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Before 0.3.0, a head of format 1 had other names for its weights."""
-        head = f"{prefix}head."
-        first = {name: state.pop(head + name) for name in FIRST_FORMAT if head + name in state}
-        state.update({head + name: x for name, x in converted(first).items()})
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def stages(self) -> Stages:
-        """The describe, decompose and score stages, under the model's settings as they are now."""
-        separation = Separation(*(getattr(self, each.name) for each in fields(Separation)))
-        check_choice("drawing", self.drawing, DRAWINGS)
-        drawing = DRAWINGS[self.drawing]
-        describe = Describe(
-            self.regions, self.features, self.prior, drawing.least_side, self.crop_bars
-        )
-        return Stages(describe, separation, Score(self.refinement, self.head, drawing))
-
-    def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
-        separation = self.stages().decompose
-        yield from separation.unused_settings()
-        parts_use_no_graph = isinstance(self.prior, SemanticPrior | None) and isinstance(
-            self.refinement, MeanField | None
-        )
-        if parts_use_no_graph and not separation.needs():
-            condition = "unless a term, the prior or the refinement uses the graph"
-            yield Unused("regions.max_neighbours", condition, "set graph=laplacian")
-        if self.prior is None:
-            instead = "choose a prior, or pass one to predict"
-            yield Unused(
-                "prior_on_features prior_on_weights prior_margin", "with no prior", instead
-            )
+        self._check_settings()
 
     def forward(
         self, images: Images, features: Tensor | None = None, prior: Tensor | None = None
@@ -222,21 +205,20 @@ class SaliencyModel(ImageModel):
         Raises:
             InputError: for a wrong shape, type or range, or for NaN.
         """
-        stages = self.stages()
-        if features is not None and getattr(self.head, "task", "") == "dino":
-            stages = stages._replace(score=replace(stages.score, head=None))  # it knows no others
+        self._check_settings()
         with self._working_on(images) as (batch, output_device):
             photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
-            small = stages.describe.shrink(photos)
+            small = self._shrink(photos)
             features = batch.check_aligned(features, "features", small)
             prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
-            chunk = max(1, _CPU_CHUNK // self.regions.grid**2)
             if features is None and prior is None and wants_whole_graph(self):
-                scored, status = run_compiled(self, _through_stages, small)
+                scored, status = run_compiled(self, SaliencyModel._run, small)
             else:
-                run = partial(as_inference, stages.run) if self._has_our_parts() else stages.run
+                run = partial(as_inference, self._run) if self._has_our_parts() else self._run
+                # More than 4,096 superpixels at a time fall out of a CPU's cache.
+                chunk = max(1, 2**12 // self.regions.grid**2)
                 scored, status = in_chunks(run, chunk, small, features, prior)
-            drawn = map(stages.score.drawing.enlarge, batch.split(scored.map), photos)
+            drawn = map(self._drawing.enlarge, batch.split(scored.map), photos)
             maps = [soft.to(output_device) for soft in drawn]
             rows = status, scored.confidence, scored.patches
             status, trust, patches = batch.restore_rows(rows, output_device)
@@ -244,22 +226,145 @@ class SaliencyModel(ImageModel):
             rest = status._asdict() | {"mask": masks, "confidence": trust, "_patches": patches}
             return Saliency(batch.restore(maps), **rest)
 
+    def _run(
+        self, small: Tensor, maps: Tensor | None = None, prior: Tensor | None = None
+    ) -> tuple[Scored, Status]:
+        """The three stages, on what `_describe` takes."""
+        description = self._describe(small, maps, prior)
+        separated = self._decompose(description)
+        # The head of dino can read no features but its own.
+        with_head = maps is None or getattr(self.head, "task", "") != "dino"
+        return self._score(description, separated, with_head), separated.status
+
+    def _shrink(self, photos: list[Tensor]) -> Tensor:
+        """Stacks (b, 3, H, W) of any sizes, as one batch of working images (B, 3, S, S)."""
+        side = max(self.regions.side, getattr(self.features, "side", 0), self._drawing.least_side)
+        return torch.cat([resize(photo, (side, side)) for photo in photos])
+
+    def _describe(
+        self, small: Tensor, maps: Tensor | None = None, prior: Tensor | None = None
+    ) -> Description:
+        """Step 1: superpixels, their features, and the prior.
+
+        Args:
+            small: (B, 3, S, S) in [0, 1], from `_shrink`.
+            maps: the caller's own features, (B, C, h, w).
+            prior: the caller's own prior, (B, 1, h, w).
+        """
+        side = self.regions.side
+        working = resize(small, (side, side))
+        box = picture_box(working) if self.crop_bars else whole_box(working)
+        source = small if getattr(self.features, "side", 0) > side else working
+        rgb = crop(source, box, source.shape[-1])
+        scene = self.regions(resize(rgb, (side, side)))
+
+        if maps is None:
+            features = self.features(scene, rgb)
+        else:
+            features = from_maps(crop(maps, box, max(maps.shape[-2:])), scene)
+
+        prior_maps = None
+        if prior is not None:
+            foreground = sample_at(crop(prior, box, side), scene)[:, 0]
+            prior_maps = PriorMaps(foreground, scene.border * (1 - foreground))
+        elif self.prior is not None:
+            prior_maps = self.prior(scene, features)
+        return Description(box, small, scene, features, prior_maps)
+
+    def _decompose(self, description: Description) -> Separated:
+        """Step 2: F = L + S, and each superpixel's raw score |S_j|_1.
+
+        The prior p enters twice: as  F_j p_j^prior_on_features,  and as the sparse term's weights
+        w_j = (1 + prior_margin - p_j)^prior_on_weights.  With no solver, S = F p.
+        """
+        scene = description.scene
+        features = description.features
+        matrix = features.matrix * scene.varies[..., None]
+        prior = None if description.prior is None else description.prior.foreground[:, None]
+        background = torch.ones_like(matrix[:, :1])
+        if prior is not None:
+            background = 1 + self.prior_margin - prior
+        if self.centred:
+            # The fourth power leaves the mean to the superpixels that are surely background.
+            matrix = matrix - weighted_means(matrix, background**4)[0]
+        if self.solver is None:
+            sparse = matrix if prior is None else matrix * prior
+            return Separated(min_max(sparse.abs().sum(1)), Status.at_once(matrix))
+
+        if prior is not None and self.prior_on_features:
+            matrix = matrix * prior**self.prior_on_features
+        low_rank = self.low_rank
+        if features.maps is not None:  # the caller's own may have few channels
+            low_rank = low_rank.within_rank(matrix.shape[1])
+        needs = self._needs()
+        graph = None
+        if "graph" in needs:
+            graph = (
+                scene.graph if self.graph_on == "colour" else scene.feature_graph(features.matrix)
+            )
+        parts = self.solver.solve(
+            matrix,
+            low_rank,
+            self.sparse,
+            self.graph,
+            graph=graph,
+            groups=scene.tree(self.tree_levels) if "groups" in needs else None,
+            column_weights=background**self.prior_on_weights,
+        )
+        return Separated(min_max(parts.sparse.abs().sum(1)), parts.status)
+
+    def _score(
+        self, description: Description, separated: Separated, with_head: bool = True
+    ) -> Scored:
+        """Step 3: refine the scores, let any head replace them, and draw them as a map."""
+        box, guide, scene, features, _ = description
+        evidence = self._evidence(description, separated)
+        head = None
+        if self.head is not None and with_head:
+            head = HEADS[self.head.task](self.head, self.refinement)
+        scores = head(evidence) if head else evidence.refined
+        scores = scores * scene.varies
+        trust = confidence(scores, scene, features)
+        shown = scores * (trust[:, None] > head.least_confidence) if head else scores
+        maps = features.maps if features.context is None else features.context
+        patches = None if maps is None else Patches(maps, box)
+        return Scored(scores, self._drawing.draw(shown, scene, guide, box), trust, patches)
+
+    def _evidence(self, description: Description, separated: Separated) -> Evidence:
+        """The raw and the refined scores, with all else that a head may read."""
+        _, _, scene, features, prior = description
+        refined = raw = separated.scores
+        prior = prior or PriorMaps.neutral(raw)
+        if self.refinement is not None:
+            refined = self.refinement(raw, scene, features, prior)
+        return Evidence(scene, features, raw, refined, prior)
+
+    @property
+    def _drawing(self) -> Flat:
+        return DRAWINGS[self.drawing]
+
+    def _needs(self) -> set[str]:
+        """What the terms need of the scene: "graph", "groups", both or neither."""
+        terms = filter(None, (self.low_rank, self.sparse, self.graph))
+        return {need for term in terms for need in term.needs}
+
+    def stages(self) -> Stages:
+        """The describe, decompose and score stages, under the model's settings as they are now."""
+        return Stages.of(self)
+
     def maps_of(self, images: Tensor) -> Tensor:
         """The stages alone, with no checks, which is what `export` traces.
 
         Args:
             images: floats (B, 3, H, W).
         """
-        stages = self.stages()
         photos = unit_rgb(images, self.normalized)
-        scored, _ = stages.run(stages.describe.shrink([photos]))
-        return stages.score.drawing.enlarge(scored.map, photos)
+        scored, _ = self._run(self._shrink([photos]))
+        return self._drawing.enlarge(scored.map, photos)
 
     def obstacle_to_graph(self) -> str | None:
         """Why the model cannot be one graph, or None if it can."""
-        parts = {
-            name: getattr(self, name) for name in ("regions", "features", "prior", "refinement")
-        }
+        parts = self._parts("regions", "features", "prior", "refinement")
         if self.solver is None:
             return foreign_part(parts)
         terms = self.low_rank, self.sparse, self.graph
@@ -271,12 +376,11 @@ class SaliencyModel(ImageModel):
         Args:
             images: as in `predict`.
         """
-        stages = self.stages()
         with self._working_on(images) as (batch, _):
             description = self._described(batch)
-            maps = description.feature_maps()
-            scored = stages.score(description, stages.decompose(description))
-            labels = description.paint(scored.scores, maps.shape[2:])
+            maps = description.features.maps_for_head()
+            scored = self._score(description, self._decompose(description))
+            labels = description.scene.paint(scored.scores, maps.shape[2:])
             return batch.restore_rows((maps, labels, scored.confidence), maps.device)
 
     def examples(self, images: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
@@ -315,35 +419,85 @@ class SaliencyModel(ImageModel):
             return None  # the built-in head knows no other network's features
         return load_head(choice, "dino")
 
+    def _described(self, batch: Batch) -> Description:
+        photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
+        return self._describe(self._shrink(photos))
+
+    def _planes(self, description: Description) -> Tensor:
+        """What this model's head reads."""
+        if isinstance(self.features, Dino):
+            subspace = getattr(self.head, "subspace", None)
+            return feature_planes(description.features.maps_for_head(), subspace)
+        return picture_planes(self._evidence(description, self._decompose(description)))
+
+    def _parts(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
     def _has_our_parts(self) -> bool:
         """A user's own part may call on autograd, and so may a backbone of theirs."""
-        names = (
-            "regions",
-            "features",
-            "prior",
-            "low_rank",
-            "sparse",
-            "graph",
-            "solver",
-            "refinement",
-        )
-        parts = {name: getattr(self, name) for name in names}
+        parts = self._parts("regions", "features", "prior", "refinement")
+        parts |= self._parts("low_rank", "sparse", "graph", "solver")
         parts["penalty"] = getattr(self.low_rank, "penalty", None)
         return foreign_part(parts) is None and not isinstance(self.features, Dino)
 
-    def _described(self, batch: Batch) -> Description:
-        describe = self.stages().describe
-        return describe(describe.shrink([unit_rgb(x, self.normalized) for x in batch.stacks]))
+    def _check_settings(self) -> None:
+        """A user may change any attribute, so each call checks them again."""
+        check_part("low_rank", self.low_rank, Term)
+        check_part("sparse", self.sparse, Term)
+        check_part("graph", self.graph, Term | None)
+        check_part("solver", self.solver, Admm | None)
+        for name in ("prior_on_features", "prior_on_weights", "prior_margin"):
+            check_number(name, getattr(self, name), least=0)
+        check_flag("centred", self.centred)
+        check_choice("graph_on", self.graph_on, ("colour", "features"))
+        check_number("tree_levels", self.tree_levels, least=4, most=5, whole=True)
+        check_choice("drawing", self.drawing, DRAWINGS)
+        check_part("regions", self.regions, Superpixels)
+        check_part("features", self.features, nn.Module)
+        check_flag("crop_bars", self.crop_bars)
+        check_part("head", self.head, MaskHead | None)
 
-    def _planes(self, description: Description) -> Tensor:
-        if isinstance(self.features, Dino):
-            return feature_planes(description.feature_maps(), getattr(self.head, "subspace", None))
-        stages = self.stages()
-        return picture_planes(stages.score.evidence(description, stages.decompose(description)))
+    def unused_settings(self) -> Iterator[Unused]:
+        """The settings that have no effect under the others."""
+        needs = self._needs()
+        if self.solver is None:
+            keys = "low_rank sparse graph prior_on_features prior_on_weights graph_on tree_levels"
+            yield Unused(keys, "with no solver", "choose a solver, or a model that has one")
+        if not self.centred and (self.solver is None or not self.prior_on_weights):
+            condition = "unless the prior weighs the sparse term or the mean"
+            yield Unused("prior_margin", condition, "set prior_on_weights")
+        if self.graph is None:
+            yield Unused("solver.graph_first", "with no graph term", "set graph=laplacian")
+        if "graph" not in needs:
+            condition = "unless a term uses the superpixels' graph"
+            yield Unused("graph_on", condition, "set graph=laplacian")
+        if "groups" not in needs:
+            yield Unused("tree_levels", "unless the sparse term is a tree", "set sparse=tree")
+        prior_uses_graph = not isinstance(self.prior, SemanticPrior | None)
+        refinement_uses_graph = not isinstance(self.refinement, MeanField | None)
+        if not (needs or prior_uses_graph or refinement_uses_graph):
+            condition = "unless a term, the prior or the refinement uses the graph"
+            yield Unused("regions.max_neighbours", condition, "set graph=laplacian")
+        if self.prior is None:
+            keys = "prior_on_features prior_on_weights prior_margin"
+            yield Unused(keys, "with no prior", "choose a prior, or pass one to predict")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model from before 0.3.0, which kept its features among its modules, gives its maps."""
+        super().__setstate__(state)
+        if "features" in state:
+            return
+        self.drawing = BEFORE_0_3["SaliencyModel"]["drawing"]
+        for name, part in self.arguments().items():
+            if is_dataclass(part) and (earlier := BEFORE_0_3.get(type(part).__name__)):
+                setattr(self, name, replace(part, **earlier))  # type: ignore[type-var]
 
-def _through_stages(model: SaliencyModel, small: Tensor) -> tuple[Scored, Status]:
-    return model.stages().run(small)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Before 0.3.0, a head of format 1 had other names for its weights."""
+        head = f"{prefix}head."
+        first = {name: state.pop(head + name) for name in FIRST_FORMAT if head + name in state}
+        state.update({head + name: x for name, x in converted(first).items()})
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _within_unit(prior: Tensor | None) -> Tensor | None:

@@ -1,5 +1,6 @@
 """An image as superpixels: what features, prior, graph and refinement all start from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,13 +14,14 @@ from lrtorch.imaging.superpixels import (
     adjacency,
     merge_tree,
     on_border,
+    paint,
     pixel_positions,
     pool,
     slic,
 )
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
-from lrtorch.ops.portable import fill_diagonal
+from lrtorch.ops.portable import fill_diagonal, pool_to
 
 _TOUCHING = 10  # slots for the regions that one region touches
 # For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
@@ -78,6 +80,10 @@ class Scene(Batched):
         # Adding one keeps an edge of length zero an edge.
         near = Graph.from_dense(self.touching / (1 + self.scaled_gap), slots)
         return Graph(near.neighbours, (1 / near.weights - 1).clamp_min(0))
+
+    def paint(self, scores: Tensor, size: Sequence[int]) -> Tensor:
+        """The superpixels' scores (B, n), as maps (B, 1, *size)."""
+        return pool_to(paint(scores[:, None], self.labels), size)
 
     def tree(self, levels: int = 4) -> Tensor:
         """(B, levels, n): the superpixels, three levels of merging, and as a fifth the image."""
