@@ -73,6 +73,7 @@ _HOLDS = {
     "segmentation.cuts": ".normalized_cut",
     "segmentation.hierarchy": ".agglomeration .merging",
     "segmentation.metrics": ".matching .overlaps",
+    "segmentation.model": ".description .flattening .scoring",
     "solvers.admm": ".splitting",
     "solvers.columns": ".repeats",
     "solvers.flat_embedding": ".flat",
