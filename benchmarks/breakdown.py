@@ -29,14 +29,14 @@ _STAGES = {
         "guided fit": "lrtorch.saliency.drawing:fit_guided",
     },
     "rs12nipi_fast": {
-        "repair": "lrtorch.infrared.sensor:Normalise.__call__",
+        "repair": "lrtorch.infrared.model:normalised",
         "solver": _ADMM,
         "verification": "lrtorch.infrared.detection:Detector.detect_all",
     },
     "pfe_ucm": {
         "superpixels": "lrtorch.segmentation.regions:Oversegmentation.__call__",
-        "histograms": "lrtorch.segmentation.description:histograms",
-        "boundaries": "lrtorch.segmentation.description:local_boundaries",
+        "histograms": "lrtorch.segmentation.model:histograms",
+        "boundaries": "lrtorch.segmentation.model:local_boundaries",
         "start": "lrtorch.segmentation.starts:Start.__call__",
         "solver": "lrtorch.solvers.flat_embedding:FlatEmbedding.solve",
         "merging": "lrtorch.segmentation.hierarchy:Hierarchy.merge_all",

@@ -28,7 +28,7 @@ from benchmarks import breakdown
 from benchmarks.common import arguments, data_folder, in_batches, load, show
 from benchmarks.timing import Work, alternating, command, seconds, stages
 from lrtorch.app.cli import main as lrtorch_command
-from lrtorch.infrared.patch_image import Patches
+from lrtorch.infrared.patches import Patches
 from lrtorch.io.tables import Row
 from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics

@@ -15,7 +15,8 @@ import lrtorch
 from benchmarks.common import arguments, load, show, split
 from lrtorch.app.tasks.infrared import InfraredTask, mean_iou
 from lrtorch.infrared import InfraredMetrics
-from lrtorch.infrared.head import SIDE, false_alarms
+from lrtorch.infrared.head import false_alarms
+from lrtorch.infrared.windows import SIDE
 from lrtorch.nn import Example, MaskHead, Schedule, adapt_head, collect, fit_head, head_bytes
 from lrtorch.nn.mask_head import BUILT_IN
 from recipes.planted_targets import Pair, Planter

@@ -14,7 +14,7 @@ from skimage.color import rgb2lab
 from lrtorch.imaging.colour import hue_and_saturation, luma, to_lab
 from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.statistics import otsu, squared_distances
-from lrtorch.infrared.patch_image import Patches
+from lrtorch.infrared.patches import Patches
 from lrtorch.ops import threshold
 from lrtorch.ops.graph import Graph, Sparse, laplacian
 from lrtorch.ops.linear import solve_laplacian

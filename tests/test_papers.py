@@ -18,7 +18,7 @@ from test_embedding import blocks
 import lrtorch
 from lrtorch.config import read_option
 from lrtorch.imaging.batch import resize
-from lrtorch.infrared.patch_image import Patches
+from lrtorch.infrared.patches import Patches
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.spectral import rank_by_qr
 from lrtorch.solvers import Admm

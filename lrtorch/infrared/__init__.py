@@ -2,8 +2,7 @@
 
 from lrtorch.infrared.detection import Detections, Detector
 from lrtorch.infrared.metrics import InfraredMetrics
-from lrtorch.infrared.model import InfraredModel, SmallTargetsModel, Targets
-from lrtorch.infrared.patch_image import PatchImage
+from lrtorch.infrared.model import InfraredModel, PatchImage, SmallTargetsModel, Targets
 from lrtorch.infrared.sequence import MovingTargets, MovingTargetsModel
 from lrtorch.infrared.temporal import Temporal
 from lrtorch.infrared.tracks import Tracker

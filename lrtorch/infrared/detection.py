@@ -13,7 +13,6 @@ from torch import Tensor
 from lrtorch.errors import check_choice, check_number
 from lrtorch.imaging.filters import top_hat
 from lrtorch.imaging.objects import Array, Objects, boxed_objects
-from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import (
     FINE_DETAIL,
     NOISE_FLOOR,
@@ -122,13 +121,6 @@ _MOST_LIFT = 1.4  # the most by which being distinct raises a score
 _SMALL = 70  # pixels; a larger blob is raised less, or a quiet sky's clouds would pass
 _SEED_SHARE = 0.35  # of its peak in the target image, at which a blob is first outlined
 LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
-
-
-class Scored(NamedTuple):
-    """One stack's maps."""
-
-    map: Tensor  # (B, H, W) in [0, 1]
-    crowded: Tensor  # (B,), true where a frame has more clear peaks than were examined
 
 
 @dataclass(frozen=True)
@@ -298,25 +290,6 @@ class Detector:
         spread, mean = torch.std_mean(flat, 1, correction=0, keepdim=True)
         level = mean.add(spread, alpha=self.deviations).maximum(self.share * flat.amax(1, True))
         return level.clamp_min(self.floor)
-
-
-@dataclass(frozen=True)
-class RuleDetector:
-    """The score stage of a model with no head, around any `Detector`."""
-
-    detector: Detector
-
-    def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
-        """Each map is the target image (B, H, W) itself."""
-        return [Scored(x, torch.zeros_like(x[:, 0, 0], dtype=torch.bool)) for x in targets]
-
-    def report(
-        self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
-    ) -> list[tuple[Tensor, list[Detections]]]:
-        """Each stack's masks and detections, on `device`, from its frames and maps (B, H, W)."""
-        if type(self.detector) is Detector:  # a caller's own part knows one stack at a time
-            return self.detector.detect_all(stacks, maps, device)
-        return [self.detector(*pair, device) for pair in zip(stacks, maps, strict=True)]
 
 
 def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixels: int) -> Tensor:

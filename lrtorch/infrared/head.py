@@ -1,6 +1,7 @@
 """The head of `small_targets`: the windows that it reads, its detections, and its examples."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,12 +12,14 @@ from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.imaging.filters import dilate, top_hat
-from lrtorch.infrared.detection import LEAST_SPREAD, Detections, Scored
+from lrtorch.infrared.detection import LEAST_SPREAD, Detections
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import (
     FINE_DETAIL,
     NOISE_FLOOR,
     REACH,
+    SIDE,
+    Windows,
     block_peaks,
     crowd_of,
     local_mean,
@@ -30,49 +33,9 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 COUNT = 17  # of the planes. A head of an earlier release reads the first 14.
-SIDE = 31  # of a window, in pixels
-_MARGIN = 1  # pixels at a window's edge, where the head sees too little to be believed
 _STEP = 0.05  # of the frame's range: the unit of a contrast
-_WIDE = 3  # times as wide as the window: the view of its surroundings
 _DOUBTFUL = 2.4  # the prominence of a peak that is as often clutter as a target
 _CORE = slice(SIDE // 2 - 1, SIDE // 2 + 2)
-
-
-class Squares(NamedTuple):
-    """N windows in a stack of frames."""
-
-    frame: Tensor  # (N,), the number of each one's frame
-    pixels: Tensor  # (N, SIDE, SIDE), into the flattened stack
-    inside: Tensor  # (N, SIDE, SIDE), zero beyond the frame
-    wide: Tensor  # as `pixels`, at every third pixel
-
-    @classmethod
-    def round(cls, frame: Tensor, place: Tensor, like: Tensor) -> "Squares":
-        """Round flat places (N,), each in its own `frame` of the stack `like` (B, H, W)."""
-        height, width = like.shape[1:]
-        offsets = torch.arange(SIDE, device=place.device) - SIDE // 2
-        offsets = torch.stack([offsets, _WIDE * offsets])[:, None]
-        rows = (place // width)[:, None] + offsets
-        columns = (place % width)[:, None] + offsets
-        held = rows.clamp(0, height - 1), columns.clamp(0, width - 1)
-        inside = (held[0] == rows)[0, :, :, None] & (held[1] == columns)[0, :, None]
-        pixels, wide = ((held[0] + height * frame[:, None]) * width)[..., None] + held[1][
-            :, :, None
-        ]
-        return cls(frame, pixels, inside.to(like.dtype), wide)
-
-    def cut(self, frames: Tensor) -> Tensor:
-        """The windows' values, from (B, H, W)."""
-        return _at(frames, self.pixels) * self.inside
-
-    def paint(self, values: Tensor, like: Tensor) -> Tensor:
-        """(B, H, W): the largest of the windows' values at each pixel, and zero elsewhere."""
-        inner = (..., slice(_MARGIN, -_MARGIN), slice(_MARGIN, -_MARGIN))
-        painted = torch.zeros_like(like).flatten()
-        values = (values * self.inside)[inner].flatten()
-        return painted.scatter_reduce_(0, self.pixels[inner].flatten(), values, "amax").view_as(
-            like
-        )
 
 
 class Views(NamedTuple):
@@ -83,7 +46,7 @@ class Views(NamedTuple):
     target: Tensor
     clutter: Tensor
     inside: Tensor
-    wide: Tensor
+    wide: Tensor  # a view three times as wide, at every third pixel
     peaks: Tensor  # (N, 4), those of the window's frame, as in `Contrasts`
 
     def prominence(self) -> Tensor:
@@ -160,21 +123,41 @@ class Contrasts(NamedTuple):
         )
         return cls(frames, fine, target, local_mean(fine, 7).add_(NOISE_FLOOR), strength, peaks)
 
-    def views(self, squares: Squares) -> Views:
-        """What the windows show."""
-        cut = map(squares.cut, self[:4])
-        wide = _at(self.frames, squares.wide)
-        return Views(*cut, squares.inside, wide, self.peaks[squares.frame])  # type: ignore[call-arg]
+    def views(self, frame: Tensor, place: Tensor) -> tuple[Windows, Views]:
+        """Windows round flat places (N,), each in its own `frame`, and what they show."""
+        windows = self._around(frame, place, spacing=1)
+        planes = self.frames, self.fine, self.target, self.clutter
+        values, fine, target, clutter = (_cut(windows, plane) for plane in planes)
+        wide = self._around(frame, place, spacing=3).cut(self.frames[None])[0]
+        views = Views(values, fine, target, clutter, windows.inside[0], wide, self.peaks[frame])
+        return windows, views
+
+    def _around(self, frame: Tensor, place: Tensor, spacing: int) -> Windows:
+        """The frames have different numbers of peaks, so their stack counts as a batch of one."""
+        size = self.frames.shape[1:]
+        windows = Windows.around(place[None], [size], self.frames.dtype, spacing)
+        windows.pixels.add_(frame[:, None, None], alpha=size[0] * size[1])
+        return windows
+
+
+def _cut(windows: Windows, stack: Tensor) -> Tensor:
+    """The windows' values (N, SIDE, SIDE) in a stack (B, H, W), with zeros beyond the frames."""
+    return (windows.cut(stack[None]) * windows.inside)[0]
+
+
+def _painted(windows: Windows, values: Tensor, like: Tensor) -> Tensor:
+    """(B, H, W): the largest of the windows' values at each pixel, and zero elsewhere."""
+    # At a window's very edge the head sees too little to be believed.
+    values = (values * windows.inside)[..., 1:-1, 1:-1].flatten()
+    pixels = windows.pixels[..., 1:-1, 1:-1].flatten()
+    painted = torch.zeros_like(like).flatten()
+    return painted.scatter_reduce_(0, pixels, values, "amax").view_as(like)
 
 
 def from_centre(like: Tensor) -> Tensor:
     """(SIDE, SIDE), each pixel's distance from its window's centre."""
     offsets = torch.arange(SIDE, dtype=like.dtype, device=like.device) - SIDE // 2
     return (offsets.square() + offsets[:, None].square()).sqrt()
-
-
-def _at(frames: Tensor, pixels: Tensor) -> Tensor:
-    return frames.flatten().gather(0, pixels.flatten()).view(pixels.shape)
 
 
 def _above_half(values: Tensor, inside: Tensor, near: float, far: float) -> Tensor:
@@ -246,80 +229,63 @@ def listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return pick(every, chosen if len(chosen) else chosen.new_zeros(1))
 
 
-_MOST_ODDS = 16  # the most by which a large frame divides a target's odds
-_PRIOR_WEIGHT = 4  # in logits, of the log of a peak's prominence
-_PRIOR_RANGE = -1.4, 1.1  # of that log, so that the head can always overrule it
 _SURE = 2  # the logit from which an outline is the head's own
-_WINDOWS_AT_ONCE = 64  # through the head on the CPU, which fit its cache
 _FRAGMENT_GAP = 4  # pixels
 
 
-@dataclass(frozen=True)
-class HeadDetector:
-    """`InfraredModel` documents these settings."""
+def head_maps(
+    head: MaskHead, stacks: list[Frames], targets: list[Tensor]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each stack, the chance that each pixel is part of a target, and its crowded frames."""
+    search = search_for(head)
+    pairs = zip(stacks, targets, strict=True)
+    found = [_windows(frames.values, target, search) for frames, target in pairs]
+    # All windows make one batch. On the CPU, 64 at a time fit the cache.
+    views = join([views for _, views, _, _ in found])
+    logits = in_chunks(lambda _, some: _logits(head, some), 64, views.values, views)
+    counts = [wanted.shape[0] for _, _, wanted, _ in found]
+    for frames, own, (windows, _, wanted, crowded) in zip(
+        stacks, logits.split(counts), found, strict=True
+    ):
+        # A large frame has more peaks that could be false, so it divides the odds, by up to 16.
+        own = own - math.log(min(search.count_in(frames.values) / search.count, 16))
+        soft = _painted(windows, own.sigmoid_() * wanted[:, None, None], frames.values)
+        yield soft if frames.present is None else soft * frames.present, crowded
 
-    head: MaskHead
-    min_probability: float
 
-    def __call__(self, stacks: list[Frames], targets: list[Tensor]) -> list[Scored]:
-        """The probability that each pixel is part of a target. All windows make one batch."""
-        search = search_for(self.head)
-        pairs = zip(stacks, targets, strict=True)
-        found = [_windows(frames.values, target, search) for frames, target in pairs]
-        views = join([views for _, views, _, _ in found])
-        logits = in_chunks(self._logits, _WINDOWS_AT_ONCE, views.values, views)
-        counts = [squares.frame.shape[0] for squares, *_ in found]
-        results = []
-        for frames, own, (squares, _, wanted, crowded) in zip(
-            stacks, logits.split(counts), found, strict=True
-        ):
-            # A large frame has more peaks that could be false, so each needs more evidence.
-            own = own - math.log(min(search.count_in(frames.values) / search.count, _MOST_ODDS))
-            soft = squares.paint(own.sigmoid_() * wanted[:, None, None], frames.values)
-            results.append(
-                Scored(soft if frames.present is None else soft * frames.present, crowded)
-            )
-        return results
+def _logits(head: MaskHead, views: Views) -> Tensor:
+    logits = head(views.planes()[:, : head.planes])[:, 0]
+    if head.planes < COUNT:  # an earlier release fitted it to stand alone
+        return logits
+    # The prior is bounded, so that the head can always overrule it.
+    return _with_prior(logits, 4 * views.prominence().log().clamp(-1.4, 1.1))
 
-    def _logits(self, values: Tensor, views: Views) -> Tensor:
-        logits = self.head(views.planes()[:, : self.head.planes])[:, 0]
-        if self.head.planes < COUNT:  # of an earlier release, and fitted to stand alone
-            return logits
-        return _with_prior(logits, _PRIOR_WEIGHT * views.prominence().log().clamp(*_PRIOR_RANGE))
 
-    def report(
-        self, stacks: list[Tensor], maps: list[Tensor], device: torch.device
-    ) -> list[tuple[Tensor, list[Detections]]]:
-        """Each stack's masks and detections, on `device`, from its frames and maps (B, H, W)."""
-        results = []
-        for frames, soft in zip(stacks, maps, strict=True):
-            masks, found = zip(*map(self._blobs, soft.to(device), frames.to(device)), strict=True)
-            results.append((torch.stack(masks), list(found)))
-        return results
-
-    def _blobs(self, soft: Tensor, frame: Tensor) -> tuple[Tensor, Detections]:
-        """A frame's mask and its detections. Blobs are labelled on the host."""
-        mask = np.zeros(soft.shape, bool)
-        rows = []
-        if not is_traced(soft):
-            chances = soft.cpu().numpy()
-            values = frame.cpu().numpy()
-            outlines = chances >= min(0.5, self.min_probability)
-            labels = np.zeros(outlines.shape, np.int32)
-            lit = np.flatnonzero(outlines.any(1))  # labelling every row took a tenth of all time
-            lit = np.union1d(lit, lit + 1)[:-1]
-            labels[lit], _ = ndimage.label(outlines[lit], np.ones((3, 3)))
-            for number, box in enumerate(ndimage.find_objects(labels), 1):
-                near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
-                blob = labels[near] == number
-                score = chances[near][blob].max()
-                if score >= self.min_probability and not _is_a_fragment(blob, labels[near]):
-                    mask[near] |= blob
-                    rows.append(_described(blob, values[near], near, score))
-        table = soft.new_tensor(sorted(rows, key=lambda row: -row[7])).view(-1, 9)
-        centroid, corners, area, scores, scr = table.split([2, 4, 1, 1, 1], 1)
-        found = Detections(centroid, corners.long(), area[:, 0].long(), scores[:, 0], scr[:, 0])
-        return torch.as_tensor(mask, device=soft.device), found
+def head_detections(
+    soft: Tensor, frame: Tensor, min_probability: float
+) -> tuple[Tensor, Detections]:
+    """A frame's mask and its detections, from its map (H, W). Blobs are labelled on the host."""
+    mask = np.zeros(soft.shape, bool)
+    rows = []
+    if not is_traced(soft):
+        chances = soft.cpu().numpy()
+        values = frame.cpu().numpy()
+        outlines = chances >= min(0.5, min_probability)
+        labels = np.zeros(outlines.shape, np.int32)
+        lit = np.flatnonzero(outlines.any(1))  # labelling every row would take a tenth of all time
+        lit = np.union1d(lit, lit + 1)[:-1]
+        labels[lit], _ = ndimage.label(outlines[lit], np.ones((3, 3)))
+        for number, box in enumerate(ndimage.find_objects(labels), 1):
+            near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
+            blob = labels[near] == number
+            score = chances[near][blob].max()
+            if score >= min_probability and not _is_a_fragment(blob, labels[near]):
+                mask[near] |= blob
+                rows.append(_described(blob, values[near], near, score))
+    table = soft.new_tensor(sorted(rows, key=lambda row: -row[7])).view(-1, 9)
+    centroid, corners, area, scores, scr = table.split([2, 4, 1, 1, 1], 1)
+    found = Detections(centroid, corners.long(), area[:, 0].long(), scores[:, 0], scr[:, 0])
+    return torch.as_tensor(mask, device=soft.device), found
 
 
 def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
@@ -338,13 +304,12 @@ def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
 
 def _windows(
     frames: Tensor, target: Tensor, search: Search
-) -> tuple[Squares, Views, Tensor, Tensor]:
+) -> tuple[Windows, Views, Tensor, Tensor]:
     """A stack's windows, what they show, which of them count, and which frames are crowded."""
     contrasts = Contrasts.of(frames, target)
     places, wanted, crowded = search(contrasts)
     frame, place, wanted = listed(places, wanted)
-    squares = Squares.round(frame, place, frames)
-    return squares, contrasts.views(squares), wanted, crowded
+    return *contrasts.views(frame, place), wanted, crowded
 
 
 def _is_a_fragment(blob: Any, labels: Any) -> bool:
@@ -380,9 +345,9 @@ def labelled_windows(
     known = label.isfinite().to(frames)
 
     def cut(places: Tensor, wanted: Tensor) -> list[Example]:
-        squares = Squares.round(*listed(places, wanted)[:2], frames)
-        labelled = (squares.cut(x)[:, None] for x in (mask, known))
-        every = map(Example, contrasts.views(squares).planes(), *labelled)
+        windows, views = contrasts.views(*listed(places, wanted)[:2])
+        labelled = (_cut(windows, x)[:, None] for x in (mask, known))
+        every = map(Example, views.planes(), *labelled)
         return [each for each in every if each.weight.any() and wanted.any()]
 
     lit = contrasts.strength * (mask > 0.5)

@@ -1,13 +1,11 @@
 """From what a sensor gives to frames that are free of gain, offset and defects."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.errors import check_flag
 from lrtorch.imaging.batch import resize, working_dtype
 from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.model import by_strips
@@ -30,23 +28,8 @@ class Frames(NamedTuple):
     repaired: Tensor  # (B,), the pixels that were taken for defects
 
 
-@dataclass(frozen=True)
-class Normalise:
-    """`InfraredModel` documents these settings."""
-
-    dark: bool
-    repair: bool
-
-    def __post_init__(self) -> None:
-        check_flag("dark", self.dark)
-        check_flag("repair", self.repair)
-
-    def __call__(self, stack: Tensor) -> Frames:
-        """Each of (B, C, H, W) frames over its own range."""
-        return _normalised(stack, self.dark, self.repair)
-
-
-def _normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
+def normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
+    """Each of (B, C, H, W) frames over its own range. `InfraredModel` explains the two flags."""
     grey, present, repaired = as_grey(stack, dark, repair)
     (height, width) = grey.shape[1:]
     change = None

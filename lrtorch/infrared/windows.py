@@ -13,7 +13,7 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
 REACH = 15  # a window's radius, and so the largest target's. A line of it fits an int32.
-_SIDE = 2 * REACH + 1  # of a window
+SIDE = 2 * REACH + 1  # of a window
 
 
 FINE_DETAIL = 13  # pixels, the side of the top-hat that a target must pass
@@ -85,12 +85,18 @@ class Windows(NamedTuple):
     inside: Tensor  # (B, K, S, S), 1 within the frame
 
     @classmethod
-    def around(cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype) -> "Windows":
-        """For (B, K) flat places. `sizes` are each frame's height and width, or one for all."""
+    def around(
+        cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype, spacing: int = 1
+    ) -> "Windows":
+        """For (B, K) flat places. `sizes` are each frame's height and width, or one for all.
+
+        A window takes every pixel, or with a `spacing` a wider view of fewer.
+        """
         size = torch.tensor([x[::-1] for x in sizes], device=peak.device)[:, None, :, None]
         width = size[:, :, 0]
         place = torch.cat([peak[..., None] % width, peak[..., None] // width], 2)
-        lines = place[..., None] + torch.arange(-REACH, REACH + 1, device=peak.device)
+        offsets = torch.arange(-REACH * spacing, REACH * spacing + 1, spacing, device=peak.device)
+        lines = place[..., None] + offsets
         held = lines.clamp_min(0).minimum(size - 1)
         (columns, rows) = held.unbind(2)
         (across, down) = (held == lines).to(dtype).unbind(2)
@@ -131,7 +137,7 @@ class Windows(NamedTuple):
         bits = _bits(blob)
         grown = [_packed(blob, bits)]
         for _ in range(max(map(sum, spans))):
-            grown.append(_grown(grown[-1]).bitwise_and_(2**_SIDE - 1))
+            grown.append(_grown(grown[-1]).bitwise_and_(2**SIDE - 1))
         return [
             _unpacked(grown[gap + width] ^ grown[gap], bits, blob).mul_(self.inside)
             for gap, width in spans
@@ -139,7 +145,7 @@ class Windows(NamedTuple):
 
 
 def _bits(like: Tensor) -> Tensor:
-    return 2 ** torch.arange(_SIDE, dtype=torch.int32, device=like.device)
+    return 2 ** torch.arange(SIDE, dtype=torch.int32, device=like.device)
 
 
 def _packed(region: Tensor, bits: Tensor) -> Tensor:
