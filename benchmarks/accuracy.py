@@ -17,8 +17,8 @@ from benchmarks.common import arguments, in_batches, load, show, split_photograp
 from benchmarks.timing import now, seconds
 from lrtorch.app.execution.inspection import _Recording
 from lrtorch.infrared import InfraredMetrics
+from lrtorch.io.pixels import as_bytes
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics
 from lrtorch.segmentation import SegmentationMetrics
 from lrtorch.segmentation.metrics import Overlaps, region_scores

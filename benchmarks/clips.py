@@ -18,8 +18,7 @@ import lrtorch
 from benchmarks.common import arguments, data_folder, show
 from benchmarks.timing import alternating, command
 from lrtorch.foreground import ForegroundMetrics
-from lrtorch.io.cdnet import within_scored_part
-from lrtorch.io.masks import MaskReader
+from lrtorch.io.masks import MaskReader, within_scored_part
 from lrtorch.io.source import Source
 
 _SETS = "video", "hard-video"

@@ -17,10 +17,9 @@ from lrtorch.imaging.cache import Cache
 from lrtorch.io.discovery import find_sources
 from lrtorch.io.masks import MaskReader, read_mask
 from lrtorch.io.pairing import pair
-from lrtorch.io.pixels import read_frame, read_photo, read_regions
+from lrtorch.io.pixels import as_tensor, read_frame, read_photo, read_regions
 from lrtorch.io.source import Source
 from lrtorch.io.tables import Row, as_markdown, columns_of
-from lrtorch.io.tensors import as_tensor
 
 _COPY = 0.8  # the cosine between two copies' edges; other photographs stay under 0.3
 

@@ -10,8 +10,8 @@ from skimage.segmentation import mark_boundaries
 
 import lrtorch
 from lrtorch.app.tasks.drawing import cut_out, for_display, tinted
+from lrtorch.io.pixels import as_tensor
 from lrtorch.io.samples import demo_clip, synthetic_frame
-from lrtorch.io.tensors import as_tensor
 
 if __name__ == "__main__":
     photo, scene = for_display(data.camera()[..., None]), data.coffee()[:, 100:500]

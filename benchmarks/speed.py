@@ -29,8 +29,8 @@ from benchmarks.common import arguments, data_folder, in_batches, load, show
 from benchmarks.timing import Work, alternating, command, seconds, stages
 from lrtorch.app.cli import main as lrtorch_command
 from lrtorch.infrared.patches import Patches
+from lrtorch.io.pixels import as_bytes
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes
 from lrtorch.saliency import SaliencyMetrics
 
 _PAPERS = ("dnn_emr", "dnn_mr", "group_s1", "group_s23", "group_s12", "smd", "rpca")

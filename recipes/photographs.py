@@ -21,7 +21,7 @@ import lrtorch
 from benchmarks.common import arguments, load, show, split_photographs, with_cache
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import dilate
-from lrtorch.io.tensors import as_bytes
+from lrtorch.io.pixels import as_bytes
 from lrtorch.nn import Example, MaskHead, Schedule, collect, fit_head, head_bytes
 from lrtorch.nn.mask_head import BUILT_IN
 from lrtorch.saliency import SaliencyMetrics

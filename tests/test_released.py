@@ -30,7 +30,7 @@ from samples import ROOT, iou, picture, planted, rows, tensor
 import lrtorch
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import compose, flatten, read_option
-from lrtorch.io.tensors import as_bytes
+from lrtorch.io.pixels import as_bytes
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
 from lrtorch.segmentation import SegmentationModel

@@ -16,7 +16,7 @@ from torchvision.transforms.v2.functional import normalize
 import lrtorch
 from benchmarks.common import load
 from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD
-from lrtorch.io.tensors import as_bytes
+from lrtorch.io.pixels import as_bytes
 from lrtorch.saliency import Head, SaliencyMetrics
 
 PHOTO, MASK = object_photo()

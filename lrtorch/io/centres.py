@@ -9,8 +9,7 @@ from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 
 from lrtorch.errors import InputError
-from lrtorch.io.clips import clips_of
-from lrtorch.io.pairing import Match, pair
+from lrtorch.io.pairing import Match, clips_of, pair
 from lrtorch.io.source import Source
 
 SUFFIXES = (".csv", ".tsv")

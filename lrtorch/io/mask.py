@@ -1,10 +1,11 @@
-"""A mask, once it is known what its values mean."""
+"""A mask, and telling what the greys or the colours of its file mean."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.io.source import Array
@@ -93,3 +94,156 @@ def in_flat_blocks(plane: Array) -> Array:
     flat = (corner == plane[1:, :-1]) & (corner == plane[:-1, 1:]) & (corner == plane[1:, 1:])
     flat = np.pad(flat, 1)
     return flat[:-1, :-1] | flat[1:, :-1] | flat[:-1, 1:] | flat[1:, 1:]
+
+
+_FEW = 32  # values that stay under this are too dark to be a matte, so they are numbers
+_VOIDS = (255, 65535)
+_MOSTLY = 0.5
+
+
+def grey_mask(values: Array, kind: str | None, usual: str, background: float | None) -> Mask:
+    """Read (H, W) values that are finite and not negative.
+
+    Args:
+        values: the mask's own.
+        kind: "soft", "numbered" or "classes", or None to judge from the values.
+        usual: the kind of most masks in its folder, which settles what the values leave open.
+        background: the background's value, or None to judge it.
+    """
+    kind = kind or _kind_of(values, usual)
+    if kind == "soft":
+        return _soft(values, background)
+    void = np.zeros(values.shape, bool)
+    if kind == "numbered" and (peak := values.max()) in _VOIDS and not (values == peak - 1).any():
+        void = (values == peak) & (peak != background)
+    doubt = ""
+    if background is None:
+        background, doubt = _background_of(values, void)
+    if kind == "binary":
+        return Mask(values != background, kind, doubt=doubt)
+    numbers = values
+    if background or values.dtype.kind != "u":
+        numbers = np.unique(values, return_inverse=True)[1].reshape(values.shape) + 1
+        numbers *= values != background
+    return Mask(numbers, kind, doubt=doubt).voided(void)
+
+
+def doubt_about_greys(mask: Mask) -> str:
+    """A few flat greys may be classes, or degrees of agreement."""
+    if mask.kind != "classes":
+        return ""
+    return (
+        "each grey was taken for an object; mask_format=classes confirms that, "
+        "mask_format=soft cuts them half way, and mask_format=numbered makes 255 void"
+    )
+
+
+def _kind_of(values: Array, usual: str) -> str:
+    peak = values.max()
+    between = (values > 0) & (values < peak)
+    if not between.any():
+        return "numbered" if usual == "numbered" else "binary"
+    if values.dtype.kind == "f" and (values % 1).any():
+        return "soft"
+    if peak < _FEW:
+        return "numbered"
+    lesser = values[between]
+    on_edge = between & ndimage.binary_dilation(values == 0)
+    is_flat = in_flat_blocks(values)[between].mean() > _MOSTLY
+    if peak in _VOIDS and lesser.max() < _FEW:
+        # A few stray ones in a mask of 0 and 255 are noise, and not objects in a void.
+        are_many = lesser.size > 0.1 * np.count_nonzero(values == peak)
+        return "numbered" if are_many or is_flat or not on_edge.any() else "soft"
+    levels = np.unique(lesser)
+    if len(levels) >= _FEW and on_edge.any() and np.quantile(values[on_edge], 0.9) < peak / 8:
+        return "soft"  # it fades into the background
+    counts_up = levels[0] < _FEW and len(levels) > _MOSTLY * levels[-1]
+    if not is_flat:
+        are_specks = counts_up and peak not in _VOIDS and lesser.size > 0.75 * (values > 0).sum()
+        return "numbered" if are_specks else "soft"
+    has_rim = peak in _VOIDS and not on_edge.any() and not values.all()
+    if usual == "numbered" or levels[0] < _FEW or has_rim:
+        return "numbered"
+    return "soft" if usual == "soft" else "classes"
+
+
+def _soft(values: Array, background: float | None) -> Mask:
+    if background:
+        values = np.abs(values.astype(np.float32) - background)
+    return Mask(values > values.max() / 2, "soft")
+
+
+def _background_of(values: Array, void: Array) -> tuple[float, str]:
+    """Zero, unless the mask has none. Also gives any doubt about it."""
+    peak = values.max()
+    border = border_of(values)
+    if values.min() == peak:
+        return 0, ""
+    if values.min() > 0:
+        edge = border[~border_of(void)]
+        if not edge.size or values[~void].min() == values[~void].max():
+            return 0, ""
+        found = commonest(edge)
+        return found, f"it has no 0, so {found} was taken for the background; {_advice(found)}"
+    if (border == peak).all() and not void.any():
+        return 0, f"its whole border is object; if it is inverted, set mask_background={int(peak)}"
+    return 0, ""
+
+
+def _advice(found: float) -> str:
+    return f"mask_background={found} confirms that, and mask_background=0 makes all of it object"
+
+
+Colour = tuple[int, ...]
+BLACK = (0, 0, 0)
+_VOC_VOID = (224, 224, 192)  # entry 255 of PASCAL VOC's palette
+_RINGING = 24  # 8-bit levels, by which JPEG strays from a flat colour
+_BLUR = 9  # pixels, the side of a window that holds a blurred edge
+
+
+def colour_mask(colours: Array, lossy: bool, background: Colour | None) -> Mask:
+    """Read (H, W, 3) of uint8. With no `background`, it is black or else the border's colour."""
+    doubt = ""
+    if background is None:
+        background = background_of(colours, lossy)
+        if background != BLACK:
+            name = in_hex(background)
+            doubt = (
+                f"its border's colour was taken for the background; mask_background={name} "
+                "confirms that, or names another"
+            )
+    packed = _packed(colours)
+    objects = packed != _packed(np.array(background))
+    levels, numbers = np.unique(packed[objects], return_inverse=True)
+    flat = np.unique(packed[objects & in_flat_blocks(packed)])
+    if lossy or len(levels) > 2 * len(flat) + 2:
+        return Mask(_past_half_way(colours, background), "classes", doubt=doubt)
+    numbered = np.zeros(packed.shape, np.int32)
+    numbered[objects] = numbers + 1
+    void = objects & (packed == _packed(np.array(_VOC_VOID)))
+    return Mask(numbered, "classes", doubt=doubt).voided(void)
+
+
+def background_of(colours: Array, lossy: bool) -> Colour:
+    """Black, if the border of (H, W, 3) has any. Otherwise the border's commonest colour."""
+    border = border_of(colours)
+    if (border.max(1) <= (_RINGING if lossy else 0)).any():
+        return BLACK
+    packed = _packed(border)
+    found = tuple(border[packed == commonest(packed)][0].tolist())
+    return BLACK if found == _VOC_VOID else found
+
+
+def in_hex(colour: Colour) -> str:
+    return "#" + bytes(colour).hex()
+
+
+def _packed(colours: Array) -> Array:
+    red, green, blue = np.moveaxis(colours.astype(np.int32), -1, 0)
+    return red << 16 | green << 8 | blue
+
+
+def _past_half_way(colours: Array, background: Colour) -> Array:
+    """Each blurred edge is cut at half of its own height, so that a dark class survives."""
+    distance = np.abs(colours.astype(np.int16) - np.array(background, np.int16)).max(2)
+    return (distance > _RINGING) & (2 * distance > ndimage.maximum_filter(distance, _BLUR))

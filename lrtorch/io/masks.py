@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,21 @@ from torch import Tensor
 
 from lrtorch.errors import InputError, check_choice
 from lrtorch.io.annotations import Annotation
-from lrtorch.io.colour_masks import BLACK, Colour, background_of, colour_mask, in_hex
 from lrtorch.io.decoding import decode, reading
-from lrtorch.io.grey_masks import doubt_about_greys, grey_mask
-from lrtorch.io.mask import KINDS, Mask, border_of
-from lrtorch.io.pixels import display_colour, opacity
+from lrtorch.io.mask import (
+    BLACK,
+    KINDS,
+    Colour,
+    Mask,
+    background_of,
+    border_of,
+    colour_mask,
+    doubt_about_greys,
+    grey_mask,
+    in_hex,
+)
+from lrtorch.io.pixels import as_picture, display_colour, nearest, opacity
 from lrtorch.io.source import Array, Picture, Source
-from lrtorch.io.tensors import as_picture
 
 SHADOW = 50  # in CDnet's codes, which count it as static
 UNSCORED = (85, 170)  # outside the region of interest, and of unknown motion
@@ -251,3 +260,30 @@ def _whole(values: Array) -> Array:
 
 def _are_codes(values: Array) -> bool:
     return bool(np.isin(values, (0, SHADOW, *UNSCORED, 255)).all())
+
+
+def within_scored_part(truth: Mask, source: Source) -> Mask:
+    """What its folder's temporalROI.txt and ROI.bmp leave out is void."""
+    first, last, region = _scored_part(source.path.parent)
+    digits = "".join(filter(str.isdecimal, source.path.stem))
+    if source.frame is None and digits and not first <= int(digits) <= last:
+        return truth.voided(np.ones(truth.shape, bool))
+    if region is None:
+        return truth
+    return truth.voided(~nearest(region, truth.shape))
+
+
+@lru_cache(maxsize=8)
+def _scored_part(folder: Path) -> tuple[float, float, Array | None]:
+    def beside(name: str) -> Path | None:
+        return next(
+            (place / name for place in (folder, folder.parent) if (place / name).is_file()), None
+        )
+
+    first, last, span, region = 0.0, np.inf, beside("temporalROI.txt"), beside("ROI.bmp")
+    if span is not None:
+        try:
+            first, last = map(int, span.read_text("utf-8-sig").split())
+        except ValueError:
+            raise InputError(f"{span}: it must hold the first and last frame's numbers") from None
+    return first, last, None if region is None else read_mask(Source("ROI", region), np.inf)

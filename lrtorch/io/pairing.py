@@ -1,4 +1,4 @@
-"""Matching each input to its truth, or to any other file that belongs to it, by name."""
+"""Which files belong together: an input and its truth, and the frames of a clip."""
 
 import re
 import unicodedata
@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import PurePosixPath
 
+from lrtorch.errors import InputError
 from lrtorch.io.source import Source
 
 Match = Source | str  # the file, or why there is none
@@ -96,3 +97,23 @@ def pair_by_number(inputs: list[Source], others: list[Source]) -> list[Match] | 
         return None
     first = int(0 not in numbered)
     return [numbered.get((x.frame or 0) + first, "no file has its number") for x in inputs]
+
+
+def clip_name(source: Source) -> str:
+    return source.name.rpartition("/")[0] or source.path.parent.name
+
+
+def clips_of(sources: list[Source], part: slice) -> dict[str, list[Source]]:
+    clips: dict[str, list[Source]] = {}
+    for source in sources:
+        if source.path.stem != "ROI":  # CDnet's map of the pixels that it scores
+            clips.setdefault(clip_name(source), []).append(source)
+    clips = {name: sorted(frames, key=_natural)[part] for name, frames in clips.items()}
+    if not any(clips.values()):
+        raise InputError("frames picks no frame of any clip")
+    return clips
+
+
+def _natural(source: Source) -> list[int | str]:
+    pieces = re.split(r"(\d+)", source.name.casefold())
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)]

@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import data
 from torch import Tensor
 
+from lrtorch.io.pixels import as_tensor
 from lrtorch.io.source import Array
-from lrtorch.io.tensors import as_tensor
 
 
 def synthetic_frame(targets: list[tuple[int, int]]) -> tuple[Array, Array]:

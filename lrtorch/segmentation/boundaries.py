@@ -15,8 +15,7 @@ from lrtorch.imaging.batch import resize
 from lrtorch.imaging.cache import Entry
 from lrtorch.imaging.filters import halved
 from lrtorch.imaging.statistics import kmeans, one_hot, weighted_means
-from lrtorch.io.pixels import as_regions, nearest
-from lrtorch.io.tensors import as_picture
+from lrtorch.io.pixels import as_picture, as_regions, nearest
 from lrtorch.nn import MaskHead
 from lrtorch.ops.batches import Batched
 from lrtorch.ops.portable import constant

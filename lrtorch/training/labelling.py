@@ -12,8 +12,7 @@ from torchvision import tv_tensors
 from lrtorch.errors import InputError
 from lrtorch.imaging.batch import Images
 from lrtorch.imaging.model import ImageModel
-from lrtorch.io.pixels import as_frame, as_photo
-from lrtorch.io.tensors import as_picture, as_tensor
+from lrtorch.io.pixels import as_frame, as_photo, as_picture, as_tensor
 
 
 class Frozen(nn.Module):

@@ -20,9 +20,8 @@ from lrtorch.files import write_atomically
 from lrtorch.imaging.batch import resize
 from lrtorch.io.decoding import decode
 from lrtorch.io.discovery import find_sources
-from lrtorch.io.pixels import display_colour
+from lrtorch.io.pixels import as_tensor, display_colour
 from lrtorch.io.samples import trial_images
-from lrtorch.io.tensors import as_tensor
 from lrtorch.tracing import export
 
 _CHECKED = 5  # of the user's own pictures, if there are any

@@ -23,8 +23,8 @@ from lrtorch.app.tasks.models import takes_a_head
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.mask import Mask
+from lrtorch.io.pixels import as_tensor
 from lrtorch.io.source import Source
-from lrtorch.io.tensors import as_tensor
 from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes, overlap
 from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.saliency import Head, SaliencyModel

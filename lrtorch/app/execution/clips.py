@@ -13,7 +13,7 @@ from lrtorch.app.tasks import Model, Task
 from lrtorch.app.tasks.drawing import as_jpeg, preview
 from lrtorch.errors import InputError
 from lrtorch.io.decoding import pixel_count
-from lrtorch.io.tensors import as_tensor
+from lrtorch.io.pixels import as_tensor
 
 _HELD_PIXELS = 150_000_000
 

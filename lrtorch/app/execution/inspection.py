@@ -11,8 +11,8 @@ from lrtorch.app.inputs.items import plan
 from lrtorch.app.options.settings import Settings
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.infrared import InfraredModel
+from lrtorch.io.pixels import as_tensor
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_tensor
 from lrtorch.saliency import SaliencyModel
 from lrtorch.solvers import Admm, Decomposition
 

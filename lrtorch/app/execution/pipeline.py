@@ -19,9 +19,8 @@ from lrtorch.app.tasks import Model, Outcome, Task
 from lrtorch.errors import InputError
 from lrtorch.imaging.cache import seconds_saved
 from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
-from lrtorch.io.pixels import read_map
+from lrtorch.io.pixels import as_tensor, read_map
 from lrtorch.io.source import Array, Source
-from lrtorch.io.tensors import as_tensor
 
 _BATCH_PIXELS = 12_000_000  # on the CPU
 _CPU = torch.device("cpu")

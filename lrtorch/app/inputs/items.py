@@ -11,9 +11,8 @@ from lrtorch.app.options.settings import Settings
 from lrtorch.errors import InputError
 from lrtorch.io import centres
 from lrtorch.io.annotations import YoloAnnotation, coco_sources, yolo_sources
-from lrtorch.io.clips import clip_name, clips_of
 from lrtorch.io.discovery import find_sources
-from lrtorch.io.pairing import Match, is_marked_as_truth, pair, pair_by_number
+from lrtorch.io.pairing import Match, clip_name, clips_of, is_marked_as_truth, pair, pair_by_number
 from lrtorch.io.source import Source
 
 

@@ -18,11 +18,11 @@ from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.imaging.model import Prediction
 from lrtorch.imaging.objects import Objects
 from lrtorch.io.masks import MaskReader, read_mask
+from lrtorch.io.pixels import as_bytes as as_bytes  # released here
 from lrtorch.io.pixels import as_photo, read_map
+from lrtorch.io.pixels import as_tensor as as_tensor
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes as as_bytes  # released here
-from lrtorch.io.tensors import as_tensor as as_tensor
 from lrtorch.nn import Example, MaskHead, Schedule, collect, overlap
 
 OPTIONAL_KEYS = ("head", "fit", "cutouts", "boundaries", "levels", "labels", "ignore", "dataset")

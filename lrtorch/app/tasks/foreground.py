@@ -15,11 +15,11 @@ from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.foreground import ForegroundMetrics, ForegroundModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.imaging.objects import moving_objects
-from lrtorch.io.cdnet import within_scored_part
 from lrtorch.io.mask import Mask
+from lrtorch.io.masks import within_scored_part
+from lrtorch.io.pixels import as_bytes
 from lrtorch.io.samples import demo_clip as demo_clip  # released here
 from lrtorch.io.source import Array, Picture, Source
-from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Example, Schedule
 
 

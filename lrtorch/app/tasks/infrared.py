@@ -26,11 +26,10 @@ from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
 from lrtorch.infrared.model import CROWDED
-from lrtorch.io.pixels import as_frame
+from lrtorch.io.pixels import as_bytes, as_frame
 from lrtorch.io.samples import synthetic_frame as synthetic_frame  # released here
 from lrtorch.io.source import Array, Picture
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import MaskHead, Schedule
 
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)

@@ -16,8 +16,8 @@ from lrtorch.app.tasks.base import (
 )
 from lrtorch.app.tasks.drawing import Views, cut_out, preview
 from lrtorch.imaging.metric import Sums
+from lrtorch.io.pixels import as_bytes
 from lrtorch.io.source import Array
-from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Schedule
 from lrtorch.saliency import Dino, SaliencyMetrics, SaliencyModel
 

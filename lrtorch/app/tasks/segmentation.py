@@ -22,10 +22,9 @@ from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.io.annotations import Annotation
 from lrtorch.io.decoding import decode
-from lrtorch.io.pixels import nearest, read_map, read_regions
+from lrtorch.io.pixels import as_bytes, nearest, read_map, read_regions
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes
 from lrtorch.nn import Schedule
 from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics, SegmentationModel
 from lrtorch.segmentation.regions import boundary_of

@@ -20,11 +20,10 @@ from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import InfraredMetrics, MovingTargets, MovingTargetsModel
 from lrtorch.io import centres
-from lrtorch.io.pixels import as_frame
+from lrtorch.io.pixels import as_bytes, as_frame
 from lrtorch.io.samples import demo_sequence as demo_sequence  # released here
 from lrtorch.io.source import Array, Picture, Source
 from lrtorch.io.tables import Row
-from lrtorch.io.tensors import as_bytes
 
 _UNALIGNED = "it could not be aligned with its neighbours, so the single-frame detector was used"
 
