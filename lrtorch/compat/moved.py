@@ -27,7 +27,7 @@ _HOLDS = {
     "app.outputs.summary": "app.summary",
     "app.report.html": "app.page",
     "app.report.plots": "app.plots",
-    "app.tasks.base": "app.pipeline",
+    "app.tasks.base": "app.pipeline .models",
     "compat.head": "saliency.head",
     "decomposition.containers": ".labelled",
     "decomposition.filling": ".empty .regression",

@@ -18,8 +18,7 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
-from lrtorch.app.tasks.base import Labelled, trial_image
-from lrtorch.app.tasks.models import takes_a_head
+from lrtorch.app.tasks.base import Labelled, takes_a_head, trial_image
 from lrtorch.errors import InputError
 from lrtorch.files import write_atomically
 from lrtorch.io.mask import Mask
@@ -120,14 +119,14 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
     count = len(labelled) - max(len(labelled) // _KEPT_BACK, len(labelled) > 2)
     notes = _Notes([], [], Counter())
-    task.scorer.survey(truths_of(items))
+    task.survey(truths_of(items))
     groups = _groups(pipeline, items, labelled[:count], notes)
-    examples = collect(x for group in groups for x in task.runner.examples(model, *group))
-    judge = task.runner.judge(model, _groups(pipeline, items, labelled[count:], notes))
+    examples = collect(x for group in groups for x in task.examples(model, *group))
+    judge = task.judge(model, _groups(pipeline, items, labelled[count:], notes))
     complain_of("labels left out of the fit", notes.problems, "and more")
     complain_of("labels in doubt", notes.doubts, "and more")
     if notes.kinds:
-        say(task.scorer.masks.account("labels", notes.kinds))
+        say(task.masks.account("labels", notes.kinds))
     which = f"the {len(labelled) - count} labels that were kept back"
     if judge is None:
         judge = partial(overlap, examples=examples)
@@ -178,7 +177,7 @@ def _kind(image: Tensor) -> tuple[torch.Size, torch.dtype]:
 
 
 def _label(pipeline: Pipeline, source: Source, image: Tensor, notes: _Notes) -> Any:
-    mask = pipeline.task.scorer.read_truth(source, image.shape[1:])
+    mask = pipeline.task.read_truth(source, image.shape[1:])
     first = mask if isinstance(mask, Mask) else mask[0]
     if first.shape != image.shape[1:]:
         sizes = (f"{x.shape[-1]} x {x.shape[-2]}" for x in (first, image))

@@ -104,7 +104,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         mine = processes.on_first(begin)[processes.rank :: processes.size]
         if headed:
             headed.head = headed.read_head(settings.fit)
-        task.scorer.survey(truths_of(items))
+        task.survey(truths_of(items))
         quiet = None if processes.rank == 0 else True  # None draws only on a terminal
         with tqdm(
             total=sum(map(len, mine)),

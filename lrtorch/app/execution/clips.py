@@ -65,7 +65,7 @@ def solve_clip(
 
     cause = "it gave no result"
     try:
-        for outcome in task.runner.follow(model, chunks(), held):
+        for outcome in task.follow(model, chunks(), held):
             waiting[0].outcome = outcome
             yield waiting.popleft()
             yield from drained(failed)

@@ -12,8 +12,7 @@ from lrtorch.app.execution.devices import pick_device
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.options.trust import check_targets
 from lrtorch.app.tasks import Model, Task, task_of
-from lrtorch.app.tasks.base import OPTIONAL_KEYS
-from lrtorch.app.tasks.models import takes_a_head
+from lrtorch.app.tasks.base import OPTIONAL_KEYS, takes_a_head
 from lrtorch.errors import ConvergenceWarning, InputError
 from lrtorch.factory import build, compiling
 from lrtorch.imaging.backbone import Backbone
@@ -55,7 +54,7 @@ def prepare_model(settings: Settings) -> tuple[Model, Task]:
         _choose_head(model, settings)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            task.runner.try_out(_brief(model.to(device)))
+            task.try_out(_brief(model.to(device)))
     except (RuntimeError, TypeError) as error:
         if device.type == "cpu":
             raise

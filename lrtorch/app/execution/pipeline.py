@@ -132,7 +132,7 @@ class Pipeline:
             if self.settings.input is not None:
                 picture = decode(item.source, limit)
                 with reading(item.source):
-                    meant = self.task.runner.interpret(picture)
+                    meant = self.task.interpret(picture)
                 work.image, work.notes = meant.colour, list(meant.notes)
                 if self.device.type == "cuda" and not self.task.clips:
                     work.image = _pinned(meant.colour, self.device)
@@ -145,7 +145,7 @@ class Pipeline:
     def _read_given(self, source: Source) -> Any:
         if self.settings.maps is None:
             return read_map(source, self.settings.max_pixels)
-        return self.task.scorer.read_result(source)
+        return self.task.read_result(source)
 
     def _solve(self, model: Model, batch: list[Work]) -> None:
         """A batch that runs out of memory, or holds a bad image, is halved until it works."""
@@ -169,9 +169,7 @@ class Pipeline:
         if self.settings.maps is not None or not batch:
             return [work.given for work in batch]
         given = None if batch[0].given is None else [as_tensor(work.given) for work in batch]
-        return list(
-            self.task.runner.predict(model, [as_tensor(work.image) for work in batch], given)
-        )
+        return list(self.task.predict(model, [as_tensor(work.image) for work in batch], given))
 
 
 def _pinned(image: Array, device: torch.device) -> Array:

@@ -136,7 +136,7 @@ class DatasetWriter:
             except OSError:  # another disk, or one with no links
                 shutil.copyfile(source.path, path)
             return
-        colour = self.task.runner.interpret(decode(source, self.settings.max_pixels)).colour
+        colour = self.task.interpret(decode(source, self.settings.max_pixels)).colour
         picture = for_display(colour)
         data = as_jpeg(picture, 95) if name.endswith(".jpg") else encode_png(picture)
         self.folder.write(name, data, claimed=True, synced=False)

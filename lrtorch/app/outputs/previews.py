@@ -19,7 +19,7 @@ def draw_preview(
 ) -> tuple[list[str], bytes]:
     """The views' captions, and the file. With no image to show, the map stands in for it."""
     shown = outcome.planes["maps"][..., None] if image is None else image
-    views = task.painter.views(outcome, shown, truth)
+    views = task.views(outcome, shown, truth)
     if objects is not None:
         views = {"objects": outlined(views["input"], objects)} | views
     views = {name: view for name, view in views.items() if image is not None or name != "input"}

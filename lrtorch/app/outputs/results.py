@@ -63,7 +63,7 @@ class ResultWriter:
         if isinstance(item.truth, Source):
             try:
                 truth = self._score(record, outcome, work.image, item.truth)
-                record.sums = self.task.scorer.of_clip(record.sums, item.clip)
+                record.sums = self.task.of_clip(record.sums, item.clip)
             except InputError as error:
                 record.unscored, record.bad_truth = str(error), True
         objects = self._objects(record, outcome, truth)
@@ -88,18 +88,14 @@ class ResultWriter:
 
     def _score(self, record: Record, outcome: Outcome, image: Array | None, source: Source) -> Any:
         """Returns the truth."""
-        truth = self.task.scorer.read_truth(source, outcome.planes["maps"].shape)
+        truth = self.task.read_truth(source, outcome.planes["maps"].shape)
         if isinstance(truth, Mask):
             record.truth_kind = truth.kind
             record.notes += [f"its truth is in doubt: {truth.doubt}"] if truth.doubt else []
         try:
-            scored = (
-                outcome
-                if self.settings.maps is None
-                else self.task.scorer.at_size_of(outcome, truth)
-            )
+            scored = outcome if self.settings.maps is None else self.task.at_size_of(outcome, truth)
             record.notes += [] if scored is outcome else ["it was resized to its truth for scoring"]
-            record.sums = self.task.scorer.measure(scored, image, truth)
+            record.sums = self.task.measure(scored, image, truth)
         except (InputError, MemoryError) as error:
             raise InputError(f"{source}: {str(error) or 'out of memory'}") from None
         return truth

@@ -87,7 +87,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
         complain(f"the truth holds nothing to be scored on, so there is no {', '.join(undefined)}")
     _warn_of_limits(rows, settings.model)
     status = Exit.SOME_FAILED if failed or bad_truth else Exit.OK
-    accounts = [task.scorer.masks.account("truths", kinds)] if kinds else []
+    accounts = [task.masks.account("truths", kinds)] if kinds else []
     return Summary(rows, total, scores, status, accounts)
 
 

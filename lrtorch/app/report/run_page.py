@@ -150,9 +150,9 @@ def _embedded(
     else:
         limit, image, truth = settings.max_pixels, None, None
         if settings.input is not None:
-            image = task.runner.interpret(decode(item.source, limit)).colour
+            image = task.interpret(decode(item.source, limit)).colour
         outcome = Outcome(stored_planes(folder, task, record), record.row, record.detections)
         if record.sums and isinstance(item.truth, Source):
-            truth = task.scorer.read_truth(item.truth, outcome.planes["maps"].shape)
+            truth = task.read_truth(item.truth, outcome.planes["maps"].shape)
         views, data = draw_preview(task, outcome, image, truth)
     return views, html.as_jpeg_address(data)

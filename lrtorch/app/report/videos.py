@@ -76,7 +76,7 @@ def _drawn(
         if record is None or record.error:
             continue
         picture = decode(item.source, np.inf)
-        image = for_display(task.runner.interpret(picture).colour)
+        image = for_display(task.interpret(picture).colour)
         scale = min(1, _LONGEST_SIDE / max(image.shape))
         shape = shape or tuple(
             max(2, 2 * round(side * scale / 2)) for side in image.shape[:2]
@@ -85,7 +85,7 @@ def _drawn(
         planes = stored_planes(folder, task, record, [task.main_folder])
         yield (
             number / RATE if picture.time is None else picture.time,
-            task.painter.drawn(image, planes, record.detections),
+            task.drawn(image, planes, record.detections),
         )
 
 

@@ -3,8 +3,7 @@
 from importlib import import_module
 
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.tasks.base import Outcome, Task
-from lrtorch.app.tasks.models import HeadedModel, Model
+from lrtorch.app.tasks.base import HeadedModel, Model, Outcome, Task
 
 __all__ = ["HeadedModel", "Model", "Outcome", "Task", "task_of"]
 

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrtorch.app.tasks.base import Outcome, Painter, Runner, Scorer, Task, trial_image
+from lrtorch.app.tasks.base import HeadedModel, Outcome, Task, trial_image
 from lrtorch.app.tasks.drawing import Views, for_display, preview, tinted
-from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.foreground import ForegroundMetrics, ForegroundModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.imaging.objects import moving_objects
@@ -23,7 +22,19 @@ from lrtorch.io.source import Array, Picture, Source
 from lrtorch.nn import Example, Schedule
 
 
-class ForegroundRunner(Runner[ForegroundModel]):
+class ForegroundTask(Task[ForegroundModel]):
+    title = "what moves"
+    clips = True
+    remembers = 480
+    metrics = ForegroundMetrics
+    headline = ("f", "precision", "recall")
+    facts = ("moving",)
+    clip_folders = ("backgrounds",)
+    keys = ("head", "fit", "labels", "ignore", "dataset")
+    has_events = True
+    codes = True
+    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.003, upright=True, anchor=5)
+
     def interpret(self, picture: Picture) -> Picture:
         """In the file's own units: a white that was judged for each frame would flicker."""
         return Picture(picture.colour, notes=picture.notes)
@@ -52,10 +63,6 @@ class ForegroundRunner(Runner[ForegroundModel]):
         assert isinstance(model, ForegroundModel)
         return model.examples(torch.stack(images), labels, self.ignore)
 
-
-class ForegroundScorer(Scorer):
-    codes = True
-
     def read_truth(self, source: Source, shape: tuple[int, ...]) -> Mask:
         return within_scored_part(self.masks.read(source, shape), source)
 
@@ -65,28 +72,12 @@ class ForegroundScorer(Scorer):
     def of_clip(self, sums: Sums, clip: str) -> Sums:
         return ForegroundMetrics.of_clip(sums, clip)
 
-
-class ForegroundPainter(Painter):
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         photo = preview(image)
         views = {"what moves": self.drawn(photo, outcome.planes, []), "input": photo}
         if truth is not None:
             views["truth"] = tinted(photo, truth.binary * np.uint8(255), (40, 220, 90))
         return views
-
-
-class ForegroundTask(Task):
-    parts = ForegroundRunner, ForegroundScorer, ForegroundPainter
-    title = "what moves"
-    clips = True
-    remembers = 480
-    metrics = ForegroundMetrics
-    headline = ("f", "precision", "recall")
-    facts = ("moving",)
-    clip_folders = ("backgrounds",)
-    keys = ("head", "fit", "labels", "ignore", "dataset")
-    has_events = True
-    schedule = Schedule(steps=300, batch=12, crop=80, learning_rate=0.003, upright=True, anchor=5)
 
 
 def _held(

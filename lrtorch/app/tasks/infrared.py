@@ -11,18 +11,8 @@ from PIL import Image, ImageDraw, ImageOps
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.tasks.base import (
-    Judge,
-    Labelled,
-    Outcome,
-    Painter,
-    Runner,
-    Scorer,
-    Task,
-    status_rows,
-)
+from lrtorch.app.tasks.base import HeadedModel, Judge, Labelled, Outcome, Task, status_rows
 from lrtorch.app.tasks.drawing import Views, preview, stretched
-from lrtorch.app.tasks.models import HeadedModel
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
 from lrtorch.infrared.model import CROWDED
@@ -41,7 +31,25 @@ _LEAST_SIDE = 512
 _MOST_JUDGED = 100  # of the frames that a fit keeps back, which are held in memory
 
 
-class InfraredRunner(Runner[InfraredModel]):
+class InfraredTask(Task[Any]):
+    title = "infrared small targets"
+    metrics = InfraredMetrics
+    bytes_a_pixel = 1500  # each pixel is in many patches
+    headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
+    facts = ("detections",)
+    detection_columns: ClassVar[tuple[str, ...]] = (
+        "frame",
+        "x",
+        "y",
+        *_BOX,
+        "area",
+        "score",
+        "scr",
+    )
+
+    keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels", "dataset")
+    schedule = Schedule(steps=700, batch=24, crop=31, learning_rate=0.003, anchor=2.5)
+
     def interpret(self, picture: Picture) -> Picture:
         return as_frame(picture)
 
@@ -72,15 +80,11 @@ class InfraredRunner(Runner[InfraredModel]):
         judged = list(islice(pairs, _MOST_JUDGED))
         return partial(mean_iou, model, judged) if judged else None
 
-
-class InfraredScorer(Scorer):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         soft = outcome.planes["maps"]
         frame = None if image is None or image.shape[:2] != soft.shape else image.mean(2)
         return InfraredMetrics.measure(outcome.planes["masks"], truth, soft, frame)
 
-
-class InfraredPainter(Painter):
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         picture = Image.fromarray(image)
         scale, draw = picture.width / planes["masks"].shape[1], ImageDraw.Draw(picture)
@@ -108,31 +112,6 @@ class InfraredPainter(Painter):
         if truth is not None:
             views["truth"] = marked(_as_places(centres_of(truth)[:100], colour=_TRUE))
         return views
-
-
-class InfraredTask(Task):
-    parts: ClassVar[tuple[type[Runner[Any]], type[Scorer], type[Painter]]] = (
-        InfraredRunner,
-        InfraredScorer,
-        InfraredPainter,
-    )
-    title = "infrared small targets"
-    metrics = InfraredMetrics
-    bytes_a_pixel = 1500  # each pixel is in many patches
-    headline: ClassVar[tuple[str, ...]] = ("niou", "iou", "pd", "fa")
-    facts = ("detections",)
-    detection_columns: ClassVar[tuple[str, ...]] = (
-        "frame",
-        "x",
-        "y",
-        *_BOX,
-        "area",
-        "score",
-        "scr",
-    )
-
-    keys: ClassVar[tuple[str, ...]] = ("head", "fit", "labels", "dataset")
-    schedule = Schedule(steps=700, batch=24, crop=31, learning_rate=0.003, anchor=2.5)
 
 
 def mean_iou(model: Any, pairs: list[tuple[Tensor, Tensor]], head: MaskHead) -> float:

@@ -6,14 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lrtorch.app.tasks.base import (
-    Outcome,
-    Painter,
-    Runner,
-    Scorer,
-    Task,
-    status_rows,
-)
+from lrtorch.app.tasks.base import Outcome, Task, status_rows
 from lrtorch.app.tasks.drawing import Views, cut_out, preview
 from lrtorch.imaging.metric import Sums
 from lrtorch.io.pixels import as_bytes
@@ -22,7 +15,14 @@ from lrtorch.nn import Schedule
 from lrtorch.saliency import Dino, SaliencyMetrics, SaliencyModel
 
 
-class SaliencyRunner(Runner[SaliencyModel]):
+class SaliencyTask(Task[SaliencyModel]):
+    title = "salient objects"
+    metrics = SaliencyMetrics
+    headline = ("wf", "or", "auc", "mae", "iou", "ap50")
+    facts = trust = ("confidence",)
+    keys = ("head", "fit", "labels", "cutouts", "dataset")
+    schedule = Schedule(steps=300, batch=12, crop=64, learning_rate=0.001, upright=True, anchor=5)
+
     def predict(
         self, model: SaliencyModel, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]:
@@ -34,27 +34,13 @@ class SaliencyRunner(Runner[SaliencyModel]):
             row |= {"confidence": confidence}
             yield Outcome(planes, row, objects=partial(result.objects_of, at), shows_objects=splits)
 
-
-class SaliencyScorer(Scorer):
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
         return SaliencyMetrics.measure(outcome.planes["maps"], truth)
 
-
-class SaliencyPainter(Painter):
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
         photo = preview(image)
         views = {"cut-out": cut_out(photo, outcome.planes["masks"]), "input": photo}
         return views if truth is None else views | {"truth": cut_out(photo, truth.binary)}
-
-
-class SaliencyTask(Task):
-    parts = SaliencyRunner, SaliencyScorer, SaliencyPainter
-    title = "salient objects"
-    metrics = SaliencyMetrics
-    headline = ("wf", "or", "auc", "mae", "iou", "ap50")
-    facts = trust = ("confidence",)
-    keys = ("head", "fit", "labels", "cutouts", "dataset")
-    schedule = Schedule(steps=300, batch=12, crop=64, learning_rate=0.001, upright=True, anchor=5)
 
 
 TASK = SaliencyTask

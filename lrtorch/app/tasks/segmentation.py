@@ -9,14 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from lrtorch.app.tasks.base import (
-    Outcome,
-    Painter,
-    Runner,
-    Scorer,
-    Task,
-    status_rows,
-)
+from lrtorch.app.tasks.base import Outcome, Task, status_rows
 from lrtorch.app.tasks.drawing import Views, preview, resized
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
@@ -33,7 +26,17 @@ _OUTLINE = (255, 230, 0)
 _MOSTLY = 0.8
 
 
-class SegmentationRunner(Runner[SegmentationModel]):
+class SegmentationTask(Task[SegmentationModel]):
+    title = "segmentation"
+    metrics = SegmentationMetrics
+    headline = ("covering", "pri", "vi", "boundary_f", "f_op")
+    folders = ("maps", "labels", "embeddings")
+    main_folder = "labels"
+    facts = ("segments",)
+    keys = ("boundaries", "levels", "head", "fit", "labels")
+    schedule = Schedule(steps=300, batch=8, crop=96, learning_rate=0.002, anchor=5)
+    truth_suffixes = (".mat",)
+
     def predict(
         self, model: SegmentationModel, images: list[Tensor], given: list[Tensor] | None
     ) -> Iterator[Outcome]:
@@ -47,8 +50,6 @@ class SegmentationRunner(Runner[SegmentationModel]):
             }
             yield Outcome(planes, row | {"segments": int(labels.max()) + 1}, for_scoring=cuts)
 
-
-class SegmentationScorer(Scorer):
     def survey(self, truths: list[Source]) -> None:
         """Each value is a region, so there is nothing to decide."""
 
@@ -90,8 +91,6 @@ class SegmentationScorer(Scorer):
         labels = outcome.planes["labels"]
         return SegmentationMetrics.measure(labels, truth, outcome.for_scoring, self.settings.levels)
 
-
-class SegmentationPainter(Painter):
     def drawn(self, image: Array, planes: dict[str, Array], detections: list[Row]) -> Array:
         outline = boundary_of(nearest(planes["labels"], image.shape[:2]))
         return np.where(outline[..., None], np.array(_OUTLINE, np.uint8), image)
@@ -111,19 +110,6 @@ class SegmentationPainter(Painter):
         views |= {"embedding": preview(planes["embeddings"])} if "embeddings" in planes else {}
         views["input"] = photo
         return views if truth is None else views | {"truth": _in_mean_colours(photo, truth[0])}
-
-
-class SegmentationTask(Task):
-    parts = SegmentationRunner, SegmentationScorer, SegmentationPainter
-    title = "segmentation"
-    metrics = SegmentationMetrics
-    headline = ("covering", "pri", "vi", "boundary_f", "f_op")
-    folders = ("maps", "labels", "embeddings")
-    main_folder = "labels"
-    facts = ("segments",)
-    keys = ("boundaries", "levels", "head", "fit", "labels")
-    schedule = Schedule(steps=300, batch=8, crop=96, learning_rate=0.002, anchor=5)
-    truth_suffixes = (".mat",)
 
 
 def _shows_contours(picture: Picture) -> bool:

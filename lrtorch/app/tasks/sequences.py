@@ -8,29 +8,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrtorch.app.tasks.base import Outcome, Runner, trial_image
-from lrtorch.app.tasks.infrared import (
-    InfraredPainter,
-    InfraredScorer,
-    InfraredTask,
-    as_rows,
-    centres_of,
-)
+from lrtorch.app.tasks.base import Outcome, trial_image
+from lrtorch.app.tasks.infrared import InfraredTask, as_rows, centres_of
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Sums
 from lrtorch.infrared import InfraredMetrics, MovingTargets, MovingTargetsModel
 from lrtorch.io import centres
-from lrtorch.io.pixels import as_bytes, as_frame
+from lrtorch.io.pixels import as_bytes
 from lrtorch.io.samples import demo_sequence as demo_sequence  # released here
-from lrtorch.io.source import Array, Picture, Source
+from lrtorch.io.source import Array, Source
 from lrtorch.io.tables import Row
 
 _UNALIGNED = "it could not be aligned with its neighbours, so the single-frame detector was used"
 
 
-class SequencesRunner(Runner[MovingTargetsModel]):
-    def interpret(self, picture: Picture) -> Picture:
-        return as_frame(picture)
+class SequencesTask(InfraredTask):
+    title = "moving infrared targets"
+    clips = True
+    headline = ("pd", "fa")
+    clip_folders = ("sensor",)
+    truth_suffixes = centres.SUFFIXES
+    detection_columns = (*InfraredTask.detection_columns, "track")
+    keys = ("ignore", "dataset")
+
+    def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
+        """MOTChallenge's text, which counts frames and pixels from 1."""
+        lines = (
+            f"{number},{x['track']},{x['left'] + 1},{x['top'] + 1},{x['right'] - x['left']},"
+            f"{x['bottom'] - x['top']},{x['score']:.2f},-1,-1,-1\n"
+            for number, frame in detections.items()
+            for x in frame
+        )
+        return {f"tracks/{clip}.txt": "".join(lines).encode()}
 
     def try_out(self, model: MovingTargetsModel) -> None:
         model.predict(trial_image()[None, :1, :64, :64])
@@ -49,8 +58,6 @@ class SequencesRunner(Runner[MovingTargetsModel]):
             yield from outcomes
             yield replace(last, notes=last.notes + notes, of_clip={"sensor": _pattern(result)})
 
-
-class SequencesScorer(InfraredScorer):
     def read_truth(self, source: Source, shape: tuple[int, ...]) -> Any:
         """A mask, or a list of centres. A frame that its table leaves out has no target."""
         if source.path.suffix.lower() not in centres.SUFFIXES:
@@ -74,27 +81,6 @@ class SequencesScorer(InfraredScorer):
                 )
         found = [(row["x"], row["y"]) for row in outcome.detections]
         return InfraredMetrics.measure_centres(found or centres_of(mask), truth, soft)
-
-
-class SequencesTask(InfraredTask):
-    parts = SequencesRunner, SequencesScorer, InfraredPainter
-    title = "moving infrared targets"
-    clips = True
-    headline = ("pd", "fa")
-    clip_folders = ("sensor",)
-    truth_suffixes = centres.SUFFIXES
-    detection_columns = (*InfraredTask.detection_columns, "track")
-    keys = ("ignore", "dataset")
-
-    def clip_files(self, clip: str, detections: dict[int, list[Row]]) -> dict[str, bytes]:
-        """MOTChallenge's text, which counts frames and pixels from 1."""
-        lines = (
-            f"{number},{x['track']},{x['left'] + 1},{x['top'] + 1},{x['right'] - x['left']},"
-            f"{x['bottom'] - x['top']},{x['score']:.2f},-1,-1,-1\n"
-            for number, frame in detections.items()
-            for x in frame
-        )
-        return {f"tracks/{clip}.txt": "".join(lines).encode()}
 
 
 def _outcomes(result: MovingTargets) -> Iterator[Outcome]:
