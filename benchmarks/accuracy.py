@@ -15,7 +15,7 @@ from skimage.segmentation import felzenszwalb
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show, split_photographs, with_cache
 from benchmarks.timing import now, seconds
-from lrtorch.app.execution.inspection import _Recording
+from lrtorch.app.commands.sweep import _Recording
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.io.pixels import as_bytes
 from lrtorch.io.tables import Row

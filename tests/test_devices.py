@@ -17,7 +17,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import lrtorch
 from lrtorch.app.commands import check
 from lrtorch.app.commands.check import difference
-from lrtorch.app.execution import capacity, pipeline
+from lrtorch.app.execution import devices, pipeline
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.cache import Cache
@@ -335,7 +335,7 @@ def test_a_pinned_picture_is_copied_with_no_wait(gpu):
 )
 def test_workers_follow_the_cores(cores, device, expected, cli, photos, gpu, monkeypatch):
     made, start = [], pipeline.Pipeline.__init__
-    monkeypatch.setattr(capacity, "_cores", lambda: cores)
+    monkeypatch.setattr(devices, "_cores", lambda: cores)
     monkeypatch.setattr(pipeline.Pipeline, "__init__", lambda *x: made.append(x[0]) or start(*x))
     assert cli("input=in/p0.png", "output=out", f"device={device}")[0] == 0
     assert made[0].capacity[:2] == expected

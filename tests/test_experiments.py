@@ -8,9 +8,8 @@ from xml.etree import ElementTree
 import pytest
 from samples import rows
 
-from lrtorch.app.options.arguments import Call
+from lrtorch.app.options.arguments import Call, Experiment
 from lrtorch.app.options.composition import job_settings
-from lrtorch.app.options.experiment import Experiment
 from lrtorch.config import options
 from lrtorch.factory import build
 from lrtorch.io.tables import as_latex

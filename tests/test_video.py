@@ -122,7 +122,7 @@ def test_any_model_takes_a_part_of_a_video(cli, model):
 
 
 def test_a_long_folder_is_streamed_in_order_and_resumes_inside(cli, monkeypatch):
-    monkeypatch.setattr("lrtorch.app.execution.clips._HELD_PIXELS", 1)
+    monkeypatch.setattr("lrtorch.app.execution.pipeline._HELD_PIXELS", 1)
     Path("in").mkdir()
     for at, frame in enumerate(FRAMES):
         Image.fromarray(frame if at != 3 else frame[:20]).save(f"in/{at}.png")

@@ -13,9 +13,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from lrtorch.app.console import complain, complain_of, say
-from lrtorch.app.execution.clips import stretches
-from lrtorch.app.execution.pipeline import Pipeline
-from lrtorch.app.inputs.items import Item, by_clip, plan, truths_of
+from lrtorch.app.execution.pipeline import Pipeline, stretches
+from lrtorch.app.inputs import Item, by_clip, plan, truths_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import HeadedModel, Model, Task
 from lrtorch.app.tasks.base import Labelled, takes_a_head, trial_image

@@ -7,15 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from PIL import Image
+from skimage import data
 from tqdm import tqdm
 
-from lrtorch.app.commands.demo import with_demo
 from lrtorch.app.commands.fit import check_fit_path, fit, to_fit
 from lrtorch.app.console import complain, say
+from lrtorch.app.execution.devices import assemble
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
-from lrtorch.app.execution.ranks import assemble
-from lrtorch.app.inputs.items import Item, by_clip, find_truths, plan, truths_of
+from lrtorch.app.inputs import Item, by_clip, find_truths, plan, truths_of
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import single_picture
@@ -31,6 +32,7 @@ from lrtorch.app.report.videos import filmed, write_videos
 from lrtorch.app.tasks import Task
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.io.decoding import take_over_decoders
+from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
 from lrtorch.io.tables import brief
 
 
@@ -137,3 +139,47 @@ def _check(
         found = find_truths("labels", settings.labels, settings.input, task.truth_suffixes)
         labels = {source.path for source in found}
         folder.check(names, labels, settings.resume or again, settings.overwrite)
+
+
+_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")  # of scikit-image
+_DEMO_TARGETS = (
+    [(40, 60)],
+    [(28, 225), (75, 290)],
+    [(55, 30), (22, 120), (90, 255)],
+)  # y, x
+
+
+def with_demo(settings: Settings, task: str, scratch: Path) -> Settings:
+    images, truths = scratch / "images", scratch / "truth"
+    images.mkdir()
+    truths.mkdir()
+    writers = {"infrared": _frames, "foreground": _clip, "sequences": _sequence}
+    writers.get(task, _photographs)(images, truths)
+    return replace(settings, input=images, truth=truths if any(truths.iterdir()) else None)
+
+
+def _photographs(images: Path, truths: Path) -> None:
+    for name in _PHOTOGRAPHS:
+        Image.fromarray(getattr(data, name)()).save(images / f"{name}.png", compress_level=1)
+
+
+def _frames(images: Path, truths: Path) -> None:
+    for number, targets in enumerate(_DEMO_TARGETS, 1):
+        for parent, plane in zip((images, truths), synthetic_frame(targets), strict=True):
+            Image.fromarray(plane).save(parent / f"synthetic_{number}.png")
+
+
+def _clip(images: Path, truths: Path) -> None:
+    for number, planes in enumerate(zip(*demo_clip(), strict=True), 1):
+        for parent, plane in zip((images, truths), planes, strict=True):
+            (parent / "cat").mkdir(exist_ok=True)
+            Image.fromarray(plane).save(parent / f"cat/{number:03}.png", compress_level=1)
+
+
+def _sequence(images: Path, truths: Path) -> None:
+    frames, places = demo_sequence()
+    (images / "synthetic").mkdir()
+    for number, frame in enumerate(frames, 1):
+        Image.fromarray(frame).save(images / f"synthetic/{number:03}.png", compress_level=1)
+    lines = [f"{n},{x:.1f},{y:.1f}" for n, some in enumerate(places, 1) for x, y in some]
+    (truths / "synthetic.csv").write_text("\n".join(["frame,x,y", *lines]))

@@ -2,20 +2,27 @@
 
 import json
 import math
+import os
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
 
 from lrtorch.app.commands.run import run
 from lrtorch.app.console import Exit, complain, reporting_errors, say
-from lrtorch.app.execution.devices import least_used_gpu
-from lrtorch.app.execution.inspection import inspect
-from lrtorch.app.execution.launching import check_plugins, launch
+from lrtorch.app.execution.devices import launched_in_parallel, least_used_gpu
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
-from lrtorch.app.execution.ranks import launched_in_parallel
-from lrtorch.app.inputs.items import Item, plan
+from lrtorch.app.execution.pipeline import Pipeline
+from lrtorch.app.inputs import Item, plan
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
 from lrtorch.app.options.settings import Settings
@@ -27,12 +34,17 @@ from lrtorch.app.report.differences import difference
 from lrtorch.app.report.measures import described
 from lrtorch.app.report.sweep_page import SweepReport, best_of, name_of
 from lrtorch.app.tasks import Model, Task, task_of
-from lrtorch.errors import InputError
+from lrtorch.config import compose_whole, plain
+from lrtorch.errors import ConvergenceWarning, InputError
 from lrtorch.factory import target_of
 from lrtorch.files import write_atomically
 from lrtorch.imaging.metric import Sums
+from lrtorch.infrared import InfraredModel
 from lrtorch.io.ledger import MANIFEST
+from lrtorch.io.pixels import as_tensor
 from lrtorch.io.tables import Row, columns_of
+from lrtorch.saliency import SaliencyModel
+from lrtorch.solvers import Admm, Decomposition
 
 _FILES = ("sweep.csv", "sweep.tex", "report.html")
 
@@ -223,3 +235,96 @@ class _Job:
         scores = json.loads(path.read_bytes()) if scored else {}
         scores = {key: value for key, value in scores.items() if value is not None}
         return _row(number, picked, status) | scores | seconds_of(OutputFolder(output)) | seen
+
+
+_QUIET = ("hydra/job_logging=none", "hydra.output_subdir=null")
+_PLUGINS = (
+    "joblib comes with lrtorch's 'sweep' extra, optuna with its 'search' extra, "
+    "and submitit with hydra-submitit-launcher"
+)
+
+
+def check_plugins(for_hydra: list[str]) -> None:
+    try:
+        compose_whole(for_hydra)
+    except InputError as error:
+        raise InputError(f"{error}; {_PLUGINS}") from None
+
+
+def launch(
+    job: Callable[[int, dict[str, Any]], float],
+    spaces: dict[str, str],
+    for_hydra: list[str],
+    shared: Path,
+) -> bool:
+    """Call job(number, the values picked from `spaces`), and say whether the launcher held up.
+
+    Hydra sees only the swept keys, so that no path has to pass through its grammar.
+    """
+    # A flat key cannot clash with a group, nor with a key above it.
+    keys = {key.replace(".", "-"): key for key in spaces}
+
+    def task(config: DictConfig) -> float:
+        picked = plain(config, resolve=False)
+        return job(HydraConfig.get().job.num, {keys[key]: picked[key] for key in keys})
+
+    words = ["lrtorch", "-m", *_QUIET, "hydra/hydra_logging=none", *for_hydra]
+    words += ["hydra.sweep.dir=${oc.env:LRTORCH_LAUNCHER_DIR}"]
+    words += [f"+{flat}={spaces[key]}" for flat, key in keys.items()]
+    with TemporaryDirectory() as spare, _as_arguments(words):
+        # A cluster's nodes must see the launcher's folder, but Hydra would interpolate "${".
+        os.environ["LRTORCH_LAUNCHER_DIR"] = spare if "${" in str(shared) else str(shared)
+        try:
+            hydra.main(version_base="1.3", config_path=None)(task)()
+        except SystemExit:  # Hydra has printed its own reason
+            return False
+    return True
+
+
+@contextmanager
+def _as_arguments(words: list[str]) -> Iterator[None]:
+    """Hydra's entry point reads the process's own arguments."""
+    before, sys.argv = sys.argv, words
+    try:
+        yield
+    finally:
+        sys.argv = before
+
+
+_INPUTS = 3  # that are tried, since a file may be damaged
+
+
+@dataclass(frozen=True)
+class _Recording(Admm):
+    """Keeps each solve, with its history."""
+
+    solves: list[Decomposition[Any]] = field(default_factory=list, kw_only=True)
+
+    def solve(self, *arguments: Any, **options: Any) -> Decomposition[Any]:
+        self.solves.append(super().solve(*arguments, **options, history=True))
+        return self.solves[-1]
+
+
+def inspect(settings: Settings) -> Row:
+    """For ADMM, the first input's `residual` and `objective` by iteration.
+
+    A model with an ensemble of graphs adds that input's `mixture`.
+    """
+    model, task = prepare_model(settings)
+    if not isinstance(model, SaliencyModel | InfraredModel) or type(model.solver) is not Admm:
+        return {}
+    with closing(Pipeline(task, settings)) as pipeline:
+        items = plan(settings, task.truth_suffixes)[:_INPUTS]
+        images = [x.image for batch in pipeline.batches([items]) for x in batch if not x.error]
+    if not images:
+        return {}
+    model.solver = recording = _Recording(**vars(model.solver))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model.predict(as_tensor(images[0]))
+    parts = recording.solves[0]
+    taken = int(parts.iterations[0])
+    found: Row = {name: x[0, :taken].tolist() for name, x in vars(parts.history).items()}
+    if parts.mixture is not None:
+        ensemble: Any = model.graph
+        found["mixture"] = dict(zip(ensemble.names(), parts.mixture[0].tolist(), strict=True))
+    return found

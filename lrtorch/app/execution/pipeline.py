@@ -2,25 +2,45 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import torch
+from torch import Tensor
 
-from lrtorch.app.execution.capacity import Capacity
-from lrtorch.app.execution.clips import lead_up, solve_clip
-from lrtorch.app.execution.lanes import LANES, in_lanes
-from lrtorch.app.execution.work import Work
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.execution.devices import Capacity
+from lrtorch.app.inputs import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks import Model, Outcome, Task
+from lrtorch.app.tasks.drawing import as_jpeg, preview
 from lrtorch.errors import InputError
 from lrtorch.imaging.cache import seconds_saved
 from lrtorch.io.decoding import close_stacks, decode, pixel_count, reading
 from lrtorch.io.pixels import as_tensor, read_map
-from lrtorch.io.source import Array, Source
+from lrtorch.io.source import Array, Picture, Source
+
+
+@dataclass
+class Work:
+    """One input, on its way."""
+
+    item: Item
+    stamp: str
+    error: str = ""
+    notes: list[str] = field(default_factory=list)
+    image: Array | None = None
+    picture: Picture | None = None  # as the file had it, for a cut-out
+    glimpse: bytes = b""  # a JPEG of a frame, which a long clip has no room to keep whole
+    given: Any = None
+    outcome: Outcome | None = None
+    time: float | None = None
+    seconds: float = 0.0  # its share of its batch's solve, as if there were no cache
+
 
 _BATCH_PIXELS = 12_000_000  # on the CPU
 _CPU = torch.device("cpu")
@@ -233,3 +253,97 @@ def _within_budget(group: list[Item], budget: int) -> Iterator[tuple[list[Item],
 def _out_of_memory(error: Exception) -> bool:
     # The CPU's allocator raises a plain RuntimeError.
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate" in str(error)
+
+
+_HELD_PIXELS = 150_000_000
+
+
+def stretches(clip: list[Item]) -> list[list[Item]]:
+    """The clip in equal parts, each short enough to hold."""
+    pixels = 0
+    for item in clip:
+        with suppress(InputError):
+            pixels = pixel_count(item.source)
+            break
+    count = min(max(1, -(-pixels * len(clip) // _HELD_PIXELS)), max(1, len(clip) // 2))
+    return [clip[len(clip) * n // count : len(clip) * (n + 1) // count] for n in range(count)]
+
+
+def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
+    """Whether the clip is short enough to hold, and the frames that must be read."""
+    if len(stretches(clip)) == 1:
+        return True, clip
+    first = next(at for at, item in enumerate(clip) if item.wanted)
+    return False, clip[max(0, first - (remembered or first)) :]
+
+
+def solve_clip(
+    task: Task, model: Model, batches: Iterator[list[Work]], held: bool
+) -> Iterator[Work]:
+    """A frame that is unreadable, or unlike the first in size, fails alone."""
+    waiting: deque[Work] = deque()
+    failed: deque[Work] = deque()
+
+    def chunks() -> Iterator[Tensor]:
+        first = None
+        for batch in batches:
+            frames = []
+            for work in batch:
+                if work.image is not None:
+                    kind = "{1} x {0} x {2} of {3}".format(*work.image.shape, work.image.dtype)
+                    work.glimpse = as_jpeg(preview(work.image), 92)
+                    if kind != (first := first or kind):
+                        cause = f"it is {kind}, but its clip began as {first}"
+                        work.error = f"{work.item.source}: {cause}"
+                frames += [] if work.error else [as_tensor(work.image)]
+                work.image = None
+                (failed if work.error else waiting).append(work)
+            yield from [torch.stack(frames)] if frames else []
+
+    def drained(queue: deque[Work]) -> Iterator[Work]:
+        return (queue.popleft() for _ in range(len(queue)))
+
+    cause = "it gave no result"
+    try:
+        for outcome in task.follow(model, chunks(), held):
+            waiting[0].outcome = outcome
+            yield waiting.popleft()
+            yield from drained(failed)
+    except (InputError, MemoryError, torch.OutOfMemoryError) as error:
+        cause = str(error) if isinstance(error, InputError) else "out of memory"
+    yield from drained(failed)
+    for work in (work for some in (drained(waiting), *batches) for work in some):
+        work.error = work.error or f"{work.item.source}: {cause}"
+        yield work
+
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+LANES = 2
+
+
+def in_lanes(
+    solve: Callable[[Batch], Result], batches: Iterable[Batch], is_large: Callable[[Batch], bool]
+) -> Iterator[Result]:
+    """Each batch's result, in order. A large one is solved alone, to bound the memory."""
+    threads = torch.get_num_threads()
+    pool = ThreadPoolExecutor(
+        LANES, initializer=torch.set_num_threads, initargs=(threads // LANES,)
+    )
+    running: deque[Future[Result]] = deque()
+    try:
+        for batch in batches:
+            if is_large(batch):
+                while running:
+                    yield running.popleft().result()
+                yield solve(batch)
+            else:
+                running.append(pool.submit(solve, batch))
+            del batch  # or it would be held while the next is read
+            if len(running) > LANES:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # the number that new threads start with

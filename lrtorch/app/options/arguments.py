@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +12,54 @@ from hydra.core.override_parser.types import Glob, Override, QuotedString
 from hydra.errors import HydraException
 
 from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal
-from lrtorch.app.options.experiment import Experiment
-from lrtorch.config import NO_BREAK_SPACES, check_option, compose, options, with_plain_spaces
+from lrtorch.config import (
+    NO_BREAK_SPACES,
+    Config,
+    check_option,
+    compose,
+    options,
+    read_option,
+    with_plain_spaces,
+)
 from lrtorch.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Its file's keys.
+
+    title: the paper's short name.
+    shared: the settings of every job.
+    tables: each has a `title`, its `measures`, the data that they were `printed_on`, and `rows`.
+        A row has the settings to `run`, the `printed` figures, or both. A table may have a `note`.
+    sweeps: keys, and the values against which to plot the result.
+    """
+
+    title: str
+    shared: Config
+    tables: list[Config]
+    sweeps: dict[str, list[Any]]
+
+    @classmethod
+    def named(cls, name: str) -> "Experiment":
+        return cls(**read_option("experiment", name))
+
+    def methods(self) -> dict[str, Config]:
+        """The settings of each row that we can run, under its name."""
+        rows = (pair for table in self.tables for pair in table["rows"].items())
+        return {name: self.shared | row["run"] for name, row in rows if "run" in row}
+
+    def jobs(self) -> dict[str, Config]:
+        """The methods, and then each value of each sweep."""
+        jobs = self.methods()
+        for key in self.sweeps:
+            jobs |= {name: self.shared | {key: value} for name, value in self.points(key)}
+        return jobs
+
+    def points(self, key: str) -> Iterator[tuple[str, Any]]:
+        """The name of each job that varies this key, and its value."""
+        return ((f"{key}={value}", value) for value in self.sweeps[key])
+
 
 _SWITCHES = {"-m": "--multirun", "--multirun": "--multirun", "--resolve": "--resolve"}
 _FLAGS = {

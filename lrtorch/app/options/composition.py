@@ -4,11 +4,10 @@ import copy
 from contextlib import suppress
 from typing import Any
 
-from lrtorch.app.options.allowed import SWEPT, check_hydra_key, set_for_hydra
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.config_file import AS_TYPED, leaves
-from lrtorch.app.options.environment import Unsaved, resolved
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.options.trust import SWEPT, Unsaved, check_hydra_key, resolved, set_for_hydra
 from lrtorch.config import (
     Config,
     check_option,

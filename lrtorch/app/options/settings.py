@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from lrtorch.app.options.config_file import PATH_KEYS
-from lrtorch.app.options.environment import Unsaved
+from lrtorch.app.options.trust import Unsaved
 from lrtorch.config import Config, locate
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
 

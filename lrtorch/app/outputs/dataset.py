@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 from lrtorch.app.console import complain
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record

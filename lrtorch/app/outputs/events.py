@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs import Item
 from lrtorch.io.tables import Row
 
 FILE = "events.csv"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from lrtorch.app.execution.work import Work
+from lrtorch.app.execution.pipeline import Work
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Record, write_records

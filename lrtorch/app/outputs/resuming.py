@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lrtorch.app.console import complain
-from lrtorch.app.inputs.items import Item, digest
+from lrtorch.app.inputs import Item, digest
 from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.tasks.drawing import distinct_colours
 from lrtorch.errors import InputError

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lrtorch.app.console import Exit, complain, complain_of
-from lrtorch.app.inputs.items import Item
+from lrtorch.app.inputs import Item
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs import events
 from lrtorch.app.outputs.folder import OutputFolder

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrtorch.app.options.experiment import Experiment
+from lrtorch.app.options.arguments import Experiment
 from lrtorch.app.report.plots import Series, bar_chart
 from lrtorch.config import Config
 from lrtorch.io.tables import Row

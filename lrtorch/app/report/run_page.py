@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrtorch.app.inputs.items import Item, by_clip
+from lrtorch.app.inputs import Item, by_clip
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.events import events_of

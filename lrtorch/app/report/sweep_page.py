@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from lrtorch.app.options.experiment import Experiment
+from lrtorch.app.options.arguments import Experiment
 from lrtorch.app.report import html
 from lrtorch.app.report.comparison import MOST_JOBS, Comparison
 from lrtorch.app.report.differences import COLUMNS

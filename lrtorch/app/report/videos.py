@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from lrtorch.app.console import complain
-from lrtorch.app.inputs.items import Item, by_clip
+from lrtorch.app.inputs import Item, by_clip
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.journal import Journal, Record
