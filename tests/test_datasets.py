@@ -16,8 +16,7 @@ from skimage.draw import polygon2mask
 from skimage.measure import find_contours
 from torchvision.datasets import CocoDetection, wrap_dataset_for_transforms_v2
 
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal, Record, write_records
+from lrtorch.app.outputs.folder import Journal, OutputFolder, Record, write_records
 from lrtorch.app.tasks.drawing import tinted
 from lrtorch.imaging.objects import Objects
 from lrtorch.io.outlines import joined, polygons_of, rings_of

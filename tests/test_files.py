@@ -13,7 +13,7 @@ from PIL import Image, ImageCms, ImageOps
 from samples import object_photo, picture, rows, sky
 
 from lrtorch import InputError
-from lrtorch.app.outputs.png import encode_png
+from lrtorch.app.outputs.pictures import encode_png
 from lrtorch.io.discovery import find_sources
 from lrtorch.io.pixels import read_frame, read_photo
 from lrtorch.io.source import Source

@@ -17,7 +17,7 @@ from test_video import write
 import lrtorch
 from lrtorch.app import page as pieces
 from lrtorch.app.report import run_page
-from lrtorch.app.report.measures import described
+from lrtorch.app.report.html import described
 from lrtorch.config import compose, model_config
 
 HOSTILE = '=1+1 <img src=x onerror=alert(1)> & "it\'s" #50%'

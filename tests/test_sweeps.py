@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from samples import rows
 
-from lrtorch.app.report import differences
-from lrtorch.app.report.differences import difference
+from lrtorch.app.report import comparison
+from lrtorch.app.report.comparison import difference
 from lrtorch.foreground import ForegroundMetrics
 from lrtorch.imaging.metric import Metric
 
@@ -26,7 +26,7 @@ def units(scores):
 
 @pytest.mark.parametrize("pictures", [10, 60])
 def test_the_interval_covers_a_planted_difference_nineteen_times_in_twenty(pictures, monkeypatch):
-    monkeypatch.setattr(differences, "_DRAWS", 300)
+    monkeypatch.setattr(comparison, "_DRAWS", 300)
     rng, covered, widths = np.random.default_rng(0), 0, []
     for _ in range(300):
         best = rng.random(pictures)  # pictures differ far more than the jobs do

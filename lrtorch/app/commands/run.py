@@ -19,11 +19,9 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs import Item, by_clip, find_truths, plan, truths_of
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs import single_picture
-from lrtorch.app.outputs.dataset import DatasetWriter
+from lrtorch.app.outputs.dataset import FOLDER, INDEXES, DatasetWriter
 from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.labels import FOLDER, INDEXES
-from lrtorch.app.outputs.previews import preview_name
+from lrtorch.app.outputs.pictures import deliver_picture, preview_name, single_picture_path
 from lrtorch.app.outputs.results import ResultWriter
 from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
 from lrtorch.app.outputs.summary import summarise, summary_files
@@ -60,7 +58,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             settings = processes.on_first(lambda: with_demo(settings, model.task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings, model.placed_on)))
         items = processes.on_first(lambda: plan(settings, task.truth_suffixes, task.clips))
-        picture = processes.on_first(lambda: single_picture.wanted(settings, items))
+        picture = processes.on_first(lambda: single_picture_path(settings, items))
         if picture is not None:
             settings = replace(settings, output=processes.on_first(scratch))
         folder = OutputFolder(settings.output)
@@ -92,7 +90,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
                 folder.write("report.html", page.encode("utf-8", "backslashreplace"))
             elif done:
                 kind = "cutouts" if settings.cutouts else task.main_folder
-                single_picture.deliver(folder.root / kind / f"{items[0].source.name}.png", picture)
+                deliver_picture(folder.root / kind / f"{items[0].source.name}.png", picture)
             if shown and (done or picture is None):
                 opened = picture or folder.root / "report.html"
                 say(f"{done} of {len(items)} written; open {opened}")

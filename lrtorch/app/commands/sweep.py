@@ -29,9 +29,8 @@ from lrtorch.app.options.settings import Settings
 from lrtorch.app.options.trust import check_targets
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.resuming import numbered
-from lrtorch.app.report.comparison import Comparison, Shown, seconds_of, sums_of
-from lrtorch.app.report.differences import difference
-from lrtorch.app.report.measures import described
+from lrtorch.app.report.comparison import Comparison, Shown, difference, seconds_of, sums_of
+from lrtorch.app.report.html import described
 from lrtorch.app.report.sweep_page import SweepReport, best_of, name_of
 from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.config import compose_whole, plain

@@ -10,11 +10,9 @@ from PIL import Image
 
 from lrtorch.app.execution.pipeline import Work
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Record, write_records
-from lrtorch.app.outputs.labels import entries_of
-from lrtorch.app.outputs.png import encode_png
-from lrtorch.app.outputs.previews import draw_preview, preview_name
+from lrtorch.app.outputs.dataset import entries_of
+from lrtorch.app.outputs.folder import OutputFolder, Record, write_records
+from lrtorch.app.outputs.pictures import draw_preview, encode_png, preview_name
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.errors import InputError
 from lrtorch.imaging.matting import matte

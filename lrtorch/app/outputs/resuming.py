@@ -13,8 +13,7 @@ from lrtorch.app.console import complain
 from lrtorch.app.inputs import Item, digest
 from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal
+from lrtorch.app.outputs.folder import Journal, OutputFolder
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED, cannot_be_repeated, unrecorded_before_0_3
 from lrtorch.config import flatten, locate
 from lrtorch.errors import InputError

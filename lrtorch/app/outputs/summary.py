@@ -3,16 +3,15 @@
 import json
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from lrtorch.app.console import Exit, complain, complain_of
 from lrtorch.app.inputs import Item
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs import events
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal, Record
-from lrtorch.app.outputs.previews import preview_name
+from lrtorch.app.outputs.folder import Journal, OutputFolder, Record
+from lrtorch.app.outputs.pictures import preview_name
 from lrtorch.app.tasks import Task
 from lrtorch.config import Config
 from lrtorch.imaging.metric import Metric
@@ -33,7 +32,7 @@ class Summary:
 
 
 def summary_files(task: Task) -> tuple[str, ...]:
-    return (*SUMMARY_FILES, events.FILE) if task.has_events else SUMMARY_FILES
+    return (*SUMMARY_FILES, EVENTS_FILE) if task.has_events else SUMMARY_FILES
 
 
 def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Settings) -> Summary:
@@ -68,7 +67,7 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     if task.detection_columns:
         folder.write("detections.csv", as_csv(detections, task.detection_columns))
     if task.has_events:
-        folder.write(events.FILE, as_csv(events.events_of(items, rows), events.COLUMNS))
+        folder.write(EVENTS_FILE, as_csv(events_of(items, rows), EVENT_COLUMNS))
     failed = [row["note"] for row in rows if row["status"] == "failed"]
     computed = total.compute() if total.sums else {}
     scores = _defined(computed)
@@ -112,3 +111,46 @@ def _warn_of_limits(rows: list[Row], model: Config) -> None:
             f"{short} solves reached the iteration limit; raise model.solver.max_iter, "
             "or loosen model.solver.tol"
         )
+
+
+EVENTS_FILE = "events.csv"
+EVENT_COLUMNS = ("clip", "first_frame", "last_frame", "start", "end", "largest_area", "first_name")
+_LONGEST_PAUSE = 5  # frames, within one event
+
+
+def events_of(items: list[Item], rows: list[Row]) -> list[Row]:
+    """Frames count from 0, in the whole clip. What shows in a single frame is no event."""
+    events = []
+    for places in _stretches(items, rows):
+        first, last = places[0], places[-1]
+        if first < last:
+            values = (
+                items[first].clip,
+                items[first].number - 1,
+                items[last].number - 1,
+                *(_seconds(rows[at]) for at in (first, last)),
+                max(rows[at]["moving"] for at in places),
+                rows[first]["name"],
+            )
+            events.append(dict(zip(EVENT_COLUMNS, values, strict=True)))
+    return events
+
+
+def _stretches(items: list[Item], rows: list[Row]) -> Iterator[list[int]]:
+    places: list[int] = []
+    for at, row in enumerate(rows):
+        if not row.get("moving"):
+            continue
+        if places and (
+            at - places[-1] > _LONGEST_PAUSE + 1 or items[at].clip != items[places[0]].clip
+        ):
+            yield places
+            places = []
+        places.append(at)
+    if places:
+        yield places
+
+
+def _seconds(row: Row) -> str:
+    """As text, since a table rounds its numbers to six digits. A folder of pictures has none."""
+    return str(row.get("time", ""))

@@ -1,4 +1,4 @@
-"""What a sweep's jobs left in their folders, laid side by side: curves and pictures."""
+"""A sweep's jobs side by side: their curves, their pictures, and how far each is from the best."""
 
 import math
 from collections import defaultdict
@@ -6,13 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from PIL import Image
+from scipy import stats
 
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal
-from lrtorch.app.outputs.previews import preview_name
+from lrtorch.app.outputs.folder import Journal, OutputFolder
+from lrtorch.app.outputs.pictures import preview_name
 from lrtorch.app.report import html
-from lrtorch.app.report.plots import Series
+from lrtorch.app.report.html import Series
 from lrtorch.app.tasks import Task
 from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
@@ -111,3 +112,37 @@ def seconds_of(folder: OutputFolder) -> Row:
     records = filter(None, map(journal.get, journal.names()))
     times = [x.seconds for x in records if x.seconds is not None and not x.error]
     return {"seconds": sum(times) / len(times)} if times else {}
+
+
+COLUMNS = "difference", "difference_low", "difference_high"
+_DRAWS = 1000
+_TAIL = 0.025
+
+
+def difference(
+    metrics: type[Metric], name: str, job: dict[str, Sums], best: dict[str, Sums]
+) -> Row:
+    """The job's score less the best's, with a 95% interval, on the pictures or clips of both.
+
+    With one picture or clip there is nothing to draw from, and so no interval.
+    """
+    shared = sorted(job.keys() & best.keys())
+    count = len(shared)
+    if not count:
+        return {}
+    draws = np.random.default_rng(0).multinomial(
+        count, np.full(count, 1 / count), _DRAWS * (count > 1)
+    )
+    counts = np.vstack([np.ones(count, int), draws])
+
+    def scores(sums: dict[str, Sums]) -> list[float]:
+        each = metrics.resampled([sums[unit] for unit in shared], counts)
+        return [metric.compute().get(name, np.nan) for metric in each]
+
+    whole, *drawn = np.subtract(scores(job), scores(best))
+    if not np.isfinite(drawn).any():
+        return {"difference": float(whole)}
+    # Plain percentiles are too narrow for few units. Hesterberg (2015) widens them as t does.
+    tail = stats.norm.cdf(stats.t.ppf(_TAIL, count - 1) * (count / (count - 1)) ** 0.5)
+    low, high = np.nanquantile(drawn, (tail, 1 - tail))
+    return dict(zip(COLUMNS, map(float, (whole, low, high)), strict=True))

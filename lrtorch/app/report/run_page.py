@@ -8,14 +8,11 @@ import numpy as np
 from lrtorch.app.inputs import Item, by_clip
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs.events import events_of
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal, Record
-from lrtorch.app.outputs.previews import draw_preview, preview_name
-from lrtorch.app.outputs.summary import Summary
+from lrtorch.app.outputs.folder import Journal, OutputFolder, Record
+from lrtorch.app.outputs.pictures import draw_preview, preview_name
+from lrtorch.app.outputs.summary import Summary, events_of
 from lrtorch.app.report import html
-from lrtorch.app.report.measures import described
-from lrtorch.app.report.plots import line_chart
+from lrtorch.app.report.html import described, line_chart
 from lrtorch.app.report.videos import RATE, stored_planes
 from lrtorch.app.tasks import Outcome, Task
 from lrtorch.config import Config, flatten, list_models, model_config

@@ -11,8 +11,7 @@ from tqdm import tqdm
 from lrtorch.app.console import complain
 from lrtorch.app.inputs import Item, by_clip
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs.folder import OutputFolder
-from lrtorch.app.outputs.journal import Journal, Record
+from lrtorch.app.outputs.folder import Journal, OutputFolder, Record
 from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.drawing import for_display, resized
 from lrtorch.errors import InputError, MissingExtraError, import_extra
