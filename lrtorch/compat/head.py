@@ -1,4 +1,7 @@
-"""`lrtorch.saliency.Head`: fitting and writing heads of format 1."""
+"""`lrtorch.saliency.Head`: fitting and writing heads of format 1.
+
+It has a trainer of its own, since the one in `nn` would give its callers other weights.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,12 +17,6 @@ from lrtorch.nn.mask_head import ANY_FEATURES, FIRST_FORMAT, FORMAT, MaskHead, c
 from lrtorch.ops.devices import full_precision
 
 VERSION = 1
-_HIDDEN = 64
-_STEPS = 800
-_PATCHES_A_STEP = 1024
-_RATE = 2e-3
-_DECAY = 0.1
-_MAX_PATCHES = 150_000  # bounds the memory of a fit, whatever the number of images
 
 
 class Head(MaskHead):
@@ -99,7 +96,8 @@ def _sample(batches: Iterable[tuple[Tensor, ...]], generator: torch.Generator) -
     for maps, labels, trust in batches:
         rows = torch.cat([maps, labels, trust.view(-1, 1, 1, 1).expand_as(labels)], 1)
         kept += [thin(image.flatten(1).T.half().cpu(), share) for image in rows]
-        if sum(map(len, kept)) > _MAX_PATCHES:
+        # This bounds the memory of a fit, whatever the number of images.
+        if sum(map(len, kept)) > 150_000:
             kept = [thin(rows, 0.5) for rows in kept]
             share = share / 2
     if not any(rows[:, -1].any() for rows in kept):
@@ -112,18 +110,18 @@ def _train(patches: Tensor, generator: torch.Generator) -> list[Tensor]:
     sample = patches[:: 1 + len(patches) // 10_000, :channels].float()
     mean = sample.mean(0)
     spread = sample.std().clamp_min(1e-6)
+    hidden = 64
     tensors = [
-        torch.randn(_HIDDEN, channels, generator=generator, device="cpu") / (3 * channels) ** 0.5,
-        torch.zeros(_HIDDEN, device="cpu"),
-        torch.randn(1, _HIDDEN, generator=generator, device="cpu") / (3 * _HIDDEN) ** 0.5,
+        torch.randn(hidden, channels, generator=generator, device="cpu") / (3 * channels) ** 0.5,
+        torch.zeros(hidden, device="cpu"),
+        torch.randn(1, hidden, generator=generator, device="cpu") / (3 * hidden) ** 0.5,
         torch.zeros(1, device="cpu"),
     ]
-    optimiser = torch.optim.AdamW([x.requires_grad_() for x in tensors], weight_decay=_DECAY)
-    for step in range(_STEPS):
-        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
-        rows = patches[
-            torch.randint(len(patches), (_PATCHES_A_STEP,), generator=generator, device="cpu")
-        ]
+    optimiser = torch.optim.AdamW([x.requires_grad_() for x in tensors], weight_decay=0.1)
+    steps = 800
+    for step in range(steps):
+        optimiser.param_groups[0]["lr"] = 2e-3 * (1 - step / steps)
+        rows = patches[torch.randint(len(patches), (1024,), generator=generator, device="cpu")]
         x, label, trust = rows.float().split([channels, 1, 1], 1)
         logits = _logits((x - mean) / spread, *tensors)
         optimiser.zero_grad()

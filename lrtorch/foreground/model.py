@@ -69,7 +69,7 @@ class ForegroundModel(ImageModel):
         self._separation()  # checks its settings
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         yield Unused(
             "low_rank.weight sparse.weight",
             "in foreground, where the noise sets each term's step",

@@ -34,8 +34,8 @@ class Foreground(Prediction, WithObjects):
         objects: each frame's masks, boxes and scores, one for each piece of its mask.
     """
 
-    mask: Any  # booleans, the map above 0.5
-    background: Any  # (C, H, W), the scene with nothing moving in it; for integers, over white
+    mask: Any
+    background: Any
 
     @classmethod
     def of(cls, soft: Tensor, background: Any, status: Status) -> "Foreground":

@@ -7,15 +7,14 @@ from torch import Tensor
 from lrtorch.ops.linear import solve_dense
 from lrtorch.ops.portable import sample_bilinear
 
-_WHITENING = 1e-3  # of the mean power, under which a frequency is noise
-_LEAST_PEAK = 0.04  # of a perfect match
-_REFINEMENTS = 2  # Gauss-Newton steps
-
 
 def shifts(frames: Tensor, reference: Tensor) -> Tensor:
     """How far each of (T, h, w) lies right of and below its reference, or a shared one: (T, 2).
 
     By phase correlation. A frame that matches nowhere is taken not to have moved.
+
+    References:
+        Kuglin and Hines, The phase correlation image alignment method, 1975.
     """
     height, width = frames.shape[1:]
     down, across = (
@@ -28,7 +27,8 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
     )
     cross = ours * theirs.conj_physical()
     size = torch.view_as_real(cross).square().sum(-1).sqrt_()
-    size = size.add_(size.mean((1, 2), keepdim=True) * _WHITENING + 1e-20)
+    # Whiten the spectrum. A frequency under a thousandth of the mean power is noise.
+    size = size.add_(size.mean((1, 2), keepdim=True) * 1e-3 + 1e-20)
     match = torch.fft.irfft2(cross / size, (height, width))
     peak, place = match.flatten(1).max(1)
     row = place // width
@@ -42,7 +42,8 @@ def shifts(frames: Tensor, reference: Tensor) -> Tensor:
 
     x = refined(column, match[each, row, column - 1], match[each, row, (column + 1) % width], width)
     y = refined(row, match[each, row - 1, column], match[each, (row + 1) % height, column], height)
-    sure = (peak > _LEAST_PEAK) & (x.abs() < width / 4) & (y.abs() < height / 4)
+    # A perfect match has a peak of one.
+    sure = (peak > 0.04) & (x.abs() < width / 4) & (y.abs() < height / 4)
     return torch.where(sure[:, None], torch.stack([x, y], 1), 0)
 
 
@@ -103,7 +104,7 @@ def motions(frames: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
     slopes = [s * at for s in (across * seen, down * seen) for at in (x, y, 1)]
     jacobian = torch.stack(slopes, 1).flatten(2)
     normal = jacobian @ jacobian.mT + 1e-6 * identity
-    for _ in range(_REFINEMENTS):
+    for _ in range(2):
         laid = warped(frames, maps)
         pull = (references - laid).view(count, 1, -1) @ jacobian.mT
         step = F.pad(solve_dense(normal, pull.mT).view(count, 2, 3), (0, 0, 0, 1))

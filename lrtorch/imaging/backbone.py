@@ -19,8 +19,6 @@ from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resi
 from lrtorch.imaging.cache import Cache, Entry, cached
 from lrtorch.ops.devices import in_graph, is_traced, on_host
 
-_SMALL_MARK = 1138.17  # the sum of the last layer norm's weights in facebook/dinov2-small
-
 
 class Backbone(nn.Module):
     """A frozen network that gives feature maps. Of a DINOv2, it reads the last keys and tokens.
@@ -34,6 +32,9 @@ class Backbone(nn.Module):
 
     Raises:
         InputError: if the weights cannot be loaded, or are not those of a vision model.
+
+    References:
+        Oquab and others, DINOv2: Learning Robust Visual Features without Supervision, 2024.
     """
 
     _cache: Cache | None = None
@@ -57,10 +58,11 @@ class Backbone(nn.Module):
         return super().train(False)
 
     def is_dinov2_small(self) -> bool:
-        """By its weights, since it may have come from a folder of any name."""
+        """Judged by its weights, since it may have come from a folder of any name."""
         if kind_of(self.network) != "dinov2":
             return False
-        return abs(float(self.network.layernorm.weight.sum()) - _SMALL_MARK) < 0.5
+        # This is the sum of the last layer norm's weights in facebook/dinov2-small.
+        return abs(float(self.network.layernorm.weight.sum()) - 1138.17) < 0.5
 
     def describe(
         self, rgb: Tensor, key_share: float, keep_shape: bool = False
@@ -90,7 +92,7 @@ class Backbone(nn.Module):
         # On the CPU a picture alone is as quick, and its rounding is then not its batch's.
         pieces = rgb.split(1) if on_host(rgb) and not is_traced(rgb) else [rgb]
         compute = partial(self._through_network, keep_shape=keep_shape)
-        settings = self._cache and (fingerprint(self), keep_shape, self._halves(rgb.device))
+        settings = self._cache and (fingerprint(self), keep_shape, self._uses_bfloat16(rgb.device))
         found = [cached(self._cache, settings, compute, piece) for piece in pieces]
         return {name: torch.cat([each[name] for each in found]).to(rgb.dtype) for name in found[0]}
 
@@ -106,13 +108,13 @@ class Backbone(nn.Module):
             with torch.inference_mode(False):
                 self.network.to(rgb.device)
         pixels = ((rgb - mean) / deviation).to(weights.dtype)
-        halves = self._halves(rgb.device) and not in_graph()
-        with torch.autocast(rgb.device.type, torch.bfloat16) if halves else nullcontext():
+        in_bfloat16 = self._uses_bfloat16(rgb.device) and not in_graph()
+        with torch.autocast(rgb.device.type, torch.bfloat16) if in_bfloat16 else nullcontext():
             if kind_of(self.network).startswith("dinov2"):
                 return dinov2_maps(self.network, pixels)
             return {"tokens": any_maps(self.network, pixels)}
 
-    def _halves(self, device: torch.device) -> bool:
+    def _uses_bfloat16(self, device: torch.device) -> bool:
         if self.precision != "auto":
             return self.precision == "bfloat16"
         if device.type == "cuda":
@@ -128,9 +130,6 @@ def unit_features(maps: Entry, key_share: float) -> Tensor:
     return torch.cat(
         [F.normalize(maps["keys"]) * key_share**0.5, tokens * (1 - key_share) ** 0.5], 1
     )
-
-
-_HALF = (0.5, 0.5, 0.5)
 
 
 def load_network(weights: str) -> Any:
@@ -167,7 +166,7 @@ def load_network(weights: str) -> Any:
 
 
 def kind_of(network: nn.Module) -> str:
-    """Its `model_type`, or nothing for a module of the caller's own."""
+    """A network's `model_type`, or nothing for a module of the caller's own."""
     return getattr(getattr(network, "config", None), "model_type", "")
 
 
@@ -176,8 +175,9 @@ def statistics_of(network: Any) -> tuple[Any, Any]:
     if kind_of(network) == "timm_wrapper":
         trained = network.config.pretrained_cfg
         return trained["mean"], trained["std"]
+    half = (0.5, 0.5, 0.5)
     if kind_of(network) in ("vit", "beit", "siglip_vision_model"):
-        return _HALF, _HALF
+        return half, half
     return IMAGENET_MEAN, IMAGENET_STD
 
 
@@ -201,11 +201,11 @@ def dinov2_maps(network: Any, pixels: Tensor) -> dict[str, Tensor]:
     hidden = network.embeddings(pixels)
     context = hidden
     for layer in earlier[:-1]:
-        hidden, context = _through(layer, hidden)
+        hidden, context = _through_layer(layer, hidden)
     for layer in earlier[-1:]:
-        hidden, _ = _through(layer, hidden)
+        hidden, _ = _through_layer(layer, hidden)
     normed = last.norm1(hidden)
-    tokens = network.layernorm(_through(last, hidden)[0])[:, -count:].float()
+    tokens = network.layernorm(_through_layer(last, hidden)[0])[:, -count:].float()
     keys = _projection(last, "key", "k_proj")(normed)[:, -count:].float()
     query = _projection(last, "query", "q_proj")(normed[:, :1]).float()
     heads = (keys * query).unflatten(-1, (config.num_attention_heads, -1))
@@ -251,7 +251,7 @@ def _on_grid(tokens: Tensor, pixels: Tensor) -> Tensor:
     raise InputError(f"the backbone's {tokens.shape[1]} tokens lie on no grid of the picture")
 
 
-def _through(layer: Any, hidden: Tensor) -> tuple[Tensor, Tensor]:
+def _through_layer(layer: Any, hidden: Tensor) -> tuple[Tensor, Tensor]:
     """A DINOv2 layer's output, and that of its attention."""
     gathered = layer.attention(layer.norm1(hidden))
     if isinstance(gathered, tuple):

@@ -17,8 +17,6 @@ Images = Tensor | Sequence[Tensor]
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 FULL_SCALE = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
-_MOST_SHRINKING = 48  # CUDA's antialiasing holds its kernel in shared memory, which bounds it
-_OVERSHOOT = 0.1  # bicubic resizing and half precision stray a little outside [0, 1]
 
 
 @dataclass(frozen=True)
@@ -182,7 +180,8 @@ def per_channel(values: Sequence[float], like: Tensor) -> Tensor:
 def _check_range(low: float, high: float, normalized: bool) -> None:
     if not -float("inf") < low <= high < float("inf"):
         raise InputError("images hold NaN or infinite pixels")
-    if low >= -_OVERSHOOT and high <= 1 + _OVERSHOOT:
+    overshoot = 0.1  # bicubic resizing and half precision stray a little outside [0, 1]
+    if low >= -overshoot and high <= 1 + overshoot:
         return
     if normalized:
         advice = "that is after undoing ImageNet's mean and std, as normalized=True asks"
@@ -201,7 +200,8 @@ def resize(images: Tensor, size: Sequence[int]) -> Tensor:
     if tuple(images.shape[-2:]) == tuple(size):
         return images
     sides = list(zip(images.shape[-2:], size, strict=True))
-    while any(old > _MOST_SHRINKING * new for old, new in sides):
+    # CUDA's antialiasing holds its kernel in shared memory, so a large factor is taken in stages.
+    while any(old > 48 * new for old, new in sides):
         sides = [(max(min(old, 4 * new), old // 16), new) for old, new in sides]
         images = F.interpolate(images, [old for old, _ in sides], mode="bilinear", antialias=True)
     shrinks = images.shape[-2] > size[0] or images.shape[-1] > size[1]

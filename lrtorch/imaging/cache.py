@@ -20,8 +20,6 @@ from lrtorch.ops.devices import is_traced
 
 Entry = dict[str, Tensor]
 _SUFFIX = ".lrtorch-cache"
-_SURVEYS = 20  # times that the folder is measured while it fills, since others may write to it too
-_ABANDONED = 3600  # seconds, after which a half-written file is deleted
 _thread = threading.local()
 
 
@@ -79,7 +77,8 @@ class Cache:
     def _write(self, path: Path, entry: Entry) -> None:
         size = sum(x.nbytes for x in entry.values()) + 4096
         if size > self._room and not self._is_full:
-            self._room = self._make_room(max(size, self.most_bytes / _SURVEYS))
+            # Others may write to the folder too, so it is measured twenty times while it fills.
+            self._room = self._make_room(max(size, self.most_bytes / 20))
             self._is_full = size > self._room
         if size <= self._room:
             self._room -= size
@@ -88,7 +87,8 @@ class Cache:
 
     def _make_room(self, wanted: float) -> float:
         for partial in self.folder.glob(".*.partial"):
-            if partial.stat().st_mtime < self._begun - _ABANDONED:
+            # A half-written file that is an hour old has been abandoned.
+            if partial.stat().st_mtime < self._begun - 3600:
                 partial.unlink(missing_ok=True)
         entries = []
         for path in self.folder.glob(f"*{_SUFFIX}"):

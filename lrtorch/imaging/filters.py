@@ -13,7 +13,10 @@ from lrtorch.ops.portable import constant, filtered, window_extreme
 
 
 def dilate(x: Tensor, radius: int = 1) -> Tensor:
-    """The maximum within `radius` rows and columns of each pixel."""
+    """The maximum within `radius` rows and columns of each pixel of (..., H, W).
+
+    kornia's dilation unfolds the whole window, which on the CPU is tens of times slower.
+    """
     return window_extreme(x, radius, largest=True)
 
 
@@ -27,11 +30,8 @@ def top_hat(frames: Tensor, size: int) -> Tensor:
     return frames - dilate(erode(frames, size // 2), size // 2)
 
 
-_OCTAVES = 3  # with the next two, SMD's 12 steerable and 36 Gabor filters
 _STEERABLE_ORIENTATIONS = 4
 _GABOR_ORIENTATIONS = 12
-_GABOR_BANDWIDTH = 0.65  # sigma over the centre frequency
-_FINEST_WAVELENGTH = 3.0  # pixels
 
 
 @lru_cache(maxsize=16)
@@ -47,7 +47,8 @@ def _bank(side: int, wavelength: float) -> NDArray[np.complex64]:
     ring = np.cos(np.pi / 2 * np.clip(octave, -1, 1))
     steerable = 1j * ring * np.cos(turned(_STEERABLE_ORIENTATIONS)) ** 3
     off_axis = np.angle(np.exp(1j * turned(_GABOR_ORIENTATIONS)))
-    radial = np.exp(-(octave**2) / (2 * np.log2(_GABOR_BANDWIDTH) ** 2))
+    bandwidth = 0.65  # sigma over the centre frequency
+    radial = np.exp(-(octave**2) / (2 * np.log2(bandwidth) ** 2))
     gabor = radial * np.exp(-((off_axis * 1.2 * _GABOR_ORIENTATIONS / np.pi) ** 2) / 2)
     return np.concatenate([steerable, gabor]).astype(np.complex64)
 
@@ -68,9 +69,10 @@ def texture_responses(grey: Tensor) -> tuple[Tensor, Tensor]:
     half = grey.shape[-1] // 2
     steerable = []
     gabor = []
-    for octave in range(_OCTAVES):
+    # Three octaves give SMD's 12 steerable and 36 Gabor filters.
+    for octave in range(3):
         level = F.avg_pool2d(grey, 2**octave) if octave else grey
-        real, imaginary = filtered(level, _bank(level.shape[-1], _FINEST_WAVELENGTH))
+        real, imaginary = filtered(level, _bank(level.shape[-1], wavelength=3.0))
         bands, real = real.split([_STEERABLE_ORIENTATIONS, _GABOR_ORIENTATIONS], 1)
         imaginary = imaginary[:, _STEERABLE_ORIENTATIONS:]
         both = torch.cat([bands, torch.addcmul(real * real, imaginary, imaginary).sqrt_()], 1)
@@ -109,7 +111,16 @@ def three_tap_blur(images: Tensor, spacing: int, centre: float = 1.0) -> Tensor:
 
 
 def fit_guided(rgb: Tensor, values: Tensor, radius: int, epsilon: float) -> Tensor:
-    """Local affine maps from (B, 3, h, w) colours to (B, 1, h, w) values: (B, 4, h, w)."""
+    """The fast guided filter, from (B, 3, h, w) colours to (B, 1, h, w) values.
+
+        value = slope . colour + offset,  fitted by ridge regression in each window
+
+    It gives the slopes and the offset, (B, 4, h, w), so that they can be enlarged. kornia's
+    guided_blur cannot keep them.
+
+    References:
+        He and Sun, Fast Guided Filter, 2015.
+    """
     box_mean = box_filter(rgb, radius)
     both = torch.cat([rgb, values], 1)
     mean = box_mean(both)

@@ -8,11 +8,8 @@ from torch import Tensor
 from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import running_sum, sample_bilinear
 
-_PLAIN = 0.03  # the most that a bar strays from its own colour
-_ROUGH_SHARE = 0.02  # of a line must stray so, for the line to be no part of a bar
-_EDGE_SHARE = 0.6  # of a bar's inner edge must differ from the bar
-_MAX_BAR = 0.36  # of the side, for a pair of bars
-_MAX_FRAME = 0.2  # for all four: a wider surround is the background of an object
+# A line is no part of a bar if this share of its pixels is unlike the bar's colour.
+_ROUGH_SHARE = 0.02
 
 
 def _may_have_bars(rgb: Tensor) -> bool:
@@ -31,7 +28,8 @@ def _rough_shares(rgb: Tensor, deep: int) -> Tensor:
     strips += [view[:, :, -deep:].flip(2) for view in (rgb, turned)]
     sides = torch.stack(strips, 1)  # top, left, bottom, right
     differs = (sides - sides[:, :, :, :1].mean(-1, keepdim=True)).abs_().amax(2)
-    return differs.gt_(_PLAIN).mean(-1)
+    # A pixel of a bar strays from the bar's colour by at most 0.03.
+    return differs.gt_(0.03).mean(-1)
 
 
 def picture_box(rgb: Tensor) -> Tensor:
@@ -42,15 +40,18 @@ def picture_box(rgb: Tensor) -> Tensor:
     if not _may_have_bars(rgb):
         return whole_box(rgb)
     side = rgb.shape[-1]
-    deep = int(side * _MAX_BAR)
+    # Each of a pair of bars may take up to 36% of the side.
+    deep = int(side * 0.36)
     share = _rough_shares(rgb, deep)
     depth = (running_sum((share >= _ROUGH_SHARE).to(share)) == 0).sum(-1)
     inside = share.gather(2, (depth[..., None] + 1).clamp_max(deep - 1))[..., 0]
     across = 1 - (depth.roll(1, 1) + depth.roll(-1, 1)) / side
-    is_bar = (depth > 0) & (depth < deep - 1) & (inside > _EDGE_SHARE * across)
+    # Most of the line just inside a bar must differ from it.
+    is_bar = (depth > 0) & (depth < deep - 1) & (inside > 0.6 * across)
     is_bar = is_bar & is_bar.roll(2, 1)
     surrounded = (depth > 0).all(1, keepdim=True)
-    narrow = depth.amax(1, keepdim=True) <= _MAX_FRAME * side
+    # A wide surround on all four sides is the background of an object, and no frame.
+    narrow = depth.amax(1, keepdim=True) <= 0.2 * side
     is_bar = is_bar & (~surrounded | (narrow & is_bar.all(1, keepdim=True)))
     top, left, bottom, right = ((depth + 1) * is_bar).to(rgb.dtype).unbind(1)
     return torch.stack([top, side - bottom, left, side - right], 1) / side

@@ -5,10 +5,8 @@ from scipy import ndimage
 
 from lrtorch.imaging.objects import Array
 
-_WORKING_SIDE = 400  # at which the colours on the two sides of the edge are estimated
-_DOUBT = 3  # pixels at that size, by which the mask's edge may be off
-_LEAST_CONTRAST = 0.1  # between the two sides, under which the mask has the say and not the colours
-_AT_ONCE = 2**20  # pixels
+# The mask's edge may be off by so many pixels, at the working size.
+_EDGE_ERROR = 3
 
 
 def matte(colour: Array, mask: Array) -> tuple[Array, Array]:
@@ -17,20 +15,22 @@ def matte(colour: Array, mask: Array) -> tuple[Array, Array]:
     Near the mask's edge, each pixel I is taken for alpha F + (1 - alpha) B. F and B are the mean
     colours a little inside and a little outside it. All four arrays are uint8.
     """
-    stride = max(1, round(max(mask.shape) / _WORKING_SIDE))
+    # The colours on the two sides of the edge are estimated at a side of about 400 pixels.
+    stride = max(1, round(max(mask.shape) / 400))
     small = colour[::stride, ::stride] / np.float32(255)
     inside = mask[::stride, ::stride] > 0
-    core = ndimage.minimum_filter(inside, 2 * _DOUBT + 1)
-    reach = ndimage.maximum_filter(inside, 2 * _DOUBT + 1)
+    core = ndimage.minimum_filter(inside, 2 * _EDGE_ERROR + 1)
+    reach = ndimage.maximum_filter(inside, 2 * _EDGE_ERROR + 1)
     sides = _mean_nearby(small, core + 1e-3 * inside), _mean_nearby(small, ~reach + 1e-3 * ~inside)
-    prior = ndimage.gaussian_filter(inside.astype(np.float32), _DOUBT / 2)
+    prior = ndimage.gaussian_filter(inside.astype(np.float32), _EDGE_ERROR / 2)
     planes = np.dstack([*sides, prior])
     band = (reach & ~core).repeat(stride, 0).repeat(stride, 1)[: len(mask), : mask.shape[1]]
     own = colour.copy()
     alpha = (mask > 0) * np.uint8(255)
     every = np.argwhere(band)
-    for start in range(0, len(every), _AT_ONCE):
-        places = every[start : start + _AT_ONCE].T
+    at_once = 2**20  # pixels, which bounds the memory
+    for start in range(0, len(every), at_once):
+        places = every[start : start + at_once].T
         near = [
             ndimage.map_coordinates(x, places / stride, order=1, mode="nearest")
             for x in np.moveaxis(planes, 2, 0)
@@ -43,7 +43,9 @@ def matte(colour: Array, mask: Array) -> tuple[Array, Array]:
 
 def _mean_nearby(picture: Array, weights: Array) -> Array:
     weights = weights[..., None].astype(np.float32)
-    sums = ndimage.gaussian_filter(np.dstack([picture * weights, weights]), (_DOUBT, _DOUBT, 0))
+    sums = ndimage.gaussian_filter(
+        np.dstack([picture * weights, weights]), (_EDGE_ERROR, _EDGE_ERROR, 0)
+    )
     return sums[..., :-1] / sums[..., -1:].clip(1e-12)
 
 
@@ -55,7 +57,8 @@ def _unmixed(pixels: Array, near: Array) -> tuple[Array, Array]:
     length = np.square(line).sum(1)
     along = (((pixels - back) * line).sum(1) / length.clip(1e-9)).clip(0, 1)
     # The colours count most at the mask's edge, so that alpha meets 0 and 1 smoothly.
-    trust = length / (length + _LEAST_CONTRAST**2) * np.sqrt((4 * prior * (1 - prior)).clip(0))
+    # Where the two sides differ by under 0.1, the mask decides, and not the colours.
+    trust = length / (length + 0.1**2) * np.sqrt((4 * prior * (1 - prior)).clip(0))
     alpha = (1.5 * (prior + trust * (along - prior)) - 0.25).clip(0, 1)
     at_edge = (10 * (1 - prior)).clip(0, 1)
     unmixed = pixels + (at_edge * (1 - along))[:, None] * line

@@ -10,7 +10,8 @@ from torch import Tensor
 from lrtorch.errors import InputError
 
 Sums = dict[str, Any]  # numbers and arrays; "images" counts what was added
-_STRIP = 2**21  # pixels
+# A strip has about so many pixels.
+_STRIP = 2**21
 
 
 class Metric:

@@ -16,7 +16,8 @@ from lrtorch.ops.devices import full_precision, in_graph, is_traced, keep_freed_
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
 
-_STRIP = 2**20  # pixels
+# A strip has about so many pixels.
+_STRIP = 2**20
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ def moving_objects(soft: Array) -> Objects:
 
 
 def boxed_objects(mask: Array, boxes: Array, scores: Array) -> Objects:
-    """The pixels of a mask (H, W) within each of the boxes (N, 4). The smaller box has the say."""
+    """The pixels of a mask (H, W) within each of the boxes (N, 4). The smaller box wins."""
     numbers = np.zeros(mask.shape, np.int32)
     for at in np.argsort(-(boxes[:, 2:] - boxes[:, :2]).prod(1)):
         left, top, right, bottom = boxes[at].clip(0)
@@ -136,9 +136,11 @@ def boxed_objects(mask: Array, boxes: Array, scores: Array) -> Objects:
     return Objects.ranked(numbers * mask, scores)
 
 
-_THRESHOLDS = np.linspace(0.5, 0.95, 10)  # of IoU
+# COCO's thresholds of IoU, and its steps of recall.
+_THRESHOLDS = np.linspace(0.5, 0.95, 10)
 _RECALLS = np.linspace(0, 1, 101)
-_MOST = 100  # objects in a picture that count
+# COCO counts so many objects of a picture.
+_MOST_OBJECTS = 100
 _TRUE = "true objects"
 _SCORED = "objects scored "  # and the score: the hits and the false objects at each threshold
 
@@ -147,6 +149,9 @@ class ObjectMetrics(Metric):
     """`ap` over IoUs from 0.5 to 0.95, `ap50` and `ap75`, as pycocotools gives them for masks.
 
     An object that lies mostly on void pixels is ignored, as one on a crowd is in COCO.
+
+    References:
+        Lin and others, Microsoft COCO: Common Objects in Context, 2014.
     """
 
     def update(self, objects: dict[str, Any], truth: Any) -> None:
@@ -174,10 +179,10 @@ class ObjectMetrics(Metric):
         """What one image adds to another metric's sums, for `average_precision`."""
         labels = _labels(*_numbers_and_void(truth))
         counts = []
-        for at, (left, top, right, bottom) in enumerate(objects.boxes[:_MOST]):
+        for at, (left, top, right, bottom) in enumerate(objects.boxes[:_MOST_OBJECTS]):
             under = labels[top:bottom, left:right][objects.within_box(at)]
             counts.append(np.bincount(under, None, labels.max() + 1))
-        return _matched(counts, objects.scores[:_MOST], labels)
+        return _matched(counts, objects.scores[:_MOST_OBJECTS], labels)
 
     def compute(self) -> dict[str, float]:
         """Each score, or NaN with no true object. Raises InputError if no image was added."""
@@ -221,7 +226,7 @@ def _matched(counts: list[Array], scores: Array, labels: Array) -> Sums:
     true_areas = np.bincount(labels.ravel(), minlength=3)[2:]
     sums: Sums = {_TRUE: np.count_nonzero(true_areas)}
     free = np.ones((len(_THRESHOLDS), len(true_areas)), bool)
-    for at in np.argsort(-scores, kind="stable")[:_MOST]:
+    for at in np.argsort(-scores, kind="stable")[:_MOST_OBJECTS]:
         own = np.pad(counts[at], (0, len(true_areas) + 2 - len(counts[at])))
         area = max(own.sum(), 1)
         ious = free * own[2:] / (area + true_areas - own[2:])

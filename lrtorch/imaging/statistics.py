@@ -9,14 +9,12 @@ from lrtorch.ops.devices import product
 from lrtorch.ops.portable import running_sum
 from lrtorch.ops.spectral import leading_basis
 
-_POWER_STEPS = 4  # of subspace iteration
-_FLAT = 2.0  # a range of Lab that the eye can barely tell
-
 
 def colour_varies(lab: Tensor) -> Tensor:
     """Whether (B, 3, ...) Lab values are more than one flat colour: (B, 1)."""
     values = lab.flatten(2)
-    return (values.amax(-1) - values.amin(-1)).amax(-1, keepdim=True) > _FLAT
+    # The eye can barely tell a range of 2 in Lab.
+    return (values.amax(-1) - values.amin(-1)).amax(-1, keepdim=True) > 2.0
 
 
 def min_max(x: Tensor) -> Tensor:
@@ -32,7 +30,11 @@ def unit_columns(x: Tensor) -> Tensor:
 
 
 def otsu(x: Tensor) -> Tensor:
-    """The cut of each (B, n) row with the most variance between its two sides: (B, 1)."""
+    """The cut of each (B, n) row with the most variance between its two sides: (B, 1).
+
+    References:
+        Otsu, A Threshold Selection Method from Gray-Level Histograms, 1979.
+    """
     ordered = x.sort(-1).values
     count = x.shape[-1]
     below = torch.arange(1, count, dtype=x.dtype, device=x.device)
@@ -74,7 +76,7 @@ def principal_components(points: Tensor, weights: Tensor, count: int) -> Tensor:
     if points.shape[1] <= count:
         return centred
     shares = weights / weights.sum(1, keepdim=True)
-    return leading_basis(centred * shares[:, None].sqrt(), count, _POWER_STEPS).mT @ centred
+    return leading_basis(centred * shares[:, None].sqrt(), count, steps=4).mT @ centred
 
 
 def kmeans(

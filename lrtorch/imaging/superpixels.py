@@ -11,9 +11,6 @@ from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.portable import fill_diagonal
 from lrtorch.ops.segments import cheapest_edge, join, segment_max, segment_sum, take
 
-_FAR = 1e9  # the squared distance of a centre that is not there
-_REGROWTH = 4  # pixels, by which regions grow back over their specks
-
 
 def pixel_positions(like: Tensor, from_middle: bool = False) -> Tensor:
     """Row and column of each pixel's centre in (B, C, H, W): (B, 2, H, W)."""
@@ -35,6 +32,10 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
 
     A cell's pixels choose among the nine centres round it, so an iteration is two batched
     matrix products. A region may be empty or in pieces.
+
+    References:
+        Achanta, Shaji, Smith, Lucchi, Fua and Susstrunk, SLIC Superpixels Compared to State-of-the-
+        Art Superpixel Methods, 2012.
     """
     batch, _, height, width = lab.shape
     rows = height // cell
@@ -51,7 +52,8 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
         centres, exists = near.split([5, 1], -1)
         # A point is nearest to the centre with the largest  point . centre - |centre|^2 / 2.
         squares = centres.square().sum(-1, keepdim=True)
-        offset = torch.rsub(exists, -_FAR, alpha=-_FAR).sub_(squares, alpha=0.5)
+        far = 1e9  # the squared distance of a centre that is not there
+        offset = torch.rsub(exists, -far, alpha=-far).sub_(squares, alpha=0.5)
         nearness = torch.cat([centres, offset], -1) @ cells
         chosen = nearness.eq_(nearness.amax(1, keepdim=True))
         if iteration < iterations - 1:
@@ -107,15 +109,13 @@ def absorb_fragments(labels: Tensor, count: int) -> Tensor:
     is_kept = dilate(own).eq_(erode(own))
     # Both ends of the range are tried, as two regions may lie within one pixel.
     ends = torch.stack([own, count + 1 - own])
-    for _ in range(_REGROWTH):
+    reach = 4  # pixels, by which regions grow back over their specks
+    for _ in range(reach):
         is_kept = is_kept.maximum(dilate(ends * is_kept).eq_(ends).amax(0))
     kept = own * is_kept
-    for _ in range(_REGROWTH):
+    for _ in range(reach):
         kept = torch.lerp(dilate(kept), kept, kept.sign())
     return torch.lerp(own, kept, kept.sign()).long() - 1
-
-
-_ROUNDS_A_LEVEL = 3  # of merging
 
 
 def merge_tree(
@@ -125,6 +125,9 @@ def merge_tree(
 
     Groups A and B merge across an edge no longer than either's longest inner edge + scale / area.
     `lengths` is (B, n, K), and infinite in unused slots.
+
+    References:
+        Felzenszwalb and Huttenlocher, Efficient Graph-Based Image Segmentation, 2004.
     """
     batch, count, _ = neighbours.shape
     own = torch.arange(count, device=area.device).expand(batch, -1)
@@ -132,7 +135,7 @@ def merge_tree(
     inner = torch.zeros_like(area)
     levels = [group]
     for scale in scales:
-        for _ in range(_ROUNDS_A_LEVEL):
+        for _ in range(3):
             limit = take(
                 inner.add(segment_sum(area, group, count).reciprocal_(), alpha=scale), group
             )

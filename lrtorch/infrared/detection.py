@@ -135,11 +135,11 @@ class Detections:
         scr: (k,), the signal-to-clutter ratio in the frame.
     """
 
-    centroid: Tensor  # (k, 2), x and y
-    box: Tensor  # (k, 4), left, top, right and bottom; the last two are one past the end
-    area: Tensor  # (k,), pixels
-    score: Tensor  # (k,), contrast over clutter
-    scr: Tensor  # (k,), the signal-to-clutter ratio in the frame
+    centroid: Tensor
+    box: Tensor
+    area: Tensor
+    score: Tensor
+    scr: Tensor
 
     def first(self, frame: int, count: int) -> "Detections":
         """From a table with a batch axis, one frame's first `count` rows."""
@@ -191,7 +191,7 @@ class Detector:
         check_number("distinct", self.distinct, least=0)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.outline == "grown":
             instead = "use min_score, or set outline=threshold"
             yield Unused("deviations", "with outline=grown", instead)

@@ -89,8 +89,8 @@ class Targets(Prediction, WithObjects):
     mask: Any
     background: Any
     target: Any
-    detections: Any  # a Detections for each frame
-    repaired: Any = None  # (B,), the pixels that were taken for defects
+    detections: Any
+    repaired: Any = None
     crowded: Any = None
     _has_probabilities: bool = field(default=False, repr=False)
 
@@ -144,7 +144,7 @@ class PatchImage:
         check_flag("float64", self.float64)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.relative_weight is None:
             yield Unused("relative_to", "with no relative_weight", "set that, or sparse.weight")
 

@@ -31,7 +31,7 @@ class Frames(NamedTuple):
 def normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
     """Each of (B, C, H, W) frames over its own range. `InfraredModel` explains the two flags."""
     grey, present, repaired = as_grey(stack, dark, repair)
-    (height, width) = grey.shape[1:]
+    height, width = grey.shape[1:]
     change = None
     if repair and min(grey.shape[1:]) > 2:
         padded = F.pad(grey[:, None], (1, 1, 1, 1), mode="reflect").squeeze(1)
@@ -56,7 +56,7 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
     """(B, H, W) with targets bright and holes filled; where it has data; and how many were wild."""
     wide = stack.dtype in (torch.int32, torch.int64, torch.uint32) and stack.device.type != "mps"
     dtype = torch.float64 if wide else working_dtype(stack)
-    (height, width) = stack.shape[2:]
+    height, width = stack.shape[2:]
     grey = by_strips(lambda top, end: _grey(stack[:, :, top:end], dtype), height, width)
     if dark:
         grey = -grey

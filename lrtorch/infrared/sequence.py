@@ -55,10 +55,10 @@ class MovingTargets(Prediction, WithObjects):
     """
 
     mask: Any
-    detections: Any  # a TrackedDetections for each frame
-    aligned: Any  # (T,), false where the single-frame detector stood in
-    defects: Any  # (H, W) booleans, the stuck and blinking pixels found so far
-    stripes: Any  # (W,), the columns' offsets at a small target's scale, in the frames' units
+    detections: Any
+    aligned: Any
+    defects: Any
+    stripes: Any
 
     def objects_of(self, at: int) -> Objects:
         """The targets of the frame at this place, as a plane of numbers."""
@@ -101,7 +101,7 @@ class MovingTargetsModel(ImageModel):
         return InfraredModel(**{name: getattr(self, name) for name in names})
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         yield Unused(
             "low_rank.weight low_rank.method low_rank.rank sparse.weight sparse.nonnegative "
             "sparse.q sparse.epsilon patches solver detector repair filter head min_probability",
@@ -225,7 +225,7 @@ class TargetStream:
     def _sightings(self, scores: Tensor) -> tuple[Tensor, list[Array]]:
         """The map of what the sparse term keeps, and each frame's peaks in it: x, y and score."""
         problem = Problem(scores / self._model.tracker.threshold)
-        (height, width) = scores.shape[1:]
+        height, width = scores.shape[1:]
         sparse = self._model.sparse
         step = sparse.step_that_cuts(scores.new_ones(1, 1, 1))
         kept = sparse.block(problem).step(None, problem.data, step, problem).value.relu()

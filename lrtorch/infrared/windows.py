@@ -66,7 +66,7 @@ def local_mean(x: Tensor, blocks: int) -> Tensor:
 def block_peaks(strength: Tensor) -> Tensor:
     """The highest value in each block of (B, H, W), falling: (B, blocks)."""
     side = 2 * _BLOCK
-    (height, width) = strength.shape[1:]
+    height, width = strength.shape[1:]
     bands = F.pad(strength, (0, -width % side, 0, -height % side)).unflatten(1, (-1, side))
     tops = bands.amax(2).flatten(1).unflatten(1, (-1, side)).amax(2)  # twice as fast as max_pool2d
     return tops.sort(descending=True).values
@@ -98,8 +98,8 @@ class Windows(NamedTuple):
         offsets = torch.arange(-REACH * spacing, REACH * spacing + 1, spacing, device=peak.device)
         lines = place[..., None] + offsets
         held = lines.clamp_min(0).minimum(size - 1)
-        (columns, rows) = held.unbind(2)
-        (across, down) = (held == lines).to(dtype).unbind(2)
+        columns, rows = held.unbind(2)
+        across, down = (held == lines).to(dtype).unbind(2)
         pixels = (rows * width)[..., None] + columns[..., None, :]
         return cls(place, pixels, down[..., None] * across[..., None, :])
 

@@ -15,7 +15,8 @@ from lrtorch.errors import InputError
 from lrtorch.nn.mask_head import MaskHead
 from lrtorch.ops.devices import full_precision
 
-MOST_BYTES = 2**30  # of the examples that one fit holds
+# One fit holds at most so many bytes of examples.
+MOST_BYTES = 2**30
 
 
 class Example(NamedTuple):
@@ -94,17 +95,11 @@ def random_crop(example: Example, side: int, upright: bool, rng: random.Random) 
     return F.pad(crop, (0, side - crop.shape[2], 0, side - crop.shape[1]))
 
 
-_COPIES = 6  # of the head during a fit, among which `adapt_head` chooses
-_CLEAR_GAIN = 0.1  # of IoU, for which a head may forget other scenes
-_CAUTIOUS_SHARE = 0.25  # of the way to the fitted weights, for a smaller gain
-_FREER = 4  # times the learning rate, in a second try
-
-
 class Schedule(NamedTuple):
     """How long a head trains, and on what at each step.
 
     Attributes:
-        steps: of the optimiser.
+        steps: the optimiser's steps.
         batch: the crops in each step.
         crop: the side, in the head's pixels.
         learning_rate: at its peak, after 20 steps of warming up.
@@ -189,15 +184,16 @@ def adapt_head(
 
     heads = _training(start, examples, schedule, progress)
     best = best_of(heads, moved_far=True)
-    if best.after < before + _CLEAR_GAIN:
+    clear_gain = 0.1  # in IoU
+    if best.after < before + clear_gain:
         for head in heads:
-            _pull(head, start, 1 - _CAUTIOUS_SHARE)
+            _pull(head, start, share=0.75)
         best = best_of(heads, moved_far=False)
-    if best.after + _CLEAR_GAIN >= 1:
+    if best.after + clear_gain >= 1:
         return best
-    free = schedule._replace(learning_rate=_FREER * schedule.learning_rate, anchor=0)
+    free = schedule._replace(learning_rate=4 * schedule.learning_rate, anchor=0)
     freed = best_of(_training(start, examples, free, progress), moved_far=True)
-    return freed if freed.after > best.after + _CLEAR_GAIN else best
+    return freed if freed.after > best.after + clear_gain else best
 
 
 def _training(
@@ -231,7 +227,8 @@ def _training(
                 _muon_step(weights, momentum, rate)
             if schedule.anchor:
                 _pull(head, start, min(1, schedule.anchor * rate))
-            if (schedule.steps - 1 - step) % max(1, schedule.steps // _COPIES) == 0:
+            # Keep six copies on the way, among which `adapt_head` chooses.
+            if (schedule.steps - 1 - step) % max(1, schedule.steps // 6) == 0:
                 head.zero_grad()
                 copies.append(copy.deepcopy(head).requires_grad_(False))
     return copies or [head.requires_grad_(False)]

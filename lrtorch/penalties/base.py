@@ -67,9 +67,9 @@ class Update(NamedTuple, Generic[State]):
         held: the state with its multipliers as they were, if it has any.
     """
 
-    value: Tensor  # (B, m, n)
+    value: Tensor
     state: State
-    gaps: tuple[Tensor, ...] = ()  # (B,) norms, by which the block's own constraints are unmet
+    gaps: tuple[Tensor, ...] = ()
     held: State | None = None
 
     @property

@@ -77,7 +77,7 @@ class FactoredSchatten(RankBounded, Term):
             check_number("rank", self.rank, least=1, whole=True)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.p == 1:
             condition = "at p=1, where neither factor has a nuclear norm"
             yield Unused("zero_copies method", condition, "set p to 0.667 or 0.5")

@@ -70,7 +70,7 @@ class Laplacian(Term):
         check_number("cg_steps", self.cg_steps, least=1, whole=True)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.method == "cholesky":
             yield Unused("cg_steps", "with method=cholesky", "set method=cg")
 

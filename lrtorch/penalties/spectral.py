@@ -45,7 +45,7 @@ class SpectralPenalty(RankBounded, Penalty):
             check_number("rank", self.rank, least=1, whole=True)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.method in ("svd", "gram"):
             yield Unused("rank", f"with method={self.method}", "set method=subspace")
 
@@ -183,7 +183,7 @@ class Lifted(SpectralPenalty):
         check_part("penalty", self.penalty, Penalty)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         yield from super().unused_settings()
         yield Unused(
             "penalty.nonnegative",

@@ -73,8 +73,8 @@ class Saliency(Prediction, WithObjects):
         objects: each image's masks, boxes and scores. Learnt features split objects that touch.
     """
 
-    mask: Any  # booleans, the map at 0.5
-    confidence: Tensor  # (B,) in [0, 1]
+    mask: Any
+    confidence: Tensor
     _patches: Patches | None = field(default=None, repr=False)
 
     def objects_of(self, at: int) -> Objects:

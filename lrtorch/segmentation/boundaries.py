@@ -71,7 +71,7 @@ def _filter(images: Tensor, kernels: NDArray[np.float64]) -> Tensor:
     conv2d is slow with one channel. Here a row's shifts lie together, so that the neighbourhoods
     of a whole row of the result are one matrix.
     """
-    (batch, channels, height, width) = images.shape
+    batch, channels, height, width = images.shape
     side = 2 * _RADIUS + 1
     shifts = F.pad(images, (_RADIUS,) * 4, mode="replicate").unfold(3, width, 1)
     rows = shifts.permute(2, 3, 0, 1, 4).reshape(-1, batch * channels * width)

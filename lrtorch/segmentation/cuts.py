@@ -161,8 +161,8 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
 
     Each pixel takes the label of the likest of the four around it, so borders follow edges.
     """
-    (height, width) = photo.shape[2:]
-    (rows, columns) = labels.shape[1:]
+    height, width = photo.shape[2:]
+    rows, columns = labels.shape[1:]
     down, across = (
         (torch.arange(size, device=labels.device) + 0.5) * (few / size) - 0.5
         for size, few in ((height, rows), (width, columns))

@@ -56,8 +56,8 @@ def region_scores(tables: list[Overlaps]) -> Floats:
     """The sum of the truths' coverings, and the means of PRI and VI."""
     scores = np.zeros(3)
     for table in tables:
-        (both, row, column) = table
-        (mine, theirs) = table.areas
+        both, row, column = table
+        mine, theirs = table.areas
         size = table.both.sum()
         best = np.zeros(len(theirs))
         np.maximum.at(best, column, both / (mine[row] + theirs[column] - both))
@@ -72,8 +72,8 @@ def objects_and_parts(tables: list[Overlaps]) -> Floats:
     ours = []
     recalled = []
     for table in tables:
-        (both, row, column) = table
-        (mine, theirs) = table.areas
+        both, row, column = table
+        mine, theirs = table.areas
         counted = _counted(mine), _counted(theirs)
         shares = np.stack([both / mine[row], both / theirs[column]])
         shares *= counted[0][row] & counted[1][column]

@@ -87,8 +87,8 @@ class Segmentation(Prediction):
         cuts: a `Cuts` for each image, to cut it again at another level of detail.
     """
 
-    labels: Any  # int64, from 0
-    cuts: Any  # a Cuts for each image
+    labels: Any
+    cuts: Any
     _form: str
 
     @cached_property
@@ -458,7 +458,7 @@ class SegmentationModel(ImageModel):
         check_choice("clustering", self.clustering, ("kmeans", "ncut"))
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.segments is not None:
             instead = "set segments=null, in a model with a hierarchy"
             yield Unused("level", "while segments is given", instead)
@@ -487,8 +487,8 @@ def _tensors_of(name: str, part: Regions | Borders) -> Entry:
 
 def _at_centroids(maps: Tensor, regions: Regions) -> Tensor:
     """(B, C, h, w) maps at the superpixels' centroids."""
-    (height, width) = regions.labels.shape[1:]
-    (row, column) = regions.position.unbind(1)
+    height, width = regions.labels.shape[1:]
+    row, column = regions.position.unbind(1)
     grid = torch.stack([column * (2 / width) - 1, row * (2 / height) - 1], -1)[:, None]
     return sample_bilinear(maps, grid)[:, :, 0]
 

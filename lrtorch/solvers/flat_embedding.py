@@ -29,11 +29,11 @@ class Embedding(Solved):
         residual: (B,), the last iteration's relative change.
     """
 
-    channels: Tensor  # (B, n, d), near Y^T D Y = I
-    weighted: Tensor  # (B, n, d), each scaled to [0, 1] and weighted by how flat it is
-    converged: Tensor  # (B,)
-    iterations: Tensor  # (B,)
-    residual: Tensor  # (B,), the last iteration's change over |Y|
+    channels: Tensor
+    weighted: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class FlatEmbedding:
         check_flag("compile", self.compile)
 
     def unused_settings(self) -> Iterator[Unused]:
-        """Those that have no effect under the others."""
+        """The settings that have no effect under the others."""
         if self.p != 1:
             yield Unused("l1_steps", "unless p is 1", "use max_iter")
         if self.p == 1 or self.reweightings == 1:
