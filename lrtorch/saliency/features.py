@@ -17,12 +17,6 @@ from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.spectral import leading_basis
 from lrtorch.saliency.scene import Scene
 
-_TEXTURE_SIDE = 64  # pixels, of the picture that is filtered
-# The scalings that the papers inherit from SMD.
-_RGB_GAIN, _RGB_CENTRE = 1.5, 1.2  # the second is a multiple of the median
-_BAND_SPREAD, _BAND_MEAN = 63 / 6 / 255, 33 / 255  # six deviations span 63 of 255 levels
-_FLAT_RESPONSE = 1e-4  # a weaker response is rounding, and is not scaled up
-
 
 @dataclass(frozen=True)
 class Features(Batched):
@@ -64,6 +58,10 @@ class ColourTexture(nn.Module):
     Args:
         colour: the weight of the first 5.
         texture: the weight of the other 48.
+
+    References:
+        Peng, Li, Ling, Hu, Xiong and Maybank, Salient Object Detection via Structured Matrix
+        Decomposition, 2017.
     """
 
     side = 0  # the working image of the superpixels is enough
@@ -84,27 +82,29 @@ class ColourTexture(nn.Module):
         """
         channels = min_max(scene.mean_rgb)
         median = channels.sort(-1).values[..., channels.shape[-1] // 2, None]
-        channels = _RGB_GAIN * channels.sub_(median, alpha=_RGB_CENTRE)
+        # The scalings are those that the papers inherit from SMD's code.
+        channels = 1.5 * channels.sub_(median, alpha=1.2)
         hue, saturation = hue_and_saturation(scene.mean_rgb)
         colour = torch.cat([channels, hue - 0.5, saturation], 1)
-        grey = resize(luma(scene.rgb), (_TEXTURE_SIDE, _TEXTURE_SIDE))
+        # Texture is filtered on a picture of 64 x 64 pixels.
+        side = 64
+        grey = resize(luma(scene.rgb), (side, side))
         bands, waves = texture_responses(grey)
-        spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(_FLAT_RESPONSE)
-        bands = torch.rsub(bands / spread, _BAND_MEAN, alpha=-_BAND_SPREAD)
-        waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(_FLAT_RESPONSE)
+        rounding = 1e-4  # a weaker response is not scaled up
+        spread = bands.square().mean((2, 3), keepdim=True).sqrt().clamp_min(rounding)
+        # Six deviations of a band span 63 of 255 levels.
+        bands = torch.rsub(bands / spread, 33 / 255, alpha=-63 / 6 / 255)
+        waves = waves / waves.amax((2, 3), keepdim=True).clamp_min(rounding)
         texture = sample_at(halved(torch.cat([bands, waves], 1)), scene)
         return Features(torch.cat([self.colour * colour, self.texture * texture], 1))
-
-
-_COMPONENTS = 53  # as many rows as the papers' features
-_KEY_SHARE = 0.75  # keys hold an object together, and tokens tell it from its surroundings
 
 
 def from_maps(maps: Tensor, scene: Scene, attention: Tensor | None = None) -> Features:
     """Features from (B, C, h, w) maps: unit vectors, and their leading components."""
     matrix = directions = unit_columns(sample_at(maps, scene))
-    if min(directions.shape[1:]) > _COMPONENTS:
-        matrix = leading_basis(directions, _COMPONENTS).mT @ directions
+    rows = 53  # as many as the papers' features have
+    if min(directions.shape[1:]) > rows:
+        matrix = leading_basis(directions, rows).mT @ directions
     looked_at = None if attention is None else sample_at(attention, scene)[:, 0]
     return Features(matrix, directions, looked_at, maps)
 
@@ -120,5 +120,6 @@ class Dino(Backbone):
             rgb: (B, 3, H, W) in [0, 1].
         """
         maps = self.named_maps(rgb)
-        features = from_maps(unit_features(maps, _KEY_SHARE), scene, maps.get("attention"))
+        # Keys hold an object together, and tokens tell it from its surroundings.
+        features = from_maps(unit_features(maps, key_share=0.75), scene, maps.get("attention"))
         return replace(features, context=maps.get("context"))

@@ -18,11 +18,9 @@ from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.refinement import MeanField, Refinement
 from lrtorch.saliency.scene import Scene
 
-PICTURE_PLANES = 14  # that the head of salient_objects reads
-_SIDE = 64  # of those planes
-_USUAL_DISTANCE = 0.325  # of a patch's features from the backgrounds' subspace; centres that plane
-_DISTANCE_WEIGHT = 6.0  # in logits, of the image's range of those distances
-_DISTANCE_CUT = 0.55  # the share of that range from which a distance speaks for the object
+# The head of salient_objects reads so many planes, each with a side of so many pixels.
+PICTURE_PLANES = 14
+_SIDE = 64
 
 
 class Evidence(NamedTuple):
@@ -62,7 +60,8 @@ class FeatureHead(PictureHead):
         logits = logits + self.score_weight * evidence.refined.logit(0.02)
         if self.network.subspace is not None:
             distance = min_max(sample_at(planes[:, -1:], scene)[:, 0])
-            logits = logits + _DISTANCE_WEIGHT * (distance - _DISTANCE_CUT)
+            # A patch in the upper part of the image's range of distances speaks for the object.
+            logits = logits + 6.0 * (distance - 0.55)
         if isinstance(self.refinement, MeanField):
             return self.refinement.snap(logits, scene)
         return logits.sigmoid()
@@ -127,4 +126,5 @@ def feature_planes(maps: Tensor, subspace: Tensor | None) -> Tensor:
     centred = maps.flatten(2) - mean.T
     squares = centred.square().sum(1) - (basis @ centred).square().sum(1)
     distance = squares.relu().sqrt().view_as(maps[:, :1])
-    return torch.cat([maps, 4 * (distance - _USUAL_DISTANCE)], 1) * scale
+    # A patch's usual distance is 0.325, which centres that plane.
+    return torch.cat([maps, 4 * (distance - 0.325)], 1) * scale

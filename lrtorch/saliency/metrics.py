@@ -14,8 +14,6 @@ from lrtorch.io.masks import as_mask
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 _EPS = float(np.finfo(np.float64).eps)
-_BETA_SQUARED = 0.3  # of the F-measure, as is usual in this field
-_BLUR_RADIUS = 3  # pixels, as the weighted F-measure defines it
 _MEANS = ("wf", "or", "auc", "roc_auc", "mae", "iou", "s_measure")
 
 
@@ -61,7 +59,8 @@ class SaliencyMetrics(Metric):
         precision = hits / np.maximum(hits + false, 1)
         recall = hits / max(hits[0], 1)
         fall_out = false / max(false[0], 1)
-        f_curve = (1 + _BETA_SQUARED) * precision * recall
+        beta_squared = 0.3  # as is usual in this field
+        f_curve = (1 + beta_squared) * precision * recall
         return {
             "images": 1,
             "wf": _weighted_f(soft, mask),
@@ -74,7 +73,7 @@ class SaliencyMetrics(Metric):
             "precision": precision,
             "recall": recall,
             "fall_out": fall_out,
-            "f": f_curve / np.maximum(_BETA_SQUARED * precision + recall, _EPS),
+            "f": f_curve / np.maximum(beta_squared * precision + recall, _EPS),
             "e": _e_curve(hits, false),
         }
 
@@ -117,7 +116,7 @@ def _iou(found: Mask, mask: Mask) -> float:
 
 
 def _area(x: Floats, y: Floats) -> float:
-    """Under a curve that falls from (1, 1), closed at the origin."""
+    """The area under a curve that falls from (1, 1), closed at the origin."""
     x = np.append(x, 0)
     y = np.append(y, 0)
     return float(((x[:-1] - x[1:]) * (y[:-1] + y[1:])).sum() / 2)
@@ -132,16 +131,17 @@ def _borji_auc(soft: Floats, mask: Mask) -> float:
 
 
 def _weighted_f(soft: Floats, mask: Mask) -> float:
-    """Margolin, Zelnik-Manor and Tal (2014), with beta = 1."""
+    """The weighted F-measure of Margolin, Zelnik-Manor and Tal (2014), with beta = 1."""
     if not mask.any():
         return 0.0
     nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
     missed = false = 0.0
     for rows in strips(soft):
-        top = max(rows.start - _BLUR_RADIUS, 0)
+        radius = 3  # pixels, as the measure defines it
+        top = max(rows.start - radius, 0)
         inside = mask[rows]
-        error = 1 - soft[tuple(nearest[:, top : rows.stop + _BLUR_RADIUS])]
-        spread = ndimage.gaussian_filter(error, 5, radius=_BLUR_RADIUS, mode="constant")
+        error = 1 - soft[tuple(nearest[:, top : rows.stop + radius])]
+        spread = ndimage.gaussian_filter(error, 5, radius=radius, mode="constant")
         missed += np.minimum(error, spread)[rows.start - top :][: len(inside)][inside].sum()
         down, right = np.ogrid[rows.start : rows.start + len(inside), : mask.shape[1]]
         distance = np.hypot(nearest[0, rows] - down, nearest[1, rows] - right)[~inside]
@@ -153,7 +153,7 @@ def _weighted_f(soft: Floats, mask: Mask) -> float:
 
 
 def _s_measure(soft: Floats, mask: Mask) -> float:
-    """Fan, Cheng, Liu, Li and Borji (2017)."""
+    """The structure measure of Fan, Cheng, Liu, Li and Borji (2017)."""
     share = mask.mean()
     if share in (0, 1):
         return float(soft.mean() if share else 1 - soft.mean())
@@ -190,7 +190,7 @@ def _similarity(soft: Floats, mask: Mask) -> float:
 
 
 def _e_curve(hits: Floats, false: Floats) -> Floats:
-    """Fan et al. (2018), at each threshold, from the four kinds of pixel."""
+    """The enhanced-alignment measure of Fan and others (2018), at each threshold."""
     inside = hits[0]
     outside = false[0]
     size = inside + outside

@@ -17,15 +17,8 @@ from lrtorch.imaging.objects import Array, Objects, areas_and_means, bounds_of, 
 from lrtorch.io.pixels import nearest
 from lrtorch.ops.devices import full_precision
 
-_SPECK = 0.003  # of the picture. A smaller piece is an object only if it is the largest.
-_SMALL = 0.02  # the share of the picture at which an object's score is halved
-_DOMINANCE = 0.3  # the power of its area over the largest's, in an object's score
-_MOST_PATCHES = 32  # along a side, which bounds the eigenproblem
-_REACH = 2.5  # patches, within which two are tied
-_BANDWIDTH = 0.1  # of the cosine distance between tied patches
-_LEAST_PATCHES = 6  # in a part
-_MOST_COST = 0.6  # of a cut, times the root of the patches, so that it holds for any size
-_ENLARGED = 8  # times, so that the borders between parts are smooth
+# A part of an object has at least so many patches.
+_LEAST_PATCHES = 6
 
 
 class Patches(NamedTuple):
@@ -42,16 +35,18 @@ def salient_objects(soft: Array, patches: Patches | None) -> Objects:
     numbers = connected(mask[window])
     if patches is not None:
         parts = _parts(mask, patches)[window]
-        numbers = _in_a_row((numbers * (parts.max() + 1) + parts) * mask[window])
+        numbers = _renumbered((numbers * (parts.max() + 1) + parts) * mask[window])
     areas, means = areas_and_means(numbers, soft[window])
     shares = areas / soft.size
     largest = shares.max(initial=0)
-    scores = means * shares / (shares + _SMALL) * (shares / largest) ** _DOMINANCE
-    scores[shares < min(_SPECK, largest)] = np.nan
+    # A score is halved at 2% of the picture, and falls beside a larger object.
+    scores = means * shares / (shares + 0.02) * (shares / largest) ** 0.3
+    # A piece under 0.3% of the picture is an object only if it is the largest.
+    scores[shares < min(0.003, largest)] = np.nan
     return Objects.ranked(numbers, scores).placed(window, soft.shape)
 
 
-def _in_a_row(numbers: Array) -> Array:
+def _renumbered(numbers: Array) -> Array:
     """The same objects, with no number left out."""
     used = np.bincount(numbers.ravel()) > 0
     used[0] = False
@@ -60,11 +55,13 @@ def _in_a_row(numbers: Array) -> Array:
 
 def _parts(mask: Array, patches: Patches) -> Array:
     """(H, W): the number of the part of the mask that each pixel is in, or is nearest to."""
-    side = min(patches.maps.shape[-1], _MOST_PATCHES)
+    # At most 32 patches along a side keep the eigenproblem small.
+    side = min(patches.maps.shape[-1], 32)
     with full_precision(torch.device("cpu")):
         maps = resize(patches.maps[None].cpu().float(), (side, side))
         maps = F.normalize(uncrop(maps, patches.box[None].to(maps)))[0]
-    fine = nearest(mask, (side * _ENLARGED,) * 2).reshape(side, _ENLARGED, side, _ENLARGED)
+    zoom = 8  # so that the borders between parts are smooth
+    fine = nearest(mask, (side * zoom,) * 2).reshape(side, zoom, side, zoom)
     inside = fine.mean((1, 3)) > 0.5
     places = np.argwhere(inside)
     if len(places) < 2 * _LEAST_PATCHES:
@@ -75,16 +72,17 @@ def _parts(mask: Array, patches: Patches) -> Array:
         grid[tuple(places[members].T)] = number
     closest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
     votes = F.one_hot(torch.from_numpy(grid[tuple(closest)])).movedim(2, 0).float()
-    parts = resize(votes[None], (side * _ENLARGED,) * 2)[0].max(0).indices
+    parts = resize(votes[None], (side * zoom,) * 2)[0].max(0).indices
     return nearest(parts.int().numpy(), mask.shape)
 
 
 def _affinities(features: Array, places: Array) -> Array:
     """(n, n), between the unit features (n, C) of patches that lie near each other."""
     distances = 1 - (features @ features.T).astype(np.float64)
-    tied = cdist(places, places) <= _REACH
+    # Patches are tied if they lie within 2.5 of each other.
+    tied = cdist(places, places) <= 2.5
     # Other networks' features vary more from patch to patch than DINOv2's.
-    bandwidth = max(_BANDWIDTH, distances[tied].mean() / 2)
+    bandwidth = max(0.1, distances[tied].mean() / 2)
     np.fill_diagonal(tied, False)
     return np.exp(-distances / bandwidth) * tied + 1e-8  # the graph must be connected
 
@@ -97,7 +95,8 @@ def _divided(weights: Array, members: Array) -> Iterator[Array]:
         order = np.argsort(embedding_of(own))
         costs = _cut_costs(own[np.ix_(order, order)])
         size = _LEAST_PATCHES + costs[_LEAST_PATCHES - 1 : count - _LEAST_PATCHES].argmin()
-        if costs[size - 1] * count**0.5 < _MOST_COST:
+        # Times the root of the patches' number, one limit on the cost holds for any size.
+        if costs[size - 1] * count**0.5 < 0.6:
             yield from _divided(weights, members[order[:size]])
             yield from _divided(weights, members[order[size:]])
             return

@@ -15,10 +15,6 @@ from lrtorch.ops.segments import take_rows
 from lrtorch.saliency.features import Features
 from lrtorch.saliency.scene import Scene
 
-_ABSORBED = 0.15  # how strongly the border holds a walker
-_PATH_EDGES = 12  # the shortest of each region, along which paths are sought
-_LOST = 0.01  # how strongly every region holds one, so that far ones rarely arrive
-
 
 @dataclass(frozen=True)
 class PriorMaps(Batched):
@@ -83,16 +79,20 @@ class BoundaryPrior:
         ties = scene.graph
         gap = scene.scaled_gap.gather(2, ties.neighbours)
         ease = (gap / -self.bandwidth).clamp_min_(-30).exp_() * ties.weights.sign()
-        absorbed = _ABSORBED * scene.border[..., None]
+        # The border absorbs a walker at this rate, and every region at 0.01, so that far walkers
+        # rarely arrive.
+        absorbed = 0.15 * scene.border[..., None]
         walk = Graph(ties.neighbours, ease)
-        reach = solve_laplacian(walk, absorbed + _LOST, absorbed, None, self.cg_steps)
+        reach = solve_laplacian(walk, absorbed + 0.01, absorbed, None, self.cg_steps)
         background = min_max(reach[..., 0])
         return _central_prior(scene, self.centre, background)
 
 
 @dataclass(frozen=True)
 class ConnectivityPrior:
-    """The papers' prior: near the centre, and little connected to the border (Zhu et al., 2014).
+    """The papers' prior: an object is near the centre, and little connected to the border.
+
+        background = 1 - exp(-connectivity^2 / 2)
 
     A region spans those at a short geodesic distance in colour. Its boundary connectivity is the
     part of that span on the border, over the root of the whole span.
@@ -100,6 +100,9 @@ class ConnectivityPrior:
     Args:
         centre: the width of the location prior, as a share of the image.
         bandwidth: the geodesic distance, in Lab, at which the span fades.
+
+    References:
+        Zhu, Liang, Wei and Sun, Saliency Optimization from Robust Background Detection, 2014.
     """
 
     centre: float
@@ -131,7 +134,8 @@ def _geodesic_distances(scene: Scene) -> Tensor:
         for via in range(count):  # Floyd-Warshall, over every edge
             distances = distances.minimum(distances[:, :, via, None] + distances[:, via, None])
         return distances
-    steps, neighbours = lengths.topk(min(_PATH_EDGES, count), largest=False)
+    # Paths are sought along each region's twelve shortest edges.
+    steps, neighbours = lengths.topk(min(12, count), largest=False)
     for _ in range(round(count**0.5)):  # Bellman-Ford, for paths as long as the image is wide
         through = take_rows(distances, neighbours).add_(steps[..., None])
         distances = distances.minimum(through.amin(2))

@@ -16,12 +16,6 @@ from lrtorch.saliency.features import Features
 from lrtorch.saliency.prior import PriorMaps
 from lrtorch.saliency.scene import Scene
 
-_TOUCH = 0.05  # ties regions that touch, however unlike they are
-_PULL, _BACKGROUND_PULL = 0.07, 1.5  # towards zero: on every region, and on a sure background
-_UNSHARPENED = 0.07  # keeps the order of scores within the object and the background
-_SLOPE = 10.0  # logits for each unit of score over the threshold
-_NEARBY = (20.0, 0.03)  # a second kernel, loose in colour and short in reach
-
 
 class Refinement(Protocol):
     """What a saliency model asks of its `refinement`."""
@@ -76,16 +70,19 @@ class Smoothing:
         """Refined scores (B, n) in [0, 1], from the raw ones."""
         seeds = (scores * (scores > otsu(scores)))[..., None]
         near = scene.graph.neighbours
-        ties = Graph(near, scene.graph.weights.add(_mutual(scene), alpha=_TOUCH))
+        # Regions that touch are tied a little, however unlike they are.
+        ties = Graph(near, scene.graph.weights.add(_mutual(scene), alpha=0.05))
         background = prior.background[..., None]
-        pull = torch.addcmul(seeds + _PULL, background, background, value=_BACKGROUND_PULL)
+        # Every region is pulled a little towards zero, and a sure background strongly.
+        pull = torch.addcmul(seeds + 0.07, background, background, value=1.5)
         smooth = solve_laplacian(ties, pull, seeds, seeds, self.cg_steps)
         smooth = min_max(smooth[..., 0])
         kernel = _bilateral(scene, self.colour, self.reach)
         alike = min_max(kernel_mean(kernel, smooth[:, None])[:, 0])
         blend = min_max(smooth + alike)
         sharp = min_max(torch.sigmoid(self.contrast * (blend - otsu(blend))))
-        return torch.lerp(sharp, blend, _UNSHARPENED)
+        # A little of the blend keeps the order of scores within the object and the background.
+        return torch.lerp(sharp, blend, 0.07)
 
 
 def _mutual(scene: Scene) -> Tensor:
@@ -106,6 +103,10 @@ class MeanField:
         steps: their number.
         vote_slope: with learnt features, like superpixels first vote on each other. A vote has so
             many logits for each unit of score over Otsu's threshold.
+
+    References:
+        Krahenbuhl and Koltun, Efficient Inference in Fully Connected CRFs with Gaussian Edge
+        Potentials, 2011.
     """
 
     colour: float
@@ -130,7 +131,8 @@ class MeanField:
         if features.directions is not None:
             votes = torch.sigmoid(self.vote_slope * (scores - otsu(scores)))
             scores = min_max(features.spread(votes[:, None])[:, 0])
-        return self.snap(_SLOPE * (scores - otsu(scores) - self.margin), scene)
+        slope = 10.0  # logits for each unit of score over the threshold
+        return self.snap(slope * (scores - otsu(scores) - self.margin), scene)
 
     def snap(self, logits: Tensor, scene: Scene) -> Tensor:
         """Probabilities (B, n) after the mean-field steps, from the superpixels' logits.
@@ -140,7 +142,8 @@ class MeanField:
             scene: B images, each as n superpixels.
         """
         kernel = _messages(scene, self.colour, self.reach)
-        kernel.add_(_messages(scene, *_NEARBY), alpha=0.5)
+        # A second kernel is loose in colour, and short in reach.
+        kernel.add_(_messages(scene, colour=20.0, reach=0.03), alpha=0.5)
         odds = logits[:, None]
         for _ in range(self.steps):
             odds = torch.baddbmm(logits[:, None], (odds / 2).tanh(), kernel, alpha=self.coupling)
@@ -150,12 +153,8 @@ class MeanField:
 def _messages(scene: Scene, colour: float, reach: float) -> Tensor:
     kernel = _bilateral(scene, colour, reach)
     kernel = fill_diagonal(kernel, 0)
-    # A region like no other hears little, instead of its least unlike neighbour.
+    # The 0.1 keeps a region that is like no other from following its least unlike neighbour.
     return kernel.div_(kernel.sum(1, keepdim=True) + 0.1)
-
-
-_CLEAR_EDGE = 18.0  # Lab
-_CLEAR_GAP = 0.15  # squared, between the mean directions of object and background
 
 
 def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
@@ -171,11 +170,14 @@ def confidence(scores: Tensor, scene: Scene, features: Features) -> Tensor:
     length = outline.sum(1).clamp_min(1e-12)
     edge = outline.mul_(scene.colour_gap.flatten(1)).sum(1) / length
     inland = 1 - _ratio(scores * scene.border, scene.border)
-    trust = decided.square() * (edge / _CLEAR_EDGE).square().tanh() * inland
+    # A step of 18 in Lab is a clear edge.
+    trust = decided.square() * (edge / 18.0).square().tanh() * inland
     if features.directions is not None:
         sides = torch.stack([scores, 1 - scores], 1) * scene.area[:, None]
         gap = weighted_means(features.directions, sides)[0].diff().square().sum((1, 2))
-        trust = trust * (gap / _CLEAR_GAP).square().tanh()
+        # The mean directions of object and background are clearly apart at a squared distance of
+        # 0.15.
+        trust = trust * (gap / 0.15).square().tanh()
     return trust.clamp(0, 1)
 
 

@@ -23,10 +23,10 @@ from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.portable import fill_diagonal, pool_to
 
-_TOUCHING = 10  # slots for the regions that one region touches
 # For a tree of so many levels: the thresholds of merging, in pixels of a 400 x 300 image.
 _TREES = {4: (30, 100, 300), 5: (100, 400, 2000)}
-_BANDWIDTH = 0.05  # of the graph's heat kernel, as in SMD
+# The width of the graph's heat kernel is SMD's.
+_BANDWIDTH = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ class Scene(Batched):
     @lazy
     def edges(self) -> Graph:
         """Regions that touch, with scaled distances as weights and infinity in unused slots."""
-        slots = self.area.shape[1] if self.max_neighbours is None else _TOUCHING
+        # A superpixel seldom touches more than ten others.
+        slots = self.area.shape[1] if self.max_neighbours is None else 10
         # Adding one keeps an edge of length zero an edge.
         near = Graph.from_dense(self.touching / (1 + self.scaled_gap), slots)
         return Graph(near.neighbours, (1 / near.weights - 1).clamp_min(0))
@@ -112,6 +113,10 @@ class Superpixels:
         iterations: of SLIC.
         max_neighbours: each superpixel keeps so many of its strongest edges in the graph, which
             the prior, the graph term and the refinement share. None keeps every edge.
+
+    References:
+        Achanta, Shaji, Smith, Lucchi, Fua and Susstrunk, SLIC Superpixels Compared to State-of-the-
+        Art Superpixel Methods, 2012.
     """
 
     grid: int
