@@ -20,7 +20,7 @@ from lrtorch.infrared.windows import (
     Windows,
     block_peaks,
     coarse_mean,
-    crowd_of,
+    highest_and_clutter,
     leaks,
     local_mean,
     mean_and_spread,
@@ -33,15 +33,8 @@ from lrtorch.ops.portable import sample_bilinear
 from lrtorch.ops.segments import segment_min, take
 from lrtorch.parts import Unused
 
-_QUIET_SKY = 0.015  # the least local strength that a peak is ranked against
-_RANKING_BLOCKS, _CLUTTER_BLOCKS = 5, 9  # the sides of the two neighbourhoods, in blocks
-_RING = 1, 3  # pixels: the gap round a blob, and the width of the ring beyond it
-_LESSER_POWER, _GREATER_POWER = 0.15, 0.35  # each of two clutters, so that the four sum to one
-_ISOLATION_POWER = 0.1  # of the share of a peak that stands clear of its ring
-_RIVAL, _RIVAL_RANGE = 4, (0.5, 3.0)  # the rank of the score that stands for rivals, and its bounds
-_OUTSHONE = 0.6  # the power of the best score over a blob's own
-_SCALE = 60  # so that one min_score serves with and without distinctness
-EDGE_MARGIN = 3  # a peak this near the frame's edge scores half
+# A peak within so many pixels of the frame's edge scores half.
+EDGE_MARGIN = 3
 
 
 class Candidates(NamedTuple):
@@ -50,7 +43,7 @@ class Candidates(NamedTuple):
     peak: Tensor  # (B, K), into the flattened frame
     real: Tensor  # (B, K), false where the frame has too few
     detail: Tensor  # (B, K), the mean of the fine detail round each
-    crowd: Tensor  # (B, 2), the frame's highest peak, and the last of its crowd
+    crowd: Tensor  # (B, 2), the frame's highest peak, and the height of its clutter
     mean: Tensor  # (B, 1), of the target image
     level: Tensor  # (B, 1), which a peak must pass
 
@@ -59,16 +52,16 @@ class Candidates(NamedTuple):
         """The best `count` peaks over `level` (B, 1), of frames and target images (B, H, W)."""
         fine = top_hat(frames, FINE_DETAIL)
         strength = torch.minimum(target, fine)  # edges leak into the one, texture into the other
-        clutter = coarse_mean(fine, _CLUTTER_BLOCKS)
+        clutter = coarse_mean(fine, blocks=9)
         # A faint point in a quiet sky ranks above a bright one among rooftops.
-        rank = torch.div(strength, local_mean(strength, _RANKING_BLOCKS).add_(_QUIET_SKY), out=fine)
+        rank = torch.div(strength, local_mean(strength, blocks=5).add_(0.015), out=fine)
         rank *= torch.gt(target, level[..., None], out=torch.empty_like(target))
         peak, real = peaks(strength, rank, count)
         height, width = frames.shape[1:]
         grid = torch.stack([(peak % width + 0.5) / width, (peak // width + 0.5) / height], 2)
         grid = grid.to(frames.dtype).mul_(2).sub_(1)[:, None]
         detail = sample_bilinear(clutter, grid)[:, 0, 0]
-        crowd = crowd_of(block_peaks(strength))
+        crowd = highest_and_clutter(block_peaks(strength))
         return cls(peak, real, detail, crowd, target.mean((1, 2))[:, None], level)
 
 
@@ -83,11 +76,14 @@ def distinctness(mass: Tensor, scores: Tensor, found: Candidates) -> Tensor:
     wide = xx - x * x + 0.25
     tall = yy - y * y + 0.25
     gap = torch.hypot(wide - tall, 2 * (xy - x * y))
-    best = scores.topk(min(_RIVAL, scores.shape[1])).values
-    rival = best[:, -1:].clamp(*_RIVAL_RANGE)
-    rival = rival * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** _OUTSHONE
+    # The fourth best score stands for the frame's rivals.
+    best = scores.topk(min(4, scores.shape[1])).values
+    rival = best[:, -1:].clamp(0.5, 3.0)
+    # A blob counts for less beside a much better one.
+    rival = rival * ((best[:, :1] + 1e-6) / (scores + 1e-6)) ** 0.6
     tail = (found.crowd[:, 1:] + NOISE_FLOOR) / (found.mean + NOISE_FLOOR)
-    return (wide + tall - gap) / (wide + tall + gap) * _SCALE / (rival * tail.clamp_min(1))
+    # The factor of 60 lets one min_score serve with and without distinctness.
+    return (wide + tall - gap) / (wide + tall + gap) * 60 / (rival * tail.clamp_min(1))
 
 
 def score(
@@ -103,23 +99,19 @@ def score(
     They are the ring round the blob, the fine detail of its neighbourhood, the frame's crowd of
     peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
     """
-    (ring,) = windows.rings(blob, _RING)
+    (ring,) = windows.rings(blob, (1, 3))
     best, crowd = (found.crowd + NOISE_FLOOR).split(1, 1)
     lesser = (mean_and_spread(values, ring)[1] + NOISE_FLOOR) * best
     greater = (found.detail + NOISE_FLOOR) * crowd
-    clutter = lesser**_LESSER_POWER * greater**_GREATER_POWER
+    # The powers of the four clutters sum to one.
+    clutter = lesser**0.15 * greater**0.35
     # A bright stretch of the ring means a line or a corner, and so may the frame's edge.
     clearance = ground + contrast - (values * ring).amax((2, 3))
     isolation = (clearance / contrast.clamp_min(1e-6)).clamp(0.02, 1)
     inland = (1 + windows.clear_of_edge(EDGE_MARGIN)) / 2
-    return contrast / clutter * isolation**_ISOLATION_POWER * inland
+    return contrast / clutter * isolation**0.1 * inland
 
 
-_PIXELS_A_CANDIDATE = 8192  # a large frame gets one more peak for so many
-_OUTLINE_FLOOR = 0.03  # of the frame's range, added to the noise that raises an outline
-_MOST_LIFT = 1.4  # the most by which being distinct raises a score
-_SMALL = 70  # pixels; a larger blob is raised less, or a quiet sky's clouds would pass
-_SEED_SHARE = 0.35  # of its peak in the target image, at which a blob is first outlined
 LEAST_SPREAD = 1 / 255 / 12**0.5  # the noise of rounding to 8 bits
 
 
@@ -158,6 +150,8 @@ def objects_in(mask: Array, found: Detections, are_probabilities: bool) -> Objec
 class Detector:
     """Outlines the peaks of a target image, and keeps those that stand out of the clutter.
 
+    The papers' adaptive threshold is  max(floor, mean + deviations * std).
+
     Args:
         outline: "grown" takes the frame's pixels from `share` of the way between background and
             peak. "threshold" takes the target image's pixels above the paper's adaptive threshold,
@@ -169,6 +163,11 @@ class Detector:
         candidates: the peaks to examine in a frame. Large frames get more.
         noise: a grown outline's level rises by so many standard deviations of the surroundings.
         distinct: how much the score falls for a blob that is not round, or has rivals.
+
+    References:
+        Zhou, Wu, Dai and Wang, Detection of Small Target Using Schatten 1/2 Quasi-Norm
+        Regularization with Reweighted Sparse Enhancement in Complex Infrared Scenes, 2019, equation
+        (26).
     """
 
     outline: str
@@ -221,7 +220,8 @@ class Detector:
         alike: dict[tuple[int, torch.dtype], list[int]] = {}
         for at, frames in enumerate(stacks):
             pixels = math.prod(frames.shape[1:])
-            count = min(max(self.candidates, pixels // _PIXELS_A_CANDIDATE), pixels)
+            # A large frame gets a peak for every 8,192 pixels.
+            count = min(max(self.candidates, pixels // 8192), pixels)
             alike.setdefault((count, frames.dtype), []).append(at)
         results: dict[int, tuple[Tensor, list[Detections]]] = {}
         for (count, _), places in alike.items():
@@ -259,7 +259,8 @@ class Detector:
         self, windows: Windows, found: Candidates, values: Tensor, raised: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each candidate's blob and score, from its windows of the frame and the target image."""
-        levels = [_SEED_SHARE * raised[..., REACH, REACH]]
+        # A blob is first outlined at 35% of its peak in the target image.
+        levels = [0.35 * raised[..., REACH, REACH]]
         if self.outline == "threshold":
             levels.append(found.level.expand_as(levels[0]))
         seed, *over_threshold = windows.blob(raised, torch.stack(levels))
@@ -267,19 +268,22 @@ class Detector:
         ground = median(values, near)
         core = slice(REACH - 1, REACH + 2)
         contrast = (values[..., core, core].amax((2, 3)) - ground).clamp_min(0)
+        # The outline lies at `share` of the contrast, and higher in noisy surroundings.
         rise = self.share * contrast
         if self.noise:
-            spread = mean_and_spread(values, far)[1] + _OUTLINE_FLOOR
+            spread = mean_and_spread(values, far)[1] + 0.03
             rise = torch.minimum(rise + self.noise * spread, (1 + self.share) / 2 * contrast)
         blob = windows.blob(values, ground + rise)
         blob = torch.lerp(blob, seed, leaks(blob)[..., None, None])
         scores = score(windows, values, blob, ground, contrast, found)
         scores *= (1 - leaks(blob)) * found.real
+        lift = 1.4  # the most by which being distinct raises a score
         if self.distinct:
             mass = (values - ground[..., None, None]).clamp_min_(1e-4).mul_(blob)
-            most = _MOST_LIFT * (_SMALL / blob.sum((2, 3))).clamp_max(1).sqrt()
+            # A blob of over 70 pixels is raised less, or a quiet sky's clouds would pass.
+            most = lift * (70 / blob.sum((2, 3))).clamp_max(1).sqrt()
             inland = windows.clear_of_edge(EDGE_MARGIN + 1)  # at the edge, half is unseen
-            most = most.minimum(inland * _MOST_LIFT + 1)
+            most = most.minimum(inland * lift + 1)
             scores *= (distinctness(mass, scores, found) ** self.distinct).minimum(most)
         return over_threshold[0] if over_threshold else blob, scores
 

@@ -6,15 +6,18 @@ from torch import Tensor
 
 from lrtorch.imaging.filters import top_hat
 
-_TOP_HAT = 11  # pixels, the side of the opening
-_LINE = 5  # pixels, as in Table 4 of RS1/2NIPI
-_CELLS = (1, 3, 5, 7, 9)  # the same
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))  # down and right
 
 
 def max_median(frames: Tensor) -> Tensor:
-    """The frame less the largest of its medians along four lines (Deshpande et al., 1999)."""
-    reach = _LINE // 2
+    """The frame less the largest of its medians along four lines.
+
+    References:
+        Deshpande, Meng, Ronda and Chan, Max-mean and Max-median filters for detection of small-
+        targets, 1999.
+    """
+    # Lines of five pixels, as in Table 4 of RS1/2NIPI.
+    reach = 2
     padded = _padded(frames, reach)
     background = torch.zeros_like(frames)
     for down, right in _DIRECTIONS:
@@ -24,13 +27,18 @@ def max_median(frames: Tensor) -> Tensor:
 
 
 def mpcm(frames: Tensor) -> Tensor:
-    """The multiscale patch-based contrast measure (Wei, You and Li, 2016), for bright targets.
+    """The multiscale patch-based contrast measure, for bright targets.
 
     A cell's contrast is the least, over four directions, of the product of its differences from
     the two cells beside it. The result is its root, which has the frame's units.
+
+    References:
+        Wei, You and Li, Multiscale patch-based contrast measure for small infrared target
+        detection, 2016.
     """
     best = torch.zeros_like(frames)
-    for cell in _CELLS:
+    # The cells' sides are those of Table 4 of RS1/2NIPI.
+    for cell in (1, 3, 5, 7, 9):
         means = F.avg_pool2d(_padded(frames, cell + cell // 2), cell, 1)
         centre = _shifted(means, cell, 0, 0)
         least = torch.full_like(frames, torch.inf)
@@ -43,7 +51,7 @@ def mpcm(frames: Tensor) -> Tensor:
 
 
 FILTERS = {
-    "tophat": lambda frames: top_hat(frames, _TOP_HAT),
+    "tophat": lambda frames: top_hat(frames, size=11),
     "max_median": max_median,
     "mpcm": mpcm,
 }

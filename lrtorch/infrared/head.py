@@ -21,7 +21,7 @@ from lrtorch.infrared.windows import (
     SIDE,
     Windows,
     block_peaks,
-    crowd_of,
+    highest_and_clutter,
     local_mean,
     mean_and_spread,
     peaks,
@@ -32,9 +32,8 @@ from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
-COUNT = 17  # of the planes. A head of an earlier release reads the first 14.
-_STEP = 0.05  # of the frame's range: the unit of a contrast
-_DOUBTFUL = 2.4  # the prominence of a peak that is as often clutter as a target
+# The head reads so many planes. One from 0.2.0 reads the first 14.
+PLANES = 17
 _CORE = slice(SIDE // 2 - 1, SIDE // 2 + 2)
 
 
@@ -50,12 +49,13 @@ class Views(NamedTuple):
     peaks: Tensor  # (N, 4), those of the window's frame, as in `Contrasts`
 
     def prominence(self) -> Tensor:
-        """(N, 1, 1): each peak against its clutter and its frame's other peaks. One is doubtful."""
+        """(N, 1, 1): each peak against its clutter and its frame's other peaks."""
         centre = (..., SIDE // 2, SIDE // 2)
         strength = torch.minimum(self.target[centre], self.fine[centre]) + NOISE_FLOOR
         best, crowd, *_ = (self.peaks + NOISE_FLOOR).unbind(1)
         ratio = strength.square() / (best * (self.clutter[centre] * crowd).sqrt())
-        return ratio[:, None, None] / _DOUBTFUL
+        # At a ratio of 2.4, a peak is as often clutter as a target.
+        return ratio[:, None, None] / 2.4
 
     def planes(self) -> Tensor:
         """(N, COUNT, SIDE, SIDE).
@@ -79,7 +79,7 @@ class Views(NamedTuple):
         each = [
             _above_half(values, inside, 2.5, 4.5),
             _above_half(values, inside, 5, 9),
-            fine / _STEP,
+            fine / 0.05,
             (values - ground) * (5 / peak),
             fine * (5 / peak),
             curvature * (3 / peak),
@@ -119,7 +119,7 @@ class Contrasts(NamedTuple):
         tops = block_peaks(strength)
         count = tops.shape[1]
         peaks = torch.cat(
-            [crowd_of(tops), tops[:, count // 10, None], tops[:, count // 2, None]], 1
+            [highest_and_clutter(tops), tops[:, count // 10, None], tops[:, count // 2, None]], 1
         )
         return cls(frames, fine, target, local_mean(fine, 7).add_(NOISE_FLOOR), strength, peaks)
 
@@ -171,29 +171,29 @@ def _above_half(values: Tensor, inside: Tensor, near: float, far: float) -> Tens
     return 4 * torch.tanh(4 * ((values - ground) / height - 0.4)) + 3
 
 
-_SMALL_FRAME = 163_840  # pixels. A larger frame has more of its peaks examined, in proportion.
-_CLEAR = 8  # times the clutter round it: such a peak is examined, however many there are
-MOST_PEAKS = 1024  # in a frame
-_GRAPH_PEAKS = 32  # the least that a graph examines, whose number is fixed
+# At most so many peaks of a frame are examined.
+MOST_PEAKS = 1024
 
 
 @dataclass(frozen=True)
-class Search:
+class PeakSearch:
     """Takes every clear peak, and the best of the others."""
 
-    count: int = 16  # of the best peaks in a small frame
-    faintest: float = 0.2  # of the best peak's rank, under which only a clear peak is taken
+    count: int = 16  # the best peaks that are taken in a small frame
+    faintest: float = 0.2  # under this share of the best peak's rank, only a clear peak is taken
 
     def count_in(self, frames: Tensor) -> int:
-        """The same for frames (B, H, W) of any size."""
-        return max(self.count, self.count * frames.shape[1] * frames.shape[2] // _SMALL_FRAME)
+        """The number of best peaks that are taken in frames (B, H, W)."""
+        # A frame of over 163,840 pixels has more of its peaks examined, in proportion.
+        return max(self.count, self.count * frames.shape[1] * frames.shape[2] // 163_840)
 
     def __call__(self, contrasts: Contrasts) -> tuple[Tensor, Tensor, Tensor]:
         """Peaks (B, K), best first; which of them are wanted; and which frames may have more."""
         strength = contrasts.strength
         rank = strength * contrasts.clutter.rsqrt().clamp_max_(10)
         usual = self.count_in(strength)
-        count = max(_GRAPH_PEAKS, usual + 1)
+        # A graph cannot ask for more peaks later, so begin with 32 or more.
+        count = max(32, usual + 1)
         most = max(MOST_PEAKS, 2 * usual)
         while True:
             places, real = peaks(strength, rank, count)
@@ -201,7 +201,8 @@ class Search:
                 take(x.flatten(1), places) for x in (rank, strength, contrasts.clutter)
             )
             is_early = torch.arange(places.shape[1], device=places.device) < usual
-            is_clear = heights > _CLEAR * clutter
+            # A peak of eight times the clutter round it is examined, however many there are.
+            is_clear = heights > 8 * clutter
             wanted = real & (is_clear | (is_early & (ranks > self.faintest * ranks[:, :1])))
             crowded = wanted[:, -1] & (places.shape[1] == count)
             if count >= most or not known_true(crowded.any()):
@@ -209,14 +210,14 @@ class Search:
             count = min(4 * count, most)
 
 
-def search_for(head: MaskHead) -> Search:
+def search_for(head: MaskHead) -> PeakSearch:
     """A head of an earlier release keeps the peaks on which it was fitted."""
-    if head.planes < COUNT:
-        return Search(count=10, faintest=0)
-    return Search()
+    if head.planes < PLANES:
+        return PeakSearch(count=10, faintest=0)
+    return PeakSearch()
 
 
-def listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def listed_peaks(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The frame and the place (N,) of each peak, and whether it is wanted.
 
     Only a graph lists the others, which cost it as much. The list is never empty.
@@ -227,10 +228,6 @@ def listed(places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return every
     chosen = every[2].nonzero()[:, 0]
     return pick(every, chosen if len(chosen) else chosen.new_zeros(1))
-
-
-_SURE = 2  # the logit from which an outline is the head's own
-_FRAGMENT_GAP = 4  # pixels
 
 
 def head_maps(
@@ -255,7 +252,7 @@ def head_maps(
 
 def _logits(head: MaskHead, views: Views) -> Tensor:
     logits = head(views.planes()[:, : head.planes])[:, 0]
-    if head.planes < COUNT:  # an earlier release fitted it to stand alone
+    if head.planes < PLANES:  # an earlier release fitted it to stand alone
         return logits
     # The prior is bounded, so that the head can always overrule it.
     return _with_prior(logits, 4 * views.prominence().log().clamp(-1.4, 1.1))
@@ -296,19 +293,20 @@ def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
     distance = from_centre(logits)
     own = logits.masked_fill(distance > 3, -torch.inf).amax((1, 2), keepdim=True)
     believed = own + prior
-    shift = believed.clamp_max(_SURE) - own.clamp_max(_SURE)
+    sure = 2  # the logit from which an outline is the head's own
+    shift = believed.clamp_max(sure) - own.clamp_max(sure)
     logits = logits + torch.where(distance < SIDE / 4, shift, shift.clamp_max(0))
-    stretch = believed.clamp_min(_SURE) / own.clamp_min(_SURE)
+    stretch = believed.clamp_min(sure) / own.clamp_min(sure)
     return torch.where(logits > 0, logits * stretch, logits)
 
 
 def _windows(
-    frames: Tensor, target: Tensor, search: Search
+    frames: Tensor, target: Tensor, search: PeakSearch
 ) -> tuple[Windows, Views, Tensor, Tensor]:
     """A stack's windows, what they show, which of them count, and which frames are crowded."""
     contrasts = Contrasts.of(frames, target)
     places, wanted, crowded = search(contrasts)
-    frame, place, wanted = listed(places, wanted)
+    frame, place, wanted = listed_peaks(places, wanted)
     return *contrasts.views(frame, place), wanted, crowded
 
 
@@ -316,7 +314,8 @@ def _is_a_fragment(blob: Any, labels: Any) -> bool:
     """Whether a much larger blob lies within a few pixels of this one."""
     if np.count_nonzero(labels) <= 3 * blob.sum():
         return False
-    close = np.unique(labels[ndimage.maximum_filter(blob, 2 * _FRAGMENT_GAP + 1) & (labels > 0)])
+    gap = 4  # pixels
+    close = np.unique(labels[ndimage.maximum_filter(blob, 2 * gap + 1) & (labels > 0)])
     return bool(np.bincount(labels.ravel())[close].max() > 2 * blob.sum())
 
 
@@ -331,11 +330,6 @@ def _described(blob: Any, values: Any, near: tuple[slice, ...], score: float) ->
     return [float(value) for value in row]
 
 
-_MOST_LABELLED = 32  # targets of one frame that a head learns from
-_LEAST_ALARM = 0.1  # the probability from which a false alarm is worth learning from
-_GLOW = 3  # pixels round a target's mask, which are erased with it
-
-
 def labelled_windows(
     frames: Tensor, target: Tensor, label: Tensor
 ) -> tuple[list[Example], list[Example]]:
@@ -345,14 +339,14 @@ def labelled_windows(
     known = label.isfinite().to(frames)
 
     def cut(places: Tensor, wanted: Tensor) -> list[Example]:
-        windows, views = contrasts.views(*listed(places, wanted)[:2])
+        windows, views = contrasts.views(*listed_peaks(places, wanted)[:2])
         labelled = (_cut(windows, x)[:, None] for x in (mask, known))
         every = map(Example, views.planes(), *labelled)
         return [each for each in every if each.weight.any() and wanted.any()]
 
     lit = contrasts.strength * (mask > 0.5)
-    targets = cut(*peaks(lit, lit * (lit == dilate(lit, 6)), _MOST_LABELLED))
-    return targets, [each for each in cut(*Search()(contrasts)[:2]) if not each.target.any()]
+    targets = cut(*peaks(lit, lit * (lit == dilate(lit, 6)), count=32))
+    return targets, [each for each in cut(*PeakSearch()(contrasts)[:2]) if not each.target.any()]
 
 
 def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
@@ -361,11 +355,13 @@ def false_alarms(head: MaskHead, empty: list[Example]) -> list[Example]:
         return []
     soft = head(torch.stack([each.planes[: head.planes] for each in empty]).float()).sigmoid()
     pairs = zip(empty, soft, strict=True)
-    return [each for each, found in pairs if (found * each.weight).max() > _LEAST_ALARM]
+    # A false alarm is worth learning from at a probability of 0.1.
+    return [each for each, found in pairs if (found * each.weight).max() > 0.1]
 
 
 def without_targets(frame: Tensor, label: Tensor) -> list[tuple[Tensor, Tensor]]:
     """A frame (C, H, W) with its targets missing, and inverted; each with an empty label (H, W)."""
     values = frame.float()
-    near = dilate(label.nan_to_num(0), _GLOW).to(frame.device) > 0.5
+    # A target's glow reaches three pixels past its mask, and is erased with it.
+    near = dilate(label.nan_to_num(0), 3).to(frame.device) > 0.5
     return [(values.masked_fill(near, torch.nan), 0 * label), (-values, 0 * label)]

@@ -12,11 +12,11 @@ from lrtorch.imaging.objects import average_precision
 from lrtorch.io.masks import as_mask
 
 Mask = NDArray[np.bool_]
-_MATCH_DISTANCE = 3  # pixels between centroids, as the benchmarks count a hit
-_CENTRE_DISTANCE = 4 + 1e-9  # the same for a truth of centres, 4 itself included
+# The benchmarks count a hit within so many pixels: of a mask's centroid, or of a given centre,
+# where 4 itself is included.
+_MATCH_DISTANCE = 3
+_CENTRE_DISTANCE = 4 + 1e-9
 _ROC_THRESHOLDS = np.linspace(0, 1, 10, endpoint=False)[1:]  # at zero most of a frame passes
-_NEIGHBOURHOOD = 20  # pixels round a target's box, as in the paper
-_STEP = 1 / 255  # of 8 bits
 _GAINS = ("scr_gain", "bsf", "lsnr_gain")  # the paper's three
 
 
@@ -25,6 +25,11 @@ class InfraredMetrics(Metric):
 
     A target is found when a blob's centroid is within 3 pixels of its own. `fa` counts unmatched
     blobs a frame, and `fa_per_million` their pixels. With no target, `pd` is NaN.
+
+    References:
+        Zhou, Wu, Dai and Wang, Detection of Small Target Using Schatten 1/2 Quasi-Norm
+        Regularization with Reweighted Sparse Enhancement in Complex Infrared Scenes, 2019, section
+        5.1.
     """
 
     def update(
@@ -169,7 +174,8 @@ def _gains(frame: NDArray[Any], soft: NDArray[Any], truth: Mask) -> Sums:
     labels, _ = _label(truth)
     logs = []
     for number, box in enumerate(ndimage.find_objects(labels), 1):
-        near = tuple(slice(max(s.start - _NEIGHBOURHOOD, 0), s.stop + _NEIGHBOURHOOD) for s in box)
+        margin = 20  # pixels round a target's box, as in the paper
+        near = tuple(slice(max(s.start - margin, 0), s.stop + margin) for s in box)
         inside = (labels[near] == number) & present[near]
         around = ~truth[near] & present[near]
         if inside.any() and around.any():
@@ -181,7 +187,8 @@ def _gains(frame: NDArray[Any], soft: NDArray[Any], truth: Mask) -> Sums:
 
 
 def _contrast(target: NDArray[Any], around: NDArray[Any]) -> NDArray[np.float64]:
-    spread = max(around.std(), _STEP / 12**0.5)
-    signal = max(abs(target.mean() - around.mean()), _STEP)
-    peaks = max(target.max(), _STEP) / max(around.max(), _STEP)
+    step = 1 / 255  # one level of 8 bits
+    spread = max(around.std(), step / 12**0.5)
+    signal = max(abs(target.mean() - around.mean()), step)
+    peaks = max(target.max(), step) / max(around.max(), step)
     return np.array([signal / spread, 1 / spread, peaks], dtype=np.float64)

@@ -24,7 +24,7 @@ from lrtorch.imaging.statistics import min_max
 from lrtorch.infrared.detection import Detections, Detector, objects_in
 from lrtorch.infrared.filters import FILTERS
 from lrtorch.infrared.head import (
-    COUNT,
+    PLANES,
     false_alarms,
     head_detections,
     head_maps,
@@ -45,15 +45,11 @@ from lrtorch.solvers import Admm
 from lrtorch.solvers.loop import Status
 from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
-_LEAST_SIDE = 8  # pixels, of a frame
-_FIRST_LOGIT = -5.0  # of a new head, at every pixel
-_TARGET_REPEATS = 2  # among the examples, since most windows hold no target
 CROWDED = (
     "a frame has more clear peaks than the limit, so it may have more targets; cut it into tiles"
 )
 # The default step between patches in the releases whose heads read so many planes.
-_STEP_FOR_PLANES = {14: 24, COUNT: 28}
-_SHARED_PIXELS = 2**22  # of the stacks that are solved together
+_STEP_FOR_PLANES = {14: 24, PLANES: 28}
 
 
 class Separated(NamedTuple):
@@ -466,9 +462,9 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
 
     def new_head(self) -> MaskHead:
         """An untrained head that reads this model's planes."""
-        head = MaskHead("small_targets", COUNT, (12, 24, 40))
+        head = MaskHead("small_targets", PLANES, (12, 24, 40))
         # From a high bias a head learns only what to subtract, and its scores all saturate.
-        head.state_dict()["last.bias"].fill_(_FIRST_LOGIT)
+        head.state_dict()["last.bias"].fill_(-5.0)
         return head
 
     def examples(self, frames: Sequence[Tensor], labels: Sequence[Any]) -> Iterator[Example]:
@@ -481,14 +477,15 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
             frames: each (C, H, W).
             labels: their masks, as `lrtorch.io.load_mask` reads them. Void pixels are ignored.
         """
-        count = COUNT if self.head is None else self.head.planes
+        count = PLANES if self.head is None else self.head.planes
         for frame, label in zip(frames, labels, strict=True):
             targets, others = self.windows(frame, label)
             for emptied in without_targets(frame, as_label(label, frame)):
                 others += self.windows(*emptied)[1]
             if self.head is not None:
                 others += false_alarms(self.head, others)
-            for each in _TARGET_REPEATS * targets + others:
+            # Most windows hold no target, so each that does comes twice.
+            for each in 2 * targets + others:
                 yield each._replace(planes=each.planes[:count])
 
     def windows(self, frame: Tensor, label: Any) -> tuple[list[Example], list[Example]]:
@@ -565,13 +562,14 @@ def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:
     run: list[Tensor] = []
     for stack in stacks:
         height, width = stack.shape[-2:]
-        if min(height, width) < _LEAST_SIDE:
+        least_side = 8
+        if min(height, width) < least_side:
             raise InputError(
                 f"a frame of {width} x {height} pixels is too small to hold a target and its "
-                f"background; each side needs {_LEAST_SIDE}"
+                f"background; each side needs {least_side}"
             )
         pixels = sum(x.numel() // x.shape[1] for x in (*run, stack))
-        if run and (pixels > _SHARED_PIXELS or working_dtype(stack) != working_dtype(run[0])):
+        if run and (pixels > 2**22 or working_dtype(stack) != working_dtype(run[0])):
             yield run
             run = []
         run.append(stack)

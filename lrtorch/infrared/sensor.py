@@ -13,10 +13,6 @@ from lrtorch.ops.devices import known_true
 from lrtorch.ops.portable import pool_to
 from lrtorch.ops.robust import GOLDEN_RATIO
 
-_SPILL = 0.12  # optics spread at least this share of a real point's peak to a neighbour
-_SEAM = 3  # pixels
-_NOTABLE = 0.1  # of the frame's range
-
 
 class Frames(NamedTuple):
     """raw = low + span * values, except at defects and missing pixels."""
@@ -43,8 +39,8 @@ def normalised(stack: Tensor, dark: bool, repair: bool) -> Frames:
     span = high - low
     varies = span > 8 * torch.finfo(grey.dtype).eps * high.abs()
     span = torch.where(varies, span, 1)
-    if change is not None:  # noise too has a few lone pixels, which are not worth a word
-        repaired = repaired + change.gt_(_NOTABLE * span).sum((1, 2)).long()
+    if change is not None:  # noise too has lone pixels, so only large changes are counted
+        repaired = repaired + change.gt_(0.1 * span).sum((1, 2)).long()
         del change, padded
     values = (grey - low).div_(span).mul_(varies).to(working_dtype(stack))
     if dark:
@@ -75,7 +71,8 @@ def as_grey(stack: Tensor, dark: bool, repair: bool) -> tuple[Tensor, Tensor | N
         grey = _fill(grey, present)
         # The seam round a large hole is no target.
         holes = erode((~present).to(torch.int8), 1)
-        present = present & (dilate(holes, 1 + _SEAM) == 0)
+        seam = 3  # pixels
+        present = present & (dilate(holes, 1 + seam) == 0)
     return grey, present, repaired
 
 
@@ -113,16 +110,9 @@ def _repair(padded: Tensor) -> Tensor:
         bounds.append(pick(pick(column[..., :-2], column[..., 2:]), pair[..., 1:-1]))
     least, most = bounds
     clipped = grey.clamp(least, most)
-    lone = (grey - clipped).abs_().mul_(_SPILL).gt_(most.sub_(least))
+    # Optics spread at least 12% of a real point's peak to a neighbour.
+    lone = (grey - clipped).abs_().mul_(0.12).gt_(most.sub_(least))
     return torch.lerp(grey, clipped, lone)
-
-
-_SAMPLES = 2048  # pixels from which a frame's usual range is found
-_TAIL = 0.04  # of the samples lie beyond each end of the usual range
-_COLD, _HOT = 3, 8  # usual ranges beyond its ends, from which a pixel is wild
-_SKIRT = 0.04, 0.5  # the shares of a real target's peak that its optics leave round it
-_WILD_LINE = 0.3  # the share of wild pixels that makes a row or column telemetry
-_FEW = 0.02  # of a frame; in 8 bits, more cold pixels than this are sky
 
 
 def wild_pixels(grey: Tensor, shallow: bool, is_finite: bool = False) -> Tensor | None:
@@ -134,16 +124,19 @@ def wild_pixels(grey: Tensor, shallow: bool, is_finite: bool = False) -> Tensor 
     """
     low, high, least, most = _usual_range(grey, is_finite)
     span = high - low
-    floor = low.sub(span, alpha=_COLD)
-    ceiling = high.add(span, alpha=_COLD)
+    far = 3  # usual ranges beyond an end, from which a pixel is wild
+    floor = low.sub(span, alpha=far)
+    ceiling = high.add(span, alpha=far)
     # One wait for the device costs less than the hundreds of calls that it spares most frames.
     if known_true(~((least < floor) | (most > ceiling)).any()):
         return None
     cold = grey < floor
     beyond = (grey < floor) | (grey > ceiling)
-    wild = cold & (_share(cold, (1, 2)) < _FEW) if shallow else cold | _hot_cliffs(grey, high, span)
+    # In 8 bits, cold pixels that fill over 2% of a frame are sky.
+    wild = cold & (_share(cold, (1, 2)) < 0.02) if shallow else cold | _hot_cliffs(grey, high, span)
     for along in (1, 2):
-        lines = _share(beyond, (along,)) > _WILD_LINE
+        # A row or a column of which 30% is wild holds telemetry.
+        lines = _share(beyond, (along,)) > 0.3
         # A wide band is a horizon or a warm wall, and a line of the sensor is thin.
         wild = wild | (lines & _is_thin(lines))
     if known_true(~wild.any()):
@@ -164,14 +157,15 @@ def _usual_range(grey: Tensor, is_finite: bool) -> tuple[Tensor, Tensor, Tensor,
         least = flat.nan_to_num(torch.inf, torch.inf, torch.inf).amin(1, True)
         most = flat.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(1, True)
     # The golden ratio's multiples fall evenly on rows and columns, whatever the frame's width.
-    samples = min(_SAMPLES, flat.shape[1])
+    samples = min(2048, flat.shape[1])
     stride = int(GOLDEN_RATIO * flat.shape[1]) | 1
     turns = torch.arange(0, samples * stride, stride, device=grey.device)
     sample = flat.index_select(1, turns % flat.shape[1])
     usual = (sample > least) & (sample < most)
     ordered = torch.where(usual, sample, torch.inf).sort(1).values
     count = usual.sum(1, True)
-    tail = (count * _TAIL).long()
+    # The usual range leaves out 4% of the samples at each end.
+    tail = (count * 0.04).long()
     low = ordered.gather(1, tail)
     high = ordered.gather(1, (count - 1 - tail).clamp_min(0))
     low = torch.where((high > low) & (count > samples // 8), low, torch.nan)
@@ -190,12 +184,14 @@ def _is_thin(marked: Tensor) -> Tensor:
 def _hot_cliffs(grey: Tensor, high: Tensor, span: Tensor) -> Tensor:
     """Hot pixels with no slope near them, if they are a pair or a square of two, or saturated."""
     excess = (grey - high).nan_to_num(0, 0, 0)
-    hot = excess > _HOT * span
+    far = 8  # usual ranges above the end, from which a pixel is hot
+    hot = excess > far * span
     peak = dilate(excess, 2)
-    slope = (excess > _SKIRT[0] * peak) & (excess < _SKIRT[1] * peak) & ~hot & (excess > span)
+    # Optics leave from 4% to half of a real target's peak in the pixels round it.
+    slope = (excess > 0.04 * peak) & (excess < 0.5 * peak) & ~hot & (excess > span)
     slope |= hot & (excess < peak) & (dilate(erode(hot.to(torch.int8), 1), 1) > 0)
     cliff = hot & (dilate(slope.to(torch.int8), 2) == 0)
     small = dilate(erode(hot.to(torch.int8), 1), 1) == 0
     levels = grey.abs() + 1
     saturated = (levels >= 1024) & (levels == 2 ** levels.log2().round())
-    return cliff & (small | saturated | (excess > 4 * _HOT * span))
+    return cliff & (small | saturated | (excess > 4 * far * span))

@@ -25,11 +25,8 @@ from lrtorch.penalties import Problem, Term
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import Status
 
-_BLOCK = 8  # frames that are taken in together
-_CPU_PIXELS = 2**17  # of frames at a time
-_PIXELS_A_CANDIDATE = 2048  # a frame gets one peak for so many
-_HALF_MAP = 2  # thresholds over the threshold, at which the map is one half
-_OUTLINE = 0.35  # of a target's peak
+# So many frames are taken in together.
+_BLOCK = 8
 
 
 @dataclass(frozen=True)
@@ -229,12 +226,17 @@ class TargetStream:
         sparse = self._model.sparse
         step = sparse.step_that_cuts(scores.new_ones(1, 1, 1))
         kept = sparse.block(problem).step(None, problem.data, step, problem).value.relu()
-        at, real = peaks(scores, kept, max(16, height * width // _PIXELS_A_CANDIDATE))
+        # A frame gets a peak for every 2,048 pixels.
+        at, real = peaks(scores, kept, max(16, height * width // 2048))
         table = torch.stack([at % width, at // width, scores.flatten(1).gather(1, at), real], -1)
-        return kept / (kept + _HALF_MAP), [x[x[:, 3] > 0, :3] for x in _on_host(table)]
+        # The map is one half at two thresholds over the threshold.
+        return kept / (kept + 2), [x[x[:, 3] > 0, :3] for x in _on_host(table)]
 
     def _less_pattern(self, scores: Tensor) -> Tensor:
-        """Faint defects recur in one place. So does a followed target, hence the bound."""
+        """Take away faint defects, which recur in one place.
+
+        A target that the camera follows recurs too, so no more than the threshold is taken.
+        """
         most = self._model.tracker.threshold
         recurring = scores.clamp(-most, most).mean(0)
         self._faint += (recurring - self._faint) * min(1, len(scores) / BEHIND)
@@ -244,7 +246,8 @@ class TargetStream:
         model = self._model
         scores = torch.zeros_like(band)
         every = [(at, *neighbours) for at, neighbours in enumerate(near) if neighbours is not None]
-        size = max(1, _CPU_PIXELS // band[0].numel()) if on_host(band) else len(band)
+        # On the CPU, 2^17 pixels of frames at a time fit the cache.
+        size = max(1, (2**17) // band[0].numel()) if on_host(band) else len(band)
         for first in range(0, len(every), size):
             places, times, maps = zip(*every[first : first + size], strict=True)
             others = torch.stack(
@@ -279,7 +282,8 @@ class TargetStream:
         own, moving = (_over_centre(windows.cut(planes)) for planes in (band, soft))
         core = F.pad(band.new_ones(3, 3), (REACH - 1,) * 4)  # what hovers does not move
         shape = own.minimum(core.maximum(moving * (scores > 0)[..., None, None]))
-        blob = windows.blob(shape, torch.full_like(x, _OUTLINE))
+        # A target is outlined at 35% of its peak.
+        blob = windows.blob(shape, torch.full_like(x, 0.35))
         columns = [c.to(output_device) for c in describe(windows, windows.cut(grey), blob, scores)]
         masks = windows.paint(blob * (scores >= 0)[..., None, None], band).to(output_device)
         if self._ignore is not None:

@@ -21,19 +21,14 @@ from lrtorch.ops.robust import masked_median
 from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
 
-_FINE = 2.6  # the centre tap that blurs as a Gaussian of 0.7 pixels does
-_CLIPPED = 2.0  # mean sizes, past which a pixel is scene and says nothing of its column
-_NOTABLE = 3.0  # mean sizes
-_SPILL = 0.25  # optics and jitter spread at least this share of a real point to a neighbour
-_LEAST_TIMES = 5  # that a pixel must jump alone, to count as blinking
-_LEAST_FRAMES = 8  # in which a stuck pixel has kept its very value
-
 
 def band_passed(frames: Tensor) -> tuple[Tensor, Tensor]:
     """(T, H, W) less its means over 9 pixels and its column stripes; and those (T, 1, W)."""
-    band = three_tap_blur(frames, 1, _FINE)
+    # A centre tap of 2.6 blurs as a Gaussian of 0.7 pixels does.
+    band = three_tap_blur(frames, 1, 2.6)
     band -= three_tap_blur(three_tap_blur(frames, 1), 3)
-    limit = _CLIPPED * band.abs().mean((1, 2), keepdim=True)
+    # A pixel past twice the mean size is scene, and says nothing of its column.
+    limit = 2.0 * band.abs().mean((1, 2), keepdim=True)
     stripes = band[:, ::4].mean(1, keepdim=True)
     stripes += (band - stripes).clamp_(-limit, limit).mean(1, keepdim=True)
     return band.sub_(stripes), stripes
@@ -61,14 +56,15 @@ def defects(frames: Tensor, jumps: Tensor) -> Tensor:
     mean = frames.mean(0, keepdim=True)
     excess = mean - three_tap_blur(mean, 1)
     excess = excess - excess.mean(1, keepdim=True)
-    notable = excess.abs() > _NOTABLE * excess.abs().mean()
+    notable = excess.abs() > 3.0 * excess.abs().mean()
     ring = (9 * three_tap_blur(mean, 2) - mean) / 8
     spill = torch.stack([(near - ring) / (mean - ring) for near in _around(mean)]).amax(0)
-    lone = (jumps >= _LEAST_TIMES) & (spill < _SPILL)
+    # A defect jumps alone in five frames or more, and spreads under a quarter to a neighbour.
+    lone = (jumps >= 5) & (spill < 0.25)
     varies = (frames.amax(0) > frames.amin(0)).to(mean.dtype)[None]
     still = 1 - varies
     # What is constant over a wide patch is saturated, or free of noise.
-    stuck = (still > dilate(erode(still, 1), 2)) & (len(frames) >= _LEAST_FRAMES)
+    stuck = (still > dilate(erode(still, 1), 2)) & (len(frames) >= 8)
     return (notable & (lone | stuck))[0]
 
 
@@ -80,12 +76,10 @@ def mended(frames: Tensor, broken: Tensor) -> Tensor:
     return torch.lerp(frames, filled, (1 - sound) * share.sign())
 
 
-_OUTLYING = 4.0  # mean residuals, past which an entry is S and has no more say in L
-_NOISE = 0.25  # of the mean residual: directions far under it still help, as tiles are small
-_NEARBY = 3  # blocks, over which the noise is measured
-_GLITTER = 0.15  # of the background, by which a sharp point flickers as it crosses pixels
-_LEAST_SEEN = 3  # neighbours that must show a pixel, for it to be judged
-_RIM = 2  # pixels, in which the band-pass sees one side only
+# An entry past so many mean residuals is part of S, and is clipped for the fit of L.
+_OUTLYING = 4.0
+# The noise is measured over a square of so many blocks.
+_NEARBY = 3
 
 
 @dataclass(frozen=True)
@@ -124,13 +118,16 @@ class Temporal:
             extremes = laid.amax(1).add_(laid.amin(1))
             usual = laid.sum(1).sub_(extremes).div_((count - 2).clamp_min_(1))
             fit = self._low_rank(frames, laid.sub_(usual[:, None]).mul_(seen), usual, term)
-        judged = F.pad(count.ge_(_LEAST_SEEN)[:, _RIM:-_RIM, _RIM:-_RIM], (_RIM,) * 4)
+        rim = 2  # pixels
+        # A pixel is judged if three neighbours show it, and it is off the band-pass's rim.
+        judged = F.pad(count.ge_(3)[:, rim:-rim, rim:-rim], (rim,) * 4)
         residual = (frames - fit).mul_(judged)
         size = residual.abs()
         overall = size.mean((1, 2), keepdim=True) + 1e-4 * frames.amax((1, 2), keepdim=True) + 1e-20
         near = local_mean(size.clamp_max_(2 * _OUTLYING * overall), _NEARBY)
         near /= local_mean(judged, _NEARBY).clamp_min_(0.1)
-        noise = torch.hypot(near.clamp_min_(overall / 2).mul_(1.25), fit.mul_(_GLITTER))
+        # A sharp point flickers by 15% of the background as it crosses pixels.
+        noise = torch.hypot(near.clamp_min_(overall / 2).mul_(1.25), fit.mul_(0.15))
         return residual.div_(noise)
 
     def _low_rank(
@@ -144,7 +141,8 @@ class Temporal:
         level = local_mean(own.abs(), _NEARBY)
         limit = _OUTLYING * level
         apart = apart.clamp_(-limit[:, None], limit[:, None])
-        noise = F.avg_pool2d(level, self.tile, ceil_mode=True).view(-1, 1, 1) * _NOISE + 1e-10
+        # The noise is set low, since in small tiles even weak directions help.
+        noise = F.avg_pool2d(level, self.tile, ceil_mode=True).view(-1, 1, 1) * 0.25 + 1e-10
         rows = self._tiles(apart.add_(usual[:, None]))
         tile = self._tiles(own.clamp_(-limit, limit).add_(usual)[:, None])
         solver = NoisySolver(rank=rows.shape[1], debias=False, centred=False)
@@ -165,12 +163,8 @@ class Temporal:
         return tiles.reshape(-1, x.shape[1], side * side)
 
 
-BEHIND, AHEAD = 24, 14  # frames
-_NEAREST = 4  # frames; in nearer ones a slow target has hardly moved
-_FARTHEST = 0.7  # half frames, by which a neighbour may be shifted
-_PATTERN_FRAMES = 32  # over which defects are sought
-_ALIGNED_SIDE = 128  # pixels; frames are shrunk to about this to find the camera's motion
-_LEAST_CORRELATION = 0.3  # of two frames that count as aligned
+# A frame's neighbours are chosen among so many frames before it, and so many after it.
+BEHIND, AHEAD = 24, 14
 
 
 @dataclass
@@ -201,7 +195,8 @@ class Neighbourhood:
 
     def add(self, grey: Tensor, present: Tensor | None) -> None:
         """Append frames (T, H, W). `present` is false at their missing pixels."""
-        earlier = list(self.frames.values())[len(grey) - _PATTERN_FRAMES :]
+        # Defects are sought over the last 32 frames.
+        earlier = list(self.frames.values())[len(grey) - 32 :]
         jumps = lone_jumps(grey).byte()
         recent = torch.cat([*(frame.grey[None] for frame in earlier), grey])
         count = sum((frame.jumps for frame in earlier), jumps.sum(0, dtype=torch.uint8))
@@ -215,8 +210,9 @@ class Neighbourhood:
         self.count += len(grey)
 
     def _steps(self, band: Tensor) -> list[Array | None]:
-        small = F.avg_pool2d(band, max(1, round(min(band.shape[1:]) / _ALIGNED_SIDE)))
-        # Levelled, so that no bright target or roof outvotes the ground.
+        # The camera's motion is found at a side of about 128 pixels.
+        small = F.avg_pool2d(band, max(1, round(min(band.shape[1:]) / 128)))
+        # Divide by the local contrast, so that no bright target or roof outweighs the ground.
         size = small.abs()
         level = local_mean(size, 1).add_(size.mean((1, 2), True) + 1e-20)
         small = small.div_(level).clamp_(-1.5, 1.5)
@@ -224,7 +220,8 @@ class Neighbourhood:
         maps, match = motions(small, before)
         self._last = small[-1:]
         pairs = zip(maps.cpu().double().numpy(), match.tolist(), strict=True)
-        return [step if fit > _LEAST_CORRELATION else None for step, fit in pairs]
+        # Two frames count as aligned from a correlation of 0.3.
+        return [step if fit > 0.3 else None for step, fit in pairs]
 
     def neighbours(self, time: int, count: int) -> tuple[list[int], Array] | None:
         """So many frames that overlap this one, and the maps from its places to theirs."""
@@ -239,8 +236,10 @@ class Neighbourhood:
             if (back := self.frames[earlier + 1].back) is None:
                 break
             maps[earlier] = back @ maps[earlier + 1]
-        pool = sorted(t for t, x in maps.items() if t != time and np.hypot(*x[:2, 2]) < _FARTHEST)
-        far = [other for other in pool if abs(other - time) >= _NEAREST]
+        # A neighbour may be shifted by up to 35% of the frame.
+        pool = sorted(t for t, x in maps.items() if t != time and np.hypot(*x[:2, 2]) < 0.7)
+        # In frames nearer than four, a slow target has hardly moved.
+        far = [other for other in pool if abs(other - time) >= 4]
         if len(far) >= count:
             pool = far
         if len(pool) < 4:

@@ -11,19 +11,15 @@ from scipy.optimize import linear_sum_assignment
 from lrtorch.errors import check_number
 
 Array = NDArray[Any]
-LAG = 8  # frames, for which a track's fate is left open
-TRAIL = 32  # frames
-_GATE = 2.5  # pixels round where a track is expected, and one more for each frame unseen
-_MOST_SCORE = 3  # times the threshold: a frame's say is bounded, so that no flash makes a track
-_MISS = 2.0  # evidence lost in a frame unseen
-_LEAST_TRAVEL = 1.5  # pixels over the ground; what glitters does not move
-_FAINT_SPEED = 0.15  # pixels a frame more, for a faint track: glints creep
-_RESUMING_SHARE = 0.4  # of its score, for a lost track; or it would go on along the clutter
-_HOVER_TRAVEL = 5.0  # pixels that a track must have moved, or a glint would hover for ever
-_HOVER_SPEED = 0.5  # pixels a frame, under which a target counts as stopped
-_HOVER_SHARE = 0.6  # of its brightness
-_LEAST_HITS = 4  # two give a course, and two more bear it out
-_FAR = 1e6  # the cost of a pairing that is not allowed
+# A track is confirmed or dropped within so many frames.
+LAG = 8
+# A track is sought within so many pixels of where it is expected, and one more for each frame
+# unseen.
+_GATE = 2.5
+# A frame's score is capped at so many thresholds, so that one flash cannot make a track.
+_MOST_SCORE = 3
+# A track loses so much evidence in each frame in which it is not seen.
+_MISS = 2.0
 
 
 class Sighting(NamedTuple):
@@ -146,11 +142,13 @@ class Tracks:
         distance = np.linalg.norm(found[:, :2] - expected[:, None], axis=2)
         camera = lost * 2 * self._settings.speed  # its motion is unknown
         distance /= reach[:, None] + _GATE + camera
-        least = np.array([_RESUMING_SHARE * t.score * (t.unseen > 0) for t in tracks])
+        # A lost track needs 40% of its score to resume, or it would go on along the clutter.
+        least = np.array([0.4 * t.score * (t.unseen > 0) for t in tracks])
         allowed = free & (distance < 1) & (found[:, 2] > least[:, None])
-        costs = np.where(allowed, distance**2 - np.log(found[:, 2]), _FAR)
+        forbidden = 1e6  # the cost of a pairing that is not allowed
+        costs = np.where(allowed, distance**2 - np.log(found[:, 2]), forbidden)
         pairs = zip(*linear_sum_assignment(costs), strict=True)
-        return {row: column for row, column in pairs if costs[row, column] < _FAR}
+        return {row: column for row, column in pairs if costs[row, column] < forbidden}
 
     def _see(self, track: Track, time: int, seen: Sighting, band: Array, aligned: bool) -> None:
         place = np.array(seen[:2])
@@ -161,7 +159,8 @@ class Tracks:
             bridged = Sighting._make([*between, 0.0])
             track.sightings[time - steps + step] = bridged, np.vstack([before, between])
         track.velocity += (moved - track.velocity) * max(0.3, 1 / track.hits)
-        track.path = np.vstack([track.path, place])[-TRAIL:]
+        # A track keeps its last 32 places.
+        track.path = np.vstack([track.path, place])[-32:]
         track.sightings[time] = seen, track.path
         track.brightness += 0.2 * (_at(band, seen) - track.brightness)
         track.travel = max(track.travel, np.hypot(*(place - track.path[0])))
@@ -169,9 +168,11 @@ class Tracks:
         track.hits = track.hits + 1
         track.unseen_at = []
         track.score += (seen.score - track.score) * max(0.2, 1 / track.hits)
-        proven = track.hits >= _LEAST_HITS and track.evidence >= self._settings.evidence
+        # Two sightings give a course, and two more confirm it.
+        proven = track.hits >= 4 and track.evidence >= self._settings.evidence
         faint = track.score < _MOST_SCORE * self._settings.threshold
-        least = _LEAST_TRAVEL + faint * _FAINT_SPEED * len(track.path)
+        # A glint does not move over the ground, and a faint one only creeps.
+        least = 1.5 + faint * 0.15 * len(track.path)
         if not track.confirmed and proven and track.travel >= least:
             lost = next((old for old in self._tracks if _continues(track, old)), None)
             track.confirmed = True
@@ -197,12 +198,13 @@ def _at(band: Array, seen: Sighting) -> float:
 
 def _hovering(track: Track, band: Array) -> Sighting | None:
     """A target that stops becomes background, but is still there in the frame itself."""
-    stopped = track.travel > _HOVER_TRAVEL and np.hypot(*track.velocity) < _HOVER_SPEED
+    # It must have moved five pixels before it stopped, or a glint would hover for ever.
+    stopped = track.travel > 5.0 and np.hypot(*track.velocity) < 0.5
     if not (track.confirmed and stopped) or track.unseen > 2:
         return None
     left, top = (round(value) - 2 for value in track.path[-1])
     near = band[max(top, 0) : max(top + 5, 0), max(left, 0) : max(left + 5, 0)]
-    if near.shape != (5, 5) or not near.max() > _HOVER_SHARE * track.brightness > 0:
+    if near.shape != (5, 5) or not near.max() > 0.6 * track.brightness > 0:
         return None
     row, column = divmod(int(near.argmax()), 5)
     return Sighting(left + column, top + row, 0.0)

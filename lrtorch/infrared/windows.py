@@ -12,23 +12,21 @@ from lrtorch.ops.devices import is_traced
 from lrtorch.ops.robust import masked_median
 from lrtorch.ops.segments import take
 
-REACH = 15  # a window's radius, and so the largest target's. A line of it fits an int32.
-SIDE = 2 * REACH + 1  # of a window
+# A window's radius in pixels, and so the largest target's. A line of a window fits an int32.
+REACH = 15
+SIDE = 2 * REACH + 1
 
 
-FINE_DETAIL = 13  # pixels, the side of the top-hat that a target must pass
+# A target must pass a top-hat with a side of so many pixels.
+FINE_DETAIL = 13
 
 
-_BLOCK = 8  # pixels, for local means
+# Local means are taken over blocks with a side of so many pixels.
+_BLOCK = 8
 
 
-_CROWD = 20  # the frame's clutter is its block of this rank, which a few targets cannot raise
-
-
-NOISE_FLOOR = 0.003  # of the frame's range: what 8 bits can resolve
-
-
-_RUN = 128  # values, whose maximum stands for them in a first pass
+# This share of the frame's range is what 8 bits can resolve.
+NOISE_FLOOR = 0.003
 
 
 def peaks(strength: Tensor, rank: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -45,9 +43,10 @@ def _largest(values: Tensor, count: int) -> Tensor:
     """topk's indices, from the runs with the highest maxima: topk is slow, and holds 16 bytes
     for every value.
     """
-    runs = F.pad(values, (0, -values.shape[1] % _RUN), value=-torch.inf).unflatten(1, (-1, _RUN))
+    run = 128  # values, whose maximum stands for them in a first pass
+    runs = F.pad(values, (0, -values.shape[1] % run), value=-torch.inf).unflatten(1, (-1, run))
     best = runs.amax(2).topk(min(count, runs.shape[1])).indices
-    places = torch.add(torch.arange(_RUN, device=values.device), best[..., None], alpha=_RUN)
+    places = torch.add(torch.arange(run, device=values.device), best[..., None], alpha=run)
     places = places.flatten(1)
     return take(places, take(runs.flatten(1), places).topk(count).indices)
 
@@ -72,9 +71,10 @@ def block_peaks(strength: Tensor) -> Tensor:
     return tops.sort(descending=True).values
 
 
-def crowd_of(tops: Tensor) -> Tensor:
-    """(B, 2): of each frame's `block_peaks`, the highest, and the last of its crowd."""
-    return torch.cat([tops[:, :1], tops[:, min(_CROWD, (tops.shape[1] + 1) // 2) - 1, None]], 1)
+def highest_and_clutter(tops: Tensor) -> Tensor:
+    """(B, 2): the highest of each frame's `block_peaks`, and the height of its clutter."""
+    # The twentieth stands for the frame's clutter, since a few targets cannot raise it.
+    return torch.cat([tops[:, :1], tops[:, min(20, (tops.shape[1] + 1) // 2) - 1, None]], 1)
 
 
 class Windows(NamedTuple):
