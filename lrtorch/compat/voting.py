@@ -21,7 +21,6 @@ _VOTERS = (
     (0.3, 2, 0.5, 1.5, 0.5),
     (0, 0, 1.5, 1, 1.5),
 )
-_LEAST_SHARE = 0.24  # of the regions may merge in a round
 
 
 @dataclass(frozen=True)
@@ -36,17 +35,19 @@ class VotingHierarchy(Hierarchy):
         """Each image's hierarchy, given its superpixels' embedding (B, d, n)."""
         edges = Edges.of(regions)
         votes = []
+        # At least this share of the regions may merge in a round.
+        share = 0.24
         for colour_share, jump, colour, texture, palette in _VOTERS:
             voter = self._times(embedding=jump, colour=colour, texture=texture, palette=palette)
             strength = voter._strength(edges, borders, embedding, colour_share)
-            merges = voter._merged(regions, bins, edges, strength, least_share=_LEAST_SHARE)
+            merges = voter._merged(regions, bins, edges, strength, least_share=share)
             votes.append(merges.height(edges.first, edges.second))
         # The votes have weighed the regions already, so this pass does so more lightly.
         last = self._times(
             colour=0.2, texture=0.2, palette=0.2, features=0.5, size=1 / 3, contact=0.5
         )
         mean = torch.stack(votes).mean(0)
-        merges = last._merged(regions, bins, edges, mean, least_share=_LEAST_SHARE)
+        merges = last._merged(regions, bins, edges, mean, least_share=share)
         return self._within_unit(merges, regions)
 
     def _times(self, **multiples: float) -> Hierarchy:

@@ -19,13 +19,8 @@ from lrtorch.ops.multilevel import aggregate, padded_size
 from lrtorch.segmentation.boundaries import Borders
 from lrtorch.segmentation.regions import Regions
 
-_TIES = 12  # more than a superpixel has neighbours
-_COLOUR_SHARE = 0.3  # of the step in mean colour, in a border's strength
-_LEVELLING = 0.7  # so that one bandwidth suits faint and vivid images
-_LEAST_WEIGHT = 1e-4  # keeps the graph connected across the strongest boundaries
-_PHOTOGRAPHS_RANGE = 6  # bandwidths, which a photograph's typical boundary seldom passes
-_DISTANT = 3  # superpixels
-_FAR_BANDWIDTH = 0.3  # the distance of features at which a tie to a far superpixel fades
+# This weight keeps the graph connected across the strongest boundaries.
+_LEAST_WEIGHT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -120,10 +115,12 @@ class SuperpixelAffinity:
         self, lab: Tensor, regions: Regions, strength: Tensor, borders: Borders
     ) -> ImageGraph:
         """The graph of Lab images (B, 3, H, W), from their superpixels and local boundaries."""
-        slots = regions.length.topk(_TIES, sorted=False).indices
+        # A superpixel has fewer than twelve neighbours.
+        slots = regions.length.topk(12, sorted=False).indices
         listed = torch.zeros_like(regions.length).scatter_(2, slots, 1)
         pairs = (regions.length * regions.reverse(listed)).gather(2, slots)
-        between = borders.mixed(_COLOUR_SHARE, _LEVELLING).gather(2, slots)
+        # Levelling lets one bandwidth suit both faint and vivid images.
+        between = borders.mixed(colour_share=0.3, levelling=0.7).gather(2, slots)
         graph = Graph(regions.neighbours.gather(2, slots), between)
         if regions.features is not None:
             graph = _where_features_change(graph, regions.features, pairs, self.features)
@@ -134,7 +131,8 @@ class SuperpixelAffinity:
         if regions.features is not None and self.distant:
             far = self._most_alike(regions, regions.features)
             pairs = torch.cat([pairs, far.weights], 2)
-            far = far._replace(weights=(_gaps(far, regions.features) / -_FAR_BANDWIDTH).exp())
+            # A tie to a far superpixel fades at a distance of 0.3 between their features.
+            far = far._replace(weights=(_gaps(far, regions.features) / -0.3).exp())
             graph = Graph(*(torch.cat(both, 2) for both in zip(graph, far, strict=True)))
         graph = graph._replace(weights=pairs * (graph.weights + _LEAST_WEIGHT))
         shares = regions.area / regions.labels[0].numel()
@@ -146,7 +144,8 @@ class SuperpixelAffinity:
     def _most_alike(self, regions: Regions, features: Tensor) -> Graph:
         """Edges that weigh one, between superpixels that are not near each other."""
         apart = squared_distances(regions.position, regions.position)
-        far = apart > _DISTANT**2 * regions.labels[0].numel() / regions.count
+        # Superpixels are far apart from three times their spacing.
+        far = apart > 3**2 * regions.labels[0].numel() / regions.count
         real = (regions.area[:, None] * regions.area[..., None]) > 0
         likeness = (far & real) / (1 + squared_distances(features, features))
         graph = Graph.from_dense(likeness, self.distant)
@@ -162,6 +161,9 @@ class PixelAffinity:
         radius: the longest edge, in pixels.
         shrink: the factor by which the working image is first made smaller.
         features: as in `SuperpixelAffinity`.
+
+    References:
+        Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation, section 4.
     """
 
     bandwidth: float
@@ -221,7 +223,8 @@ def _affinities(boundaries: Tensor, pairs: Tensor, bandwidth: float, drawing: Te
     strength = torch.where(pairs > 0, boundaries, 0)
     mass = strength * pairs
     typical = (strength * mass).sum((1, 2), True) / mass.sum((1, 2), True).clamp_min(1e-20)
-    return (boundaries / -(drawing * typical / _PHOTOGRAPHS_RANGE).clamp_min(bandwidth)).exp()
+    # A photograph's typical boundary seldom passes six bandwidths.
+    return (boundaries / -(drawing * typical / 6).clamp_min(bandwidth)).exp()
 
 
 def _gaps(graph: Graph, features: Tensor) -> Tensor:

@@ -21,20 +21,15 @@ from lrtorch.ops.batches import Batched
 from lrtorch.ops.portable import constant
 from lrtorch.segmentation.regions import Regions, boundary_of
 
-ORIENTATIONS = 8  # of the line's normal, from the x axis towards the y axis
-_RADIUS = 3  # of every kernel, in pixels of its own scale
+# The line's normal takes so many angles, from the x axis towards the y axis.
+ORIENTATIONS = 8
+# Every kernel has this radius, in pixels of its own scale.
+_RADIUS = 3
 _TEXTONS = PALETTE = 24  # the clusters of textures, and of colours
-_STEEP = 30.0  # a step of lightness that counts as much as unlike histograms
-_USUAL_STRENGTH = 0.22  # the mean along all borders of a typical photograph
-_DISC_MARGIN = 0.7  # pixels past the radius, over which a disc fades
-_ALONG_VARIANCE = 3  # of a texton filter along its line; across it is one
-_TEXTON_ANGLES = 4  # of the edge and bar filters
-_FAINT_RESPONSE, _COMPRESSION = 3, 0.7  # texton responses are over their length to this power
-_SAMPLES, _KMEANS_STEPS = 4096, 3  # for k-means, which takes about half as many samples
-_EMPTY_BIN = 0.02  # keeps chi-squared quiet where a bin is nearly empty
-_FAR_SHARE = 0.5  # of the wider half discs
-_STRONG_BOUNDARY = 7  # the sum of the cues that counts as one
-_CHROMA_WEIGHT = 4  # on squared steps of a and b, beside those of lightness
+# A step of so much lightness counts as much as wholly unlike histograms.
+_STEEP = 30.0
+# Squared steps of a and b weigh so many times as much as those of lightness.
+_CHROMA_WEIGHT = 4
 _BINS = ((0.0, 100.0, 12), (-36.0, 48.0, 12), (-42.0, 63.0, 12))  # first, last and count in Lab
 GROUPS = [*(count for _, _, count in _BINS), _TEXTONS]  # the bins of L, a, b and textons
 
@@ -50,7 +45,8 @@ def _axes(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 def _half_discs() -> NDArray[np.float64]:
     """The halves' difference at each angle, and then their sum."""
     across, along = _axes(ORIENTATIONS)
-    disc = np.clip(_RADIUS + _DISC_MARGIN - np.hypot(across, along), 0, 1)
+    # The disc fades over 0.7 pixels past its radius.
+    disc = np.clip(_RADIUS + 0.7 - np.hypot(across, along), 0, 1)
     signed = disc * np.clip(2 * across, -1, 1)
     kernels = np.concatenate([signed, disc[:1]])
     return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
@@ -59,7 +55,8 @@ def _half_discs() -> NDArray[np.float64]:
 @lru_cache
 def _edges_and_bars(count: int) -> NDArray[np.float64]:
     across, along = _axes(count)
-    bell = np.exp(-(across**2) / 2 - along**2 / (2 * _ALONG_VARIANCE))
+    # The variance is three along the line, and one across it.
+    bell = np.exp(-(across**2) / 2 - along**2 / (2 * 3))
     kernels = np.concatenate([across * bell, (across**2 - 1) * bell])
     kernels -= kernels.mean((1, 2), keepdims=True)
     return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
@@ -87,18 +84,19 @@ def oriented_gradients(images: Tensor) -> Tensor:
 
 
 def _textons(lightness: Tensor) -> Tensor:
-    responses = _filter(lightness, _edges_and_bars(_TEXTON_ANGLES))[:, 0].flatten(2)
+    responses = _filter(lightness, _edges_and_bars(count=4))[:, 0].flatten(2)
     # Compressing the contrast keeps strong edges from claiming every texton.
-    squares = responses.square().sum(1, keepdim=True) + _FAINT_RESPONSE**2
-    responses = responses * squares.pow(-_COMPRESSION / 2)
+    squares = responses.square().sum(1, keepdim=True) + 3**2
+    responses = responses * squares.pow(-0.7 / 2)
     return _nearest_of(responses, _TEXTONS).unflatten(2, lightness.shape[2:])
 
 
 def _nearest_of(points: Tensor, count: int) -> Tensor:
     """Which of so many k-means centres each of (B, C, P) points is nearest to: (B, count, P)."""
-    sample = points[:, :, :: 1 + 2 * (points.shape[-1] // _SAMPLES)]
+    # k-means takes about 2,000 of the points.
+    sample = points[:, :, :: 1 + 2 * (points.shape[-1] // 4096)]
     ones = torch.ones_like(sample[:, 0])
-    clusters = kmeans(sample, ones, count, _KMEANS_STEPS)
+    clusters = kmeans(sample, ones, count, iterations=3)
     centres, _ = weighted_means(sample, one_hot(clusters, count, ones))
     nearness = torch.baddbmm(centres.square().sum(1)[..., None] / -2, centres.mT, points)
     members = nearness.eq_(nearness.amax(1, keepdim=True))
@@ -133,7 +131,8 @@ def _chi_squared(bins: Tensor) -> Tensor:
         return F.conv2d(padded, kernel.expand(channels, 1, -1, -1), groups=channels)
 
     *differences, disc = constant(_half_discs(), bins)
-    weights = summed(disc).add_(_EMPTY_BIN).reciprocal_()
+    # The addition keeps chi-squared quiet where a bin is nearly empty.
+    weights = summed(disc).add_(0.02).reciprocal_()
     distances = [summed(kernel).square_().mul_(weights).sum(1) for kernel in differences]
     return torch.stack(distances, 1).div_(2)
 
@@ -142,11 +141,16 @@ def local_boundaries(lab: Tensor, bins: Tensor) -> Tensor:
     """(B, 8, H, W), mostly below one: half discs 14 and 28 pixels in radius, and a fine gradient.
 
     The gradient says where a boundary is; the histograms say whether it is more than texture.
+
+    References:
+        Martin, Fowlkes and Malik, Learning to Detect Natural Image Boundaries Using Local
+        Brightness, Color, and Texture Cues, 2004.
     """
     quarter = halved(bins, ceil_mode=True)
     near, far = (_chi_squared(x) for x in (quarter, halved(quarter, ceil_mode=True)))
-    halves = resize(near.add_(resize(far, near.shape[2:]), alpha=_FAR_SHARE), lab.shape[2:])
-    return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(_STRONG_BOUNDARY)
+    halves = resize(near.add_(resize(far, near.shape[2:]), alpha=0.5), lab.shape[2:])
+    # The cues of a strong boundary add up to about seven.
+    return halves.add_(oriented_gradients(lab[:, :1]), alpha=1 / _STEEP).div_(7)
 
 
 @dataclass(frozen=True)
@@ -174,14 +178,14 @@ class Borders(Batched):
         # Rows first: threads would share one long sum only in a batch of one, and round otherwise.
         total = (blend * self.length).sum(2, True).sum(1, True)
         mean = total / self.length.sum((1, 2), True)
-        return blend * (_USUAL_STRENGTH / mean.clamp_min(_USUAL_STRENGTH / 4)) ** levelling
+        usual = 0.22  # the mean along all borders of a typical photograph
+        return blend * (usual / mean.clamp_min(usual / 4)) ** levelling
 
 
 # A head's task, and the planes that it reads.
 PLAIN, WITH_FEATURES = "regions", "regions_dino"
 PLANES = {PLAIN: 6, WITH_FEATURES: 13}
 WIDTHS = (16, 24, 32, 48, 64)
-_LIKENESS = 0.25  # the distance in cosine over which two patches cease to be alike
 
 
 def boundary_planes(lab: Tensor, strength: Tensor, maps: Entry | None) -> Tensor:
@@ -233,7 +237,8 @@ def _feature_changes(maps: Entry) -> Tensor:
 def _likenesses(features: Tensor) -> Tensor:
     """(B, h w, h, w): each patch as a unit vector of its likeness to every other."""
     patches = features.flatten(2)
-    alike = ((patches.mT @ patches - 1) / _LIKENESS).exp()
+    # Two patches cease to be alike over a cosine distance of 0.25.
+    alike = ((patches.mT @ patches - 1) / 0.25).exp()
     return F.normalize(alike).unflatten(2, features.shape[2:])
 
 

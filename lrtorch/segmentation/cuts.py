@@ -19,11 +19,6 @@ from lrtorch.ops.segments import renumber, take
 from lrtorch.ops.spectral import inverse_root
 from lrtorch.segmentation.hierarchy import CONTOUR_POWER, Merges
 
-_KMEANS_STEPS = 8  # of clustering the embedding
-_ROWS = 512  # at a time, which bounds a large picture's memory
-# Once clusters are clear, centres go to outliers: people mark small things, not halves of a sky.
-_LEAST_GAIN = 0.02
-
 
 @dataclass(frozen=True)
 class Partitions(Batched):
@@ -56,7 +51,8 @@ class Partitions(Batched):
         count = self.area.shape[1]
         # Nodes that hold no pixel must not leave gaps in the numbers.
         shown = torch.zeros_like(groups)
-        for rows in self.nodes.split(_ROWS, 1):
+        # Strips of 512 rows bound a large picture's memory.
+        for rows in self.nodes.split(512, 1):
             shown.scatter_(1, rows.flatten(1).long(), 1)
         groups = torch.where(shown > 0, groups, take(groups, self.nodes[:, 0, :1].long()))
         return self.paint(renumber(groups, count)[:, None])
@@ -120,7 +116,9 @@ def _clusters(stacks: list[Partitions], count: int) -> list[Tensor]:
     points = join_padded([each.embedding for each in stacks], length)
     area = join_padded([each.area for each in stacks], length)
     sizes = [size for size, images in zip(nodes, counts, strict=True) for _ in range(images)]
-    labels = kmeans(points, area, count, _KMEANS_STEPS, _LEAST_GAIN, sizes)
+    # Once clusters are clear, centres go to outliers: people mark small things, not halves of a
+    # sky.
+    labels = kmeans(points, area, count, iterations=8, least_gain=0.02, sizes=sizes)
     return [own[:, :size] for own, size in zip(labels.split(counts), nodes, strict=True)]
 
 
@@ -190,10 +188,6 @@ def enlarge(labels: Tensor, small: Tensor, photo: Tensor) -> Tensor:
     return by_strips(strip, height, width)
 
 
-_ROUNDS = 12  # of labelling and rotating
-_PULL = 3e-3  # towards the last rotation, which keeps it defined if a segment is empty
-
-
 def normalized_cut(eigenvectors: Tensor, area: Tensor, count: int) -> Tensor:
     """Labels (B, n), from the graph's lowest eigenvectors (B, d, n), the constant one first.
 
@@ -202,16 +196,20 @@ def normalized_cut(eigenvectors: Tensor, area: Tensor, count: int) -> Tensor:
         labels = argmax X R;   R = the rotation that brings X nearest to the labels
 
     from an R of nodes whose rows are as near orthogonal as can be found.
+
+    References:
+        Yu and Shi, Multiclass Spectral Clustering, 2003.
     """
     rows = F.normalize(eigenvectors[:, :count], dim=1).mT
     count = rows.shape[-1]
     rotation = _orthogonal_rows(rows, area).mT
     shares = area / area.sum(1, keepdim=True)
-    for _ in range(_ROUNDS):
+    for _ in range(12):
         labels = (rows @ rotation).argmax(-1)
         sums = one_hot(labels, count, shares) @ rows
         sums = sums / torch.linalg.matrix_norm(sums, keepdim=True).clamp_min(1e-12)
-        rotation = _polar(sums.mT + _PULL * rotation)
+        # A pull towards the last rotation keeps it defined if a segment is empty.
+        rotation = _polar(sums.mT + 3e-3 * rotation)
     return (rows @ rotation).argmax(-1)
 
 

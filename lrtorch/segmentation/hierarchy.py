@@ -28,11 +28,11 @@ from lrtorch.segmentation.regions import SLOTS, Regions
 
 # (edge sums (B, c, E), the two ends' node sums (B, C, E)) -> costs (B, E)
 Cost = Callable[[Tensor, Tensor, Tensor], Tensor]
-# The share of the regions that may merge in a round. Order matters little among many small ones,
-# and the last rounds take one pair each.
+# Of n regions, a share of n / _MANY may merge in a round, within these two bounds. Order matters
+# little among many small ones, and the last rounds take one pair each.
 _LEAST_SHARE = 0.05
-_MOST_SHARE = 0.7  # in the first rounds
-_MANY = 600  # the share is the number of regions left over this
+_MOST_SHARE = 0.7
+_MANY = 600
 
 
 @dataclass(frozen=True)
@@ -157,15 +157,8 @@ def _fuse(pairs: Tensor, edges: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.cat([keys // count, keys % count], 1), segment_sum(ordered, place, keys.shape[1])
 
 
-_EDGES_A_REGION = 4  # a planar graph has fewer than three
-_USUAL_AREA = 0.065  # of the image: the unit in which a region's area is measured
-_LEVELLING = 0.3  # the power of the image's mean border by which its borders are divided
-_OF_PALETTE = 0.65  # what a unit weight of the palette adds to `half_cost`
-_EMPTY_BIN = 0.01  # keeps chi-squared quiet where a bin is nearly empty
-_COLOUR_SHARE = 0.125  # of the step in mean colour, in a local border's strength
-
-
-CONTOUR_POWER = 0.5**0.5  # of the embedding's jump, in a contour's strength
+# A contour's strength is this power of the embedding's jump across it.
+CONTOUR_POWER = 0.5**0.5
 
 
 class Edges(NamedTuple):
@@ -181,7 +174,8 @@ class Edges(NamedTuple):
         """From each superpixel's list of neighbours."""
         once = regions.length.clone()
         once[..., : SLOTS // 2] = 0
-        length, slots = once.flatten(1).topk(_EDGES_A_REGION * regions.count, sorted=False)
+        # A planar graph has fewer than three edges for each region.
+        length, slots = once.flatten(1).topk(4 * regions.count, sorted=False)
         first = slots // SLOTS
         second = torch.where(length > 0, take(regions.neighbours.flatten(1), slots), first)
         return cls(first, second, length, slots)
@@ -203,6 +197,11 @@ class Hierarchy:
         half_cost: the cost that comes out at a level of one half. Higher gives larger regions.
         feature_cost: what a unit weight of learnt features adds to `half_cost`, if there are any.
         contact: the power of the length. Higher makes regions that barely touch merge later.
+
+    References:
+        Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation, section 4.2.
+        Arbelaez, Maire, Fowlkes and Malik, Contour Detection and Hierarchical Image Segmentation,
+        2011.
     """
 
     embedding: float
@@ -237,7 +236,7 @@ class Hierarchy:
         graphs = []
         for regions, borders, bins, embedding in stacks:
             edges = Edges.of(regions)
-            strength = self._strength(edges, borders, embedding, _COLOUR_SHARE)
+            strength = self._strength(edges, borders, embedding, colour_share=0.125)
             cues = self._cues(regions, bins)
             graphs.append(_sums(regions, cues, edges, strength))
         first, second, edge_sums, node_sums = map(join_padded, zip(*graphs, strict=True))
@@ -251,7 +250,7 @@ class Hierarchy:
         """Each edge's local boundary, plus the embedding's jump across it: (B, E)."""
         jumps = take_rows(embedding.mT, edges.first).sub_(take_rows(embedding.mT, edges.second))
         jumps = (jumps.square_().sum(-1) + 1e-20) ** (CONTOUR_POWER / 2)
-        border = take(borders.mixed(colour_share, _LEVELLING).flatten(1), edges.slots)
+        border = take(borders.mixed(colour_share, levelling=0.3).flatten(1), edges.slots)
         return border + self.embedding * jumps
 
     def _merged(
@@ -262,7 +261,8 @@ class Hierarchy:
 
     def _within_unit(self, merges: Merges, regions: Regions) -> Merges:
         """With its costs turned into levels in [0, 1]."""
-        half = self.half_cost + _OF_PALETTE * self.palette
+        # The palette and the features raise all costs, and so the cost that comes out at one half.
+        half = self.half_cost + 0.65 * self.palette
         if regions.features is not None:
             half += self.feature_cost * self.features
         return replace(merges, levels=merges.levels / (merges.levels + half))
@@ -297,7 +297,8 @@ class Hierarchy:
             b = (b / b[:, :1]).mT
             p = a[..., bins]
             q = b[..., bins]
-            chi_squared = (p - q).square_().div_((p + q).add_(_EMPTY_BIN))
+            # The addition keeps chi-squared quiet where a bin is nearly empty.
+            chi_squared = (p - q).square_().div_((p + q).add_(0.01))
             unlike = chi_squared.mul_(weights).sum(-1)
             if features.shape[1]:
                 unlike += self.features * (a[..., learnt] - b[..., learnt]).norm(dim=-1)
@@ -311,7 +312,8 @@ def _sums(
     regions: Regions, cues: list[Tensor], edges: Edges, strength: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """What `merge` takes: the edges' two ends, and what adds up on the edges and on the nodes."""
-    unit = _USUAL_AREA * regions.labels[0].numel()
+    # Areas are measured in units of a usual region, which is 6.5% of the image.
+    unit = 0.065 * regions.labels[0].numel()
     nodes = torch.cat([torch.ones_like(regions.area[:, None]), *cues], 1)
     nodes *= regions.area[:, None] / unit
     sums = torch.stack([edges.length, edges.length * strength], 1) / unit**0.5

@@ -20,10 +20,6 @@ from lrtorch.segmentation.regions import boundary_of
 
 Labels = NDArray[np.integer]
 Floats = NDArray[np.float64]
-_COUNTED_AREA = 0.99  # this and the next three are Pont-Tuset and Marques's
-_INSIDE = 0.9  # the share of a region that lies in another, if it is inside it
-_LEAST_PART = 0.25  # the share of its object that a part must fill
-_PART_SCORE = 0.1  # where a whole object scores one
 
 
 class Overlaps(NamedTuple):
@@ -87,15 +83,17 @@ def _counted(areas: Floats) -> NDArray[np.bool_]:
     """The largest regions, which together reach 99% of the area."""
     order = np.argsort(-areas, kind="stable")
     before = areas[order].cumsum() - areas[order]
-    return np.asarray((before < _COUNTED_AREA * areas.sum())[order.argsort()])
+    return np.asarray((before < 0.99 * areas.sum())[order.argsort()])
 
 
 def _credit(region: Labels, own: Floats, other: Floats, count: int) -> Floats:
     """Each region's score as an object or a part, and its share that smaller regions fill."""
-    inside = own >= _INSIDE
-    holds = other >= _INSIDE
+    nearly_all = 0.9  # the share of a region that lies in another, if it is inside it
+    inside = own >= nearly_all
+    holds = other >= nearly_all
     best = np.zeros(count)
-    np.maximum.at(best, region, inside * np.where(holds, 1, _PART_SCORE * (other >= _LEAST_PART)))
+    # An object scores one. A part that fills a quarter of its object scores 0.1.
+    np.maximum.at(best, region, inside * np.where(holds, 1, 0.1 * (other >= 0.25)))
     return np.stack([best, np.bincount(region, own * (holds & ~inside), count)])
 
 
@@ -105,7 +103,6 @@ def _score(as_whole: Floats, in_fragments: Floats) -> Floats:
 
 _NAMES = ("covering", "pri", "vi")  # the scores of regions, in order
 _DYNAMIC_SEGMENTS = range(5, 26, 2)  # as in the PFE paper's dynamic scheme
-_CONTOUR_LEVELS = 19  # by default, for another tool's contour map
 # At which our hierarchies are scored by default; closest where the best level usually is.
 LEVELS = np.array([0.2, 0.26, 0.32, 0.36, 0.4, 0.44, 0.47, 0.5, 0.53, 0.56, 0.6, 0.65])
 # Each kind of sum: its name for one labelling, at every level, and at the image's best.
@@ -154,6 +151,12 @@ class SegmentationMetrics(Metric):
     or a list of segmentations, it adds `_ods` (the set's best level) and `_ois` (each image's).
 
     levels: so many even steps between 0 and 1; the benchmark takes 99. By default, a few.
+
+    References:
+        Arbelaez, Maire, Fowlkes and Malik, Contour Detection and Hierarchical Image Segmentation,
+        2011.
+        Pont-Tuset and Marques, Measures and Meta-Measures for the Supervised Evaluation of Image
+        Segmentation, 2013.
     """
 
     def __init__(self, levels: int | None = None) -> None:
@@ -281,7 +284,8 @@ def _steps(cuts: Cuts | ContourMap | Sequence[Any], levels: int | None) -> Float
         return np.arange(1.0, len(cuts) + 1)
     if levels is None and isinstance(cuts, Cuts):
         return LEVELS
-    return np.linspace(0, 1, (levels or _CONTOUR_LEVELS) + 2)[1:-1]
+    # Another tool's contour map is cut at 19 levels by default.
+    return np.linspace(0, 1, (levels or 19) + 2)[1:-1]
 
 
 def _at_levels(
@@ -334,18 +338,13 @@ def _f_op(sums: Floats) -> Floats:
     return np.asarray(_harmonic(sums[..., 0], sums[..., 1]) / sums[..., 2])
 
 
-_TOLERANCE = 0.0075  # of the diagonal
-_CHOICES = 24  # the nearest found pixels that a true one may match
-_MARGIN = 32  # the rows beside a strip that have a say in its thinning
-_OPT_OUT = 100  # times the tolerance; costs are whole numbers, on which the solver cannot cycle
-
-
 def thinned(boundary: NDArray[np.bool_]) -> NDArray[np.intp]:
     """The (k, 2) pixels of the boundary at a width of one."""
     found = []
-    for rows in strips(boundary, _MARGIN):
-        top = max(rows.start - _MARGIN, 0)
-        strip = thin(boundary[top : rows.stop + _MARGIN])[rows.start - top : rows.stop - top]
+    margin = 32  # rows beside a strip, which bear on its thinning
+    for rows in strips(boundary, margin):
+        top = max(rows.start - margin, 0)
+        strip = thin(boundary[top : rows.stop + margin])[rows.start - top : rows.stop - top]
         found.append(np.argwhere(strip) + np.array([rows.start, 0]))
     return np.concatenate(found)
 
@@ -354,14 +353,16 @@ def match(
     found: NDArray[np.intp], truths: list[NDArray[np.intp]], shape: tuple[int, ...]
 ) -> NDArray[np.float64]:
     """Truth pixels matched, all truth pixels, found pixels that match any truth, and all found."""
-    reach = _TOLERANCE * np.hypot(shape[0], shape[1])
+    # The benchmark matches pixels within 0.75% of the diagonal.
+    reach = 0.0075 * np.hypot(shape[0], shape[1])
     tree = KDTree(found)
     useful = np.zeros(len(found), bool)
     recalled = 0
     for truth in truths:
         if not (len(truth) and len(found)):
             continue
-        distance, nearest = tree.query(truth, _CHOICES, distance_upper_bound=reach)
+        # A true pixel may match any of its 24 nearest found ones.
+        distance, nearest = tree.query(truth, 24, distance_upper_bound=reach)
         partners = _assign(distance, nearest, len(found), reach)
         useful[partners] = True
         recalled += len(partners)
@@ -377,9 +378,8 @@ def _assign(
     nearest = nearest[has_partner]
     rows = np.arange(len(nearest))
     near = nearest < count
-    costs = np.concatenate(
-        [1 + np.rint(distance[near] * 4), np.full(len(rows), _OPT_OUT * (1 + reach))]
-    )
+    # Costs are whole numbers, on which the solver cannot cycle.
+    costs = np.concatenate([1 + np.rint(distance[near] * 4), np.full(len(rows), 100 * (1 + reach))])
     ends = np.concatenate([near.nonzero()[0], rows]), np.concatenate([nearest[near], count + rows])
     pairs = csr_array((np.rint(costs), np.array(ends, np.int32)), (len(rows), count + len(rows)))
     partners = min_weight_full_bipartite_matching(pairs)[1]

@@ -21,8 +21,9 @@ from lrtorch.imaging.superpixels import (
 from lrtorch.ops.batches import Batched, lazy
 from lrtorch.ops.segments import segment_sum, take
 
-_REACH = 3  # cells between the centres of two superpixels that can touch
-_SIDE = 2 * _REACH + 1  # of the square of centres round a region's own
+# Two superpixels can touch only if their centres are within so many cells.
+_REACH = 3
+_SIDE = 2 * _REACH + 1
 SLOTS = _SIDE**2  # the neighbours that a region may have
 
 
@@ -31,7 +32,7 @@ class Regions(Batched):
     """Tables of borders are (B, n, SLOTS): a slot for each centre near a region's own."""
 
     labels: Tensor  # (B, H, W)
-    columns: int  # of the grid of centres
+    columns: int  # the width of the grid of centres
     area: Tensor  # (B, n), pixels
     lab: Tensor  # (B, 3, n)
     position: Tensor  # (B, 2, n), row and column in pixels

@@ -16,19 +16,15 @@ from lrtorch.ops.spectral import fixed_noise
 from lrtorch.segmentation.affinity import ImageGraph
 from lrtorch.segmentation.hierarchy import merge
 
-_KMEANS_STEPS = 6  # of the first groups
-_EM_STEPS = 10  # of the mixture of Gaussians
-_EIGEN_ROUNDS = 1  # of refining the eigenvectors; a start needs no more
-_LEAST_VARIANCE = 4.0  # Lab, squared
-
 
 def spectral_embedding(image: ImageGraph, count: int, weighted: bool = True) -> Tensor:
     """Laplacian eigenmaps (B, n, count). If `weighted`, each is over the root of its eigenvalue."""
     mean = image.degree.sum(1, keepdim=True) / image.present.sum(1, keepdim=True)
     mass = image.degree.clamp_min(1e-6 * mean) * image.present
+    rounds = 1  # a start needs no finer eigenvectors
     if not weighted:
-        return lowest_eigenvectors(_connected(image.graph, mass), mass, count, _EIGEN_ROUNDS)[0]
-    vectors, values = lowest_eigenvectors(image.graph, mass, count, _EIGEN_ROUNDS, image.groups)
+        return lowest_eigenvectors(_connected(image.graph, mass), mass, count, rounds)[0]
+    vectors, values = lowest_eigenvectors(image.graph, mass, count, rounds, image.groups)
     return vectors * (values + 1e-8).rsqrt()
 
 
@@ -43,11 +39,17 @@ def _connected(graph: Graph, mass: Tensor) -> Graph:
 
 @dataclass(frozen=True)
 class Eigenmaps:
-    """The graph's lowest eigenvectors. With no solver after them, that is spectral clustering.
+    """The lowest solutions of  Q y = value D y,  for a graph's Laplacian Q and its degrees D.
+
+    With no solver after them, that is spectral clustering.
 
     Args:
         channels: how many.
         weighted: divide each by the root of its eigenvalue, as `wsc` does.
+
+    References:
+        Belkin and Niyogi, Laplacian Eigenmaps for Dimensionality Reduction and Data Representation,
+        2003.
     """
 
     channels: int
@@ -79,6 +81,9 @@ class Start:
         channels: of the embedding.
         components: with learnt features, start from so many of their principal components
             instead. 0 turns that off.
+
+    References:
+        Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation, section 4.3.
     """
 
     method: str
@@ -117,7 +122,8 @@ class Start:
         count = 2**self.channels
         members = one_hot(self._groups(image, count), count, image.area)
         posteriors = _posteriors(image.lab, members)
-        for _ in range(_EM_STEPS if self.method == "mixture" else 0):
+        # The mixture takes ten steps of EM.
+        for _ in range(10 if self.method == "mixture" else 0):
             posteriors = _posteriors(image.lab, posteriors * image.area[:, None])
         numbers = torch.arange(count, device=members.device)
         bits = (numbers[:, None] >> numbers[: self.channels]) & 1
@@ -127,7 +133,7 @@ class Start:
         if self.method == "hierarchical":
             return _merge_by_colour(image, count)
         points = image.lab if self.method == "mixture" else spectral_embedding(image, count).mT
-        return kmeans(points, image.area, count, _KMEANS_STEPS, sizes=image.sizes)
+        return kmeans(points, image.area, count, iterations=6, sizes=image.sizes)
 
 
 def _posteriors(points: Tensor, members: Tensor) -> Tensor:
@@ -136,7 +142,8 @@ def _posteriors(points: Tensor, members: Tensor) -> Tensor:
     offsets = points[:, None] - means.mT.contiguous()[..., None]
     shares = members / mass.mT.clamp_min(1e-20)
     covariance = (offsets * shares[:, :, None]) @ offsets.mT
-    covariance.diagonal(dim1=2, dim2=3).add_(_LEAST_VARIANCE)
+    # No Gaussian is narrower than 2 in Lab.
+    covariance.diagonal(dim1=2, dim2=3).add_(4.0)
     factor = torch.linalg.cholesky_ex(covariance).L
     distances = torch.linalg.solve_triangular(factor, offsets, upper=False).square_().sum(2)
     volume = factor.diagonal(dim1=2, dim2=3).log().sum(-1, keepdim=True)
