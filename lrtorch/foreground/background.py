@@ -21,11 +21,8 @@ from lrtorch.penalties.spectral import SpectralPenalty
 from lrtorch.solvers import NoisySolver
 from lrtorch.solvers.noisy_round import measure
 
-_SLOPES = 0.2  # their weight beside chroma
-MOST_NOISE = 0.04  # of white: more than this is objects that were taken for noise
-_GREY = 0.01  # of white, in chroma
-_EDGE = 0.45  # of its neighbour's size, under which a pixel is that neighbour's blur
-_TIME = 0.25  # the weight of a tie between frames, beside one between pixels
+# Noise is at most this share of white. More than that is objects that were taken for noise.
+MOST_NOISE = 0.04
 
 
 def cues(residual: Tensor) -> Tensor:
@@ -47,7 +44,7 @@ class Evidence:
         floor: the least noise, as a share of white.
         luma: its weight beside chroma and slopes.
         shadow: the same, where luma has only darkened.
-        cap: the most that one pixel may say to its neighbours, in thresholds.
+        cap: the most strength that one pixel may have, in thresholds.
         closing: the radius of the gaps that are closed, in working pixels.
     """
 
@@ -72,11 +69,13 @@ class Evidence:
         luma = residual[:, 0]
         dimmed = (luma * torch.add(luma, fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
         weight = dimmed.mul_(self.luma - self.shadow).add_(self.luma)
-        coloured = (fit[:1, 1:].abs() > _GREY).any()
+        coloured = (fit[:1, 1:].abs() > 0.01).any()
         squares[:, 0] *= torch.where(coloured, weight, weight.new_tensor(2 * self.luma))
-        squares[:, -2:] *= _SLOPES
+        # The slopes weigh a fifth as much as chroma.
+        squares[:, -2:] *= 0.2
         size = squares.sum(1, keepdim=True).sqrt_()
-        return size.div_(dilate(size).mul_(_EDGE).clamp_min_(1)).clamp_max_(self.cap)
+        # A pixel under 45% of its neighbour's size is only that neighbour's blur.
+        return size.div_(dilate(size).mul_(0.45).clamp_min_(1)).clamp_max_(self.cap)
 
     def closed(self, soft: Tensor) -> Tensor:
         """Fill the small holes of (..., h, w) maps by a morphological closing."""
@@ -91,7 +90,8 @@ def smoothed(strength: Tensor, term: Term | None, in_time: bool) -> Tensor:
     frames = strength.view(1, count, height * width)
     frames = _step(term, frames, _grid(height, width, strength.device), 1.0)
     if in_time and count > 1:
-        frames = _step(term, frames.mT, _grid(1, count, strength.device), _TIME).mT
+        # A tie between frames weighs a quarter of one between pixels.
+        frames = _step(term, frames.mT, _grid(1, count, strength.device), 0.25).mT
     return frames.reshape(strength.shape)
 
 
@@ -108,15 +108,6 @@ def _grid(height: int, width: int, device: torch.device) -> Graph:
     return Graph(neighbours, (neighbours != own.view(1, -1, 1)).float())
 
 
-_MARGIN = 2  # working pixels round an object, which say nothing of the background
-_STRIDE = 11  # of the pixels that a frame's coefficients are fitted to
-_KEPT = 12  # frames, whose luma the head compares each pixel with
-_OVER_NOISE = 1.5  # the least singular value, over the largest of noise alone
-_FRAMES_A_DIRECTION = 6  # the rank is at most the frames over this
-_CHROMA_FLOOR = 0.6  # of the luma's
-_REACHES = 9.0, 4.0, 3.0  # standard deviations, past which a pixel has little say in a fit
-
-
 class Background(NamedTuple):
     """A shot's fitted background: its mean, its principal components and its noise."""
 
@@ -126,7 +117,7 @@ class Background(NamedTuple):
     median: Tensor  # (C, h, w), the first background
     samples: Tensor  # (n, h, w), the luma of some frames
     reference: Tensor | None = None  # (h, w), to align on if the camera shakes
-    change: Tensor | None = None  # of the noise, in the last round
+    change: Tensor | None = None  # the noise's relative change in the last round
     rounds: int = 0
 
     def fit_of(self, frames: Tensor, seen: Tensor | None) -> Tensor:
@@ -134,14 +125,17 @@ class Background(NamedTuple):
         directions = self.directions.flatten(1)
         if not len(directions):
             return self.mean.repeat(len(frames), 1, 1, 1)
-        unit = self.noise[:-2].flatten()[::_STRIDE]
-        basis = directions[:, ::_STRIDE] / unit
-        data = (frames.flatten(1)[:, ::_STRIDE] - self.mean.flatten()[::_STRIDE]) / unit
+        stride = 11  # every eleventh pixel is enough for a frame's coefficients
+        unit = self.noise[:-2].flatten()[::stride]
+        basis = directions[:, ::stride] / unit
+        data = (frames.flatten(1)[:, ::stride] - self.mean.flatten()[::stride]) / unit
         pairs = (basis[:, None] * basis).flatten(0, 1).T
         identity = torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
-        there = 1 if seen is None else seen.expand_as(frames).flatten(1)[:, ::_STRIDE]
+        there = 1 if seen is None else seen.expand_as(frames).flatten(1)[:, ::stride]
         astray = data
-        for reach in _REACHES:
+        # Each round narrows the reach, in standard deviations, past which a pixel counts for
+        # little.
+        for reach in (9.0, 4.0, 3.0):
             weights = there / (1 + (astray / reach).square()).square()
             gram = (weights @ pairs).view(-1, *identity.shape) + identity
             coefficients = solve_dense(gram, ((weights * data) @ basis.T)[..., None])[..., 0]
@@ -151,7 +145,7 @@ class Background(NamedTuple):
 
 @dataclass(frozen=True)
 class BackgroundFit:
-    """With no `low_rank` term, L is the median."""
+    """How a background is fitted. With no `low_rank` term, L is the median."""
 
     low_rank: SpectralPenalty | None
     sparse: Term
@@ -192,14 +186,16 @@ class BackgroundFit:
             strength, fit = self.separate(background, frames, seen, in_time=False)
             clear = clear_of(strength) if seen is None else clear_of(strength) * seen
             background = self._refit(background, fit.lerp_(frames, clear), clear)
-        some = slice(None, None, -(-len(frames) // _KEPT))
+        # Twelve frames are kept, with whose luma the head compares each pixel.
+        some = slice(None, None, -(-len(frames) // 12))
         samples = frames[some, 0].clone()
         if seen is not None:
             samples = background.mean[0].lerp(samples, seen[some, 0])
         return background._replace(samples=samples, rounds=self.rounds)
 
     def _floor(self, like: Tensor) -> Tensor:
-        shares = [1.0, *[_CHROMA_FLOOR] * (like.shape[1] - 1), 1.0, 1.0]
+        # Chroma has less noise than luma.
+        shares = [1.0, *[0.6] * (like.shape[1] - 1), 1.0, 1.0]
         return like.new_tensor(shares)[:, None, None] * self.evidence.floor
 
     def _first(self, frames: Tensor, seen: Tensor | None, find_ghosts: bool) -> Background:
@@ -214,7 +210,7 @@ class BackgroundFit:
         usual = 1.4 * masked_median(some, some > 0).nan_to_num(0)[..., None]
         usual = usual.clamp_max(MOST_NOISE / 2)
         noise = torch.hypot(sizes.mean(0).minimum(2 * usual).maximum(usual), self._floor(frames))
-        # Light that changes is the scene, more or less: a direction that no object can be in.
+        # The first two directions stand for a change of light: the scene itself, and a flat grey.
         directions = torch.stack([mean, torch.ones_like(mean)]) * 0.2
         directions[1, 1:] = 0
         directions = directions[:0] if self.low_rank is None else directions
@@ -223,13 +219,14 @@ class BackgroundFit:
     def _refit(self, old: Background, completed: Tensor, clear: Tensor) -> Background:
         """One round of the noisy solver, on frames with L in place of S. Then the noise again."""
         count = len(completed)
-        most = min(getattr(self.low_rank, "rank", None) or count, count // _FRAMES_A_DIRECTION)
+        # The rank is at most a sixth of the frames.
+        most = min(getattr(self.low_rank, "rank", None) or count, count // 6)
         if self.low_rank is None or not most:
             mean = old.mean if self.low_rank is None else completed.mean(0)
             return self._measured(
                 old._replace(mean=mean, directions=old.directions[:0]), completed.sub_(mean), clear
             )
-        solver = NoisySolver(margin=_OVER_NOISE, rank=most, debias=False)
+        solver = NoisySolver(margin=1.5, rank=most, debias=False)
         level = old.noise[:-2].reshape(1, 1, -1)
         matrix = completed.view(1, count, -1)
         factors = solver.factorise(matrix, self.low_rank, level)
@@ -273,7 +270,7 @@ class BackgroundFit:
         return self.evidence.closed(self._sparse(smoothed(strength, self.graph, in_time))), fit
 
     def _sparse(self, strength: Tensor) -> Tensor:
-        """One more than what the sparse term keeps, at the step that cuts at one; else under."""
+        """The strength up to one, plus what the sparse term keeps at the step that cuts at one."""
         columns, one = strength.flatten(1).T[None], strength.new_ones(1, 1, 1)
         block = self.sparse.block(Problem(columns))
         step = self.sparse.step_that_cuts(one)
@@ -283,17 +280,12 @@ class BackgroundFit:
 
 def clear_of(strength: Tensor) -> Tensor:
     """1 where the background is surely in view."""
-    return dilate(strength, _MARGIN).le_(1)
+    # The two pixels round an object say nothing of the background either.
+    return dilate(strength, 2).le_(1)
 
 
-_MOST_FRAMES = 33
-_UNREST = 0.35  # over twice a patch's least, from which something moves in it
-_PATCH = 8  # working pixels, over which rest is judged
-_USUAL_SHARE = 0.12  # of the frames, that show what is behind someone who stands still
-_AGREEING = 0.5  # of those that differ from the median
-_MAJORITY = 0.7  # of a patch, for a frame to count as showing the other candidate
-_CONTAINED = 0.3  # of their difference within the patch
-_CLEARER = 0.25  # of the edge between the two, by which the other must be the smoother
+# Rest is judged over patches with a side of so many working pixels.
+_PATCH = 8
 
 
 def still_median(frames: Tensor, seen: Tensor | None) -> Tensor:
@@ -308,7 +300,8 @@ def still_median(frames: Tensor, seen: Tensor | None) -> Tensor:
         change = _unrest(frames[:, :1])[chosen]
         least = change.sort(0).values[len(chosen) // 16]
         excess = F.interpolate(change - 2 * least, scale_factor=_PATCH, mode="bilinear")
-        at_rest = excess.le_(_UNREST)
+        # A patch is at rest while it changes by little more than twice its least.
+        at_rest = excess.le_(0.35)
         at_rest = at_rest[..., :height, :width] * present[chosen]
         present = torch.where(at_rest.sum(0) > 0, at_rest, present[chosen])
     series = frames[chosen].permute(1, 2, 3, 0).contiguous()
@@ -332,7 +325,7 @@ def _unrest(luma: Tensor) -> Tensor:
 
 def _spread(count: int, device: torch.device) -> Tensor:
     """Frames at even steps, with the first and the last."""
-    return torch.linspace(0, count - 1, min(count, _MOST_FRAMES), device=device).round().long()
+    return torch.linspace(0, count - 1, min(count, 33), device=device).round().long()
 
 
 def without_ghosts(median: Tensor, frames: Tensor) -> Tensor:
@@ -345,7 +338,7 @@ def without_ghosts(median: Tensor, frames: Tensor) -> Tensor:
         return median
     some = frames[_spread(len(frames), frames.device)]
     # A view that few frames offer comes second: every passer-by leaves a trail of such.
-    for least in sorted({max(2, round(_USUAL_SHARE * len(some))), 2}, reverse=True):
+    for least in sorted({max(2, round(0.12 * len(some))), 2}, reverse=True):
         median = _less_ghosts(median, some, least)
     return median
 
@@ -361,7 +354,8 @@ def _less_ghosts(median: Tensor, some: Tensor, least: int) -> Tensor:
     other, differing = median.clone(), differs[often].expand(len(series), -1, -1)
     other[:, often] = masked_median(series[:, often], differing)[..., 0]
     agrees = ((series - other[..., None]).abs_().sum(0) < reach) & differs
-    both = often & (agrees.sum(-1) >= torch.clamp_min(_AGREEING * differs.sum(-1), 2))
+    # There is a second candidate where half of the differing frames agree with each other.
+    both = often & (agrees.sum(-1) >= torch.clamp_min(0.5 * differs.sum(-1), 2))
     patches = dilate(erode(dilate(both.to(some), 1), 2), 1)
     if not patches.any():
         return median
@@ -371,13 +365,14 @@ def _less_ghosts(median: Tensor, some: Tensor, least: int) -> Tensor:
     # Taken from whole frames, the other candidate has no seam where a patch ends.
     showing = (agrees * patches[..., None]).flatten(0, 1).T
     votes = segment_sum(showing[None], labels[None], count + 1)[0]
-    chosen = (votes >= _MAJORITY * votes.amax(0)).to(some.dtype)
+    chosen = (votes >= 0.7 * votes.amax(0)).to(some.dtype)
     other = (some * (chosen / chosen.sum(0))[:, labels].view_as(some[:, :1])).sum(0)
     edges = [(dilate(x, 1) - erode(x, 1)).sum(0) * rim for x in (median, other, median - other)]
     apart, ring = (median - other).abs().sum(0), dilate(patches, 3) - dilate(patches, 2)
     planes = torch.stack([*edges, apart * ring, ring, apart * patches, patches]).flatten(1)
     ours, theirs, either, *sums = segment_sum(planes[None], labels[None], count + 1)[0]
     # If the two differ beyond the patch too, it is only a part of something that passed.
-    contained = sums[0] / sums[1] < _CONTAINED * sums[2] / sums[3]
-    ghost = (ours - theirs > _CLEARER * either) & contained
+    contained = sums[0] / sums[1] < 0.3 * sums[2] / sums[3]
+    # The other candidate must be clearly the smoother along the rim.
+    ghost = (ours - theirs > 0.25 * either) & contained
     return torch.where(ghost[labels].view_as(both), other, median)

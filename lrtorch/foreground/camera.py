@@ -13,12 +13,10 @@ from lrtorch.imaging.filters import erode
 from lrtorch.ops.devices import is_traced, known_true
 from lrtorch.ops.portable import pool_to, sample_bilinear
 
-MARGIN = 1.25  # a travelling camera's background, over a frame's side
-_SHAKE = 0.3  # working pixels, that a fifth of the frames must move by
-_PROBES = 24  # frames, on which a shake is looked for
-_STRIDE = 4  # frames between those on which travel is looked for
-_SPAN = 5  # strides before and after a frame, over which travel is measured
-_TRAVEL = 0.025  # of half the frame's side
+# A travelling camera's background is so many times as wide as a frame.
+MARGIN = 1.25
+# Travel is measured over so many of the sampled frames, before and after each.
+_SPAN = 5
 
 
 class View(NamedTuple):
@@ -52,10 +50,12 @@ class View(NamedTuple):
 
 def shake_reference(frames: Tensor, live: Tensor | None) -> Tensor | None:
     """A sharp picture in the middle of the shake, if the camera shakes."""
-    some = _to_align(frames[:: 1 + len(frames) // _PROBES], live)
+    # About 24 frames are enough to find a shake.
+    some = _to_align(frames[:: 1 + len(frames) // 24], live)
     moves = shifts(_limited(some), _limited(some[len(some) // 2][None])[0])
     moves = moves - moves.sort(0).values[len(moves) // 2]
-    if not known_true((moves.norm(dim=1) > _SHAKE).float().mean() >= 0.2):
+    # The camera shakes if a fifth of the frames move by 0.3 working pixels.
+    if not known_true((moves.norm(dim=1) > 0.3).float().mean() >= 0.2):
         return None
     steadied = warped(some, _as_maps(moves, some))
     # One sharp object before a soft scene can win the correlation, and then most pixels get worse.
@@ -77,9 +77,10 @@ def steadying(frames: Tensor, live: Tensor | None, reference: Tensor | None) -> 
 
 def travelling(frames: Tensor, live: Tensor | None) -> list[bool]:
     """For each frame, whether the view moves on round it. A shake comes back, and is no travel."""
-    if len(frames) <= 2 * _STRIDE or min(frames.shape[2:]) < 32 or is_traced(frames):
+    stride = 4  # travel is looked for on every fourth frame
+    if len(frames) <= 2 * stride or min(frames.shape[2:]) < 32 or is_traced(frames):
         return [False] * len(frames)
-    half = F.avg_pool2d(_to_align(frames[::_STRIDE], live)[:, None], 2)[:, 0]
+    half = F.avg_pool2d(_to_align(frames[::stride], live)[:, None], 2)[:, 0]
     details = _details(half)
     steps = _steps(details, only_sure=True)
     moves = (steps - torch.eye(3).to(steps))[:, :2].flatten(1).cpu().numpy()
@@ -89,12 +90,13 @@ def travelling(frames: Tensor, live: Tensor | None) -> list[bool]:
     around = sliding_window_view(padded, 2 * _SPAN + 1, axis=0)
     before = np.quantile(around[..., :_SPAN], 0.5, axis=-1, method="lower")
     after = np.quantile(around[..., -_SPAN:], 0.5, axis=-1, method="lower")
-    far = torch.from_numpy(np.abs(after - before).max(1) > _TRAVEL)
+    # The view has moved on if it is off by 2.5% of half the frame's side.
+    far = torch.from_numpy(np.abs(after - before).max(1) > 0.025)
     for at in far.nonzero()[:, 0].tolist():
         far[at] = not _comes_back(details, at)
     # A pause that is too short to learn a background from counts as travel.
     far = F.max_pool1d(far[None].float(), 2 * _SPAN + 1, 1, _SPAN)[0] > 0
-    return far.repeat_interleave(_STRIDE)[: len(frames)].tolist()
+    return far.repeat_interleave(stride)[: len(frames)].tolist()
 
 
 def _comes_back(details: Tensor, at: int) -> bool:
@@ -127,7 +129,7 @@ def _steps(details: Tensor, only_sure: bool) -> Tensor:
     """(T - 1, 3, 3): from each frame to the next, or the identity where that fits no worse.
 
     An object that fills half of the frame can win the estimate. With `only_sure`, a step counts
-    only if it suits nearly every part of the frame that has a say.
+    only if it suits nearly every part of the frame that it changes.
     """
     identity = torch.eye(3).to(details)
     if len(details) < 2:
@@ -151,7 +153,7 @@ def _limited(luma: Tensor) -> Tensor:
 
 
 def _details(luma: Tensor) -> Tensor:
-    """Band-passed, and limited in size, so that a faint scene outvotes one stark object."""
+    """Band-passed, and limited in size, so that a faint scene outweighs one stark object."""
     fine = _box_blur(luma, 1)
     return _box_blur((fine - _box_blur(fine, 3)).div_(0.03).tanh_(), 1)
 

@@ -23,8 +23,6 @@ from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Status
 
-_PICTURES = 12  # frames of a scene that its background's picture is made from
-
 
 class ForegroundModel(ImageModel):
     """X = L + S + N, with the frames as columns. A head reads X - L, and marks what moves.
@@ -122,7 +120,8 @@ class ForegroundModel(ImageModel):
         detector = MotionDetector(self._separation(), self.head, self.sensitivity)
         ignored = as_ignored(ignore, clip)
         for number, (piece, length) in enumerate(self._pieces(clip, ignored)):
-            pictured = number % (1 + length // (len(piece.small) * _PICTURES)) == 0
+            # About twelve frames of a scene make the picture of its background.
+            pictured = number % (1 + length // (len(piece.small) * 12)) == 0
             with torch.no_grad(), full_precision(piece.small.device):
                 maps = detector.maps(piece, clip[piece.span], ignored, pictured)
             yield maps, piece.scene, length

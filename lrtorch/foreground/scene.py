@@ -19,9 +19,6 @@ from lrtorch.imaging.objects import Objects, WithObjects, moving_objects
 from lrtorch.nn import MaskHead
 from lrtorch.solvers import Status
 
-_SETTLED = 0.25  # the mean relative change of the noise in the last round
-_MEMORY = 0.9  # what the picture of the background keeps of itself, at each frame that it takes in
-
 
 @dataclass(frozen=True)
 class Foreground(Prediction, WithObjects):
@@ -62,7 +59,8 @@ class Shot:
         change = self.background.change
         assert change is not None
         rounds = torch.full_like(change, self.background.rounds).long()
-        return Status(change < _SETTLED, rounds, change)
+        # The fit has settled if its last round changed the noise by under a quarter.
+        return Status(change < 0.25, rounds, change)
 
     def take_in(self, frame: Tensor, soft: Tensor, view: View) -> None:
         """Add a frame (1, C, H, W) to the picture, but for what its small map `soft` marks."""
@@ -71,7 +69,8 @@ class Shot:
         weight = resize(clear_of(2 * soft), frame.shape[2:])
         sums, seen = view.laid(torch.cat([frame.to(soft) * weight, weight], 1), None)
         sums = sums[0] if seen is None else (sums * seen)[0]
-        self._sums = sums if self._sums is None else sums.add_(self._sums, alpha=_MEMORY)
+        # Earlier frames fade by a tenth with each new one.
+        self._sums = sums if self._sums is None else sums.add_(self._sums, alpha=0.9)
 
     def picture(self, like: Tensor) -> Tensor:
         """Where the background was never in clear view, it is the small one, enlarged."""
@@ -137,8 +136,8 @@ class MotionDetector:
         return strength.mul_(0.5).clamp_max_(1)
 
 
-_CHUNK = 16  # frames at a time
-_NEIGHBOURS = 24  # frames before and after, from which a travelling camera's background is made
+# A piece has about so many frames.
+_CHUNK = 16
 
 
 def pieces_of(
@@ -179,7 +178,8 @@ def along_the_way(
         centre = (first + end) // 2
         view = camera.view_from(path, centre)
         assert view.maps is not None
-        near = slice(max(0, centre - _NEIGHBOURS), centre + _NEIGHBOURS, 2)
+        reach = 24  # frames before and after a piece, from which its background is made
+        near = slice(max(0, centre - reach), centre + reach, 2)
         frames, seen = view._replace(maps=view.maps[near]).laid(small[near], live)
         background = replace(separation, rounds=1).fit(frames, seen, find_ghosts=False)
         own_view = view._replace(maps=view.maps[first:end])
@@ -192,9 +192,10 @@ def _chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
     return pairwise(start + (end - start) * number // count for number in range(count + 1))
 
 
-PLANES = 16  # of the planes
+PLANES = 16  # that the head reads
 LUMA_FROM_MEDIAN, CHROMA_FROM_MEDIAN, LUMA_FROM_FIT, TRAVELLING = 0, 1, 2, 15
-_STEP = 0.04  # of white: the unit of a difference
+# Differences are measured in units of this share of white.
+_STEP = 0.04
 
 
 def planes_of(

@@ -15,12 +15,8 @@ from lrtorch.nn import MaskHead
 from lrtorch.ops.devices import full_precision, is_traced
 from lrtorch.solvers import Status
 
-_BLOCK = 24  # frames that are taken in together
-_REMEMBERED = 4 * _BLOCK  # frames, to tell travel from a shake
-_WIDEST_SPACING = 8  # between the frames that are remembered
-_YOUNG = 4  # blocks, in which the median is still finding the background
-_REFIT = 3  # blocks between fits
-_AFRESH = 12  # blocks between fits from nothing, which undo any mistake
+# So many frames are taken in together.
+_BLOCK = 24
 
 
 class Stream:
@@ -112,7 +108,8 @@ class Stream:
             frames = small[first:end]
             known = torch.cat([recent, frames])
             longer = torch.cat([earlier, frames])
-            self._recent = longer[-_REMEMBERED:]
+            # Four blocks are enough to tell travel from a shake.
+            self._recent = longer[-(4 * _BLOCK) :]
             # Over a short while, a slow shake looks like travel.
             if all(any(camera.travelling(x, live)[-len(frames) :]) for x in (known, longer)):
                 self._empty_the_bank()
@@ -134,7 +131,8 @@ class Stream:
         chosen = small[-self._age % self._spacing :: self._spacing]
         self._bank += [frame.clone() for frame in chosen]
         self._age += len(small)
-        while len(self._bank) > self._samples and self._spacing < _WIDEST_SPACING:
+        # A full bank is thinned, down to every eighth frame.
+        while len(self._bank) > self._samples and self._spacing < 8:
             self._bank = self._bank[::2]
             self._spacing *= 2
         self._bank = self._bank[-self._samples :]
@@ -143,9 +141,12 @@ class Stream:
         separation = self._detector.separation
         if self._scene is None or number == 0:
             return Shot(separation.fit_in_place(torch.stack(self._bank), live), white)
-        due = number < _YOUNG or number % _REFIT == 0
+        young = 4  # blocks, in which the median is still finding the background
+        # After that, every third block is fitted.
+        due = number < young or number % 3 == 0
         if due or _is_stale(self._scene.background, small[-2:], live):
-            afresh = number <= 2 * _YOUNG or number % _AFRESH == 0
+            # At every twelfth block the fit starts from nothing, which undoes any mistake.
+            afresh = number <= 2 * young or number % 12 == 0
             start = None if afresh else self._scene.background
             self._scene.background = separation.fit_in_place(torch.stack(self._bank), live, start)
         return self._scene

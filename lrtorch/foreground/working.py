@@ -14,12 +14,8 @@ from lrtorch.ops.portable import pool_to
 _OPPONENT = ((0.299, 0.587, 0.114), (0.5, -0.5, 0.0), (0.25, 0.25, -0.5))  # luma, and two chromas
 # The pixels that a frame is brought to, each with the largest factor by which that is done.
 _WORKING_SIZES = (2, 160 * 120), (4, 320 * 180), (2**10, 480 * 270)
-_FEW_FRAMES = 6  # in fewer, an object that moves slowly is most of what each of its pixels shows
-_PIECE = 2**21  # pixels at a time
-_CUT = 0.07  # of white: the median change of the thumbnails, from which a scene is another
-_SUDDEN = 3  # times the change just before and just after
-_BLACK = 0.08  # of white, which is over the black of limited-range video
-_THUMBNAIL = 12, 16
+# The scene is another once the thumbnails' median change passes this share of white.
+_CUT = 0.07
 
 
 def reduction(height: int, width: int) -> int:
@@ -50,7 +46,8 @@ def working(frames: Tensor, white: float, device: torch.device) -> Tensor:
     shape = count, channels, -(-height // factor), -(-width // factor)
     small = torch.empty(shape, dtype=torch.float32, device=device)
     mix = small.new_tensor(_OPPONENT if channels == 3 else [[1.0]]) / white
-    step = max(1, _PIECE // (height * width))
+    # Pieces of 2^21 pixels bound the memory.
+    step = max(1, (2**21) // (height * width))
     for piece, out in zip(frames.split(step), small.split(step), strict=True):
         reduced = _reduced(piece.to(device), factor)
         torch.matmul(mix, reduced.flatten(2), out=out.flatten(2))
@@ -79,7 +76,8 @@ def live_pixels(small: Tensor, ignore: Tensor | None) -> Tensor | None:
     """(1, 1, h, w): zero in black bars and wherever `ignore` is true. None if there are neither."""
     live = torch.ones_like(small[:1, :1])
     if not is_traced(small):
-        lit = small[:, :1].amax(0, keepdim=True) > _BLACK
+        # A pixel is lit from 8% of white, which is over the black of limited-range video.
+        lit = small[:, :1].amax(0, keepdim=True) > 0.08
         for axis, other in ((2, 3), (3, 2)):
             dark = ~lit.any(other).flatten()
             bar = int((dark & dark.flip(0)).cumprod(0).sum())
@@ -98,7 +96,8 @@ def cuts(small: Tensor, live: Tensor | None) -> list[int]:
         return []
     change, contrast = _changes(small, live)
     around = F.pad(change, (1, 1))
-    sudden = change > _SUDDEN * around[2:].maximum(around[:-2]).clamp_min(2e-3)
+    # A cut is three times the change just before it and just after.
+    sudden = change > 3 * around[2:].maximum(around[:-2]).clamp_min(2e-3)
     # Between two dull scenes the change is small, but it is all of their contrast.
     large = change > contrast[1:].maximum(contrast[:-1]).clamp_max(_CUT)
     return ((sudden & large).nonzero()[:, 0] + 1).tolist()
@@ -108,10 +107,12 @@ def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
     """Raise InputError for a single frame, or for pictures that are unrelated."""
     if len(small) < 2:
         raise InputError("a clip needs two frames or more; for one picture, use model=bfmn")
-    if len(small) < _FEW_FRAMES:
+    # In fewer frames, an object that moves slowly is most of what each of its pixels shows.
+    few = 6
+    if len(small) < few:
         warnings.warn(
             f"a clip of {len(small)} frames is too short to tell the background from what moves, "
-            f"so its masks may be wrong; give it at least {_FEW_FRAMES}, and better 30",
+            f"so its masks may be wrong; give it at least {few}, and better 30",
             stacklevel=2,
         )
     if known_true((_changes(small[:256], live)[0] > 1.5 * _CUT).float().mean() > 0.8):
@@ -120,9 +121,10 @@ def check_is_a_clip(small: Tensor, live: Tensor | None) -> None:
 
 def _changes(small: Tensor, live: Tensor | None) -> tuple[Tensor, Tensor]:
     """The median change of the thumbnails, (T - 1,), and their contrast, (T,)."""
-    thumbnails = pool_to(small[:, :1, ::2, ::2], _THUMBNAIL).flatten(1)
+    size = 12, 16
+    thumbnails = pool_to(small[:, :1, ::2, ::2], size).flatten(1)
     if live is not None:
-        share = pool_to(live, _THUMBNAIL).flatten()
+        share = pool_to(live, size).flatten()
         thumbnails = thumbnails[:, share >= share.max() / 2]
     change = thumbnails.diff(dim=0).abs().quantile(0.5, 1)
     return change, (thumbnails - thumbnails.mean(1, keepdim=True)).abs().quantile(0.5, 1)
