@@ -6,8 +6,6 @@ from enum import IntEnum
 
 from lrtorch.errors import InputError, MissingExtraError
 
-_LISTED = 20
-
 
 class Exit(IntEnum):
     OK = 0
@@ -33,9 +31,10 @@ def complain(text: str) -> None:
 def complain_of(
     heading: str, problems: Sequence[str], rest: str = "and more: see results.csv"
 ) -> None:
+    most = 20
     if problems:
-        more = [rest] if len(problems) > _LISTED else []
-        complain("\n  ".join([f"{len(problems)} {heading}:", *problems[:_LISTED], *more]))
+        more = [rest] if len(problems) > most else []
+        complain("\n  ".join([f"{len(problems)} {heading}:", *problems[:most], *more]))
 
 
 def reporting_errors(work: Callable[[], int]) -> int:

@@ -14,7 +14,6 @@ from lrtorch.io.readers import READERS, SUFFIXES, UNREAD, unread_kind
 from lrtorch.io.readers.video import VideoReader
 from lrtorch.io.source import CUT_SHORT, Picture, Reader, Source
 
-_OPEN_STACKS = 8
 _stacks: dict[tuple[Path, int, int], tuple[Reader, threading.Lock]] = {}
 _stacks_lock = threading.Lock()
 
@@ -85,7 +84,8 @@ def opened(source: Source) -> Iterator[Reader]:
         with _stacks_lock:
             entry = _stacks.pop(key, None) or (_open(source.path), threading.Lock())
             _stacks[key] = entry
-            _close_all_but(_OPEN_STACKS)
+            # Eight stacks may be open at once.
+            _close_all_but(8)
             entry[1].acquire()
         try:
             yield entry[0]

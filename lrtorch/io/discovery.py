@@ -150,7 +150,6 @@ def _names(files: list[Path]) -> list[str]:
 
 LIST_SUFFIXES = (".txt", ".lst", ".list")
 _USUAL_FOLDERS = ("", "images", "JPEGImages")
-_LEVELS_UP = 3  # PASCAL VOC keeps its lists two folders below the set's own
 
 
 def listed_files(key: str, path: Path) -> list[Path]:
@@ -164,7 +163,8 @@ def listed_files(key: str, path: Path) -> list[Path]:
         raise InputError(f"{key} '{path}' cannot be read: {error.strerror}") from None
     lines = [line.strip() for line in text.splitlines()]
     lines = [line for line in lines if line and not line.startswith("#") and "\0" not in line]
-    bases = path.parent, Path.cwd(), *path.absolute().parents[1:_LEVELS_UP]
+    # PASCAL VOC keeps its lists two folders below the set's own.
+    bases = path.parent, Path.cwd(), *path.absolute().parents[1:3]
     folders = [base / name for base in bases for name in _USUAL_FOLDERS]
     pictures_in = cache(_pictures_by_stem)
 

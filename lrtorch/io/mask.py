@@ -96,9 +96,8 @@ def in_flat_blocks(plane: Array) -> Array:
     return flat[:-1, :-1] | flat[1:, :-1] | flat[:-1, 1:] | flat[1:, 1:]
 
 
-_FEW = 32  # values that stay under this are too dark to be a matte, so they are numbers
+# These values mark the pixels that nobody labelled, in 8 and in 16 bits.
 _VOIDS = (255, 65535)
-_MOSTLY = 0.5
 
 
 def grey_mask(values: Array, kind: str | None, usual: str, background: float | None) -> Mask:
@@ -145,24 +144,26 @@ def _kind_of(values: Array, usual: str) -> str:
         return "numbered" if usual == "numbered" else "binary"
     if values.dtype.kind == "f" and (values % 1).any():
         return "soft"
-    if peak < _FEW:
+    dark = 32  # values that stay under this are too dark for a matte, so they are numbers
+    if peak < dark:
         return "numbered"
     lesser = values[between]
     on_edge = between & ndimage.binary_dilation(values == 0)
-    is_flat = in_flat_blocks(values)[between].mean() > _MOSTLY
-    if peak in _VOIDS and lesser.max() < _FEW:
+    mostly = 0.5
+    is_flat = in_flat_blocks(values)[between].mean() > mostly
+    if peak in _VOIDS and lesser.max() < dark:
         # A few stray ones in a mask of 0 and 255 are noise, and not objects in a void.
         are_many = lesser.size > 0.1 * np.count_nonzero(values == peak)
         return "numbered" if are_many or is_flat or not on_edge.any() else "soft"
     levels = np.unique(lesser)
-    if len(levels) >= _FEW and on_edge.any() and np.quantile(values[on_edge], 0.9) < peak / 8:
+    if len(levels) >= dark and on_edge.any() and np.quantile(values[on_edge], 0.9) < peak / 8:
         return "soft"  # it fades into the background
-    counts_up = levels[0] < _FEW and len(levels) > _MOSTLY * levels[-1]
+    counts_up = levels[0] < dark and len(levels) > mostly * levels[-1]
     if not is_flat:
         are_specks = counts_up and peak not in _VOIDS and lesser.size > 0.75 * (values > 0).sum()
         return "numbered" if are_specks else "soft"
     has_rim = peak in _VOIDS and not on_edge.any() and not values.all()
-    if usual == "numbered" or levels[0] < _FEW or has_rim:
+    if usual == "numbered" or levels[0] < dark or has_rim:
         return "numbered"
     return "soft" if usual == "soft" else "classes"
 
@@ -197,8 +198,8 @@ def _advice(found: float) -> str:
 Colour = tuple[int, ...]
 BLACK = (0, 0, 0)
 _VOC_VOID = (224, 224, 192)  # entry 255 of PASCAL VOC's palette
-_RINGING = 24  # 8-bit levels, by which JPEG strays from a flat colour
-_BLUR = 9  # pixels, the side of a window that holds a blurred edge
+# JPEG strays from a flat colour by up to so many 8-bit levels.
+_RINGING = 24
 
 
 def colour_mask(colours: Array, lossy: bool, background: Colour | None) -> Mask:
@@ -246,4 +247,5 @@ def _packed(colours: Array) -> Array:
 def _past_half_way(colours: Array, background: Colour) -> Array:
     """Each blurred edge is cut at half of its own height, so that a dark class survives."""
     distance = np.abs(colours.astype(np.int16) - np.array(background, np.int16)).max(2)
-    return (distance > _RINGING) & (2 * distance > ndimage.maximum_filter(distance, _BLUR))
+    # A window of nine pixels holds a blurred edge.
+    return (distance > _RINGING) & (2 * distance > ndimage.maximum_filter(distance, 9))

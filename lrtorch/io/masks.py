@@ -35,8 +35,6 @@ from lrtorch.io.source import Array, Picture, Source
 
 SHADOW = 50  # in CDnet's codes, which count it as static
 UNSCORED = (85, 170)  # outside the region of interest, and of unknown motion
-_SAMPLE = 24  # of a folder's masks, from which it is judged
-_TINT = 16  # 8-bit levels, by which JPEG parts the channels of a grey
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,8 @@ class MaskReader:
         alone = replace(self, usual_kind="", usual_background=None)
         kinds: Counter[str] = Counter()
         grounds: Counter[Colour] = Counter()
-        for source in files[:: 1 + len(files) // (_SAMPLE + 1)]:
+        # A folder is judged by about 24 of its masks.
+        for source in files[:: 1 + len(files) // (24 + 1)]:
             with suppress(InputError):  # it is reported when it is scored
                 picture = decode(source, self.max_pixels)
                 mask = alone.interpret(picture)
@@ -229,9 +228,8 @@ def _is_coloured(picture: Picture) -> bool:
     red, green, blue = np.moveaxis(colour, 2, 0)
     highest = np.maximum(np.maximum(red, green), blue)
     lowest = np.minimum(np.minimum(red, green), blue)
-    return bool(
-        (highest != lowest).any() and (not picture.lossy or (highest - lowest).max() > _TINT)
-    )
+    # JPEG parts the channels of a grey by up to 16 levels.
+    return bool((highest != lowest).any() and (not picture.lossy or (highest - lowest).max() > 16))
 
 
 def _in_bytes(picture: Picture) -> Array:

@@ -16,27 +16,24 @@ from lrtorch.io.decoding import decode, reading
 from lrtorch.io.readers.pillow import as_stored
 from lrtorch.io.source import Array, Picture, Source
 
-_DEPTHS = (8, 10, 12, 14, 16, 32)
-_OVERSHOOT = 1.5
-_SAMPLES = 2**16
-
 
 def _full_scale(values: Array) -> float:
     """White, judged from the data: cameras store 10 to 14 bits in 16, and floats pass one."""
     if values.dtype == np.uint8:
         return 255
     peak = float(values.max())
-    if values.dtype.kind in "fb" and peak <= _OVERSHOOT:
+    overshoot = 1.5  # floats up to this still have their white at one
+    if values.dtype.kind in "fb" and peak <= overshoot:
         return 1
     if values.dtype.kind == "f":
-        some = values.ravel()[:: 2 * (values.size // _SAMPLES) + 1]
+        some = values.ravel()[:: 2 * (values.size // (2**16)) + 1]
         lit = some[some > 0]
         if (lit % 1).any():  # whole numbers are counts, however dark the picture
             most, nearly_all = np.quantile(lit, (0.8, 0.995))
-            if most <= _OVERSHOOT:
+            if most <= overshoot:
                 return 1
             peak = float(nearly_all)
-    return next((2**bits - 1 for bits in _DEPTHS if peak < 2**bits), peak)
+    return next((2**bits - 1 for bits in (8, 10, 12, 14, 16, 32) if peak < 2**bits), peak)
 
 
 def opacity(picture: Picture) -> Array | None:

@@ -25,9 +25,12 @@ from lrtorch.io.tables import Row, as_markdown, columns_of
 # The default model, and our best at each task.
 _MODELS = ("bfmn", "salient_objects", "small_targets", "regions", "foreground", "moving_targets")
 _BATCH_SIZES = (1, 4, 16)
-_FRAMES = 24  # of a sample clip
-_LEAST_SECONDS = 0.2  # for which each figure is timed
-_ALLOWED = 0.02  # the most relative difference
+# A sample clip has so many frames.
+_FRAMES = 24
+# Each speed is timed for at least so long.
+_LEAST_SECONDS = 0.2
+# A device agrees with the CPU up to this relative difference.
+_ALLOWED = 0.02
 # k-means and merging can turn a GPU's rounding into other regions, and a backbone has few digits.
 _ALLOWED_WHERE_ROUNDING_SHOWS = 0.3
 _CPU = torch.device("cpu")

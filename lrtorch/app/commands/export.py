@@ -24,9 +24,6 @@ from lrtorch.io.pixels import as_tensor, display_colour
 from lrtorch.io.samples import trial_images
 from lrtorch.tracing import export
 
-_CHECKED = 5  # of the user's own pictures, if there are any
-_ALLOWED = 0.05  # the difference of the maps, over their mass
-
 
 def export_model(settings: Settings) -> int:
     path, size = settings.export, settings.height_and_width
@@ -52,7 +49,8 @@ def export_model(settings: Settings) -> int:
         difference = float(gaps.sum() / expected.sum().clamp_min(1))
         words = f"its maps differ from predict's by {difference:.1e} of their mass"
         words += f", and by {gaps.max():.1e} at most"
-        if not difference <= _ALLOWED:
+        # The maps may differ by 5% of their mass.
+        if not difference <= 0.05:
             complain(f"{path} was not written: on {len(images)} pictures {words}; try more steps=")
             return Exit.SOME_FAILED
         write_atomically(path, trial.read_bytes())
@@ -64,7 +62,7 @@ def _pictures(settings: Settings, task: str, size: tuple[int, int]) -> Tensor:
     """The samples, and a few of any input, as the graph takes them."""
     pictures = trial_images(task)
     if settings.input is not None:
-        sources = find_sources("input", settings.input)[:_CHECKED]
+        sources = find_sources("input", settings.input)[:5]
         pictures += [as_tensor(display_colour(decode(x, settings.max_pixels))) for x in sources]
     floats = [x / 255 if x.dtype == torch.uint8 else x for x in pictures]
     floats = [x.mean(0, True) if task == "infrared" else x.expand(3, -1, -1) for x in floats]

@@ -27,7 +27,6 @@ from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes, overl
 from lrtorch.nn.mask_head import ANY_FEATURES
 from lrtorch.saliency import Head, SaliencyModel
 
-_KEPT_BACK = 5  # one label in so many
 _NO_GAIN = (
     "the fit did not beat the starting head, so the file holds that head, unchanged; "
     "more labels, of more varied scenes, may help"
@@ -116,7 +115,7 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     )
     labelled = [item for item in items if isinstance(item.truth, Source)]
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
-    count = len(labelled) - max(len(labelled) // _KEPT_BACK, len(labelled) > 2)
+    count = len(labelled) - max(len(labelled) // 5, len(labelled) > 2)
     notes = _Notes([], [], Counter())
     task.survey(truths_of(items))
     groups = _groups(pipeline, items, labelled[:count], notes)

@@ -23,7 +23,7 @@ from lrtorch.app.outputs.dataset import FOLDER, INDEXES, DatasetWriter
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.pictures import deliver_picture, preview_name, single_picture_path
 from lrtorch.app.outputs.results import ResultWriter
-from lrtorch.app.outputs.resuming import as_begun, differences, open_run, unfinished
+from lrtorch.app.outputs.resuming import differences, open_run, unfinished, with_earlier_defaults
 from lrtorch.app.outputs.summary import summarise, summary_files
 from lrtorch.app.report.run_page import run_report
 from lrtorch.app.report.videos import filmed, write_videos
@@ -42,7 +42,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary counts them once
         warnings.showwarning = lambda message, *_, **__: complain(str(message))
         processes = stack.enter_context(assemble())
-        settings = processes.on_first(lambda: as_begun(settings))
+        settings = processes.on_rank_zero(lambda: with_earlier_defaults(settings))
         saved, demo = settings.to_save(), settings.input is None and settings.maps is None
 
         def scratch() -> Path:
@@ -55,12 +55,12 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             tell_of_unused_settings([model], named)
         headed = to_fit(model, settings)
         if demo:
-            settings = processes.on_first(lambda: with_demo(settings, model.task, scratch()))
+            settings = processes.on_rank_zero(lambda: with_demo(settings, model.task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings, model.placed_on)))
-        items = processes.on_first(lambda: plan(settings, task.truth_suffixes, task.clips))
-        picture = processes.on_first(lambda: single_picture_path(settings, items))
+        items = processes.on_rank_zero(lambda: plan(settings, task.truth_suffixes, task.clips))
+        picture = processes.on_rank_zero(lambda: single_picture_path(settings, items))
         if picture is not None:
-            settings = replace(settings, output=processes.on_first(scratch))
+            settings = replace(settings, output=processes.on_rank_zero(scratch))
         folder = OutputFolder(settings.output)
 
         def begin() -> list[list[Item]]:
@@ -101,7 +101,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
                 say("  ".join(f"{name} {brief(summary.scores[name])}" for name in names))
             return summary.status
 
-        mine = processes.on_first(begin)[processes.rank :: processes.size]
+        mine = processes.on_rank_zero(begin)[processes.rank :: processes.size]
         if headed:
             headed.head = headed.read_head(settings.fit)
         task.survey(truths_of(items))
@@ -115,7 +115,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             writer = ResultWriter(folder, task, settings)
             for count in pipeline.run(model, mine, writer, len(items)):
                 bar.update(count)
-        return processes.on_first(end)
+        return processes.on_rank_zero(end)
 
 
 def _check(

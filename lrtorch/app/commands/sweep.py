@@ -290,9 +290,6 @@ def _as_arguments(words: list[str]) -> Iterator[None]:
         sys.argv = before
 
 
-_INPUTS = 3  # that are tried, since a file may be damaged
-
-
 @dataclass(frozen=True)
 class _Recording(Admm):
     """Keeps each solve, with its history."""
@@ -313,7 +310,8 @@ def inspect(settings: Settings) -> Row:
     if not isinstance(model, SaliencyModel | InfraredModel) or type(model.solver) is not Admm:
         return {}
     with closing(Pipeline(task, settings)) as pipeline:
-        items = plan(settings, task.truth_suffixes)[:_INPUTS]
+        # Three inputs are tried, since a file may be damaged.
+        items = plan(settings, task.truth_suffixes)[:3]
         images = [x.image for batch in pipeline.batches([items]) for x in batch if not x.error]
     if not images:
         return {}

@@ -60,13 +60,6 @@ def least_used_gpu(name: str, job: int, shared: Path) -> Iterator[str]:
         return
 
 
-_USUAL_BATCH = 16  # pictures. On a CPU more are no quicker, until it has over eight cores.
-_MOST_BATCH = 128
-_MOST_WORKERS = 8  # they share Python's lock, so more would only wait
-_MOST_PIXELS = 64_000_000  # the host holds three batches at once
-_BYTES_A_PICTURE = 200e6  # a bound on a model's work at its own working size
-
-
 class Capacity(NamedTuple):
     batch_size: int
     workers: int
@@ -77,19 +70,23 @@ class Capacity(NamedTuple):
         """A number in the settings stands. `usual` is the pixels in a batch on the CPU."""
         cores = _cores()
         free = _free_memory(device)
+        usual_batch = 16  # on a CPU more pictures are no quicker, up to eight cores
         if free is None:
-            batch_size = _USUAL_BATCH * (2 if cores > 8 else 1)
+            batch_size = usual_batch * (2 if cores > 8 else 1)
             workers = cores // 4  # the model needs the rest
             pixels = usual
         else:
             room = free / 2  # the bounds are rough, and others may share the device
-            batch_size = int(min(max(room / _BYTES_A_PICTURE, 1), _MOST_BATCH))
+            # At its own working size, a model needs at most 200 MB for a picture.
+            batch_size = int(min(max(room / 200e6, 1), 128))
             workers = cores - 1
-            pixels = int(min(room / task.bytes_a_pixel, _MOST_PIXELS))
+            # The host holds three batches at once, which bounds their pixels too.
+            pixels = int(min(room / task.bytes_a_pixel, 64_000_000))
         if task.clips or settings.fit is not None:
             # A clip gains nothing from more, and a fit should be the same on every machine.
-            batch_size = _USUAL_BATCH
-        workers = min(max(workers, 2), _MOST_WORKERS)
+            batch_size = usual_batch
+        # Workers share Python's lock, so more than eight would only wait.
+        workers = min(max(workers, 2), 8)
         return cls(
             settings.batch_size if isinstance(settings.batch_size, int) else batch_size,
             settings.workers if isinstance(settings.workers, int) else workers,
@@ -126,7 +123,7 @@ class Processes:
     rank: int = 0
     size: int = 1
 
-    def on_first(self, work: Callable[[], Result]) -> Result:
+    def on_rank_zero(self, work: Callable[[], Result]) -> Result:
         """The first process works once all have arrived; all get its result or its error."""
         if self.size == 1:
             return work()

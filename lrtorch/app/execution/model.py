@@ -20,7 +20,7 @@ from lrtorch.imaging.cache import Cache
 from lrtorch.imaging.model import ImageModel
 from lrtorch.parts import unused_settings
 
-_LEAST: dict[str, dict[str, Any]] = {
+_TRIAL_SETTINGS: dict[str, dict[str, Any]] = {
     "solver": {
         "max_iter": 1,
         "outer": 1,
@@ -54,7 +54,7 @@ def prepare_model(settings: Settings) -> tuple[Model, Task]:
         _choose_head(model, settings)
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            task.try_out(_brief(model.to(device)))
+            task.try_out(_trial_copy(model.to(device)))
     except (RuntimeError, TypeError) as error:
         if device.type == "cpu":
             raise
@@ -69,10 +69,10 @@ def prepare_model(settings: Settings) -> tuple[Model, Task]:
     return compiling(model, settings.compile), task
 
 
-def _brief(model: Any) -> Model:
+def _trial_copy(model: Any) -> Model:
     """A copy that takes each step once, on a small picture, which is all that a trial needs."""
     model = copy.copy(model)
-    for name, least in _LEAST.items():
+    for name, least in _TRIAL_SETTINGS.items():
         part = getattr(model, name, None)
         if is_dataclass(part) and type(part).__module__.startswith("lrtorch."):
             own = {field.name for field in fields(part)}

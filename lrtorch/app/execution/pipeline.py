@@ -42,9 +42,9 @@ class Work:
     seconds: float = 0.0  # its share of its batch's solve, as if there were no cache
 
 
-_BATCH_PIXELS = 12_000_000  # on the CPU
+# A batch on the CPU has at most so many pixels.
+_BATCH_PIXELS = 12_000_000
 _CPU = torch.device("cpu")
-_LONG_RUN = 4  # batches, from which the CPU solves two at once
 
 
 class Sink(Protocol):
@@ -103,7 +103,8 @@ class Pipeline:
 
         batches = self.batches(groups)
         threads = torch.get_num_threads()
-        is_long = inputs >= _LONG_RUN * self.capacity.batch_size
+        # From four batches, it pays to solve two at once on the CPU.
+        is_long = inputs >= 4 * self.capacity.batch_size
         may_share = self.device.type == "cpu" and threads >= LANES and not self.settings.compile
         if not (is_long and may_share and self.capacity.workers):
             return self._finished(map(solved, batches), sink)
@@ -127,7 +128,7 @@ class Pipeline:
     def _clips(self, model: Model, clips: Iterable[list[Item]]) -> Iterator[list[Work]]:
         size = self.capacity.batch_size
         for clip in clips:
-            held, items = lead_up(clip, self.task.remembers)
+            held, items = frames_to_read(clip, self.task.remembers)
             batches = self.batches(
                 items[start : start + size] for start in range(0, len(items), size)
             )
@@ -255,6 +256,7 @@ def _out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate" in str(error)
 
 
+# A clip of up to so many pixels is held in memory. A longer one is streamed.
 _HELD_PIXELS = 150_000_000
 
 
@@ -269,7 +271,7 @@ def stretches(clip: list[Item]) -> list[list[Item]]:
     return [clip[len(clip) * n // count : len(clip) * (n + 1) // count] for n in range(count)]
 
 
-def lead_up(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
+def frames_to_read(clip: list[Item], remembered: int | None) -> tuple[bool, list[Item]]:
     """Whether the clip is short enough to hold, and the frames that must be read."""
     if len(stretches(clip)) == 1:
         return True, clip
@@ -325,7 +327,12 @@ LANES = 2
 def in_lanes(
     solve: Callable[[Batch], Result], batches: Iterable[Batch], is_large: Callable[[Batch], bool]
 ) -> Iterator[Result]:
-    """Each batch's result, in order. A large one is solved alone, to bound the memory."""
+    """Each batch's result, in order, with two solved at once on half of torch's threads each.
+
+    A model's steps are too small to keep every core busy. They also wait for their slowest thread,
+    which is whichever shares a core with a thread that decodes or writes. A large batch is solved
+    alone, to bound the memory.
+    """
     threads = torch.get_num_threads()
     pool = ThreadPoolExecutor(
         LANES, initializer=torch.set_num_threads, initargs=(threads // LANES,)

@@ -105,7 +105,7 @@ def _composed(call: Call, job: Config) -> tuple[Config, dict[str, Unsaved]]:
         )
     last = dict(settings)
     saved_model = isinstance(last.get("model"), dict)
-    paper = _meant(last.get("paper", config["paper"]))
+    paper = _parsed(last.get("paper", config["paper"]))
     check_flag("paper", paper)
     if paper and saved_model:
         raise InputError("paper=true needs model=NAME, not a saved model")
@@ -118,7 +118,7 @@ def _composed(call: Call, job: Config) -> tuple[Config, dict[str, Unsaved]]:
             _apply(call, config, key, value, adding=key in call.added)
     config, unsaved = resolved(config)
     del config["paper"]  # the model now says it all
-    return _tidied(config), unsaved
+    return _with_parsed_values(config), unsaved
 
 
 def _apply(call: Call, config: Config, key: str, value: Any, adding: bool) -> None:
@@ -133,18 +133,18 @@ def _apply(call: Call, config: Config, key: str, value: Any, adding: bool) -> No
     section[last] = copy.deepcopy(value)
 
 
-def _tidied(section: Config, prefix: str = "") -> Config:
+def _with_parsed_values(section: Config, prefix: str = "") -> Config:
     """Paths, classes and the arguments of the user's own classes stay as they were typed."""
     ours = str(section.get("_target_", "lrtorch.")).startswith("lrtorch.")
     for key, value in section.items():
         if isinstance(value, dict):
-            _tidied(value, f"{prefix}{key}.")
+            _with_parsed_values(value, f"{prefix}{key}.")
         elif ours and key != "_target_" and f"{prefix}{key}" not in AS_TYPED:
-            section[key] = _meant(value)
+            section[key] = _parsed(value)
     return section
 
 
-def _meant(value: Any) -> Any:
+def _parsed(value: Any) -> Any:
     """Numbers and flags, quoted or not, and words in any case."""
     if not isinstance(value, str):
         return value

@@ -124,8 +124,6 @@ def _yolo_line(sample: Sample, polygons: Sequence[Any]) -> str:
     return f"{sample.category}{numbers}\n"
 
 
-_LONGEST_NAME = 50  # characters, of up to four bytes each, that are safe on any file system
-_LONGEST_ASCII = 200
 _LOSSY = (".jpg", ".jpeg", ".heic", ".heif", *VideoReader.suffixes)
 
 
@@ -272,7 +270,8 @@ def _hashed(name: str) -> str:
 def _stems(names: list[str]) -> list[str]:
     """Flat, safe and distinct. YOLO would mistake a folder named `images` for its own."""
     safe = [re.sub(r"[^\w\-. ]|^\.", "_", name) for name in names]
-    safe = [x[: _LONGEST_ASCII if x.isascii() else _LONGEST_NAME] for x in safe]
+    # Any file system takes 200 bytes, and a character has up to four.
+    safe = [x[: 200 if x.isascii() else 50] for x in safe]
     counts = Counter(stem.casefold() for stem in safe)
     return [
         stem if counts[stem.casefold()] == 1 else f"{stem}-{_hashed(name)[:8]}"

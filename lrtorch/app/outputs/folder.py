@@ -177,9 +177,6 @@ class OutputFolder:
         self.remove_all_but([])
 
 
-_LONG = 128  # arrays past this size are curves, which single precision holds well enough
-
-
 @dataclass
 class Record:
     name: str
@@ -207,7 +204,8 @@ def write_records(folder: OutputFolder, records: list[Record]) -> None:
 
 
 def _pack(value: Any) -> Any:
-    if value.ndim == 1 and len(value) > _LONG:
+    # A long array is a curve, which single precision holds well enough.
+    if value.ndim == 1 and len(value) > 128:
         return base64.b64encode(value.astype("<f4").tobytes()).decode()
     return value.tolist()
 

@@ -19,8 +19,6 @@ from lrtorch.files import write_atomically
 from lrtorch.imaging.objects import Objects
 from lrtorch.io.source import Array
 
-_UP = 2  # the filter that stores each row less the one above
-
 
 def encode_png(plane: Array, profile: bytes | None = None) -> bytes:
     if plane.ndim == 2 and plane.dtype == np.uint8:
@@ -33,7 +31,8 @@ def encode_png(plane: Array, profile: bytes | None = None) -> bytes:
 def _grey_png(plane: Array) -> bytes:
     """Pillow tries every filter on every row, which for maps took a sixth of a whole run."""
     height, width = plane.shape
-    rows = np.full((height, 1 + width), _UP, np.uint8)
+    up_filter = 2  # stores each row less the one above
+    rows = np.full((height, 1 + width), up_filter, np.uint8)
     rows[:, 1:] = plane
     rows[1:, 1:] -= plane[:-1]
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)

@@ -25,7 +25,7 @@ _IF_SET = ("frames", "levels", "mask_background")
 _PNG_END = b"IEND\xaeB`\x82"
 
 
-def as_begun(settings: Settings) -> Settings:
+def with_earlier_defaults(settings: Settings) -> Settings:
     """A run that was begun under earlier defaults is finished under them."""
     manifest = OutputFolder(settings.output).manifest(True) if settings.resume else None
     if manifest is None or settings.overwrite:
@@ -36,7 +36,7 @@ def as_begun(settings: Settings) -> Settings:
             "model's method has changed since. New results will differ from the kept ones; "
             "overwrite=true makes them all again"
         )
-    begun = _identity_then(manifest, settings)
+    begun = _recorded_identity(manifest, settings)
     model = deepcopy(settings.model)
     asked = dict(flatten(model))
     for option in RETUNED:
@@ -49,7 +49,7 @@ def as_begun(settings: Settings) -> Settings:
     return replace(settings, model=model)
 
 
-def _identity_then(manifest: dict[str, Any], settings: Settings) -> dict[str, Any]:
+def _recorded_identity(manifest: dict[str, Any], settings: Settings) -> dict[str, Any]:
     """The folder's identity, with what its release did for each key that is newer than it."""
     then = dict(manifest.get("identity", {}))
     if manifest.get("lrtorch") in ("0.1.0", "0.2.0"):
@@ -89,7 +89,7 @@ def _hashed(value: Any) -> str:
 
 def differences(manifest: dict[str, Any], settings: Settings, demo: bool) -> list[str]:
     """The keys in which a folder's run is not this one."""
-    then = _identity_then(manifest, settings)
+    then = _recorded_identity(manifest, settings)
     now = identity(settings, demo)
     changed = (
         key
@@ -133,7 +133,7 @@ def numbered(
         changed: dict[int, list[str]] = {}
         for number in free:
             if manifest := manifests[number]:
-                as_then = as_begun(replace(job, output=folder.root / str(number)))
+                as_then = with_earlier_defaults(replace(job, output=folder.root / str(number)))
                 changed[number] = differences(manifest, as_then, demo)
             elif begun[number] == label:
                 changed[number] = []

@@ -115,7 +115,6 @@ def _warn_of_limits(rows: list[Row], model: Config) -> None:
 
 EVENTS_FILE = "events.csv"
 EVENT_COLUMNS = ("clip", "first_frame", "last_frame", "start", "end", "largest_area", "first_name")
-_LONGEST_PAUSE = 5  # frames, within one event
 
 
 def events_of(items: list[Item], rows: list[Row]) -> list[Row]:
@@ -141,8 +140,9 @@ def _stretches(items: list[Item], rows: list[Row]) -> Iterator[list[int]]:
     for at, row in enumerate(rows):
         if not row.get("moving"):
             continue
+        longest_pause = 5  # frames, within one event
         if places and (
-            at - places[-1] > _LONGEST_PAUSE + 1 or items[at].clip != items[places[0]].clip
+            at - places[-1] > longest_pause + 1 or items[at].clip != items[places[0]].clip
         ):
             yield places
             places = []

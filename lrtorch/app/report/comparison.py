@@ -19,6 +19,7 @@ from lrtorch.errors import InputError
 from lrtorch.imaging.metric import Metric, Sums
 from lrtorch.io.tables import Row
 
+# A page shows at most so many jobs and inputs.
 MOST_JOBS = 24
 MOST_INPUTS = 500
 
@@ -115,8 +116,8 @@ def seconds_of(folder: OutputFolder) -> Row:
 
 
 COLUMNS = "difference", "difference_low", "difference_high"
+# The bootstrap draws so many samples.
 _DRAWS = 1000
-_TAIL = 0.025
 
 
 def difference(
@@ -143,6 +144,6 @@ def difference(
     if not np.isfinite(drawn).any():
         return {"difference": float(whole)}
     # Plain percentiles are too narrow for few units. Hesterberg (2015) widens them as t does.
-    tail = stats.norm.cdf(stats.t.ppf(_TAIL, count - 1) * (count / (count - 1)) ** 0.5)
+    tail = stats.norm.cdf(stats.t.ppf(0.025, count - 1) * (count / (count - 1)) ** 0.5)
     low, high = np.nanquantile(drawn, (tail, 1 - tail))
     return dict(zip(COLUMNS, map(float, (whole, low, high)), strict=True))

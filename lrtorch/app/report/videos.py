@@ -21,7 +21,6 @@ from lrtorch.io.source import Array, Source
 
 RATE = 25  # frames a second, for pictures that have no times
 _TICK = Fraction(1, 90_000)
-_LONGEST_SIDE = 1920
 _BT709 = _LIMITED_RANGE = 1  # in FFmpeg's numbering
 
 
@@ -76,7 +75,8 @@ def _drawn(
             continue
         picture = decode(item.source, np.inf)
         image = for_display(task.interpret(picture).colour)
-        scale = min(1, _LONGEST_SIDE / max(image.shape))
+        # A video is at most 1,920 pixels wide or high.
+        scale = min(1, 1920 / max(image.shape))
         shape = shape or tuple(
             max(2, 2 * round(side * scale / 2)) for side in image.shape[:2]
         )  # browsers need even sides

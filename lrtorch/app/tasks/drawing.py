@@ -13,7 +13,6 @@ from lrtorch.io.pixels import nearest
 from lrtorch.io.source import Array
 
 Views = dict[str, Array]  # 8-bit RGB pictures of one size, by caption; the first is the result
-_LONGEST_SIDE = 640
 _BACKDROP = (24, 28, 36)
 _MARGIN = 2  # pixels round a score, for its halo
 
@@ -26,9 +25,10 @@ def resized(plane: Array, shape: tuple[int, ...]) -> Array:
 def preview(plane: Array, least_side: int = 0) -> Array:
     """(H, W) or (H, W, C) in any units, as 8-bit RGB of a size for the report."""
     longest = max(plane.shape[:2])
-    scale = min(max(longest, least_side), _LONGEST_SIDE) / longest
+    longest_side = 640
+    scale = min(max(longest, least_side), longest_side) / longest
     shape = tuple(max(1, round(side * scale)) for side in plane.shape[:2])
-    stride = max(1, longest // (3 * _LONGEST_SIDE))
+    stride = max(1, longest // (3 * longest_side))
     small = for_display(np.atleast_3d(np.asarray(plane)[::stride, ::stride]))
     return small if small.shape[:2] == shape else resized(small, shape)
 

@@ -25,10 +25,6 @@ from lrtorch.nn import MaskHead, Schedule
 _FOUND, _TRUE = (255, 64, 48), (40, 220, 90)
 _TRACKS = (_FOUND, (255, 210, 0), (0, 200, 255), (255, 120, 255))
 _BOX = ("left", "top", "right", "bottom")
-_CLOSE_UPS = 4
-_CLOSE_UP_RADIUS, _ZOOM = 12, 4
-_LEAST_SIDE = 512
-_MOST_JUDGED = 100  # of the frames that a fit keeps back, which are held in memory
 
 
 class InfraredTask(Task[Any]):
@@ -77,7 +73,8 @@ class InfraredTask(Task[Any]):
     def judge(self, model: HeadedModel, groups: Iterable[Labelled]) -> Judge | None:
         """Whole frames, since more than the head decides what becomes a detection."""
         pairs = ((images[at], label) for images, labels in groups for at, label in labels.items())
-        judged = list(islice(pairs, _MOST_JUDGED))
+        # The frames are held in memory, so at most 100 are judged.
+        judged = list(islice(pairs, 100))
         return partial(mean_iou, model, judged) if judged else None
 
     def measure(self, outcome: Outcome, image: Array | None, truth: Any) -> Sums:
@@ -99,7 +96,8 @@ class InfraredTask(Task[Any]):
         return np.asarray(picture)
 
     def views(self, outcome: Outcome, image: Array, truth: Any) -> Views:
-        frame, soft = preview(image, _LEAST_SIDE), outcome.planes["maps"]
+        least_side = 512
+        frame, soft = preview(image, least_side), outcome.planes["maps"]
         found = outcome.detections or _as_places(centres_of(outcome.planes["masks"])[:100])
 
         def marked(targets: list[Row]) -> Array:
@@ -108,7 +106,7 @@ class InfraredTask(Task[Any]):
             return _with_close_ups(ringed, image, places, [*map(_colour, targets)])
 
         views = {"targets": marked(found), "input": frame}
-        views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), _LEAST_SIDE)
+        views["target image"] = preview(soft * np.uint8(255 // max(soft.max(), 1)), least_side)
         if truth is not None:
             views["truth"] = marked(_as_places(centres_of(truth)[:100], colour=_TRUE))
         return views
@@ -148,14 +146,16 @@ def as_rows(found: Detections) -> list[Row]:
 
 def _with_close_ups(ringed: Array, image: Array, places: Array, colours: list[Any]) -> Array:
     """Zoomed crops round the first places, which are shares of the width and height."""
-    picture, shown, side = Image.fromarray(ringed), places[:_CLOSE_UPS], 2 * _CLOSE_UP_RADIUS + 1
+    radius = 12
+    picture, shown, side = Image.fromarray(ringed), places[:4], 2 * radius + 1
     low = (shown[:, 1] > 0.25).all() and (shown[:, 1] > 0.7).any()
     for number, centre in enumerate(shown * image.shape[1::-1]):
-        left, top = (centre.round().astype(int) - _CLOSE_UP_RADIUS).clip(0)
+        left, top = (centre.round().astype(int) - radius).clip(0)
         crop = image[top : top + side, left : left + side].mean(2, dtype=np.float32)
-        zoomed = (stretched(crop) * 255).astype(np.uint8).repeat(_ZOOM, 0).repeat(_ZOOM, 1)
+        zoom = 4
+        zoomed = (stretched(crop) * 255).astype(np.uint8).repeat(zoom, 0).repeat(zoom, 1)
         inset = ImageOps.expand(Image.fromarray(zoomed).convert("RGB"), 2, colours[number])
-        place = 4 + number * (side * _ZOOM + 8), 4 if low else picture.height - inset.height - 4
+        place = 4 + number * (side * zoom + 8), 4 if low else picture.height - inset.height - 4
         picture.paste(inset, place)
     return np.asarray(picture)
 

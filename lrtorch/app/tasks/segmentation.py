@@ -23,7 +23,6 @@ from lrtorch.segmentation import ContourMap, Cuts, SegmentationMetrics, Segmenta
 from lrtorch.segmentation.regions import boundary_of
 
 _OUTLINE = (255, 230, 0)
-_MOSTLY = 0.8
 
 
 class SegmentationTask(Task[SegmentationModel]):
@@ -120,7 +119,7 @@ def _shows_contours(picture: Picture) -> bool:
     if values.dtype != np.uint8 and not (values.dtype.kind == "f" and 0 <= low < values.max() <= 1):
         return False
     changes = ndimage.morphological_gradient(values, size=3)[values > low] > 0
-    return bool(changes.size and changes.mean() > _MOSTLY)
+    return bool(changes.size and changes.mean() > 0.8)
 
 
 def _from_contours(strength: Array) -> Outcome:

@@ -147,10 +147,8 @@ def _deep_png(path: Path, layout: str) -> Array:
     return read_as(layout).astype(np.uint16) << 8 | read_as(layout.replace("16B", "16L"))
 
 
-_RAW_RECORD, _ENTRY, _RECORD_HEADER = 1, 32, 32
 _UNREAD = "it is a radiometric JPEG whose raw thermal picture is not read, so its preview was used"
 _MAKERS = ("flir", "infiray", "hikmicro", "seek thermal", "testo", "fluke")
-_MAKE_TAG = 271
 
 
 def raw_thermal(image: Image.Image) -> Array | str | None:
@@ -162,7 +160,8 @@ def raw_thermal(image: Image.Image) -> Array | str | None:
             return _from_flir(b"".join(flir))[..., None]
         except (struct.error, ValueError, OSError, StopIteration):
             return _UNREAD
-    maker = str(image.getexif().get(_MAKE_TAG, "")).lower()
+    make_tag = 271
+    maker = str(image.getexif().get(make_tag, "")).lower()
     dji = maker.startswith("dji") and any(name == "APP3" for name, _ in segments)
     return _UNREAD if dji or maker.startswith(_MAKERS) else None
 
@@ -171,10 +170,15 @@ def _from_flir(data: bytes) -> Array:
     """A header points at a directory of records, of which one holds a PNG or bare samples."""
     order = ">" if 100 <= struct.unpack_from(">I", data, 20)[0] < 200 else "<"
     start, count = struct.unpack_from(f"{order}II", data, 24)
-    entries = (struct.unpack_from(f"{order}H10xII", data, start + _ENTRY * n) for n in range(count))
-    record = next(data[at : at + size] for kind, at, size in entries if kind == _RAW_RECORD)
+    entry_size = 32
+    entries = (
+        struct.unpack_from(f"{order}H10xII", data, start + entry_size * n) for n in range(count)
+    )
+    raw_record = 1
+    record = next(data[at : at + size] for kind, at, size in entries if kind == raw_record)
     order = "<" if record[:2] == b"\2\0" else ">"
-    (width, height), body = struct.unpack_from(f"{order}HH", record, 2), record[_RECORD_HEADER:]
+    header_size = 32
+    (width, height), body = struct.unpack_from(f"{order}HH", record, 2), record[header_size:]
     if not body.startswith(b"\x89PNG"):
         return np.frombuffer(body, f"{order}u2", width * height).reshape(height, width).astype("u2")
     with Image.open(io.BytesIO(body), formats=["PNG"]) as png:

@@ -227,9 +227,7 @@ def packets_of(stream: Any, with_others: bool = False) -> Iterator[Any]:
 
 
 _INDEXED = ("mov", "matroska", "avi", "flv", "asf", "mxf")  # these state their length
-_VP8_SHOWN = 0x10
 REORDERING = 16  # the most frames by which a decoder moves one
-_SLACK = 0.5  # seconds, by which a whole file may fall short of its stated length
 
 
 class _Packet(NamedTuple):
@@ -270,7 +268,8 @@ class Timeline(NamedTuple):
         stated = (stream.container.duration or 0) / 1e6
         if kind == "avi":  # its count is of ticks, and includes the frames that were dropped
             listed = max(listed, round((end + interval) / stream.time_base))
-        short = end + interval < stated - _SLACK or listed < stream.frames - 1
+        # A whole file may fall half a second short of its stated length.
+        short = end + interval < stated - 0.5 or listed < stream.frames - 1
         return cls(*_in_order(packets, interval), is_cut_short=short and kind in _INDEXED)
 
 
@@ -297,7 +296,8 @@ def _read(stream: Any) -> tuple[list[_Packet], int, float]:
 
 def _is_hidden(packet: Any, codec: str) -> bool:
     """VP8 stores frames that others refer to, and that are never shown. Their header says so."""
-    return codec in ("vp8", "libvpx") and not memoryview(packet)[0] & _VP8_SHOWN
+    show_frame_bit = 0x10
+    return codec in ("vp8", "libvpx") and not memoryview(packet)[0] & show_frame_bit
 
 
 def _leading(packets: list[_Packet]) -> set[int]:
