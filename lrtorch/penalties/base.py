@@ -99,6 +99,20 @@ class Block(Protocol[State]):
 
 
 @dataclass(frozen=True)
+class OwnBlock:
+    """The block of a term that takes its steps itself, in `_step`.
+
+    That method is private, so that a user's subclass may have a field named `step`.
+    """
+
+    term: Any
+
+    def step(self, state: Any, target: Tensor, step: Tensor, problem: Problem) -> Update[Any]:
+        """As in `Block`."""
+        return self.term._step(state, target, step, problem)
+
+
+@dataclass(frozen=True)
 class Term:
     """A weighted part of the objective. A tensor weight can be learnt.
 
@@ -203,7 +217,10 @@ class Penalty(Term, ABC):
 
     def block(self, problem: Problem) -> Block[Any]:
         """An update that calls `prox`, and has no state."""
-        return _Proximal(self)
+        return OwnBlock(self)
+
+    def _step(self, state: Any, target: Tensor, step: Tensor, problem: Problem) -> Update[Any]:
+        return Update(self.prox(target, step), None)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         """The term at x (B, m, n), for a solve's history: (B,)."""
@@ -217,14 +234,6 @@ class Penalty(Term, ABC):
             columns: of the matrix.
         """
         return float(max(rows, columns) ** -0.5)
-
-
-@dataclass(frozen=True)
-class _Proximal:
-    penalty: Penalty
-
-    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
-        return Update(self.penalty.prox(target, step), None)
 
 
 class RankBounded:

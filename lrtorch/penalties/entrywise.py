@@ -1,14 +1,13 @@
 """Sparsity of single entries."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
 from lrtorch.ops.threshold import power_step, power_threshold, soft_threshold
-from lrtorch.penalties.base import USUAL, Block, Penalty, Problem, Update
+from lrtorch.penalties.base import USUAL, Penalty, Problem, Update
 
 
 def exact_power(p: float) -> float:
@@ -95,22 +94,13 @@ class ReweightedL1(L1):
         power = size.sqrt_() if self.q == 0.5 else size.pow_(1 - self.q)  # ONNX's Pow is slow
         return step * self.q / power.add_(self.epsilon)
 
-    def block(self, problem: Problem) -> Block[Any]:
-        """An update that keeps its last value, for the next entry weights."""
-        return _Reweighted(self)
-
-
-@dataclass(frozen=True)
-class _Reweighted:
-    penalty: ReweightedL1
-
-    def step(
+    def _step(
         self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[Tensor]:
         """E = soft(target, step * weight * W(E)), where the state is the last E."""
         if state is not None:
-            step = self.penalty.reweight(state, step)
-        sparse = self.penalty.prox(target, step)
+            step = self.reweight(state, step)
+        sparse = self.prox(target, step)
         return Update(sparse, sparse)
 
 

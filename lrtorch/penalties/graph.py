@@ -14,7 +14,7 @@ from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.linear import solve_dense, solve_laplacian
 from lrtorch.ops.portable import fill_diagonal, running_sum
 from lrtorch.parts import Unused
-from lrtorch.penalties.base import Block, Problem, Term, Update
+from lrtorch.penalties.base import Block, OwnBlock, Problem, Term, Update
 
 
 def project_simplex(x: Tensor) -> Tensor:
@@ -109,22 +109,20 @@ class Laplacian(Term):
 
     def block(self, problem: Problem) -> Block[Any]:
         """An update that starts each linear solve from its last value."""
-        return _Smoothed(self)
+        return OwnBlock(self)
 
-
-@dataclass(frozen=True)
-class _Smoothed:
-    """Its state is its last value, from which conjugate gradient starts."""
-
-    term: Laplacian
-
-    def step(
-        self, state: Tensor | None, target: Tensor, step: Tensor, problem: Problem
-    ) -> Update[Tensor]:
+    def _step(self, state: Any, target: Tensor, step: Tensor, problem: Problem) -> Update[Any]:
         assert problem.graph is not None
         start = _first_value(target, problem) if state is None else state
-        smooth = self.term.prox(target, step, problem.graph, start)
+        smooth = self.prox(target, step, problem.graph, start)
         return Update(smooth, smooth)
+
+
+class _EnsembleState(NamedTuple):
+    smooth: Tensor
+    candidates: Tensor
+    neighbours: Tensor | None = None  # None in a state that an earlier release stored
+    mixture: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -188,27 +186,7 @@ class EnsembleLaplacian(Laplacian):
         spread = self.diversity * mixture.square().sum(-1)
         return super().value(x, _mixed(neighbours, mixture, candidates)) + spread
 
-    def block(self, problem: Problem) -> Block[Any]:
-        """An update of the mixture, and then of x."""
-        return _Ensemble(self)
-
-
-def _mixed(neighbours: Tensor, mixture: Tensor, candidates: Tensor) -> Graph:
-    return Graph(neighbours, (mixture[:, None] @ candidates).view(neighbours.shape))
-
-
-class _EnsembleState(NamedTuple):
-    smooth: Tensor
-    candidates: Tensor
-    neighbours: Tensor | None = None  # None in a state that an earlier release stored
-    mixture: Tensor | None = None
-
-
-@dataclass(frozen=True)
-class _Ensemble:
-    term: EnsembleLaplacian
-
-    def step(
+    def _step(
         self, state: _EnsembleState | None, target: Tensor, step: Tensor, problem: Problem
     ) -> Update[_EnsembleState]:
         """t = argmin over the simplex of weight * sum_k t_k tr(M Q_k M^T) + diversity |t|^2
@@ -216,14 +194,18 @@ class _Ensemble:
         """
         last = _first_value(target, problem) if state is None else state.smooth
         if state is None or state.neighbours is None:
-            neighbours, candidates = self.term.graphs(problem)
+            neighbours, candidates = self.graphs(problem)
         else:
             neighbours = state.neighbours
             candidates = state.candidates
-        mixture = self.term.mixture(last, neighbours, candidates)
-        smooth = self.term.prox(target, step, _mixed(neighbours, mixture, candidates), last)
+        mixture = self.mixture(last, neighbours, candidates)
+        smooth = self.prox(target, step, _mixed(neighbours, mixture, candidates), last)
         held = _EnsembleState(last, candidates, neighbours, mixture)
         return Update(smooth, _EnsembleState(smooth, candidates, neighbours, mixture), held=held)
+
+
+def _mixed(neighbours: Tensor, mixture: Tensor, candidates: Tensor) -> Graph:
+    return Graph(neighbours, (mixture[:, None] @ candidates).view(neighbours.shape))
 
 
 WEIGHTINGS = ("heat kernel", "dot product", "0-1")

@@ -44,9 +44,9 @@ class GroupPenalty(Penalty):
             groups: (B, levels, n), nested groups of columns.
         """
 
-    def block(self, problem: Problem) -> "_Grouped":
-        """An update that calls `prox` with the problem's groups."""
-        return _Grouped(self)
+    def _step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
+        groups = () if problem.groups is None else (problem.groups,)
+        return Update(self.prox(target, step, *groups), None)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         """The term at x (B, m, n), for a solve's history: (B,)."""
@@ -72,15 +72,6 @@ class GroupPenalty(Penalty):
 def is_grouped(term: Term) -> bool:
     """Whether the term acts on groups of columns, and not on single entries."""
     return "groups" in term.takes + term.needs
-
-
-@dataclass(frozen=True)
-class _Grouped:
-    penalty: GroupPenalty
-
-    def step(self, state: None, target: Tensor, step: Tensor, problem: Problem) -> Update[None]:
-        groups = () if problem.groups is None else (problem.groups,)
-        return Update(self.penalty.prox(target, step, *groups), None)
 
 
 @dataclass(frozen=True, init=False)
