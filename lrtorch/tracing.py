@@ -57,11 +57,7 @@ def export(
         check_number("steps", steps, least=1, whole=True)
     channels = 1 if model.task == "infrared" else 3
     like = torch.empty(1, channels, *size, dtype=torch.float32, device=model.placed_on)
-    return traced(with_steps(model, steps), _maps, like)
-
-
-def _maps(model: Any, images: Tensor) -> Tensor:
-    return model.maps_of(images)
+    return traced(with_steps(model, steps), lambda model, images: model.maps_of(images), like)
 
 
 Work = Callable[[Any, Tensor], Any]  # from a model and its images

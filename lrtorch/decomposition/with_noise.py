@@ -27,11 +27,6 @@ class Model(NamedTuple):
     factors: Factors
 
 
-class _Means(NamedTuple):
-    values: Tensor  # (B, 1, n), of L's columns
-    distinct: Tensor  # (B,) booleans: they are a direction of L beside the components
-
-
 @dataclass(frozen=True)
 class WithNoise:
     """In each method, `noise` is its standard deviation (B, 1, n), or None if it is not known."""
@@ -103,18 +98,20 @@ class WithNoise:
             thorough=self.thorough,
         )
 
-    def _parts(self, problem: Problem, found: NoisyFit, means: _Means | None = None) -> Parts:
+    def _parts(
+        self, problem: Problem, found: NoisyFit, means: tuple[Tensor, Tensor] | None = None
+    ) -> Parts:
         """L is the low-rank term's step on X, with the fit in place of its outliers and gaps."""
         factors = found.factors
         whitened = _cleaned(problem, found)
-        means = means or _means(factors, whitened.detach(), problem)
+        mean, is_a_direction = means or _means(factors, whitened.detach(), problem)
         gain = (factors.gain > 0).to(factors.gain) if self.solver.debias else factors.gain
         if torch.is_grad_enabled():
             centred = _unrolled(whitened, found.kept, gain, isinstance(self.sparse, GroupPenalty))
         else:
             centred = product(whitened @ factors.components.mH * gain, factors.components)
         del whitened
-        low_rank = centred.mul_(factors.unit).add_(means.values)
+        low_rank = centred.mul_(factors.unit).add_(mean)
 
         outliers = found.kept == 0
         if problem.observed is not None:
@@ -125,7 +122,7 @@ class WithNoise:
             low_rank,
             sparse,
             found.low_rank,
-            factors.rank + means.distinct,
+            factors.rank + is_a_direction,
             found.status,
             found.trace,
             doubt=found.doubt,
@@ -155,8 +152,11 @@ def _cleaned(problem: Problem, found: NoisyFit) -> Tensor:
     return found.factors.whitened(complete(data, found.low_rank, found.kept))
 
 
-def _means(factors: Factors, whitened: Tensor, problem: Problem) -> _Means:
-    """The columns' means are one more direction, unless the components span them but for chance."""
+def _means(factors: Factors, whitened: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The means of L's columns (B, 1, n), and whether they are one more direction of it (B,).
+
+    They are, unless the components span them but for chance.
+    """
     columns = whitened.shape[2]
     rows = whitened.shape[1] / repeats_of_rows(problem.data.detach())
     mean = factors.mean / factors.unit
@@ -170,7 +170,7 @@ def _means(factors: Factors, whitened: Tensor, problem: Problem) -> _Means:
     variance = scatter.clamp_min(1) + (along.abs().square() * weakness).sum(-1, keepdim=True)
     # The limit is 30% over what chance gives the means, for the error in the noise's level.
     distinct = distance > 1.3 * (columns**0.5 + 2) * (variance / rows).sqrt()
-    return _Means(factors.mean - apart * factors.unit * ~distinct, distinct.flatten())
+    return factors.mean - apart * factors.unit * ~distinct, distinct.flatten()
 
 
 def _unrolled(whitened: Tensor, kept: Tensor, gain: Tensor, uncentred: bool) -> Tensor:

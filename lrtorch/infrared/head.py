@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from lrtorch.imaging.filters import dilate, top_hat
+from lrtorch.imaging.objects import connected
 from lrtorch.infrared.detection import LEAST_SPREAD, Detections
 from lrtorch.infrared.sensor import Frames
 from lrtorch.infrared.windows import (
@@ -271,7 +272,7 @@ def head_detections(
         labels = np.zeros(outlines.shape, np.int32)
         lit = np.flatnonzero(outlines.any(1))  # labelling every row would take a tenth of all time
         lit = np.union1d(lit, lit + 1)[:-1]
-        labels[lit], _ = ndimage.label(outlines[lit], np.ones((3, 3)))
+        labels[lit] = connected(outlines[lit])
         for number, box in enumerate(ndimage.find_objects(labels), 1):
             near = tuple(slice(max(0, s.start - REACH), s.stop + REACH) for s in box)
             blob = labels[near] == number

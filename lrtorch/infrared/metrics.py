@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from lrtorch.imaging.metric import Metric, Sums, as_array, plane, same_size, strips
-from lrtorch.imaging.objects import average_precision
+from lrtorch.imaging.objects import EIGHT_NEIGHBOURS, average_precision, connected
 from lrtorch.io.masks import as_mask
 
 Mask = NDArray[np.bool_]
@@ -133,14 +133,9 @@ def _roc(soft: NDArray[Any], centres: NDArray[np.float64], reach: float) -> Sums
     return dict(zip(("roc_hits", "roc_false", "roc_false_pixels"), matches.T, strict=True))
 
 
-def _label(mask: Mask) -> tuple[NDArray[np.int32], int]:
-    labels, count = ndimage.label(mask, np.ones((3, 3)))
-    return labels, count
-
-
 def _blobs(mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """Centroids (k, 2) and areas (k,), in reading order."""
-    labels, count = _label(mask)
+    labels, count = ndimage.label(mask, EIGHT_NEIGHBOURS)
     sums = np.zeros((3, count))
     for rows in strips(mask):
         down, right = np.nonzero(mask[rows])
@@ -171,7 +166,7 @@ def _gains(frame: NDArray[Any], soft: NDArray[Any], truth: Mask) -> Sums:
     values = frame if present.all() else frame[present]
     low = float(values.min())
     high = float(values.max())
-    labels, _ = _label(truth)
+    labels = connected(truth)
     logs = []
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         margin = 20  # pixels round a target's box, as in the paper

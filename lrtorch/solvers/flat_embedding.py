@@ -225,7 +225,7 @@ class FlatEmbedding:
     ) -> tuple[Tensor, Status]:
         """min sum of the edges' |differences| + |Y - pull / mass|^2, from zero multipliers."""
         cut = cut.repeat(1, 1, y.shape[-1])  # broadcasting over so short a last axis is slow
-        given = BregmanProblem(system, pull, -cut, cut)
+        given = system, pull, -cut, cut
         state = BregmanState(y, torch.zeros_like(cut), pull, y.new_zeros(len(y)))
         step = BregmanStep(self.cg_steps)
         state, status = iterate(compiled(step) if self.compile else step, given, state, tol, steps)
@@ -294,15 +294,6 @@ class BregmanSystem(NamedTuple):
         return cls(TwoLevel.of(graph, mass, groups), edges.difference, spread, scale)
 
 
-class BregmanProblem(NamedTuple):
-    """What stays fixed during one round of split Bregman steps."""
-
-    system: BregmanSystem
-    pull: Tensor  # (B, n, d)
-    low: Tensor  # (B, E, d), the bounds of the multiplier
-    high: Tensor
-
-
 class BregmanState(NamedTuple):
     """Y, the multiplier E, the next system's right side, and the last change of Y."""
 
@@ -318,17 +309,20 @@ class BregmanStep:
 
     cg_steps: int
 
-    def __call__(self, given: BregmanProblem, state: BregmanState) -> BregmanState:
+    def __call__(
+        self, given: tuple[BregmanSystem, Tensor, Tensor, Tensor], state: BregmanState
+    ) -> BregmanState:
         """Y = (lambda M^T M + r D)^-1 (r D^(1/2) (P - B) + lambda M^T (C - E))
         C = soft(M Y + E, 1/lambda);  E = E + M Y - C
 
-        E is what the threshold takes off, so C is never formed.
+        E is what the threshold takes off, so C is never formed. `given` holds the system, the
+        pull r D^(1/2) (P - B) on Y, and the two bounds of that threshold.
         """
-        system = given.system
+        system, pull, low, high = given
         y = system.laplacian.solve(state.rhs, state.y, self.cg_steps)
         shifted = (system.difference @ y).add_(state.dual)
-        dual = shifted.clamp(given.low, given.high)
-        rhs = (system.spread @ shifted.sub_(dual, alpha=2)).add_(given.pull)
+        dual = shifted.clamp(low, high)
+        rhs = (system.spread @ shifted.sub_(dual, alpha=2)).add_(pull)
         change = torch.linalg.matrix_norm((y - state.y).mul_(system.scale))
         return BregmanState(y, dual, rhs, change)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from lrtorch.app.tasks.base import HeadedModel, Judge, Labelled, Outcome, Task, status_rows
 from lrtorch.app.tasks.drawing import Views, preview, stretched
 from lrtorch.imaging.metric import Sums
+from lrtorch.imaging.objects import EIGHT_NEIGHBOURS
 from lrtorch.infrared import Detections, InfraredMetrics, InfraredModel
 from lrtorch.infrared.model import CROWDED
 from lrtorch.io.pixels import as_bytes, as_frame
@@ -126,7 +127,7 @@ def centres_of(truth: Any) -> list[tuple[float, float]]:
     """Of a mask's blobs, as x and y, unless they are given."""
     if isinstance(truth, list):
         return truth
-    labels, count = ndimage.label(np.asarray(truth), np.ones((3, 3)))
+    labels, count = ndimage.label(np.asarray(truth), EIGHT_NEIGHBOURS)
     return [(x, y) for y, x in ndimage.center_of_mass(labels > 0, labels, range(1, count + 1))]
 
 
