@@ -25,7 +25,7 @@ from omegaconf.errors import OmegaConfBaseException
 from lrtorch.errors import InputError, suggestion
 
 Config = dict[str, Any]
-Folders = tuple[str, ...]  # of the user's own options
+Folders = tuple[str, ...]  # those that hold the user's own options
 PACKAGE = "lrtorch.conf"
 NO_BREAK_SPACES = "\u00a0\u2007\u202f"
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the first is ten times as fast

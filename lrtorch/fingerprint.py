@@ -12,18 +12,18 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from lrtorch.version import __version__
 
-_digests = WeakIdKeyDictionary()  # of weights, each beside the state in which it was hashed
+_digests = WeakIdKeyDictionary()  # each weight's hash, and its state when it was hashed
 
 
 def digest(tensor: Tensor) -> str:
-    """Of a tensor's shape, type and values."""
+    """A hash of a tensor's shape, type and values."""
     hashed = hashlib.sha256(f"{tuple(tensor.shape)} {tensor.dtype}".encode())
     hashed.update(_flat(tensor).cpu().view(torch.uint8).numpy().data)
     return hashed.hexdigest()[:32]
 
 
 def fingerprint(*parts: Any, length: int = 16) -> str:
-    """Of the release, and of every setting and weight of models or their parts."""
+    """A hash of the release, and of every setting and weight of models or their parts."""
     return hashlib.sha256(f"{__version__} {_described(parts)}".encode()).hexdigest()[:length]
 
 

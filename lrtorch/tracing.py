@@ -36,7 +36,7 @@ def export(
     Args:
         model: a saliency model, `small_targets` or `rs12nipi_fast`, on the graph's device.
         size: the images' height and width.
-        steps: of the solver. By default, one more than a few sample pictures need. An image that
+        steps: the solver's. By default, one more than a few sample pictures need. An image that
             meets the solver's tolerance sooner keeps that result, as it does in `predict`.
 
     Returns:

@@ -71,7 +71,7 @@ class Head(MaskHead):
         """Read a file of format 1.
 
         Args:
-            path: of the file. Any other format raises an InputError that names it.
+            path: the file's. Any other format raises an InputError that names it.
         """
         stamp, tensors = read_file(path)
         if stamp["version"] != str(VERSION):

@@ -61,7 +61,7 @@ def decompose(
         low_rank: f, by its option's name or as a term from `lrtorch.penalties`.
         sparse: g, likewise. A term with no weight, such as `L1()`, takes the usual one.
         graph: h, likewise. It needs `affinity`.
-        weight: of the sparse term. For l1 it is 1 / sqrt(max(m, n)) unless given.
+        weight: the sparse term's. For l1 it is 1 / sqrt(max(m, n)) unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
         mask: (..., m, n), true where observed. Elsewhere L is filled in and S is zero.
         affinity: (..., n, n), symmetric weights between columns, for the graph term.
@@ -69,7 +69,7 @@ def decompose(
         tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`,
             the relative change of its level: 0.01.
         max_iter: the most iterations.
-        growth: of the constraint's weight. 1.5 is quicker, but can stop short of the optimum.
+        growth: the factor on mu in each iteration. 1.5 is quicker, but can miss the optimum.
         differentiable: unroll the iterations, for gradients to the matrix and to tensor weights.
         noise: "auto", or the noise's standard deviation: one, or one for each column. The rank
             and the outliers are then what stands out of the noise.

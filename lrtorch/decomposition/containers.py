@@ -105,7 +105,7 @@ def as_tensor(array: Any, name: str) -> Tensor:
         values = np.asarray(values, values.dtype.newbyteorder("="), order="C")
         if min(values.strides, default=0) < 0:
             values = values.copy()
-        with warnings.catch_warnings(action="ignore"):  # of read-only arrays, which are only read
+        with warnings.catch_warnings(action="ignore"):  # torch warns of read-only arrays
             return torch.from_numpy(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from None

@@ -182,5 +182,5 @@ class Method:
 
 def _by_chunks(solve: Callable[..., Parts], problem: Problem, *beside: Any) -> Parts:
     # A chunk of 2^20 entries fits a CPU's cache.
-    size = max(1, (2**20) // problem.data[0].numel())
+    size = max(1, 2**20 // problem.data[0].numel())
     return in_chunks(lambda _, *some: solve(*some), size, problem.data, problem, *beside)

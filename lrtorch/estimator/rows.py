@@ -238,7 +238,7 @@ def _clusters(points: Array) -> Array:
     """k-means. Small clusters are dropped: an outlier would be near its own."""
     usual_size = 8  # rows
     count = min(256, max(1, len(points) // usual_size))
-    with warnings.catch_warnings(action="ignore"):  # of fewer distinct points than clusters
+    with warnings.catch_warnings(action="ignore"):  # there may be fewer points than clusters
         found = KMeans(count, init="random", n_init=1, max_iter=10, random_state=0).fit(points)
     sizes = np.bincount(found.labels_, minlength=count)
     return found.cluster_centers_[sizes >= min(usual_size // 2, sizes.max())]

@@ -69,7 +69,7 @@ class Evidence:
         luma = residual[:, 0]
         dimmed = (luma * torch.add(luma, fit[:, 0], alpha=0.5)).sign_().clamp_max_(0)
         weight = dimmed.mul_(self.luma - self.shadow).add_(self.luma)
-        coloured = (fit[:1, 1:].abs() > 0.01).any()
+        coloured = (fit[:1, 1:].abs() > 0.01).any()  # less chroma than that is grey
         squares[:, 0] *= torch.where(coloured, weight, weight.new_tensor(2 * self.luma))
         # The slopes weigh a fifth as much as chroma.
         squares[:, -2:] *= 0.2
@@ -226,6 +226,7 @@ class BackgroundFit:
             return self._measured(
                 old._replace(mean=mean, directions=old.directions[:0]), completed.sub_(mean), clear
             )
+        # A direction must be half as large again as any that noise alone would give.
         solver = NoisySolver(margin=1.5, rank=most, debias=False)
         level = old.noise[:-2].reshape(1, 1, -1)
         matrix = completed.view(1, count, -1)
@@ -324,7 +325,7 @@ def _unrest(luma: Tensor) -> Tensor:
 
 
 def _spread(count: int, device: torch.device) -> Tensor:
-    """Frames at even steps, with the first and the last."""
+    """Up to 33 frames at even steps, with the first and the last."""
     return torch.linspace(0, count - 1, min(count, 33), device=device).round().long()
 
 
@@ -337,7 +338,7 @@ def without_ghosts(median: Tensor, frames: Tensor) -> Tensor:
     if is_traced(frames):
         return median
     some = frames[_spread(len(frames), frames.device)]
-    # A view that few frames offer comes second: every passer-by leaves a trail of such.
+    # First take views that 12% of the frames show, since every passer-by leaves rarer ones.
     for least in sorted({max(2, round(0.12 * len(some))), 2}, reverse=True):
         median = _less_ghosts(median, some, least)
     return median
@@ -365,6 +366,7 @@ def _less_ghosts(median: Tensor, some: Tensor, least: int) -> Tensor:
     # Taken from whole frames, the other candidate has no seam where a patch ends.
     showing = (agrees * patches[..., None]).flatten(0, 1).T
     votes = segment_sum(showing[None], labels[None], count + 1)[0]
+    # The frames that count are those that show most of it.
     chosen = (votes >= 0.7 * votes.amax(0)).to(some.dtype)
     other = (some * (chosen / chosen.sum(0))[:, labels].view_as(some[:, :1])).sum(0)
     edges = [(dilate(x, 1) - erode(x, 1)).sum(0) * rim for x in (median, other, median - other)]

@@ -120,7 +120,7 @@ def path(frames: Tensor, live: Tensor | None) -> Tensor:
 
 
 def view_from(along: Tensor, centre: int) -> View:
-    """Of the frames on a `path`, with the background centred on one of them."""
+    """The view of the frames on a `path`, with the background centred on one of them."""
     widened = torch.diag(along.new_tensor([MARGIN, MARGIN, 1]))
     return View(along @ torch.linalg.inv_ex(along[centre]).inverse @ widened, travelling=True)
 

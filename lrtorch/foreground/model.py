@@ -32,7 +32,7 @@ class ForegroundModel(ImageModel):
         sparse: the term that keeps objects out of L's fit. With no head, it gives the result.
         graph: the term that smooths the residual before that.
         evidence: how a residual is weighed against its noise, for those two terms.
-        rounds: of each scene's fit.
+        rounds: the number of rounds in each scene's fit.
         samples: the frames that it is fitted to.
         head: "builtin", a head's file, or None.
         sensitivity: from 0 to 1. Above 0.5 it finds more, with more false alarms.

@@ -51,7 +51,8 @@ class Shot:
         self.background = background
         self.white = white
         self.travelling = travelling
-        self._sums: Tensor | None = None  # of clear pixels at full size, and last of their weights
+        # The sums of the clear pixels at full size. The last plane sums their weights.
+        self._sums: Tensor | None = None
 
     @property
     def status(self) -> Status:
@@ -187,7 +188,7 @@ def along_the_way(
 
 
 def _chunks(start: int, end: int) -> Iterator[tuple[int, int]]:
-    """Of even lengths, so that none is left with a frame or two."""
+    """Spans of even lengths, so that none is left with a frame or two."""
     count = -(-(end - start) // _CHUNK)
     return pairwise(start + (end - start) * number // count for number in range(count + 1))
 

@@ -109,7 +109,7 @@ class Stream:
             known = torch.cat([recent, frames])
             longer = torch.cat([earlier, frames])
             # Four blocks are enough to tell travel from a shake.
-            self._recent = longer[-(4 * _BLOCK) :]
+            self._recent = longer[-4 * _BLOCK :]
             # Over a short while, a slow shake looks like travel.
             if all(any(camera.travelling(x, live)[-len(frames) :]) for x in (known, longer)):
                 self._empty_the_bank()

@@ -47,7 +47,7 @@ def working(frames: Tensor, white: float, device: torch.device) -> Tensor:
     small = torch.empty(shape, dtype=torch.float32, device=device)
     mix = small.new_tensor(_OPPONENT if channels == 3 else [[1.0]]) / white
     # Pieces of 2^21 pixels bound the memory.
-    step = max(1, (2**21) // (height * width))
+    step = max(1, 2**21 // (height * width))
     for piece, out in zip(frames.split(step), small.split(step), strict=True):
         reduced = _reduced(piece.to(device), factor)
         torch.matmul(mix, reduced.flatten(2), out=out.flatten(2))

@@ -41,7 +41,7 @@ def luma(rgb: Tensor) -> Tensor:
 
 
 def hue_and_saturation(rgb: Tensor) -> tuple[Tensor, Tensor]:
-    """Of (B, 3, ...) in [0, 1]. Each is (B, 1, ...) in [0, 1], and grey has a hue of zero."""
+    """Two (B, 1, ...) in [0, 1], from (B, 3, ...) in [0, 1]. Grey has a hue of zero."""
     high, brightest = rgb.max(1, keepdim=True)
     chroma = high - rgb.amin(1, keepdim=True)
     turn = (rgb.roll(-1, 1) - rgb.roll(1, 1)).gather(1, brightest)

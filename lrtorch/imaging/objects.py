@@ -114,7 +114,7 @@ def connected(mask: Array) -> Array:
 
 
 def areas_and_means(numbers: Array, soft: Array) -> tuple[Array, Array]:
-    """Of each number from 1: its pixels, and the mean of a map (H, W) over them."""
+    """For each number from 1: its pixels, and the mean of a map (H, W) over them."""
     inside = numbers > 0
     owners = numbers[inside]
     areas = np.bincount(owners)[1:]

@@ -99,7 +99,7 @@ def score(
     They are the ring round the blob, the fine detail of its neighbourhood, the frame's crowd of
     peaks and its strongest one. Since all are absolute, a frame's best blob can still fail.
     """
-    (ring,) = windows.rings(blob, (1, 3))
+    (ring,) = windows.rings(blob, (1, 3))  # three pixels wide, beyond a gap of one
     best, crowd = (found.crowd + NOISE_FLOOR).split(1, 1)
     lesser = (mean_and_spread(values, ring)[1] + NOISE_FLOOR) * best
     greater = (found.detail + NOISE_FLOOR) * crowd
@@ -297,7 +297,7 @@ class Detector:
 
 
 def _unique(windows: Windows, blob: Tensor, scores: Tensor, passed: Tensor, pixels: int) -> Tensor:
-    """Of blobs that overlap, keep the one with the best score."""
+    """Where blobs overlap, keep the one with the best score."""
     count = scores.shape[1]
     place = scores.argsort(dim=1, descending=True, stable=True).argsort(1).to(blob.dtype)
     claim = count + blob * (passed * (place - count))[..., None, None]

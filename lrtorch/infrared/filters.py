@@ -13,8 +13,8 @@ def max_median(frames: Tensor) -> Tensor:
     """The frame less the largest of its medians along four lines.
 
     References:
-        Deshpande, Meng, Ronda and Chan, Max-mean and Max-median filters for detection of small-
-        targets, 1999.
+        Deshpande, Meng, Ronda and Chan, Max-mean and Max-median filters for detection of
+        small-targets, 1999.
     """
     # Lines of five pixels, as in Table 4 of RS1/2NIPI.
     reach = 2

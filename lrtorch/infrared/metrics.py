@@ -80,7 +80,7 @@ class InfraredMetrics(Metric):
 
     @staticmethod
     def measure_centres(found: ArrayLike, centres: ArrayLike, soft: Any = None) -> Sums:
-        """Of (k, 2) detections against (n, 2) true centres (x, y). A hit is within 4 pixels.
+        """The sums of detections against true centres. A hit is within 4 pixels.
 
         Args:
             found: (k, 2), the detections' x and y.

@@ -153,7 +153,7 @@ class PatchImage:
             frames: (B, H, W) in [0, 1].
             low_rank: the term on the low-rank part.
             sparse: the term on the sparse part.
-            solver: of the patch matrices.
+            solver: what decomposes the patch matrices.
         """
         return self.separate_all([frames], low_rank, sparse, solver)[0]
 
@@ -166,7 +166,7 @@ class PatchImage:
             stacks: frames (b, H, W) in [0, 1], of any sizes.
             low_rank: the term on the low-rank part.
             sparse: the term on the sparse part.
-            solver: of the patch matrices.
+            solver: what decomposes the patch matrices.
         """
         tilings = [self._tiles_of(frames) for frames in stacks]
         pieces = [
@@ -569,6 +569,7 @@ def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:
                 f"background; each side needs {least_side}"
             )
         pixels = sum(x.numel() // x.shape[1] for x in (*run, stack))
+        # Up to 2^22 pixels are solved together.
         if run and (pixels > 2**22 or working_dtype(stack) != working_dtype(run[0])):
             yield run
             run = []

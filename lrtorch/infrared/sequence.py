@@ -247,7 +247,7 @@ class TargetStream:
         scores = torch.zeros_like(band)
         every = [(at, *neighbours) for at, neighbours in enumerate(near) if neighbours is not None]
         # On the CPU, 2^17 pixels of frames at a time fit the cache.
-        size = max(1, (2**17) // band[0].numel()) if on_host(band) else len(band)
+        size = max(1, 2**17 // band[0].numel()) if on_host(band) else len(band)
         for first in range(0, len(every), size):
             places, times, maps = zip(*every[first : first + size], strict=True)
             others = torch.stack(

@@ -45,7 +45,7 @@ class MaskReader:
     mask_background: Any = None
     max_pixels: float = float("inf")
     codes: bool = False  # whether a mask may be in CDnet's codes
-    usual_kind: str = ""  # of its folder's masks
+    usual_kind: str = ""  # the kind of most masks in its folder
     usual_background: Colour | None = None
 
     def __post_init__(self) -> None:

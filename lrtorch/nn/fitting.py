@@ -256,7 +256,7 @@ def overlap(head: MaskHead, examples: Sequence[Example]) -> float:
     """The IoU of the head's masks with the examples' labels, pooled over their pixels.
 
     Args:
-        head: of the examples' task.
+        head: one for the examples' task.
         examples: from a model's `examples`, through `collect`.
     """
     shared = either = 0.0

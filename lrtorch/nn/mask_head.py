@@ -25,7 +25,7 @@ class MaskHead(nn.Module):
         task: whose planes it reads, such as "foreground". It is stored with the weights.
         planes: their number.
         widths: the channels at each level. Each level has half the side of the last.
-        seed: of the first weights. The global generator is not used.
+        seed: decides the first weights. The global generator is not used.
         subspace: a fitted mean and basis, (1 + k, C), from which the task makes one of the
             planes. The head does not read it, but is of no use without it, and so stores it.
     """

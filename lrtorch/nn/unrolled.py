@@ -86,7 +86,7 @@ class UnrolledAdmm(nn.Module):
         steps: the iterations. Each takes an SVD.
         graph: a graph term, for which `forward` needs the graph.
         mu: the constraint's first weight.
-        growth: of that weight, from step to step.
+        growth: what that weight is multiplied by in each step.
         by_shape: take the sparse term's weight from each matrix's shape, as `decompose` does for
             a term that is given by name. Set it if the layer will meet very different sizes.
             A term with no weight, such as `L1()`, sets it.

@@ -165,7 +165,7 @@ class Term:
         """The term, for a matrix whose rows are patches of so many lines.
 
         Args:
-            height: of a patch, in pixels.
+            height: a patch's height, in pixels.
         """
         return self
 
@@ -230,8 +230,8 @@ class Penalty(Term, ABC):
         """As a sparse term, the weight that matches a low-rank term at a spectral norm of one.
 
         Args:
-            rows: of the matrix.
-            columns: of the matrix.
+            rows: the matrix's height.
+            columns: its width.
         """
         return float(max(rows, columns) ** -0.5)
 

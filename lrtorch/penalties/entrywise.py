@@ -23,7 +23,7 @@ class L1(Penalty):
     """The l1 norm: weight * sum |x|.
 
     Args:
-        weight: of the term. A tensor can be learnt. With none, `decompose` takes its usual one.
+        weight: the term's. A tensor can be learnt. With none, `decompose` takes its usual one.
         nonnegative: also hold x at or above zero.
 
     Example:
@@ -65,7 +65,7 @@ class ReweightedL1(L1):
     A solve takes W from the last iterate, and begins with ones; `prox` is that first step.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         q: in (0, 1). Lower spares large entries more.
         epsilon: bounds the weight of a zero entry.
 
@@ -109,7 +109,7 @@ class Lp(Penalty):
     """weight * sum |x|^p, for p in (0, 1].
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         p: the power.
     """
 
@@ -176,7 +176,7 @@ class MCP(Penalty):
     Beyond that knee it is flat, so large entries are not shrunk.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         gamma: sets the knee.
 
     References:
@@ -214,7 +214,7 @@ class LogSum(L1):
     """weight * sum log(1 + |x| / epsilon), the limit of reweighting l1 by 1 / (|x| + epsilon).
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         epsilon: the size from which an entry counts as large.
 
     References:

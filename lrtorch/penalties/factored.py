@@ -44,7 +44,7 @@ class FactoredSchatten(RankBounded, Term):
         p = 1/2   (|U|_*   + |V|_*  ) / 2
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         p: one of those three.
         rank: the factors' width, or how to estimate it for each matrix, up to half of its shorter
             side. "auto" keeps 99.9% of the squared norm. "qr" is DNN-EMR's rank-revealing QR.

@@ -49,7 +49,7 @@ class Laplacian(Term):
     It is small where the columns that the graph ties are alike.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         method: "cg" takes warm-started steps of conjugate gradient. "cholesky" solves exactly.
         cg_steps: their number in each iteration.
 

@@ -117,7 +117,7 @@ class TreeNorm(GroupPenalty):
     proximal step of no norm; its value is that of "linf", which the papers state.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         norm: "linf", "l2" or "l1_scaling".
 
     References:

@@ -113,7 +113,7 @@ class Schatten(SpectralPenalty):
     """weight * the sum of the singular values to the power p. At p = 1 it is the nuclear norm.
 
     Args:
-        weight: of the term. A tensor can be learnt.
+        weight: what the term is multiplied by. A tensor can be learnt.
         p: in (0, 1].
         method: "svd" is exact. "gram" takes the eigenvectors of the smaller Gram matrix.
             "subspace" carries `rank` directions between iterations, and "auto" widens them as
@@ -168,7 +168,7 @@ class Lifted(SpectralPenalty):
     """weight * penalty(the singular values), for any entrywise penalty.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         penalty: such as `MCP` or `LogSum`.
         method: as in `Schatten`.
         rank: as in `Schatten`.
@@ -209,7 +209,7 @@ class PartialSum(SpectralPenalty):
     """weight * the sum of the singular values but the leading ones, as in NIPPS.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         ratio: a singular value leads if it is over this share of the Frobenius norm.
         method: as in `Schatten`.
         rank: as in `Schatten`.

@@ -17,7 +17,7 @@ class Unfoldings(Term):
     """weight * the sum of another term over the three unfoldings of a tensor of patches.
 
     Args:
-        weight: of the term.
+        weight: what the term is multiplied by.
         term: a low-rank term.
         height: the lines in a patch, which is a row of the matrix. By default it is the squarest.
 

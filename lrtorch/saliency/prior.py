@@ -40,7 +40,7 @@ class Prior(Protocol):
 
         Args:
             scene: B images, each as n superpixels.
-            features: of the superpixels; their `matrix` is (B, m, n).
+            features: the superpixels' features, whose `matrix` is (B, m, n).
         """
 
 

@@ -28,7 +28,7 @@ class Refinement(Protocol):
         Args:
             scores: (B, n) in [0, 1].
             scene: B images, each as n superpixels.
-            features: of the superpixels; their `matrix` is (B, m, n).
+            features: the superpixels' features, whose `matrix` is (B, m, n).
             prior: its maps, each (B, n).
         """
 

@@ -135,7 +135,7 @@ class Superpixels:
 
     @property
     def side(self) -> int:
-        """Of the working image, in pixels."""
+        """The side of the working image, in pixels."""
         return self.grid * self.cell
 
     def __call__(self, rgb: Tensor) -> Scene:

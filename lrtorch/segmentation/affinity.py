@@ -35,7 +35,7 @@ class ImageGraph(Batched):
     lab: Tensor  # (B, 3, n)
     features: Tensor | None = None  # (B, C, n)
     drawing: Tensor | None = None  # (B, 1, 1) booleans: the image is of flat colours
-    sizes: tuple[int, ...] | None = None  # of each graph, if it is padded
+    sizes: tuple[int, ...] | None = None  # each graph's own number of nodes, if it is padded
 
     @classmethod
     def joined(cls, graphs: Sequence["ImageGraph"]) -> "ImageGraph":

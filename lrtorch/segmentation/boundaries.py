@@ -227,7 +227,7 @@ def boundary_label(labels: Any, picture: Tensor, size: tuple[int, int]) -> Tenso
 
 
 def _feature_changes(maps: Entry) -> Tensor:
-    """(B, 6, 2h, 2w): of three kinds of feature, and of which patches each patch is like."""
+    """(B, 6, 2h, 2w): where the features change, and where the patches that they resemble do."""
     keys, tokens, context = (F.normalize(maps[name]) for name in ("keys", "tokens", "context"))
     wider = F.normalize(F.avg_pool2d(tokens, 3, 1, 1))
     parts = keys, tokens, context, wider, _likenesses(keys), _likenesses(tokens)

@@ -85,7 +85,7 @@ class Partitions(Batched):
         return everywhere.flatten(1).scatter_(1, places, strength).view(first.shape)
 
     def _strength(self, first: Tensor, second: Tensor) -> Tensor:
-        """Of the contour between nodes (B, ...)."""
+        """The strength of the contour between nodes (B, ...)."""
         if self.merges is not None:
             return self.merges.height(first, second)
         jump = paint(self.embedding, first) - paint(self.embedding, second)

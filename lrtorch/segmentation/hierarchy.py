@@ -166,7 +166,7 @@ class Edges(NamedTuple):
 
     first: Tensor
     second: Tensor  # the same as `first` in an unused place
-    length: Tensor  # of their border, in pixels
+    length: Tensor  # the length of their border, in pixels
     slots: Tensor  # into the superpixels' flattened lists of neighbours
 
     @classmethod

@@ -334,7 +334,7 @@ def _f_measure(counts: Floats) -> Floats:
 
 
 def _f_op(sums: Floats) -> Floats:
-    """Of the images' mean recall and mean precision; the third sum counts the images."""
+    """The F-measure of the images' mean recall and precision. The third sum counts the images."""
     return np.asarray(_harmonic(sums[..., 0], sums[..., 1]) / sums[..., 2])
 
 

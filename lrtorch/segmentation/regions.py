@@ -132,8 +132,8 @@ class Oversegmentation:
         """The height and width, in whole cells, to which an image of this size is resized.
 
         Args:
-            height: of the image, in pixels.
-            width: of the image.
+            height: the image's height, in pixels.
+            width: its width.
         """
         rows = min(max(round((self.count * height / width) ** 0.5), _SIDE), self.count // _SIDE)
         return rows * self.cell, max(round(self.count / rows), _SIDE) * self.cell

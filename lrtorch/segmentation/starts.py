@@ -78,7 +78,7 @@ class Start:
         method: "colour", "random", "spectral", "mixture" or "hierarchical". The last three find
             2^channels groups, and fit a Gaussian of colour to each. A channel sums the
             posteriors of the groups whose number has that bit set.
-        channels: of the embedding.
+        channels: the number of the embedding's channels.
         components: with learnt features, start from so many of their principal components
             instead. 0 turns that off.
 

@@ -45,7 +45,7 @@ class Balance(NamedTuple):
         """From a few passes over the data.
 
         Args:
-            problem: of real matrices.
+            problem: its matrices must be real.
             centred: take large offsets away. That can add one to the rank.
             noise: (B, 1, n), its standard deviation. If that is known, it is each column's unit.
         """

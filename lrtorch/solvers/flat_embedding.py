@@ -56,7 +56,7 @@ class FlatEmbedding:
         epsilon: the least scaled jump, which bounds that weight.
         tol: the relative change at which a round of stage two ends.
         max_iter: the most steps in such a round.
-        cg_steps: of conjugate gradient, in each step.
+        cg_steps: the steps of conjugate gradient within each step.
         absolute: scale y's channels as the paper's (11) does, and never ease stage two.
             Otherwise the flattest channel spans one, so that alpha holds for any size of graph.
         l1_steps: at p = 1, stage two is one round of at most so many steps, as the paper has it.

@@ -275,7 +275,7 @@ def _products(
     batch, rows, columns = data.shape
     if on_host(data) and not torch.is_grad_enabled():
         # A block of 2^20 entries stays in a CPU's cache.
-        rows = max(64, (2**20) // (batch * columns))
+        rows = max(64, 2**20 // (batch * columns))
     inverse = 1 / state.threshold
     sketches = []
     pull = squares = data.new_zeros(())

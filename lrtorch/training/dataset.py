@@ -27,7 +27,7 @@ class PseudoLabelDataset(Dataset[Any]):
     The cache follows the model: after its settings or weights change, masks are made afresh.
 
     Args:
-        dataset: of images, or of tuples or dicts that hold one.
+        dataset: its items are images, or tuples or dicts that hold one.
         model: from `create_model`. After `fill`, you may set this attribute to None.
         cache: a folder. Its keys are hashes of the pixels, and of the model's settings and weights.
         transform: called as `transform(image, mask)` after the cache, so it may be random.

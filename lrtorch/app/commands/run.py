@@ -139,7 +139,7 @@ def _check(
         folder.check(names, labels, settings.resume or again, settings.overwrite)
 
 
-_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")  # of scikit-image
+_PHOTOGRAPHS = ("astronaut", "chelsea", "coffee", "camera", "rocket")  # from scikit-image
 _DEMO_TARGETS = (
     [(40, 60)],
     [(28, 225), (75, 290)],

@@ -78,7 +78,7 @@ class Call:
     show: str | None = None  # "job", "hydra" or "all"
     package: str | None = None  # the part of it to show
     file: ConfigFile = field(default_factory=ConfigFile)
-    folders: tuple[str, ...] = ()  # of the user's own options and experiments
+    folders: tuple[str, ...] = ()  # they hold the user's own options and experiments
     imports: tuple[str, ...] = ()  # modules whose classes a config may build
     values: dict[str, list[Any]] = field(default_factory=dict)  # more than one makes a grid
     spaces: dict[str, str] = field(default_factory=dict)  # the same as typed, for other sweepers

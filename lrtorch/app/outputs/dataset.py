@@ -249,7 +249,7 @@ class DatasetWriter:
 
 
 def _validation_groups(kept: list[_Kept], share: float) -> set[str]:
-    """Of each class, the groups with the lowest hashes: at least one, but never all."""
+    """In each class, the groups with the lowest hashes: at least one, but never all."""
     groups: dict[str, set[str]] = defaultdict(set)
     for each in kept:
         groups[each.category].add(each.group)

@@ -86,7 +86,7 @@ class OutputFolder:
                 )
 
     def path(self, name: str) -> Path:
-        """Of a file to read, by a name that the folder's own records may have given."""
+        """The path of a file to read, by a name that the folder's own records may have given."""
         if not self._holds(self.root / name):
             raise InputError(f"'{name}' lies outside the output folder '{self.root}'")
         return self.root / name
@@ -190,7 +190,7 @@ class Record:
     sums: Sums = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was repaired or assumed on the way
     views: list[str] = field(default_factory=list)  # the captions of its preview
-    seconds: float | None = None  # of its solve
+    seconds: float | None = None  # the time that its solve took
     truth_kind: str = ""  # how its mask was read
     size: tuple[int, ...] = ()  # its height and width, for a data set
     objects: list[dict[str, Any]] = field(default_factory=list)  # their outlines, for a data set

@@ -34,7 +34,7 @@ class Shown:
 
 
 class Comparison:
-    """Of the `jobs` in a sweep's folder."""
+    """Reads the results of the `jobs` in a sweep's folder."""
 
     def __init__(self, folder: OutputFolder, jobs: list[Shown]) -> None:
         self.jobs = jobs[:MOST_JOBS]

@@ -69,7 +69,7 @@ def described(name: str) -> tuple[str, str]:
 
 
 def address(name: str) -> str:
-    """Of a file in the output folder."""
+    """The URL of a file in the output folder."""
     return quote(os.fsencode(name))
 
 

@@ -124,7 +124,7 @@ def mean_iou(model: Any, pairs: list[tuple[Tensor, Tensor]], head: MaskHead) -> 
 
 
 def centres_of(truth: Any) -> list[tuple[float, float]]:
-    """Of a mask's blobs, as x and y, unless they are given."""
+    """The centres of a mask's blobs, as x and y, unless they are given."""
     if isinstance(truth, list):
         return truth
     labels, count = ndimage.label(np.asarray(truth), EIGHT_NEIGHBOURS)

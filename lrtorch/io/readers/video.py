@@ -239,8 +239,8 @@ class _Packet(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    numbers: dict[int, int]  # of each packet's frame, by the packet's place
-    times: list[float]  # of each frame, in seconds from the first
+    numbers: dict[int, int]  # each packet's frame, by the packet's place
+    times: list[float]  # each frame's time, in seconds from the first
     is_cut_short: bool
 
     @classmethod
