@@ -36,3 +36,4 @@ overwrite: false   # replace the run that the output folder holds
 max_pixels: 300000000
 levels: null       # how many levels of a hierarchy to score; the BSDS benchmark takes 99
 metric: null       # what a sweep ranks its jobs by; null is the task's first
+version: null      # the release that saved a config; each run fills it in

@@ -319,6 +319,27 @@ def test_a_saved_config_that_lacks_a_key_gets_its_default_and_resumes(cli):
     assert status == 0, printed
 
 
+def test_a_config_that_names_its_version_is_taken_at_its_word(cli, photos):
+    assert cli("input=in/p0.png", "output=out")[0] == 0
+    config = yaml.safe_load(Path("out/config.yaml").read_text())
+    assert config["version"] == lrtorch.__version__
+    # Without these keys, a config that names no version is taken for one from before 0.3.0.
+    for key in ("mask_format", "dataset", "export", "cache_size"):
+        del config[key]
+    for version, is_same in ((lrtorch.__version__, True), (None, False)):
+        Path("short.yaml").write_text(yaml.safe_dump(config | {"version": version}))
+        status, printed = cli("config=short.yaml", "output=again", "overwrite=true")
+        assert (status, "upgrade" in printed) == (0, False)
+        assert np.array_equal(picture("again/maps/p0.png"), picture("out/maps/p0.png")) == is_same
+
+
+def test_a_config_from_a_later_release_warns(cli, photos):
+    Path("later.yaml").write_text("version: 10.0.0\ninput: in/p0.png")
+    status, printed = cli("config=later.yaml", "output=out")
+    assert (status, "saved by lrtorch 10.0.0" in printed) == (0, True)
+    assert yaml.safe_load(Path("out/config.yaml").read_text())["version"] == lrtorch.__version__
+
+
 @dataclass(frozen=True)
 class Soft(Penalty):
     """Written against 0.1.0, which asked for a value and a prox."""

@@ -1,4 +1,8 @@
-"""Defaults that have changed since a release. A resumed run keeps those that it began with."""
+"""What configs and folders from 0.3.0 and earlier meant, where they did not say it.
+
+Those configs do not name their release, so it is told from their keys. Every later one has a
+`version`, and nothing is guessed of it.
+"""
 
 from typing import Any
 
@@ -17,9 +21,6 @@ _REPLACED = (
     ("model._target_", ".ForegroundModel", "model.sensitivity"),
     ("model._target_", ".MovingTargetsModel", "model.filter"),
 )
-# Keys that every config saved since 0.3.0 has, and one that every saved config has.
-_SINCE_0_3 = {"mask_format", "dataset", "export", "cache_size"}
-_ALWAYS = "max_pixels"
 
 # (release, key, its default then, its default now), where the two give the same results.
 EQUIVALENT = {
@@ -106,8 +107,11 @@ def cannot_be_repeated(recorded: dict[str, Any]) -> bool:
 
 
 def was_saved_before_0_3(config: dict[str, Any]) -> bool:
-    """Of a whole config. Those releases did not name themselves in it."""
-    return _ALWAYS in config and not _SINCE_0_3 & config.keys()
+    """Whether a whole config is from before 0.3.0."""
+    if config.get("version") is not None:
+        return False
+    added_in_0_3 = {"mask_format", "dataset", "export", "cache_size"}
+    return "max_pixels" in config and not added_in_0_3 & config.keys()
 
 
 def unrecorded_before_0_3(recorded: dict[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from lrtorch.app.console import complain
 from lrtorch.compat.defaults import unrecorded_before_0_3, was_saved_before_0_3
 from lrtorch.config import Config, flatten, locate, with_plain_spaces
 from lrtorch.errors import InputError
+from lrtorch.version import __version__
 
 PATH_KEYS = (
     "input",
@@ -88,6 +89,7 @@ def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tu
     listed = body.pop("defaults", None) or []
     if not isinstance(listed, list):
         raise InputError(f"config '{path}': defaults must be a list, such as [model: bfmn]")
+    _warn_if_newer(path, body.get("version"))
     if _is_saved(body) and was_saved_before_0_3(body):
         _add_unrecorded(body)
     within = (*within, path.resolve())
@@ -105,6 +107,17 @@ def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tu
             if other.resolve() in within:
                 raise InputError(f"config '{path}' and '{other}' list each other in defaults")
             yield from _settings(other, _read(other), within)
+
+
+def _warn_if_newer(path: Path, version: Any) -> None:
+    def numbers(text: Any) -> list[int]:
+        return [int(number) for number in re.findall(r"\d+", str(text))[:3]]
+
+    if numbers(version) > numbers(__version__):
+        complain(
+            f"config '{path}' was saved by lrtorch {version}, and this is {__version__}, "
+            "so its results may differ; upgrade lrtorch"
+        )
 
 
 def _add_unrecorded(body: Config) -> None:

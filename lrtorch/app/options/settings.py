@@ -10,6 +10,7 @@ from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.trust import Unsaved
 from lrtorch.config import Config, locate
 from lrtorch.errors import InputError, check_choice, check_flag, check_number
+from lrtorch.version import __version__
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Settings:
     min_area: float = 0
     val_share: float = 0.2
     check: bool = False
+    version: str | None = None
     imports: tuple[str, ...] = ()  # from the command line alone, and never saved
     unsaved: dict[str, Unsaved] = field(default_factory=dict)  # keys that read the environment
 
@@ -151,6 +153,7 @@ class Settings:
             "cache": None,
             "resume": False,
             "overwrite": False,
+            "version": __version__,
         }
 
     def is_unsaved(self, key: str) -> bool:
