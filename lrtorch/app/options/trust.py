@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from hydra.core.utils import setup_globals
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from omegaconf.resolvers import oc
 
 from lrtorch.app.options.config_file import Literal
 from lrtorch.config import Config, compose_whole, flatten, plain
@@ -126,18 +126,6 @@ class Unsaved:
     read: tuple[str, ...]  # the values of the variables
 
 
-class _Watched(dict[str, str]):
-    """The environment, which notes each value that is taken from it."""
-
-    def __init__(self) -> None:
-        super().__init__(os.environ)
-        self.read: list[str] = []
-
-    def __getitem__(self, name: str) -> str:
-        self.read.append(super().__getitem__(name))
-        return self.read[-1]
-
-
 def resolved(config: Config) -> tuple[Config, dict[str, Unsaved]]:
     """The config with each ${...} filled in, and the keys that read the environment."""
     setup_globals()  # for ${now:...}
@@ -166,12 +154,24 @@ def _escaped(node: Any) -> Any:
 
 
 def _read_for(node: Any, key: str) -> tuple[str, ...]:
-    """Watching the reads finds them however they are spelt, and through other keys too."""
-    with patch.object(os, "environ", _Watched()) as watched:
+    """The values that a key takes from the environment.
+
+    Watching the resolver finds them however they are spelt, and through other keys too.
+    """
+    read = []
+
+    def watched(name: str, *default: Any) -> Any:
+        read.append(os.environ.get(name))
+        return oc.env(name, *default)
+
+    OmegaConf.register_new_resolver("oc.env", watched, replace=True)
+    try:
         value = OmegaConf.select(node, key)
         if OmegaConf.is_config(value):
             OmegaConf.to_container(value, resolve=True)
-    return tuple(filter(None, watched.read))
+    finally:
+        OmegaConf.register_new_resolver("oc.env", oc.env, replace=True)
+    return tuple(filter(None, read))
 
 
 def _check_names_nothing(key: str, text: str, read: tuple[str, ...]) -> None:
