@@ -16,10 +16,12 @@ demo: .venv/installed
 test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-QUICK := ops penalties products gradient noisy_solver decompose embedding heads masks files truths \
-	objects datasets small_targets rivals
+QUICK := ops/test_ops ops/test_products penalties/test_penalties solvers/test_noisy_solver \
+	decomposition/test_gradient decomposition/test_decompose test_embedding nn/test_heads \
+	io/test_masks io/test_files io/test_truths imaging/test_objects app/test_datasets \
+	infrared/test_small_targets test_rivals
 quick: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK:%=tests/test_%.py)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK:%=tests/%.py)
 
 # The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
 # the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden.

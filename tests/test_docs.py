@@ -12,9 +12,9 @@ import pytest
 import torch
 from nbclient import NotebookClient
 from samples import ROOT
-from test_video import PHOTOS, write
 
 import lrtorch
+from tests.io.test_video import PHOTOS, write
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_EXAMPLES = sorted(x for x in ROOT.glob("lrtorch/**/*.py") if ">>>" in x.read_text("utf-8"))

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from samples import object_photo, planted, sky, tensor
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
-from test_embedding import blocks
 
 import lrtorch
 from lrtorch.config import read_option
@@ -22,6 +21,7 @@ from lrtorch.infrared.patches import Patches
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.ops.spectral import rank_by_qr
 from lrtorch.solvers import Admm
+from tests.test_embedding import blocks
 
 DATA = sum(planted(1, 28, 36, 2, dtype=torch.float64))
 DATA += torch.tensor(np.random.default_rng(1).normal(size=DATA.shape))

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import torch
 from samples import object_photo, sky, tensor
-from test_foreground import WALK, scene
-from test_measured import GAPS, X
-from test_sequences import ACROSS, ground, planted
 
 import lrtorch
 from lrtorch.config import compose, flatten, options
 from lrtorch.factory import with_defaults
+from tests.decomposition.test_measured import GAPS, X
+from tests.foreground.test_foreground import WALK, scene
+from tests.infrared.test_sequences import ACROSS, ground, planted
 
 # The values to try for keys that hold no number, or that few numbers suit.
 OTHERS = {

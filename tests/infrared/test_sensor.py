@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 from samples import sky, tensor
-from test_infrared import BOTH, TARGETS, found_at
 
 import lrtorch
+from tests.infrared.test_infrared import BOTH, TARGETS, found_at
 
 
 @BOTH

@@ -4,7 +4,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from test_configs import write
+
+from tests.app.test_configs import write
 
 OWN_NORM = """
 from pathlib import Path

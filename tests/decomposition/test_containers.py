@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from test_measured import EXACT, GAPS, X
 
 import lrtorch
+from tests.decomposition.test_measured import EXACT, GAPS, X
 
 
 @pytest.mark.parametrize("noise", [None, "auto"])

@@ -5,11 +5,11 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from test_video import numbered, read, write
 
 from lrtorch import InputError
 from lrtorch.io.decoding import close_stacks, decode
 from lrtorch.io.discovery import find_sources
+from tests.io.test_video import numbered, read, write
 
 
 def numbers_read(path):

@@ -12,10 +12,10 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
-from test_measured import GAPS, NOISE, TRUTH, X, error
 
 import lrtorch
 from benchmarks.measured import noisy
+from tests.decomposition.test_measured import GAPS, NOISE, TRUTH, X, error
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -8,9 +8,9 @@ import torch
 import xarray as xr
 from sklearn import datasets
 from sklearn.impute import KNNImputer
-from test_measured import GAPS, NOISE, TRUTH, WRONG, X, auto, error, f1
 
 import lrtorch
+from tests.decomposition.test_measured import GAPS, NOISE, TRUTH, WRONG, X, auto, error, f1
 
 RNG = np.random.default_rng(7)
 FEW_VALUES = {

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import torch
 from samples import picture, results
-from test_runs import RUN
 
 from lrtorch.app.execution.devices import least_used_gpu
 from lrtorch.saliency import SaliencyModel
+from tests.app.test_runs import RUN
 
 
 def torchrun(processes, *words, program=("-m", "lrtorch")):

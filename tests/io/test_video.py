@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from PIL import Image
 from samples import iou, object_photo, picture, rows
-from test_foreground import WALK, scene
 
 from lrtorch.io.decoding import close_stacks, decode
 from lrtorch.io.discovery import find_sources
 from lrtorch.io.samples import demo_sequence
+from tests.foreground.test_foreground import WALK, scene
 
 CLIP, TRUTH = scene(WALK)
 FRAMES = CLIP.permute(0, 2, 3, 1).contiguous().numpy()

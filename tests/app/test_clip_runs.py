@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from PIL import Image
 from samples import iou, picture, rows
-from test_foreground import WALK, scene
-from test_video import write
 
 from lrtorch.app.tasks.foreground import ForegroundTask
+from tests.foreground.test_foreground import WALK, scene
+from tests.io.test_video import write
 
 VISITS = [None] * 10 + WALK[:20] + [None] * 20 + WALK[40:55] + [None] * 10
 

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from PIL import Image
 from samples import ROOT, picture, rows
-from test_clip_runs import VISITS, frames_of
-from test_foreground import scene
-from test_video import write
 
 import lrtorch
 from lrtorch.app import page as pieces
 from lrtorch.app.report import run_page
 from lrtorch.app.report.html import described
 from lrtorch.config import compose, model_config
+from tests.app.test_clip_runs import VISITS, frames_of
+from tests.foreground.test_foreground import scene
+from tests.io.test_video import write
 
 HOSTILE = '=1+1 <img src=x onerror=alert(1)> & "it\'s" #50%'
 

@@ -6,10 +6,10 @@ import sys
 import pytest
 import torch
 from samples import planted
-from test_devices import SAMPLES
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lrtorch
+from tests.test_devices import SAMPLES
 
 
 class Tf32(TorchDispatchMode):

@@ -7,11 +7,11 @@ import pytest
 from PIL import Image
 from samples import rows
 from scipy import ndimage
-from test_files import MASK, PHOTO, deep, read_back, saved
 
 from lrtorch.io.masks import read_mask
 from lrtorch.io.pairing import pair
 from lrtorch.io.source import Source
+from tests.io.test_files import MASK, PHOTO, deep, read_back, saved
 
 BYTES = MASK * np.uint8(255)
 
