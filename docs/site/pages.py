@@ -10,18 +10,22 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
-_PACKAGES = "saliency infrared segmentation foreground training nn solvers penalties"
+_PACKAGES = "saliency infrared segmentation foreground training nn io solvers penalties"
 _OUTSIDE = {
     "index.md": "README.md",
     "contributing.md": "CONTRIBUTING.md",
     "changes.md": "CHANGELOG.md",
 }
+_PROMISE = (
+    "These names stay in later releases. So do those of their methods and attributes that the "
+    "manual names, or that an earlier release had."
+)
 _EQUATION = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 
 def _reference() -> str:
     """Every public name, for mkdocstrings to fill in from its docstring."""
-    lines = ["# API reference"]
+    lines = ["# API reference", _PROMISE]
     for package in ("lrtorch", *(f"lrtorch.{name}" for name in _PACKAGES.split())):
         names = [f"{package}.{name}" for name in importlib.import_module(package).__all__]
         if package == "lrtorch":

@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -19,6 +20,7 @@ from released.make import (
     PAPER_RUNS,
     RUNS,
     given,
+    interface,
     own_features,
     parameters,
     sample,
@@ -28,8 +30,10 @@ from safetensors.torch import load_file
 from samples import ROOT, iou, picture, planted, rows, tensor
 
 import lrtorch
+from lrtorch.compat import moved
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import compose, flatten, read_option
+from lrtorch.imaging.batch import resize
 from lrtorch.io.pixels import as_bytes
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
@@ -122,6 +126,40 @@ def test_names_and_signatures_hold(path, released):
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (place, kind_now) == (at, kind)
     assert [n for n, (_, kind, default) in now.items() if not default and "VAR" not in kind] == []
+
+
+def test_a_new_release_promises_only_what_the_manual_names():
+    promised = interface()
+    assert {"lrtorch:decompose", "lrtorch.saliency:SaliencyModel.predict"} <= promised.keys()
+    assert "lrtorch.saliency:SaliencyModel.maps_of" not in promised
+
+
+def test_each_module_that_moved_is_found_at_its_old_place():
+    for home in moved._HOLDS:
+        names = {name for name in vars(import_module(f"lrtorch.{home}")) if name[0] != "_"}
+        for old in moved._taken_in_by(home):
+            assert names <= vars(import_module(f"lrtorch.{old}")).keys(), old
+
+
+@pytest.mark.parametrize("name", ["salient_objects", "small_targets", "pfe_ucm"])
+def test_the_stages_run_one_by_one_as_they_were_released(name):
+    model = lrtorch.create_model(name)
+    images = given(model.task)[None]
+    describe, decompose, score = model.stages()
+    expected = model.predict(images)
+    if model.task == "saliency":
+        description = describe(describe.shrink([images / 255]))
+        scored = score(description, decompose(description))
+        torch.testing.assert_close(score.drawing.enlarge(scored.map, images / 255), expected.map)
+    elif model.task == "infrared":
+        frames = [describe(images)]
+        (scored,) = score(frames, [each.target for each in decompose(frames)])
+        torch.testing.assert_close(scored.map, expected.map[:, 0])
+    else:
+        size = describe.regions.working_size(*images.shape[2:])
+        description = describe(resize(images / 255, size))
+        labels = score(description, decompose(description)).cut(None, model.level)
+        assert len(labels.unique()) == len(expected.labels.unique()) > 1
 
 
 @pytest.mark.parametrize(("choice", "released"), recorded("configs.json"))

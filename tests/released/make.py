@@ -8,6 +8,7 @@ import inspect
 import json
 import os
 import pickle
+import re
 import shutil
 import sys
 import tempfile
@@ -29,7 +30,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from samples import object_photo, quadrants, sky, tensor
 
 PACKAGES = ["", ".penalties", ".solvers", ".saliency", ".infrared", ".segmentation", ".training"]
-PACKAGES += [".foreground", ".nn"]
+PACKAGES += [".foreground", ".nn", ".io"]
 CLIP_MODELS = ["foreground", "moving_targets"]
 MODELS = ["bfmn", "dnn_emr", "smd", "rs12nipi", "rs12nipi_fast", "pfe", "pfe_ucm"]
 RUNS = ["bfmn", "dnn_emr", "rs12nipi_fast", "pfe_ucm"]
@@ -73,8 +74,24 @@ def parameters(function):
     return [[p.name, p.kind.name, "" if p.default is p.empty else repr(p.default)] for p in listed]
 
 
+def named_in_manual():
+    """Every word that the README, the manual or a notebook has as code."""
+    root = Path(lrtorch.__file__).parents[1]
+    pages = [root / "README.md", *root.glob("docs/*.md")]
+    code = [x for page in pages for x in re.findall(r"```.*?```|`.*?`", page.read_text(), re.S)]
+    for notebook in root.glob("notebooks/*.ipynb"):
+        cells = json.loads(notebook.read_text())["cells"]
+        code += ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    return set(re.findall(r"\w+", " ".join(code)))
+
+
 def interface():
+    """What is public: the names in `__all__`, and those of their members that the manual names.
+
+    Earlier releases froze every member. Their own records keep those working.
+    """
     found = {}
+    named = named_in_manual()
     for package in PACKAGES:
         module = importlib.import_module("lrtorch" + package)
         for name in [*module.__all__, *([] if package else ["RobustPCA"])]:
@@ -82,9 +99,10 @@ def interface():
             if inspect.isclass(thing) and issubclass(thing, Exception):
                 found[path] = None
                 continue
+            # Pickles name a class by the module that defines it.
             found[path] = found[f"{thing.__module__}:{name}"] = parameters(thing)
             owners = [c for c in getattr(thing, "__mro__", ()) if c.__module__[:7] == "lrtorch"]
-            for key in {key for owner in owners for key in vars(owner) if key[0] != "_"}:
+            for key in {key for owner in owners for key in vars(owner) if key[0] != "_"} & named:
                 member = getattr(thing, key)
                 found[f"{path}.{key}"] = parameters(member) if callable(member) else None
     return found
