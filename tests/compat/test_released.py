@@ -34,10 +34,10 @@ from lrtorch.compat import moved
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED
 from lrtorch.config import compose, flatten, read_option
 from lrtorch.imaging.batch import resize
-from lrtorch.io.pixels import as_bytes
+from lrtorch.io.pixels import as_bytes, nearest
 from lrtorch.penalties import L1, Penalty
 from lrtorch.saliency import Head
-from lrtorch.segmentation import SegmentationModel
+from lrtorch.segmentation import SegmentationMetrics, SegmentationModel
 
 HOMES = [ROOT / "tests/released" / name for name in ("0.1.0", "0.2.0", "0cec349", "b502250")]
 each_release = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
@@ -158,8 +158,9 @@ def test_the_stages_run_one_by_one_as_they_were_released(name):
     else:
         size = describe.regions.working_size(*images.shape[2:])
         description = describe(resize(images / 255, size))
-        labels = score(description, decompose(description)).cut(None, model.level)
-        assert len(labels.unique()) == len(expected.labels.unique()) > 1
+        labels = score(description, decompose(description)).cut(4, None)
+        truth = nearest(sample(model.task)[1], labels.shape[2:])
+        assert SegmentationMetrics.measure(labels[0], truth)["regions"][0] > 0.9  # the covering
 
 
 @pytest.mark.parametrize(("choice", "released"), recorded("configs.json"))
@@ -361,9 +362,10 @@ def test_a_config_that_names_its_version_is_taken_at_its_word(cli, photos):
     assert cli("input=in/p0.png", "output=out")[0] == 0
     config = yaml.safe_load(Path("out/config.yaml").read_text())
     assert config["version"] == lrtorch.__version__
-    # Without these keys, a config that names no version is taken for one from before 0.3.0.
+    # With neither these keys nor a version, it is from before 0.3.0, which drew in another way.
     for key in ("mask_format", "dataset", "export", "cache_size"):
         del config[key]
+    del config["model"]["drawing"]
     for version, is_same in ((lrtorch.__version__, True), (None, False)):
         Path("short.yaml").write_text(yaml.safe_dump(config | {"version": version}))
         status, printed = cli("config=short.yaml", "output=again", "overwrite=true")

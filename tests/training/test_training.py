@@ -150,7 +150,7 @@ def test_a_backbone_that_was_saved_in_half_precision(dtype, tiny_dino, tmp_path)
 def test_two_processes_train_and_resume_under_autocast(tmp_path):
     def train(*runs):
         launcher = "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"
-        script = "--local-addr=127.0.0.1", ROOT / "tests/training/training_loop.py"
+        script = "--local-addr=127.0.0.1", ROOT / "tests/training_loop.py"
         subprocess.run(
             [sys.executable, *launcher, *script, *runs], cwd=tmp_path, check=True, timeout=300
         )
