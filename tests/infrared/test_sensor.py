@@ -31,6 +31,14 @@ def test_nan_pixels_count_as_missing(name):
     assert lrtorch.create_model(name)(tensor(frame)).isfinite().all()
 
 
+def test_a_black_sky_in_8_bits_is_no_defect():
+    frame = sky([(70, 60)]) / 2 + 150
+    y, x = np.indices(frame.shape)
+    frame[:30] = 0
+    frame += 60 * np.exp(-((y - 15) ** 2 + (x - 40) ** 2) / 3)
+    assert sorted(found_at(frame.astype(np.uint8), "rs12nipi_fast")) == [(15, 40), (70, 60)]
+
+
 def spoilt(kind):
     frame, rng = (sky() * 3 + 7600).astype(np.uint16), np.random.default_rng(0)
     place, value = {

@@ -10,6 +10,7 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage
+from skimage.data import gravel
 
 import lrtorch
 from benchmarks.sequences import load_sequence, numbers_along, planted
@@ -65,6 +66,15 @@ def test_finds_a_target_among_look_alikes(camera):
     assert_tracked(result, ACROSS)
     assert result.aligned.all()
     assert result.mask[20, 0, 38, 45]
+
+
+def test_under_a_fast_pan_the_background_comes_from_frames_that_overlap():
+    world = ndimage.gaussian_filter(np.tile(gravel(), (1, 2)) / 2 + 40, 0.8)
+    frames = np.stack([world[50:178, 7 * t : 7 * t + 160] for t in TIME])
+    frames += np.random.default_rng(0).normal(0, 1, frames.shape)
+    path = np.stack([20 + 2 * TIME, 40 + TIME / 2], 1)
+    result = MODEL.predict(planted(torch.tensor(frames)[:, None].float(), [path], 20))
+    assert np.count_nonzero(numbers_along(result.detections, path)) > 0.8 * len(path)
 
 
 def test_nothing_is_found_where_nothing_moves():
