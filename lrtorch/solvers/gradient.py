@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import check_flag, check_number
-from lrtorch.ops.devices import in_double, on_host
+from lrtorch.ops.devices import in_double, known_without_waiting, on_host
 from lrtorch.ops.spectral import WIDENING, Subspace, numerical_rank, thin_product
 from lrtorch.penalties import Problem
 from lrtorch.solvers.loop import (
@@ -232,11 +232,11 @@ def move_factors(
     wide_sketch = in_double(sketch)
     left = in_double(state.left)
     right = in_double(state.right)
-    whitener = _inverse_root(wide_sketch.mT @ wide_sketch, precision)
+    whitener = _whitener(wide_sketch.mT, precision)
     within = whitener @ (wide_sketch.mT @ left)  # Q^T U
     pulled = (whitener * gain) @ in_double(pull)  # Q^T (Z - L)
     projected = torch.baddbmm(pulled, within, right)
-    new_right = _inverse_root(projected @ projected.mT, precision) @ projected
+    new_right = _whitener(projected, precision) @ projected
     core = projected @ new_right.mT
 
     strengths = core.square().sum(1, keepdim=True)
@@ -308,17 +308,24 @@ def _clipped(x: Tensor) -> tuple[Tensor, Tensor]:
     return plain.lerp_(wide, -1 / TAIL) if in_place else plain.lerp(wide, -1 / TAIL), squares
 
 
-def _inverse_root(gram: Tensor, precision: float) -> Tensor:
-    """The inverse of its Cholesky factor, so that earlier directions come first.
+def _whitener(rows: Tensor, precision: float) -> Tensor:
+    """(B, k, k), which makes the rows orthonormal: the inverse of their Gram's Cholesky factor.
 
     Unlike eigenvectors, it has a finite gradient at repeated and zero singular values. It is
     steadied at the data's `precision`, or it would magnify rounding where directions repeat.
     """
+    gram = rows @ rows.mT
+    rounding = torch.finfo(gram.dtype).eps
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     floor = 1e-30 + precision**2 * gram.detach().amax((1, 2), keepdim=True)
-    share = max(precision, 64 * torch.finfo(gram.dtype).eps)
+    share = max(precision, 64 * rounding)
     steadied = torch.addcmul(gram + floor * identity, gram, identity, value=share)
-    factor = torch.linalg.cholesky_ex(steadied).L
+    factor, failed = torch.linalg.cholesky_ex(steadied)
+    if precision == rounding and not known_without_waiting((failed == 0).all()):
+        # With no digits to spare, rounding can leave the Gram matrix indefinite. The shift that
+        # always mends that costs accuracy, so only a matrix that has failed gets it.
+        shift = (failed > 0)[:, None, None] * identity * (rows[0].numel() * rounding)
+        factor = torch.linalg.cholesky_ex(steadied + shift * gram).L
     return torch.linalg.solve_triangular(factor, identity.expand_as(gram), upper=False)
 
 

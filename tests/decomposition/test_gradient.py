@@ -113,3 +113,14 @@ def test_no_stray_cpu_tensor_on_a_fake_cuda_device():
         parts = solve(torch.empty(2, 30, 40, device="cuda"), tol=0, max_iter=2, history=True)
     assert parts.low_rank.is_cuda
     assert parts.history.residual.is_cuda
+
+
+@pytest.mark.parametrize("shape", [(300, 300), (2000, 100)])
+def test_directions_far_past_the_rank_do_not_make_float64_diverge(shape):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        low_rank = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1]))
+        matrix = low_rank.copy()
+        matrix[5] += (rng.random(shape[1]) < 0.3) * rng.uniform(-10, 10, shape[1])
+        parts = solve(matrix, tol=0, max_iter=15)
+        np.testing.assert_allclose(parts.low_rank, low_rank, atol=1e-3)
