@@ -98,7 +98,7 @@ def check(problem: Problem, answer: Fit) -> Verdict:
 
     # An answer that comes near one of those limits is worth another start.
     suspect = (doubt > 0) | is_structured | (found.outliers > 0.2)
-    suspect |= found.has_lost_line | (found.undetermined > 0.001)
+    suspect |= found.undetermined > 0.001
     # Outliers that were taken for L lie on few entries. A Gaussian component has a kurtosis of 9.
     is_confined = (found.kurtosis > 50) | found.has_gross_entries
     suspect |= is_confined
@@ -134,7 +134,6 @@ class _Measures(NamedTuple):
     roughness: Tensor  # the same, where a column's mean counts a little, as in a still scene
     is_empty: Tensor  # L is one constant, but for the noise
     has_gross_entries: Tensor  # L itself has some
-    has_lost_line: Tensor  # a row or a column is nearly all outliers
     undetermined: Tensor  # the share of L's variance that the inliers do not confirm
     kurtosis: Tensor  # the largest among L's components
     explained: Tensor  # about how many outliers one more component would explain
@@ -190,7 +189,6 @@ def _measured(problem: Problem, answer: Fit, width: int) -> _Measures:
         roughness=scales.roughness,
         is_empty=scales.is_empty,
         has_gross_entries=has_gross_entries,
-        has_lost_line=by_rows.has_lost_line | by_columns.has_lost_line,
         undetermined=undetermined,
         kurtosis=kurtosis.amax(1, keepdim=True),
         explained=spectral_norm(residual, 3).square(),
@@ -293,10 +291,6 @@ class _Lines(NamedTuple):
     @property
     def rank(self) -> Tensor:
         return self.vectors.sum((1, 2), keepdim=True).round()
-
-    @property
-    def has_lost_line(self) -> Tensor:
-        return (4 * self.inliers < self.entries).any(2, keepdim=True)
 
     def undetermined(self, across: "_Lines", variances: Tensor, shares: Tensor) -> Tensor:
         """(B, 1, 1), the share of L's variance that these lines leave in doubt.
