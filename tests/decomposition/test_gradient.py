@@ -124,3 +124,11 @@ def test_directions_far_past_the_rank_do_not_make_float64_diverge(shape):
         matrix[5] += (rng.random(shape[1]) < 0.3) * rng.uniform(-10, 10, shape[1])
         parts = solve(matrix, tol=0, max_iter=15)
         np.testing.assert_allclose(parts.low_rank, low_rank, atol=1e-3)
+
+
+def test_a_run_of_outliers_in_two_rows_is_no_direction_even_without_the_check():
+    low_rank, sparse = planted(1, 100, 2000, 3)
+    sparse[:, 5:7, :500] = 5 * low_rank.std()
+    parts = solve(low_rank + sparse, tol=0, max_iter=30)
+    assert parts.rank == 3
+    assert error(parts.low_rank, low_rank) < 0.01

@@ -67,6 +67,20 @@ def test_a_fifth_of_outliers_of_one_sign(method):
     assert error(planted(120, 100, 3), outliers=0.2, method=method) < 0.01
 
 
+def test_one_strong_row_of_a_tall_matrix_is_not_lost():
+    low_rank = planted(3000, 100, 4)
+    low_rank[1234] *= 1000
+    assert error(low_rank, outliers=0.05, method="gradient") < 0.01
+    assert error(low_rank, outliers=0.05) < 0.01
+
+
+def test_a_row_that_is_unlike_all_others_is_no_component():
+    rng = np.random.default_rng(1)
+    matrix = planted(200, 150, 3) + rng.normal(0, 0.05, (200, 150))
+    matrix[5] += rng.normal(0, 0.5, 150)
+    assert lrtorch.decompose(matrix, noise="auto").rank == 3
+
+
 def test_what_cannot_be_recovered_is_flagged():
     with pytest.warns(lrtorch.ConvergenceWarning, match="far from the true"):
         lrtorch.RobustPCA().fit(np.where(planted(50, 50, 50) > 0.6, planted(50, 50, 8, 1), np.nan))
@@ -147,9 +161,10 @@ def messages(matrix, **settings):
     return [str(each.message) for each in caught]
 
 
+@pytest.mark.parametrize("side", [30, 64])
 @pytest.mark.parametrize("method", ["admm", "gradient", "auto"])
-def test_a_matrix_of_full_rank_gets_one_sentence_and_no_advice(method):
-    (message,) = messages(planted(64, 64, 500), method=method)
+def test_a_matrix_of_full_rank_gets_one_sentence_and_no_advice(method, side):
+    (message,) = messages(planted(side, side, 500), method=method)
     assert message.endswith("only an approximation")
 
 
