@@ -126,19 +126,24 @@ class Contrasts(NamedTuple):
 
     def views(self, frame: Tensor, place: Tensor) -> tuple[Windows, Views]:
         """Windows round flat places (N,), each in its own `frame`, and what they show."""
-        windows = self._around(frame, place, spacing=1)
+        size = self.frames.shape[1:]
+        # The frames have different numbers of peaks, so their stack counts as a batch of one.
+        windows = Windows.around(place[None], [size], self.frames.dtype)
+        windows.pixels.add_(frame[:, None, None], alpha=size[0] * size[1])
         planes = self.frames, self.fine, self.target, self.clutter
         values, fine, target, clutter = (_cut(windows, plane) for plane in planes)
-        wide = self._around(frame, place, spacing=3).cut(self.frames[None])[0]
+        wide = self._wide_view(frame, windows.place[0])
         views = Views(values, fine, target, clutter, windows.inside[0], wide, self.peaks[frame])
         return windows, views
 
-    def _around(self, frame: Tensor, place: Tensor, spacing: int) -> Windows:
-        """The frames have different numbers of peaks, so their stack counts as a batch of one."""
-        size = self.frames.shape[1:]
-        windows = Windows.around(place[None], [size], self.frames.dtype, spacing)
-        windows.pixels.add_(frame[:, None, None], alpha=size[0] * size[1])
-        return windows
+    def _wide_view(self, frame: Tensor, centre: Tensor) -> Tensor:
+        """(N, SIDE, SIDE): every third pixel round centres (N, 2), with the edge repeated."""
+        height, width = self.frames.shape[1:]
+        offsets = torch.arange(-3 * REACH, 3 * REACH + 1, 3, device=centre.device)
+        x, y = (centre[..., None] + offsets).unbind(1)
+        rows = y.clamp(0, height - 1).add(frame[:, None], alpha=height)
+        pixels = x.clamp(0, width - 1)[:, None].add(rows[..., None], alpha=width)
+        return take(self.frames.reshape(1, -1), pixels[None])[0]
 
 
 def _cut(windows: Windows, stack: Tensor) -> Tensor:

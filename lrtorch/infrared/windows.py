@@ -85,18 +85,12 @@ class Windows(NamedTuple):
     inside: Tensor  # (B, K, S, S), 1 within the frame
 
     @classmethod
-    def around(
-        cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype, spacing: int = 1
-    ) -> "Windows":
-        """For (B, K) flat places. `sizes` are each frame's height and width, or one for all.
-
-        A window takes every pixel, or with a `spacing` a wider view of fewer.
-        """
-        size = torch.tensor([x[::-1] for x in sizes], device=peak.device)[:, None, :, None]
+    def around(cls, peak: Tensor, sizes: list[torch.Size], dtype: torch.dtype) -> "Windows":
+        """For (B, K) flat places. `sizes` are each frame's height and width, or one for all."""
+        size = _widths_and_heights(sizes, peak)[:, None, :, None]
         width = size[:, :, 0]
         place = torch.cat([peak[..., None] % width, peak[..., None] // width], 2)
-        offsets = torch.arange(-REACH * spacing, REACH * spacing + 1, spacing, device=peak.device)
-        lines = place[..., None] + offsets
+        lines = place[..., None] + torch.arange(-REACH, REACH + 1, device=peak.device)
         held = lines.clamp_min(0).minimum(size - 1)
         columns, rows = held.unbind(2)
         across, down = (held == lines).to(dtype).unbind(2)
@@ -142,6 +136,14 @@ class Windows(NamedTuple):
             _unpacked(grown[gap + width] ^ grown[gap], bits, blob).mul_(self.inside)
             for gap, width in spans
         ]
+
+
+def _widths_and_heights(sizes: list[torch.Size], like: Tensor) -> Tensor:
+    """(B, 2). A single size is filled in on the device, since a copy from the host is a wait."""
+    if len(sizes) > 1:
+        return like.new_tensor([x[::-1] for x in sizes])
+    height, width = sizes[0]
+    return torch.cat([like.new_full((1, 1), width), like.new_full((1, 1), height)], 1)
 
 
 def _bits(like: Tensor) -> Tensor:
