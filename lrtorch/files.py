@@ -1,5 +1,6 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and telling how a text file is encoded."""
 
+import codecs
 import os
 import uuid
 from contextlib import suppress
@@ -35,3 +36,21 @@ def sync(path: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def unicode_form(data: bytes) -> str:
+    """The encoding of a text file that is in Unicode. Windows' tools often write UTF-16."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in data[:2]:  # UTF-16 with no mark: the first letter is ASCII
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def text_of(path: Path) -> str:
+    """In any form of Unicode. Other bytes are kept as they are in file names."""
+    data = path.read_bytes()
+    form = unicode_form(data)
+    return data.decode(form, "surrogateescape" if form == "utf-8-sig" else "replace")

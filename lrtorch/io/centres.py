@@ -9,6 +9,7 @@ from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 
 from lrtorch.errors import InputError
+from lrtorch.files import text_of
 from lrtorch.io.pairing import Match, clips_of, pair
 from lrtorch.io.source import Source
 
@@ -34,11 +35,7 @@ def read_centres(path: Path) -> Centres:
 
 @lru_cache(maxsize=4)
 def _read(path: Path, version: int) -> Centres:
-    data = path.read_bytes()
-    text = data.decode(
-        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-    )
-    lines = text.splitlines()
+    lines = text_of(path).splitlines()
     rows, columns, first = _layout(lines, path)
     centres: Centres = defaultdict(list)
     for number, row in enumerate(rows[first:], first + 1):

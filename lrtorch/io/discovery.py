@@ -1,6 +1,7 @@
 """Finding the images under a path or in a list, and naming them."""
 
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from lrtorch.errors import InputError
+from lrtorch.files import text_of
 from lrtorch.io.decoding import frame_count, reader_for
 from lrtorch.io.ledger import MANIFEST, written_files
 from lrtorch.io.readers import SHARED_SUFFIXES, SUFFIXES, UNREAD, unread_kind
@@ -158,32 +160,60 @@ def listed_files(key: str, path: Path) -> list[Path]:
     A line is a path or a bare name, and may go on with other fields, such as a class.
     """
     try:
-        text = os.fsdecode(path.read_bytes()).removeprefix("\ufeff")
+        lines = [line.strip() for line in text_of(path).splitlines()]
     except OSError as error:
         raise InputError(f"{key} '{path}' cannot be read: {error.strerror}") from None
-    lines = [line.strip() for line in text.splitlines()]
     lines = [line for line in lines if line and not line.startswith("#") and "\0" not in line]
     # PASCAL VOC keeps its lists two folders below the set's own.
     bases = path.parent, Path.cwd(), *path.absolute().parents[1:3]
     folders = [base / name for base in bases for name in _USUAL_FOLDERS]
     pictures_in = cache(_pictures_by_stem)
 
-    def matches(line: str) -> Iterator[Path]:
-        for name in (line, line.split()[0], line.split(",")[0]):
+    def matches(line: str) -> Iterator[tuple[Path, int | None]]:
+        for name, fields in _readings(line):
             for place in (folder / name.replace("\\", "/") for folder in folders):
                 if os.path.isfile(place):
-                    yield place
-                yield from pictures_in(place.parent).get(place.name, [])
+                    yield place, fields
+                yield from ((x, fields) for x in pictures_in(place.parent).get(place.name, []))
 
-    found = [next(matches(line), None) for line in lines]
-    if not any(found):
+    found = [next(matches(line), (None, None)) for line in lines]
+    # Lines have equally many fields, so one that seems to have more has lost part of its name.
+    usual = min((fields for _, fields in found if fields is not None), default=0)
+    files = [file if fields in (None, usual) else None for file, fields in found]
+    if not any(files):
         example = f", such as '{lines[0]}'" if lines else ""
         raise InputError(
             f"{key} '{path}' was read as a list of pictures, but none of them was found{example}; "
             "give paths from the list's own folder"
         )
-    files = (file or path.parent / line for file, line in zip(found, lines, strict=True))
-    return list(dict.fromkeys(Path(os.path.abspath(file)) for file in files))
+    named = (file or path.parent / _name_in(line) for file, line in zip(files, lines, strict=True))
+    return list(dict.fromkeys(Path(os.path.abspath(file)) for file in named))
+
+
+def _name_in(line: str) -> str:
+    """What is in quotes, or ends at a picture's suffix; or else the whole line."""
+    if quoted := re.match(r"""(["'])(.+?)\1(?![^\s,;])""", line):
+        return quoted[2]
+    for suffix in re.finditer(r"\.\w+(?![^\s,;])", line):
+        if suffix[0].lower() in SUFFIXES:
+            return line[: suffix.end()]
+    return line
+
+
+def _readings(line: str) -> Iterator[tuple[str, int | None]]:
+    """The names that a line may begin with, longest first.
+
+    Each comes with the number of fields after it, or None if the line shows where the name ends.
+    """
+    yield line, 0
+    name = _name_in(line)
+    if name != line or Path(line).suffix.lower() in SUFFIXES:
+        yield name, None
+        return
+    for separator in (r" *[\t,;] *", r"\s+"):
+        gaps = list(re.finditer(separator, line))
+        for fields, gap in enumerate(reversed(gaps), 1):
+            yield line[: gap.start()], fields
 
 
 def _pictures_by_stem(folder: Path) -> dict[str, list[Path]]:

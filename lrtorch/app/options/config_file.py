@@ -1,6 +1,5 @@
 """Config files: written whole, and read back however short they are or an editor saved them."""
 
-import codecs
 import locale
 import os
 import re
@@ -16,6 +15,7 @@ from lrtorch.app.console import complain
 from lrtorch.compat.defaults import unrecorded_before_0_3, was_saved_before_0_3
 from lrtorch.config import Config, flatten, locate, with_plain_spaces
 from lrtorch.errors import InputError
+from lrtorch.files import unicode_form
 from lrtorch.version import __version__
 
 PATH_KEYS = (
@@ -144,21 +144,11 @@ def _read(path: Path) -> Config:
         raise InputError(f"config '{path}' cannot be read: {error.strerror}") from None
     try:
         try:
-            return _parse(path, data.decode(_unicode_form(data)))
+            return _parse(path, data.decode(unicode_form(data)))
         except UnicodeError:
             return _from_code_page(path, data)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise InputError(f"config '{path}' is not YAML: {' '.join(str(error).split())}") from None
-
-
-def _unicode_form(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in data[:2]:  # UTF-16 with no mark: the first letter is ASCII
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8-sig"
 
 
 def _from_code_page(path: Path, data: bytes) -> Config:
