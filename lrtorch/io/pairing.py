@@ -4,7 +4,9 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from pathlib import PurePosixPath
+from functools import partial
+from itertools import filterfalse
+from pathlib import Path, PurePosixPath
 
 from lrtorch.errors import InputError
 from lrtorch.io.source import Source
@@ -18,6 +20,7 @@ _INPUT = r"in|inputs?|im|img|imgs|images?|frames?|photos?|rgb|orig|original|raw|
 _ENDING = re.compile(rf"[_\-. ]({_TRUTH})(?=/|$)")
 _MARK = re.compile(rf"(?<![^\W\d_])({_TRUTH})(?![^\W\d_])")
 _ROLE = re.compile(rf"(?<![^\W\d_])({_TRUTH}|{_INPUT})(?![^\W\d_])")
+_ROLE_FOLDER = re.compile(rf"{_TRUTH}|imgs?|(jpeg)?images?|inputs?")
 
 
 def _stem(source: Source) -> str:
@@ -46,6 +49,67 @@ def _unmarked(name: str) -> str:
     return re.sub(rf"(?<![^/])({_TRUTH})[_\-. ]", "", name)
 
 
+def _folders(source: Source) -> tuple[str, ...]:
+    """Those of its whole path, less any that is named for a role, as `images` and `masks` are."""
+    own = PurePosixPath(source.name).parent.parts
+    if source.frame is not None:
+        own = own[:-1]  # the last is its stack
+    above = source.path.parent.parts
+    if above[len(above) - len(own) :] == own:
+        own = ()  # only a COCO file gives folders that its own path does not
+    folded = (unicodedata.normalize("NFC", name).casefold() for name in (*above, *own))
+    return tuple(name for name in folded if not _ROLE_FOLDER.fullmatch(name))
+
+
+def _by_folders(inputs: list[Source], others: list[Source]) -> dict[Source, list[Source]]:
+    """Among files of one name, an input's are those whose folders end most like its own."""
+    found: dict[Source, list[Source]] = {}
+    ours = [(x, _leaf(x, _stem(x)), _folders(x)) for x in inputs]
+    theirs = [(x, _leaf(x, _ENDING.sub("", _stem(x))), _folders(x)) for x in others]
+    taken: set[Source] = set()
+    for depth in range(max(len(folders) for _, _, folders in ours), 0, -1):
+        table = defaultdict(list)
+        for other, leaf, folders in theirs:
+            if other not in taken:
+                table[leaf, folders[-depth:]].append(other)
+        keys = {x: (leaf, folders[-depth:]) for x, leaf, folders in ours if x not in found}
+        counts = Counter(keys.values())
+        for source, key in keys.items():
+            if counts[key] == 1 and key in table:
+                found[source] = table[key]
+                taken.update(table[key])
+    return found
+
+
+def of_own_folders(inputs: list[Source], others: list[Source]) -> list[Source]:
+    """Without the files of other pictures, if the inputs' folders each have their own.
+
+    Another folder holds other pictures' if it repeats a name, or is named as one beside the inputs.
+    """
+    by_folder = defaultdict(list)
+    for other in others:
+        by_folder[_folders(other)[-1:]].append(other)
+    ours = {_folders(source)[-1:] for source in inputs}
+    if not ours < by_folder.keys():
+        return others
+    names = {_leaf(x, _stem(x)) for folder in ours for x in by_folder[folder]}
+    above = {up for folder in {x.path.parent for x in inputs} for up in folder.parents[:2]}
+    beside = {(x.name.casefold(),) for up in above for x in _folders_in(up)}
+    foreign = {
+        folder
+        for folder in by_folder.keys() - ours
+        if folder in beside or any(_leaf(x, _stem(x)) in names for x in by_folder[folder])
+    }
+    return [x for x in others if "/" not in x.name or _folders(x)[-1:] not in foreign]
+
+
+def _folders_in(folder: Path) -> list[Path]:
+    try:
+        return [path for path in folder.iterdir() if path.is_dir()]
+    except OSError:
+        return []
+
+
 def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
     """The same path first, then with a word such as _mask, then in any folder, and last loosely."""
     keys: list[Callable[[Source], str]] = [
@@ -65,15 +129,23 @@ def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
     loose = [(keys[n], tables[n]) for n in (3, 5, 6)]
     loose.insert(1, (keys[3], tables[4]))
     shared = [Counter(map(key, distinct)) for key, _ in loose]
+    in_like_folders = _by_folders(inputs, others)
+    # If folders repeat their names, a file in one input's folder is not that of another's.
+    names_repeat = len(shared[0]) < len(distinct)
+    folders = {_folders(x)[-1:] for x in inputs if "/" in x.name} if names_repeat else set()
     matches: list[Match] = []
     for source in inputs:
         stem = _stem(source)
         names = stem + source.path.suffix.lower(), stem
         tries = [(table, name) for table in tables[:3] for name in names]
+        candidates = [table.get(name) for table, name in tries]
+        candidates.append(in_like_folders.get(source))
         # A loose name that several inputs share could belong to any of them.
         for (key, table), counts in zip(loose, shared, strict=True):
-            tries += [(table, name)] if (name := key(source)) and counts[name] == 1 else []
-        found = next((table[name] for table, name in tries if name in table), [])
+            if (name := key(source)) and counts[name] == 1:
+                elsewhere = partial(_lies_elsewhere, source, folders)
+                candidates.append(list(filterfalse(elsewhere, table.get(name, []))))
+        found = next(filter(None, candidates), [])
         if len(found) == 1:
             matches.append(found[0])
         elif found:
@@ -81,6 +153,11 @@ def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
         else:
             matches.append(f"no {what} matches its name")
     return matches
+
+
+def _lies_elsewhere(source: Source, folders: set[tuple[str, ...]], other: Source) -> bool:
+    theirs = _folders(other)[-1:]
+    return "/" in other.name and theirs in folders and theirs != _folders(source)[-1:]
 
 
 def pair_by_number(inputs: list[Source], others: list[Source]) -> list[Match] | None:
