@@ -61,6 +61,11 @@ def find_sources(
     return sources
 
 
+def files_under(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """In any case of their suffix, and passing over what `find_sources` does."""
+    return [file for file in _walk(folder, set()) if file.suffix.lower() in suffixes]
+
+
 def _passed_over(path: Path) -> bool:
     hidden = path.name.startswith(".") or path.name in _SYSTEM_FOLDERS
     return hidden or os.path.isfile(path / MANIFEST)

@@ -18,6 +18,7 @@ KINDS = {
     "classes": "classes, each with its own colour or grey",
     "codes": "CDnet's codes",
     "coco": "COCO annotations",
+    "coco shares": "COCO polygons in shares of the picture",
     "yolo": "YOLO polygons",
     "unlisted": "empty, since they have no YOLO file",
 }
@@ -52,7 +53,7 @@ class Mask:
     @property
     def numbers_objects(self) -> bool:
         """Whether each object has a number of its own."""
-        return self.kind in ("numbered", "coco", "yolo", "unlisted")
+        return self.kind in ("numbered", "coco", "coco shares", "yolo", "unlisted")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.binary, dtype)

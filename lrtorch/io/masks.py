@@ -86,7 +86,7 @@ class MaskReader:
         """`shape` is its picture's (H, W), which YOLO's polygons need. Errors name the file."""
         if isinstance(source, Annotation):
             with reading(source):
-                return source.mask(shape)
+                return source.mask(shape, self.max_pixels)
         picture = decode(source, self.max_pixels)
         with reading(source):
             return self.interpret(picture)

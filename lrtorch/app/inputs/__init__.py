@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -9,10 +10,17 @@ from pathlib import Path
 from lrtorch.app.console import complain_of
 from lrtorch.app.options.settings import Settings
 from lrtorch.errors import InputError
-from lrtorch.io import centres
-from lrtorch.io.annotations import YoloAnnotation, coco_sources, yolo_sources
+from lrtorch.io import centres, coco, yolo
 from lrtorch.io.discovery import find_sources
-from lrtorch.io.pairing import Match, clip_name, clips_of, is_marked_as_truth, pair, pair_by_number
+from lrtorch.io.pairing import (
+    Match,
+    clip_name,
+    clips_of,
+    is_marked_as_truth,
+    of_own_folders,
+    pair,
+    pair_by_number,
+)
 from lrtorch.io.source import Source
 
 
@@ -41,18 +49,26 @@ def _find(key: str, path: Path, also: tuple[str, ...] = ()) -> list[Source]:
 def find_truths(
     key: str, path: Path, inputs: Path | None, also: tuple[str, ...] = ()
 ) -> list[Source]:
-    """Masks, or the pictures of a COCO file, or YOLO's label files."""
+    """Masks, or the pictures of COCO files, or YOLO's label files."""
     if path.suffix.lower() == ".json" and os.path.isfile(path):
-        return coco_sources(path)
-    labels = [] if ".txt" in also else yolo_sources(path)
+        return [*coco.coco_sources(path)]
+    labels = [] if ".txt" in also else yolo.yolo_sources(path)
     if labels and (os.path.isfile(path) or (inputs and inputs.is_relative_to(path))):
         return labels  # any pictures beside them are the inputs
+    listed = coco.coco_sources(path) if os.path.isdir(path) else []
     try:
-        return _find(key, path, also)
+        pictures = _find(key, path, also)
     except InputError:
-        if not labels:
+        if not (labels or listed):
             raise
-        return labels
+        return labels or [*listed]
+    # Pictures that a COCO file lists are no masks, unless they are named as such.
+    names = {source.file_name for source in listed}
+    are_listed = any(picture.path.name in names for picture in pictures)
+    are_masks = any(map(is_marked_as_truth, pictures)) and not any(
+        is_marked_as_truth(Source(source.file_name, source.path)) for source in listed
+    )
+    return [*listed] if are_listed and not are_masks else pictures
 
 
 def truths_of(items: list[Item]) -> list[Source]:
@@ -78,8 +94,9 @@ def plan(
     truth_suffixes: tuple[str, ...],
     in_clips: bool = False,
     truth_key: str = "truth",
+    tell: Callable[[list[str]], None] | None = None,
 ) -> list[Item]:
-    """`truth_key` is what errors call the settings' truth."""
+    """`truth_key` is what errors call the settings' truth. `tell` is given what fits no input."""
     names = {"truth": truth_key}
     given_key = "maps" if settings.maps else "boundaries"
     beside = {
@@ -97,35 +114,39 @@ def plan(
         if settings.labels is not None and truth_key == "truth":
             labels = find_truths("labels", settings.labels, settings.input, truth_suffixes)
             inputs = _set_apart(inputs, {"labels": labels})
-    kinds = {x.path.suffix.lower() for x in beside.get("truth", [])}
-    tabled = in_clips and kinds and kinds <= set(centres.SUFFIXES)
-    in_tables = centres.pair_with_tables(inputs, beside["truth"]) if tabled else None
-    whole = clips_of(inputs, slice(None)).values() if in_clips else []
-    numbers = {source: number for clip in whole for number, source in enumerate(clip, 1)}
-    clips = clips_of(inputs, settings.part) if in_clips or settings.frames else None
-    inputs = inputs if clips is None else [source for clip in clips.values() for source in clip]
+    taken = inputs
+    numbers: dict[Source, int] = {}
+    if in_clips or settings.frames:
+        whole = clips_of(inputs, slice(None)).values()
+        inputs = [source for clip in whole for source in clip]
+        taken = [source for clip in clips_of(inputs, settings.part).values() for source in clip]
+        numbers = {x: n for clip in whole for n, x in enumerate(clip, 1)} if in_clips else {}
     matches: dict[str, list[Match]] = {}
     for key, others in beside.items():
-        alone = len(inputs) == len(others) == 1 and os.path.isfile(getattr(settings, key))
-        what = key.removesuffix("s") if key == "maps" else key
-        if key == "truth" and in_tables:
-            matches[key] = [in_tables[source] for source in inputs]
+        path = getattr(settings, key)
+        kinds = {other.path.suffix.lower() for other in others}
+        if key == "truth" and in_clips and kinds <= set(centres.SUFFIXES):
+            found = centres.pair_with_tables(inputs, others)
         else:
-            matches[key] = [others[0]] if alone else pair(inputs, others, what)
-            if not any(isinstance(match, Source) for match in matches[key]):
-                matches[key] = pair_by_number(inputs, others) or matches[key]
+            if isinstance(others[0], yolo.YoloAnnotation):
+                others = yolo.of_own_split(inputs, others, path)
+            others = of_own_folders(inputs, others)
+            found = _paired(inputs, others, "map" if key == "maps" else key)
+            if len(taken) == len(others) == 1 and os.path.isfile(path):
+                found = {taken[0]: others[0]}
+        matches[key] = [found[source] for source in taken]
         if not any(isinstance(match, Source) for match in matches[key]):
-            named = names.get(key, key)
             raise InputError(
-                f"no file in {named} '{getattr(settings, key)}' matches an input by name; "
-                f"for '{inputs[0].name}': {matches[key][0]}"
+                f"no file in {names.get(key, key)} '{path}' matches an input by name; "
+                f"for '{taken[0].name}': {matches[key][0]}"
             )
-        if isinstance(others[0], YoloAnnotation):
-            matches[key] = list(
-                map(partial(_or_empty, others[0].path.parent), inputs, matches[key])
-            )
-    nothing = [None] * len(inputs)
-    columns = inputs, matches.get("truth", nothing), matches.get(given_key, nothing)
+        unmatched = _unmatched(others, found) if key == "truth" else []
+        if tell is not None:
+            tell(unmatched)
+        if isinstance(others[0], yolo.YoloAnnotation):
+            matches[key] = list(map(partial(_or_empty, path, unmatched), taken, matches[key]))
+    nothing = [None] * len(taken)
+    columns = taken, matches.get("truth", nothing), matches.get(given_key, nothing)
     items = [
         Item(*row, clip_name(row[0]), numbers.get(row[0], 0)) for row in zip(*columns, strict=True)
     ]
@@ -135,11 +156,30 @@ def plan(
     ]
 
 
-def _or_empty(folder: Path, source: Source, match: Match) -> Match:
+def _paired(inputs: list[Source], others: list[Source], what: str) -> dict[Source, Match]:
+    matches = pair(inputs, others, what)
+    if not any(isinstance(match, Source) for match in matches):
+        matches = pair_by_number(inputs, others) or matches
+    return dict(zip(inputs, matches, strict=True))
+
+
+def _unmatched(truths: list[Source], found: dict[Source, Match]) -> list[str]:
+    """The truths that no input has, and the annotations of COCO files that no image has."""
+    used = {match for match in found.values() if isinstance(match, Source)}
+    tables = {match.path for match in used if match.path.suffix.lower() in centres.SUFFIXES}
+    left = [x for x in truths if x not in used and x.path not in tables and x.path.stem != "ROI"]
+    left = [x for x in left if not isinstance(x, yolo.YoloAnnotation) or yolo.has_objects(x.path)]
+    files = dict.fromkeys(x.path for x in truths if isinstance(x, coco.CocoAnnotation))
+    return [*(orphan for file in files for orphan in coco.orphans_in(file)), *map(str, left)]
+
+
+def _or_empty(folder: Path, unmatched: list[str], source: Source, match: Match) -> Match:
     """In YOLO's data sets, a picture with no label file holds no object."""
-    if isinstance(match, str) and match.startswith("no "):
-        return YoloAnnotation(source.name, folder / f"{source.name}.txt")
-    return match
+    if not (isinstance(match, str) and match.startswith("no ")):
+        return match
+    doubt = "it has no label file, so it counts as empty, but some label files fit no picture"
+    missing = folder / f"{source.name}.txt"
+    return yolo.YoloAnnotation(source.name, missing, doubt=doubt if unmatched else "")
 
 
 def _set_apart(inputs: list[Source], beside: dict[str, list[Source]]) -> list[Source]:

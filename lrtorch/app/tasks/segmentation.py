@@ -9,6 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from lrtorch.app.console import complain
 from lrtorch.app.tasks.base import Outcome, Task, status_rows
 from lrtorch.app.tasks.drawing import Views, preview, resized
 from lrtorch.errors import InputError
@@ -53,9 +54,14 @@ class SegmentationTask(Task[SegmentationModel]):
         """Each value is a region, so there is nothing to decide."""
 
     def read_truth(self, source: Source, shape: tuple[int, ...]) -> list[Array]:
-        if isinstance(source, Annotation):
-            return [self.masks.read(source, shape).numbers]
-        return read_regions(source, self.settings.max_pixels)
+        if not isinstance(source, Annotation):
+            return read_regions(source, self.settings.max_pixels)
+        mask = self.masks.read(source, shape)
+        if mask.doubt:
+            complain(f"{source}: {mask.doubt}")
+        if mask.void is None:
+            return [mask.numbers]
+        return [np.where(mask.void, mask.numbers.max() + 1, mask.numbers)]  # crowds are a region
 
     def read_result(self, source: Source) -> Outcome:
         """Labels, a contour map, or a .mat file of levels, whose first stands for the image."""
