@@ -110,9 +110,9 @@ def _own_examples(model: SaliencyModel, images: list[Tensor]) -> Iterator[Exampl
 def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
     task, settings = pipeline.task, pipeline.settings
     assert model.head is not None
-    items = plan(
-        replace(settings, truth=settings.labels), task.truth_suffixes, task.clips, "labels"
-    )
+    tell = partial(complain_of, "labels fit no picture", rest="and more")
+    as_truth = replace(settings, truth=settings.labels)
+    items = plan(as_truth, task.truth_suffixes, task.clips, "labels", tell)
     labelled = [item for item in items if isinstance(item.truth, Source)]
     # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
     count = len(labelled) - max(len(labelled) // 5, len(labelled) > 2)

@@ -57,7 +57,10 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
         if demo:
             settings = processes.on_rank_zero(lambda: with_demo(settings, model.task, scratch()))
         pipeline = stack.enter_context(closing(Pipeline(task, settings, model.placed_on)))
-        items = processes.on_rank_zero(lambda: plan(settings, task.truth_suffixes, task.clips))
+        unmatched: list[str] = []
+        items = processes.on_rank_zero(
+            lambda: plan(settings, task.truth_suffixes, task.clips, tell=unmatched.extend)
+        )
         picture = processes.on_rank_zero(lambda: single_picture_path(settings, items))
         if picture is not None:
             settings = replace(settings, output=processes.on_rank_zero(scratch))
@@ -80,7 +83,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             return list(unfinished(groups, folder, task.clips))
 
         def end() -> int:
-            summary = summarise(folder, task, items, settings)
+            summary = summarise(folder, task, items, settings, unmatched)
             done = sum(row["status"] == "ok" for row in summary.rows)
             if settings.dataset is not None:
                 summary.accounts.append(DatasetWriter(folder, task, settings).write(items))

@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,14 @@ def summary_files(task: Task) -> tuple[str, ...]:
     return (*SUMMARY_FILES, EVENTS_FILE) if task.has_events else SUMMARY_FILES
 
 
-def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Settings) -> Summary:
+def summarise(
+    folder: OutputFolder,
+    task: Task,
+    items: list[Item],
+    settings: Settings,
+    unmatched: Sequence[str] = (),
+) -> Summary:
+    """`unmatched` are the truths that fit no input."""
     journal, total = Journal(folder), task.metrics()
     rows: list[Row] = []
     detections: list[Row] = []
@@ -74,12 +81,14 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     if settings.truth is not None:
         scored = int(total.sums.get("images", 0))
         counts = {"scored": scored, "unscored": len(unscored), "failed": len(failed)}
+        counts |= {"unmatched": len(unmatched)} if unmatched else {}
         folder.write(
             "metrics.json", json.dumps(dict.fromkeys(computed) | scores | counts, indent=1).encode()
         )
     complain_of("noted", noted)
     complain_of("failed", failed)
     complain_of("not scored", unscored)
+    complain_of("truths fit no picture", unmatched, "and more")
     empty = [clip for clip, count in scored_in.items() if not count]
     complain_of("left out of the scores, since no pixel of their truth is scored", empty)
     if undefined := [name for name in computed if name not in scores]:
@@ -87,6 +96,9 @@ def summarise(folder: OutputFolder, task: Task, items: list[Item], settings: Set
     _warn_of_limits(rows, settings.model)
     status = Exit.SOME_FAILED if failed or bad_truth else Exit.OK
     accounts = [task.masks.account("truths", kinds)] if kinds else []
+    if unmatched:
+        first = settings.without_environment(unmatched[0])
+        accounts.append(f"Truths that fit no picture: {len(unmatched)}, such as {first}.")
     return Summary(rows, total, scores, status, accounts)
 
 
