@@ -17,7 +17,7 @@ from skimage.measure import find_contours
 from torchvision.datasets import CocoDetection, wrap_dataset_for_transforms_v2
 
 from lrtorch.app.outputs.folder import Journal, OutputFolder, Record, write_records
-from lrtorch.app.tasks.drawing import tinted
+from lrtorch.app.tasks.drawing import for_display, stretched, tinted
 from lrtorch.imaging.objects import Objects
 from lrtorch.io.outlines import joined, polygons_of, rings_of
 from lrtorch.io.samples import demo_clip
@@ -182,3 +182,15 @@ def test_a_preview_is_blended_as_pillow_would():
     expected = Image.fromarray(image)
     expected.paste((255, 40, 40), mask=Image.fromarray(mask // 2))
     assert np.array_equal(tinted(image, mask), expected)
+
+
+@pytest.mark.parametrize("kind", ["u2", "f4"])
+@pytest.mark.parametrize(("side", "level"), [(1, 65535), (1, 9500), (2, 16383), (3, 65535), (1, 0)])
+def test_defects_do_not_darken_a_deep_frame(side, level, kind):
+    clean = (7800 + 2 * sky([(30, 50)], 0).astype(float)).astype(kind)[..., None]
+    spoilt = clean.copy()
+    for top, left in np.ndindex(side, side):
+        spoilt[5 + top :: 40, 7 + left :: 35] = level
+    expected, found = (for_display(x)[clean[..., 0] == spoilt[..., 0]] for x in (clean, spoilt))
+    assert np.abs(found.astype(int) - expected).max() < 30
+    assert np.array_equal(for_display(clean)[..., :1], (255 * stretched(clean)).round())

@@ -6,9 +6,11 @@ from colorsys import hsv_to_rgb
 from functools import lru_cache
 
 import numpy as np
+import torch
 from PIL import Image, ImageDraw
 
 from lrtorch.imaging.objects import Objects
+from lrtorch.infrared.sensor import normalised
 from lrtorch.io.pixels import nearest
 from lrtorch.io.source import Array
 
@@ -97,7 +99,7 @@ def _lettering(text: str) -> tuple[Array, Array]:
 
 
 def stretched(values: Array) -> Array:
-    """In [0, 1], between quantiles that a few defects do not move."""
+    """In [0, 1], between two quantiles near its extremes."""
     values = values.astype(np.float32)
     present = values[np.isfinite(values)]
     low, high = np.quantile(present, (0.001, 0.9999)) if present.size else (0, 1)
@@ -109,9 +111,30 @@ def for_display(image: Array) -> Array:
     if image.dtype == bool:
         image = image * np.uint8(255)
     elif image.dtype != np.uint8:
+        image = _with_defects_clipped(image)
         lit = image.dtype.kind == "f" and image.min() >= 0 and 0.3 < image.max() <= 1.01
         image = ((image.clip(0, 1) if lit else stretched(image)) * 255).round().astype(np.uint8)
     return np.ascontiguousarray(image if image.shape[2] == 3 else np.dstack([image] * 3))
+
+
+def _with_defects_clipped(image: Array) -> Array:
+    """Hot and dead pixels would take most of the range. A target is as bright, but has a slope."""
+    values = image.astype(np.float32)
+    present = values[np.isfinite(values)]
+    if not present.size:
+        return image
+    extent = np.ptp(present)
+    usual = np.quantile(present[:: 1 + 2 * (present.size // 2**14)], (0.04, 0.96))
+    if extent <= 2 * np.ptp(usual):
+        return image
+    planes = torch.from_numpy(values).permute(2, 0, 1)[:, None]
+    repaired = normalised(planes, dark=False, repair=True)
+    low = float(repaired.low.min())
+    high = float((repaired.low + repaired.span * repaired.values.amax((1, 2), True)).max())
+    # A smaller change is that of noise, and a flat frame has nothing else to show.
+    if not 0 < high - low < 0.8 * extent:
+        return image
+    return values.clip(low, high) if image.dtype.kind == "f" else image.clip(int(low), int(high))
 
 
 def distinct_colours(count: int) -> Array:
