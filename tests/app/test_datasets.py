@@ -194,3 +194,22 @@ def test_defects_do_not_darken_a_deep_frame(side, level, kind):
     expected, found = (for_display(x)[clean[..., 0] == spoilt[..., 0]] for x in (clean, spoilt))
     assert np.abs(found.astype(int) - expected).max() < 30
     assert np.array_equal(for_display(clean)[..., :1], (255 * stretched(clean)).round())
+
+
+@pytest.mark.parametrize(("first", "second"), [("coco", "yolo"), ("yolo", "coco")])
+def test_a_second_form_keeps_the_first_and_both_follow_new_settings(cli, photos, first, second):
+    assert cli(*RUN, f"dataset={first}")[0] == 0
+    if first == "coco":  # as 0.3.0 left it
+        manifest = json.loads(Path("out/lrtorch.json").read_text())
+        del manifest["datasets"]
+        Path("out/lrtorch.json").write_text(json.dumps(manifest))
+    Path("in/p4.png").unlink()
+    assert cli(*RUN, f"dataset={second}", "resume=true", "val_share=0.5")[0] == 0
+    assert Path("out/dataset/data.yaml").exists()
+    for split in ("train", "val"):
+        listed = sorted(Path(x["file_name"]).stem for x in coco(split)["images"])
+        for kind in ("images", "labels"):
+            assert sorted(x.stem for x in Path("out/dataset", kind, split).iterdir()) == listed
+        assert len(listed) == 2
+    assert cli(*RUN, "dataset=coco", "overwrite=true")[0] == 0
+    assert not Path("out/dataset/labels").exists()

@@ -19,7 +19,7 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs import Item, by_clip, find_truths, plan, truths_of
 from lrtorch.app.options.config_file import dump_config
 from lrtorch.app.options.settings import Settings
-from lrtorch.app.outputs.dataset import FOLDER, INDEXES, DatasetWriter
+from lrtorch.app.outputs.dataset import DatasetWriter, forms_of, index_files
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.pictures import deliver_picture, preview_name, single_picture_path
 from lrtorch.app.outputs.results import ResultWriter
@@ -130,7 +130,7 @@ def _check(
     planned += [f"videos/{clip}.mp4" for clip in filmed(task, items)]
     planned += [f"{kind}/{clip}.png" for kind in task.clip_folders for clip in by_clip(items)]
     planned += [name for clip in by_clip(items) for name in task.clip_files(clip, {})]
-    planned += [f"{FOLDER}/{name}" for name in INDEXES.get(settings.dataset or "", ())]
+    planned += index_files(forms_of(folder, settings))
     read = {path for item in items for path in item.files}
     read |= {settings.ignore} if settings.ignore else set()
     again = demo and not differences(folder.manifest(settings.overwrite) or {}, settings, demo)

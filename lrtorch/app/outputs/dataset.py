@@ -27,6 +27,7 @@ from lrtorch.app.tasks import Task
 from lrtorch.app.tasks.drawing import as_jpeg, for_display
 from lrtorch.imaging.objects import Objects
 from lrtorch.io.decoding import decode
+from lrtorch.io.ledger import written_files
 from lrtorch.io.outlines import joined, polygons_of
 from lrtorch.io.readers.video import VideoReader
 from lrtorch.io.source import ORIENTATION_TAG, Source
@@ -47,6 +48,22 @@ class Sample(NamedTuple):
 
 
 ObjectsOf = Callable[[Sample], list[Entry]]
+
+
+def forms_of(folder: OutputFolder, settings: Settings) -> list[str]:
+    """The form that a run asks for, and any other that its folder holds already."""
+    forms = {settings.dataset}
+    if settings.dataset is not None and not settings.overwrite:
+        forms.update((folder.manifest() or {}).get("datasets", []))
+        written = written_files(folder.root)  # folders of 0.3.0 do not list their forms
+        forms.update(
+            x for x, names in INDEXES.items() if folder.root / FOLDER / names[0] in written
+        )
+    return [form for form in INDEXES if form in forms]
+
+
+def index_files(forms: list[str]) -> list[str]:
+    return [f"{FOLDER}/{name}" for form in forms for name in INDEXES[form]]
 
 
 def entries_of(objects: Objects) -> list[Entry]:
@@ -172,14 +189,17 @@ class DatasetWriter:
             assert record is not None
             return self._objects(record)
 
-        is_yolo = self.settings.dataset == "yolo"
+        forms = forms_of(self.folder, self.settings)
         names = [f"{FOLDER}/{sample.file}" for sample in samples]
-        names += map(yolo_file, samples if is_yolo else [])
+        names += map(yolo_file, samples if "yolo" in forms else [])
         self.folder.check(names, [], resume=True, overwrite=False)
         self.folder.claim(names)
         for each, name in zip(kept, names, strict=False):
             self._place(each, name)
-        (write_yolo if is_yolo else write_coco)(self.folder, samples, classes, objects_of)
+        for form in forms:
+            (write_yolo if form == "yolo" else write_coco)(
+                self.folder, samples, classes, objects_of
+            )
 
     def _objects(self, record: Record) -> list[Entry]:
         least = self.settings.min_area

@@ -13,6 +13,7 @@ from lrtorch.app.console import complain
 from lrtorch.app.inputs import Item, digest
 from lrtorch.app.options.config_file import PATH_KEYS
 from lrtorch.app.options.settings import Settings
+from lrtorch.app.outputs.dataset import forms_of
 from lrtorch.app.outputs.folder import Journal, OutputFolder
 from lrtorch.compat.defaults import EQUIVALENT, RETUNED, cannot_be_repeated, unrecorded_before_0_3
 from lrtorch.config import flatten, locate
@@ -112,7 +113,8 @@ def open_run(folder: OutputFolder, settings: Settings, demo: bool) -> None:
             f"output '{folder.root}' was begun under another config, which differs in "
             f"{', '.join(changed[:5])}; use overwrite=true, or another output"
         )
-    folder.begin({"identity": identity(settings, demo)})
+    forms = forms_of(folder, settings)
+    folder.begin({"identity": identity(settings, demo)} | ({"datasets": forms} if forms else {}))
 
 
 def numbered(
