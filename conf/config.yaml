@@ -18,7 +18,8 @@ cutouts: false     # also write each photograph with its mask as alpha
 dataset: null      # also write a data set of the objects: coco or yolo
 classes: null      # folders names each picture's class from its folder
 min_confidence: 0.0  # leave pictures under it out of the data set
-min_area: 0        # drop smaller objects from it: pixels, or under 1 a share of the picture
+min_score: 0.0     # drop objects under it, and keep their pictures
+min_area: 0        # drop smaller objects: pixels, or under 1 a share of the picture
 val_share: 0.2     # the part of it that is for validation
 export: null       # write the model as one graph, to this .pt2 or .onnx file
 size: null         # HEIGHTxWIDTH of that graph's pictures

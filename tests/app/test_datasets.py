@@ -144,6 +144,7 @@ def test_a_users_file_in_the_data_sets_place_is_left_alone(cli, photos):
     [
         ("dataset=voc", "coco"),
         ("min_area=9", "add dataset="),
+        ("dataset=coco min_score=2", "min_score"),
         ("dataset=yolo classes=folder", "folders"),
         ("dataset=yolo min_confidence=50", "min_confidence"),
         ("dataset=coco model=pfe", "dataset is for other models"),
@@ -213,3 +214,16 @@ def test_a_second_form_keeps_the_first_and_both_follow_new_settings(cli, photos,
         assert len(listed) == 2
     assert cli(*RUN, "dataset=coco", "overwrite=true")[0] == 0
     assert not Path("out/dataset/labels").exists()
+
+
+def test_min_score_drops_objects_and_keeps_their_pictures(cli, photos):
+    assert cli(*RUN, "dataset=coco")[0] == 0
+    scores = sorted(x["score"] for x in coco()["annotations"])
+    limit = f"min_score={scores[2]}"
+    status, printed = cli(*RUN, "dataset=yolo", "resume=true", limit)
+    assert (status, "under min_score: 2." in printed, len(coco()["images"])) == (0, True, 5)
+    assert sorted(x["score"] for x in coco()["annotations"]) == scores[2:]
+    assert sum(bool(x.read_text()) for x in Path("out/dataset/labels").rglob("*.txt")) == 3
+    # A doubtful picture does not become a negative by losing its objects.
+    cli(*RUN, "dataset=coco", "resume=true", "min_score=1", "min_confidence=1")
+    assert coco()["images"] == []

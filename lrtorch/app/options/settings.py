@@ -48,6 +48,7 @@ class Settings:
     dataset: str | None = None
     classes: str | None = None
     min_confidence: float = 0.0
+    min_score: float = 0.0
     min_area: float = 0
     val_share: float = 0.2
     check: bool = False
@@ -114,12 +115,13 @@ class Settings:
 
     def _check_dataset(self) -> None:
         check_number("min_confidence", self.min_confidence, least=0, most=1)
+        check_number("min_score", self.min_score, least=0, most=1)
         check_number("min_area", self.min_area, least=0)
         check_number("val_share", self.val_share, least=0, most=0.9)
         if self.classes is not None:
             check_choice("classes", self.classes, ("folders",))
         if self.dataset is None:
-            for key in ("classes", "min_confidence", "min_area", "val_share"):
+            for key in ("classes", "min_confidence", "min_score", "min_area", "val_share"):
                 if getattr(self, key) != getattr(Settings, key):
                     raise InputError(f"{key} is for a data set; add dataset=coco or dataset=yolo")
             return

@@ -165,7 +165,7 @@ class DatasetWriter:
         """Returns a sentence on what went in."""
         journal = Journal(self.folder)
         kept = []
-        doubtful = 0
+        doubtful = dropped = 0
         for item in items:
             record = journal.get(item.source.name, with_objects=True)
             if record is None or record.error:
@@ -173,13 +173,18 @@ class DatasetWriter:
             if self._is_doubtful(record):
                 doubtful += 1
             else:
-                facts = self._group(item, record), self._category(item), len(self._objects(record))
+                count = len(self._objects(record))
+                dropped += len(self._large_objects(record)) - count
+                facts = self._group(item, record), self._category(item), count
                 kept.append(_Kept(item, tuple(record.size), *facts, _plain_suffix(item.source)))
         classes = sorted({each.category for each in kept}) or ["object"]
         samples = self._samples(kept, classes)
         self._write_files(kept, samples, classes, journal)
         self._warn(samples, classes)
-        return _account(kept, samples, classes, doubtful)
+        account = _account(kept, samples, classes, doubtful)
+        if self.settings.min_score:
+            account += f" Objects dropped, under min_score: {dropped}."
+        return account
 
     def _write_files(
         self, kept: list[_Kept], samples: list[Sample], classes: list[str], journal: Journal
@@ -201,18 +206,21 @@ class DatasetWriter:
                 self.folder, samples, classes, objects_of
             )
 
-    def _objects(self, record: Record) -> list[Entry]:
+    def _large_objects(self, record: Record) -> list[Entry]:
         least = self.settings.min_area
         if least < 1:
             least *= record.size[0] * record.size[1]
         return [entry for entry in record.objects if entry["area"] >= least]
 
+    def _objects(self, record: Record) -> list[Entry]:
+        return [x for x in self._large_objects(record) if x["score"] >= self.settings.min_score]
+
     def _is_doubtful(self, record: Record) -> bool:
         """To leave out one doubtful object, and keep its picture, would teach a miss."""
-        scores = [entry["score"] for entry in self._objects(record)]
-        if not scores:
+        if not self._large_objects(record):
             return False
-        return record.row.get("confidence", min(scores)) < self.settings.min_confidence
+        lowest = min((entry["score"] for entry in self._objects(record)), default=1)
+        return record.row.get("confidence", lowest) < self.settings.min_confidence
 
     def _is_a_frame(self, item: Item) -> bool:
         return self.task.clips or item.source.frame is not None or self.settings.frames is not None
