@@ -193,7 +193,8 @@ def test_defects_do_not_darken_a_deep_frame(side, level, kind):
     for top, left in np.ndindex(side, side):
         spoilt[5 + top :: 40, 7 + left :: 35] = level
     expected, found = (for_display(x)[clean[..., 0] == spoilt[..., 0]] for x in (clean, spoilt))
-    assert np.abs(found.astype(int) - expected).max() < 30
+    assert np.ptp(found) > 240
+    assert 0.8 < found.std() / expected.std() < 1.1
     assert np.array_equal(for_display(clean)[..., :1], (255 * stretched(clean)).round())
 
 

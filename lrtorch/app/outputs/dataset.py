@@ -56,9 +56,7 @@ def forms_of(folder: OutputFolder, settings: Settings) -> list[str]:
     if settings.dataset is not None and not settings.overwrite:
         forms.update((folder.manifest() or {}).get("datasets", []))
         written = written_files(folder.root)  # folders of 0.3.0 do not list their forms
-        forms.update(
-            x for x, names in INDEXES.items() if folder.root / FOLDER / names[0] in written
-        )
+        forms.update(x for x in INDEXES if folder.root / FOLDER / INDEXES[x][0] in written)
     return [form for form in INDEXES if form in forms]
 
 
@@ -202,9 +200,8 @@ class DatasetWriter:
         for each, name in zip(kept, names, strict=False):
             self._place(each, name)
         for form in forms:
-            (write_yolo if form == "yolo" else write_coco)(
-                self.folder, samples, classes, objects_of
-            )
+            write = write_yolo if form == "yolo" else write_coco
+            write(self.folder, samples, classes, objects_of)
 
     def _large_objects(self, record: Record) -> list[Entry]:
         least = self.settings.min_area
