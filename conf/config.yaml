@@ -15,6 +15,7 @@ labels: null       # the masks that fit learns from; with none, it takes the mod
 ignore: null       # a mask of the region to leave out of a clip
 frames: null       # START:STOP:STEP, the part of each clip to take
 cutouts: false     # also write each photograph with its mask as alpha
+split: null        # false keeps each connected object whole; it is short for model.split
 dataset: null      # also write a data set of the objects: coco or yolo
 classes: null      # folders names each picture's class from its folder
 min_confidence: 0.0  # leave pictures under it out of the data set

@@ -45,6 +45,8 @@ OTHERS = {
 NOT_WALKED = ("_target_", "compile", "head", "weights", "normalized")
 # These act on few inputs: a picture with bars, and an exactly sparse S. test_papers.py has both.
 NOT_WALKED += ("crop_bars", "stop_on_support")
+# This one changes objects, and no map. test_objects.py has it.
+NOT_WALKED += ("split",)
 # The samples are easy. These solvers must take several steps on them, and cut some edges.
 HARDER = {
     "rs12nipi_fast": {"solver.tol": 1e-3},

@@ -116,6 +116,8 @@ class SaliencyModel(ImageModel):
             size, and "full_size" on the photograph itself. "flat" paints each superpixel.
         prior_margin: is added to 1 - p, so that the sparse term of a sure object is not free.
         crop_bars: first cut off letterbox bars and plain frames.
+        split: part objects that touch, where learnt features differ. With False, each connected
+            piece of the mask is one object.
 
     Example:
         >>> photo = torch.zeros(3, 60, 80)
@@ -159,6 +161,7 @@ class SaliencyModel(ImageModel):
         drawing: str = "guided",
         prior_margin: float = 0.01,
         crop_bars: bool = True,
+        split: bool = True,
     ) -> None:
         super().__init__()
         check_flag("normalized", normalized)
@@ -179,6 +182,7 @@ class SaliencyModel(ImageModel):
         self.drawing = drawing
         self.prior_margin = prior_margin
         self.crop_bars = crop_bars
+        self.split = split
         self.head = self.read_head(head)
         self._check_settings()
 
@@ -327,7 +331,7 @@ class SaliencyModel(ImageModel):
         trust = confidence(scores, scene, features)
         shown = scores * (trust[:, None] > head.least_confidence) if head else scores
         maps = features.maps if features.context is None else features.context
-        patches = None if maps is None else Patches(maps, box)
+        patches = Patches(maps, box) if self.split and maps is not None else None
         return Scored(scores, self._drawing.draw(shown, scene, guide, box), trust, patches)
 
     def _evidence(self, description: Description, separated: Separated) -> Evidence:
@@ -455,6 +459,7 @@ class SaliencyModel(ImageModel):
         check_part("regions", self.regions, Superpixels)
         check_part("features", self.features, nn.Module)
         check_flag("crop_bars", self.crop_bars)
+        check_flag("split", self.split)
         check_part("head", self.head, MaskHead | None)
 
     def unused_settings(self) -> Iterator[Unused]:

@@ -164,3 +164,23 @@ def test_a_cut_out_has_a_soft_edge_and_no_fringe(scale):
     assert ((found > 20) & (found < 235)).sum() > 500 * scale**2
     assert abs(found / 255 - alpha[..., 0]).sum() < 0.6 * abs(mask / 255 - alpha[..., 0]).sum()
     assert (colour[radius < 70] == photo[radius < 70]).all()
+
+
+def test_split_false_keeps_a_connected_object_whole(cli, tiny_dino, monkeypatch):
+    def halves(mask, patches):
+        return np.indices(mask.shape)[1] > np.nonzero(mask)[1].mean()
+
+    monkeypatch.setattr(objects, "_parts", halves)
+    Image.fromarray(object_photo()[0]).save("a.png")
+    features = f"model.features.weights={tiny_dino}", "model.features.side=224"
+    runs = {
+        "parted": ("model=dino", *features, "input=a.png", "dataset=coco"),
+        "whole": ("config=parted/config.yaml", "split=false"),
+        "again": ("config=whole/config.yaml",),
+    }
+    for (name, words), count in zip(runs.items(), (2, 1, 1), strict=True):
+        assert cli(*words, f"output={name}")[0] == 0
+        found = json.loads(Path(name, "dataset/annotations.json").read_text())["annotations"]
+        assert len(found) == count
+    status, printed = cli("model=pfe", "split=false")
+    assert (status, "split is for the saliency models" in printed) == (2, True)

@@ -10,3 +10,4 @@ tree_levels: 4
 drawing: guided
 prior_margin: 0.01
 crop_bars: true
+split: true

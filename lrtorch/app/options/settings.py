@@ -45,6 +45,7 @@ class Settings:
     steps: int | None = None
     cache: Path | None = None
     cache_size: float = 10
+    split: bool | None = None  # moved into the model's config, if it is given
     dataset: str | None = None
     classes: str | None = None
     min_confidence: float = 0.0
@@ -83,6 +84,8 @@ class Settings:
             raise InputError("labels needs input and fit=FILE; to score a run, use truth")
         if config["head"] in ("none", "builtin") and not os.path.isfile(config["head"]):
             config = _with_named_head(config)
+        if config.get("split") is not None:
+            config = _with_split(config)
         if config["output"] is None:
             raise InputError("output must name a folder")
         if config["input"] is None and config["maps"] is None:
@@ -176,6 +179,14 @@ def _with_named_head(config: Config) -> Config:
         raise InputError("head is for other models: this one has none")
     choice = None if config["head"] == "none" else "builtin"
     return config | {"head": None, "model": config["model"] | {"head": choice}}
+
+
+def _with_split(config: Config) -> Config:
+    """split=false is short for the model's own key, which a config of 0.3.0 does not have."""
+    check_flag("split", config["split"])
+    if "refinement" not in config["model"]:
+        raise InputError("split is for the saliency models; leave it out")
+    return config | {"split": None, "model": config["model"] | {"split": config["split"]}}
 
 
 def _part(text: object) -> slice:

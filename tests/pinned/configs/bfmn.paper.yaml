@@ -56,4 +56,5 @@ solver:
 sparse:
   _target_: lrtorch.penalties.L23
   weight: 0.1
+split: true
 tree_levels: 4

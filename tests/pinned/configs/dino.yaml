@@ -54,4 +54,5 @@ solver:
 sparse:
   _target_: lrtorch.penalties.L21
   weight: 0.5
+split: true
 tree_levels: 4

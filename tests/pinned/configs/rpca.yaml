@@ -54,4 +54,5 @@ sparse:
   _target_: lrtorch.penalties.L1
   nonnegative: false
   weight: 0.15
+split: true
 tree_levels: 4

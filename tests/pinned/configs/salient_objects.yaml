@@ -57,4 +57,5 @@ solver:
 sparse:
   _target_: lrtorch.penalties.L23
   weight: 0.05
+split: true
 tree_levels: 4

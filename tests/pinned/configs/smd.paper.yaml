@@ -56,4 +56,5 @@ sparse:
   _target_: lrtorch.penalties.TreeNorm
   norm: l1_scaling
   weight: 0.35
+split: true
 tree_levels: 4

@@ -57,4 +57,5 @@ sparse:
   _target_: lrtorch.penalties.TreeNorm
   norm: l1_scaling
   weight: 0.8
+split: true
 tree_levels: 4
