@@ -122,14 +122,16 @@ BUILT_IN_NAMES = {"builtin": ".safetensors", "builtin-0.2": "-0.2.safetensors"}
 HeadChoice = MaskHead | str | Path | None
 
 
-def head_bytes(head: MaskHead) -> bytes:
+def head_bytes(head: MaskHead, *, labels: str = "") -> bytes:
     """The contents of a head's file. Weights are stored in half precision.
 
     Args:
         head: the one to store.
+        labels: a digest of those that it learnt from, by which a resumed fit knows them.
     """
     tensors = {name: x.half().cpu().contiguous() for name, x in head.state_dict().items()}
     stamp = {"format": FORMAT, "version": str(VERSION), "task": head.task}
+    stamp |= {"labels": labels} if labels else {}
     return safetensors.torch.save(tensors, stamp | {"sha256": _checksum(tensors)})
 
 

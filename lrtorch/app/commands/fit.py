@@ -1,8 +1,10 @@
 """Fitting a head from the command line: to the user's masks, or to the model's own."""
 
+import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,8 +12,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
+from tqdm import tqdm, trange
 
+from lrtorch.app.commands.holdout import Glance, kept_back
 from lrtorch.app.console import complain, complain_of, say
 from lrtorch.app.execution.pipeline import Pipeline, stretches
 from lrtorch.app.inputs import Item, by_clip, plan, truths_of
@@ -24,7 +27,7 @@ from lrtorch.io.mask import Mask
 from lrtorch.io.pixels import as_tensor
 from lrtorch.io.source import Source
 from lrtorch.nn import Example, adapt_head, collect, fit_head, head_bytes, overlap
-from lrtorch.nn.mask_head import ANY_FEATURES
+from lrtorch.nn.mask_head import ANY_FEATURES, read_file
 from lrtorch.saliency import Head, SaliencyModel
 
 _NO_GAIN = (
@@ -108,24 +111,22 @@ def _own_examples(model: SaliencyModel, images: list[Tensor]) -> Iterator[Exampl
 
 
 def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
-    task, settings = pipeline.task, pipeline.settings
+    task = pipeline.task
     assert model.head is not None
-    tell = partial(complain_of, "labels fit no picture", rest="and more")
-    as_truth = replace(settings, truth=settings.labels)
-    items = plan(as_truth, task.truth_suffixes, task.clips, "labels", tell)
+    items = _with_labels(task, partial(complain_of, "labels fit no picture", rest="and more"))
+    digest = _digest_of_labels(items)
     labelled = [item for item in items if isinstance(item.truth, Source)]
-    # The last are kept back, and not every fifth, whose neighbours in a clip would be just like it.
-    count = len(labelled) - max(len(labelled) // 5, len(labelled) > 2)
-    notes = _Notes([], [], Counter())
     task.survey(truths_of(items))
-    groups = _groups(pipeline, items, labelled[:count], notes)
+    back = kept_back(dict(_glances(pipeline, labelled)))
+    notes = _Notes([], [], Counter())
+    groups = _groups(pipeline, items, [item for item in labelled if item not in back], notes)
     examples = collect(x for group in groups for x in task.examples(model, *group))
-    judge = task.judge(model, _groups(pipeline, items, labelled[count:], notes))
+    judge = task.judge(model, _groups(pipeline, items, list(back), notes))
     complain_of("labels left out of the fit", notes.problems, "and more")
     complain_of("labels in doubt", notes.doubts, "and more")
     if notes.kinds:
         say(task.masks.account("labels", notes.kinds))
-    which = f"the {len(labelled) - count} labels that were kept back"
+    which = f"the {len(back)} labels that were kept back"
     if judge is None:
         judge = partial(overlap, examples=examples)
         say("There are too few labels to keep any back, so the head has not been checked on others")
@@ -137,7 +138,47 @@ def _from_labels(model: HeadedModel, pipeline: Pipeline) -> bytes:
         complain(_NO_GAIN)
     if fitted.moved_far:
         complain(_MOVED_FAR)
-    return head_bytes(fitted.head)
+    return head_bytes(fitted.head, labels=digest)
+
+
+def _with_labels(task: Task, tell: Callable[[list[str]], None] | None = None) -> list[Item]:
+    """The inputs, each with its label as its truth."""
+    as_truth = replace(task.settings, truth=task.settings.labels)
+    return plan(as_truth, task.truth_suffixes, task.clips, "labels", tell)
+
+
+def _digest_of_labels(items: list[Item]) -> str:
+    """It follows the contents of the labels and their pictures, wherever they lie."""
+    stamps = [(x.stamp(), x.source.frame) for x in items if isinstance(x.truth, Source)]
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
+
+
+def check_same_labels(task: Task, path: Path) -> None:
+    """A resumed run keeps the head that it has, which is right only for the labels that made it."""
+    if task.settings.labels is None:
+        return
+    then = read_file(path)[0].get("labels")
+    if then is None:
+        complain(
+            f"fit '{path}' is kept, but does not say which labels it learnt from; "
+            "if the labels have changed, use overwrite=true in place of resume"
+        )
+    elif then != _digest_of_labels(_with_labels(task)):
+        raise InputError(
+            f"the labels have changed, or their pictures have, since '{path}' was fitted; "
+            "to fit again, use overwrite=true in place of resume"
+        )
+
+
+def _glances(pipeline: Pipeline, labelled: list[Item]) -> Iterator[tuple[Item, Glance]]:
+    """Labels that cannot be read are passed over here, and reported when they are learnt from."""
+    size = pipeline.capacity.batch_size
+    for start in trange(0, len(labelled), size, desc="sorting labels", disable=None, leave=False):
+        for work in _readable(pipeline, labelled[start : start + size]):
+            with suppress(InputError):
+                label = pipeline.task.read_truth(work.item.truth, work.image.shape[:2])
+                # All of a clip's frames look alike, so only their order tells them apart.
+                yield work.item, Glance.at(None if pipeline.task.clips else work.image, label)
 
 
 def _groups(

@@ -11,7 +11,7 @@ from PIL import Image
 from skimage import data
 from tqdm import tqdm
 
-from lrtorch.app.commands.fit import check_fit_path, fit, to_fit
+from lrtorch.app.commands.fit import check_fit_path, check_same_labels, fit, to_fit
 from lrtorch.app.console import complain, say
 from lrtorch.app.execution.devices import assemble
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
@@ -74,7 +74,9 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
             size = pipeline.capacity.batch_size
             groups = [items[start : start + size] for start in range(0, len(items), size)]
             groups = list(by_clip(items).values()) if task.clips else groups
-            if headed and settings.fit and not (settings.resume and settings.fit.exists()):
+            if headed and settings.fit and settings.resume and settings.fit.exists():
+                check_same_labels(task, settings.fit)
+            elif headed and settings.fit:
                 fit(headed, pipeline, groups, settings.fit)
             open_run(folder, settings, demo)
             for name in summary_files(task):  # they would describe a mixture until this run ends
