@@ -20,6 +20,7 @@ from lrtorch.ops.devices import is_traced
 
 Entry = dict[str, Tensor]
 _SUFFIX = ".lrtorch-cache"
+_COMPRESSED = b"zlib"  # no safetensors file begins so
 _thread = threading.local()
 
 
@@ -75,14 +76,14 @@ class Cache:
         return computed
 
     def _write(self, path: Path, entry: Entry) -> None:
-        size = sum(x.nbytes for x in entry.values()) + 4096
+        data = _packed(entry)
+        size = len(data) + 4096
         if size > self._room and not self._is_full:
             # Others may write to the folder too, so it is measured twenty times while it fills.
             self._room = self._make_room(max(size, self.most_bytes / 20))
             self._is_full = size > self._room
         if size <= self._room:
             self._room -= size
-            data = safetensors.torch.save(entry)
             write_atomically(path, data + _checksum(path, data), synced=False)
 
     def _make_room(self, wanted: float) -> float:
@@ -137,16 +138,26 @@ def cached(
     return cache.get(keys, of_missing, first.device)
 
 
+def _packed(entry: Entry) -> bytes:
+    """Compressed if that halves it. Labels shrink tenfold, and a backbone's features not at all."""
+    data = safetensors.torch.save(entry)
+    sample = b"".join(data[start : start + 1024] for start in range(0, len(data), 2**16))
+    pays = 2 * len(zlib.compress(sample, 1)) < len(sample)
+    return _COMPRESSED + zlib.compress(data, 1) if pays else data
+
+
 def _checksum(path: Path, data: bytes) -> bytes:
     return zlib.crc32(data, zlib.crc32(path.name.encode())).to_bytes(4)
 
 
 def _read(path: Path) -> Entry | None:
-    with suppress(OSError, safetensors.SafetensorError):
+    with suppress(OSError, safetensors.SafetensorError, zlib.error):
         stored = path.read_bytes()
         data = stored[:-4]
         if data and stored[-4:] == _checksum(path, data):
             with suppress(OSError):
                 os.utime(path)
+            if data.startswith(_COMPRESSED):
+                data = zlib.decompress(data.removeprefix(_COMPRESSED))
             return {name: x.clone() for name, x in safetensors.torch.load(data).items()}
     return None

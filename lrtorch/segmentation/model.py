@@ -32,7 +32,7 @@ from lrtorch.ops.devices import known_true, on_host
 from lrtorch.ops.multilevel import padded_size
 from lrtorch.ops.portable import max_pool_to, sample_bilinear
 from lrtorch.parts import Unused
-from lrtorch.segmentation.affinity import Affinity, ImageGraph, PixelAffinity
+from lrtorch.segmentation.affinity import Affinity, ImageGraph, PixelAffinity, SuperpixelAffinity
 from lrtorch.segmentation.boundaries import (
     PLAIN,
     PLANES,
@@ -240,7 +240,7 @@ class SegmentationModel(ImageModel):
         return Description(regions, borders, bins, graph, varies)
 
     def _cues(self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None) -> Entry:
-        """All the work on pixels, which is what a cache keeps."""
+        """All the work on pixels, which a cache spares."""
         own = self._feature_maps(rgb) if maps is None or self._head_reads_features else None
         if maps is None and own is not None:
             maps = unit_features(own, key_share=0.25)
@@ -265,12 +265,30 @@ class SegmentationModel(ImageModel):
     def _cached_cues(
         self, rgb: Tensor, maps: Tensor | None, boundaries: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Regions, Borders]:
-        settings = self.regions, self.features, self.head
-        found = cached(self._cache, settings, self._cues, rgb, maps, boundaries)
+        left_out = self._left_out_of_cache()
+
+        def compute(*given: Any) -> Entry:
+            return {name: x for name, x in self._cues(*given).items() if name not in left_out}
+
+        settings = self.regions, self.features, self.head, left_out
+        found = cached(self._cache, settings, compute, rgb, maps, boundaries)
+        lab = found["lab"] if "lab" in found else to_lab(rgb).contiguous()
+        strength, bins = (found.get(name, lab[:, :0]) for name in ("strength", "bins"))
         own = {field.name: found.get(f"regions.{field.name}") for field in fields(Regions)}
         regions = Regions(**own | {"columns": rgb.shape[3] // self.regions.cell})  # type: ignore[arg-type]
         borders = Borders(*(found[f"borders.{field.name}"] for field in fields(Borders)))
-        return found["lab"], found["strength"], found["bins"], regions, borders
+        return lab, strength, bins, regions, borders
+
+    def _left_out_of_cache(self) -> list[str]:
+        """Planes would be most of an entry. Lab is quick to make, and few parts read the others."""
+        if self._cache is None:
+            return []
+        names = ["lab"]
+        if type(self.affinity) is SuperpixelAffinity:
+            names.append("strength")
+        if self.hierarchy is None or type(self.hierarchy) is Hierarchy:
+            names.append("bins")
+        return names
 
     def _embed(self, varies: Tensor, image: ImageGraph) -> Embedded:
         """Step 2: the start (section 4.3), and from it the flat embedding Y (section 3)."""

@@ -37,9 +37,10 @@ def dino(tiny_dino):
 def doubled(cache, value, calls):
     def compute(x):
         calls.append(value)
-        return {"doubled": 2 * x}
+        noise = torch.randn(10_000, generator=torch.Generator().manual_seed(0))
+        return {"doubled": 2 * x, "incompressible": noise}
 
-    return cached(cache, "settings", compute, torch.full((10_000,), value))["doubled"]
+    return cached(cache, "settings", compute, torch.full((10,), value))["doubled"]
 
 
 def test_a_sweep_runs_the_backbone_once_and_changes_no_bit(cli, photos, dino, passes):
@@ -74,14 +75,24 @@ def test_other_weights_or_settings_or_pixels_miss(tiny_dino, tmp_path, passes):
     assert len(passes) == 4
 
 
-def test_regions_are_the_same_from_the_cache(tmp_path):
-    model = lrtorch.create_model("regions", **{"regions.count": 96})
+@pytest.mark.parametrize(("name", "paper"), [("regions", False), ("pfe_ucm", False), ("pfe", True)])
+def test_regions_are_the_same_from_the_cache(name, paper, tmp_path):
+    brief = {"solver.outer": 1, "solver.reweightings": 1, "solver.tol": 0.0} if paper else {}
+    model = lrtorch.create_model(name, paper=paper, **{"regions.count": 96}, **brief)
     photo = tensor(quadrants()[0])
     plain = model(photo)
     model.use_cache(Cache(tmp_path, 1e9))
     before = seconds_saved()
     assert all(torch.equal(model(photo), plain) for _ in range(2))
     assert seconds_saved() > before
+
+
+def test_an_entry_of_regions_is_small(tmp_path):
+    model = lrtorch.create_model("regions")
+    model.use_cache(Cache(tmp_path, 1e9))
+    model(PHOTO)
+    (entry,) = tmp_path.iterdir()
+    assert entry.stat().st_size < 600_000
 
 
 @pytest.mark.parametrize("spoil", [lambda x: b"", lambda x: x[:99], lambda x: x[:999] + x[998:-1]])
