@@ -18,7 +18,12 @@ from benchmarks.common import arguments, load, show, split, split_photographs
 from lrtorch.imaging.objects import EIGHT_NEIGHBOURS
 from lrtorch.saliency import ObjectMetrics, SaliencyMetrics, objects
 
-_BACKBONES = "facebook/dinov2-small", "google/vit-base-patch16-224", "timm/resnet50.a1_in1k"
+_BACKBONES = (
+    "facebook/dinov2-small",
+    "google/vit-base-patch16-224",
+    "timm/resnet50.a1_in1k",
+    "facebook/vit-mae-base",
+)
 _SPECK = 0.001  # of the picture
 _eigenvector = objects.embedding_of
 

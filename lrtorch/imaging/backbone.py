@@ -2,13 +2,17 @@
 
 import copy
 import inspect
+import json
 import math
 import os
+import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -17,7 +21,16 @@ from lrtorch.errors import InputError, check_choice, check_number, import_extra
 from lrtorch.fingerprint import fingerprint
 from lrtorch.imaging.batch import IMAGENET_MEAN, IMAGENET_STD, per_channel, resize
 from lrtorch.imaging.cache import Cache, Entry, cached
-from lrtorch.ops.devices import in_graph, is_traced, on_host
+from lrtorch.imaging.probe import Layout, Size, probe
+from lrtorch.ops.devices import full_precision, in_graph, is_traced, on_host
+
+
+class Colours(NamedTuple):
+    """A network takes (rgb - mean) / deviation, of colours in [0, 1]."""
+
+    mean: Sequence[float]
+    deviation: Sequence[float]
+    blue_first: bool = False
 
 
 class Backbone(nn.Module):
@@ -31,13 +44,17 @@ class Backbone(nn.Module):
         precision: "float32", "bfloat16", or "auto" for bfloat16 where the hardware has it.
 
     Raises:
-        InputError: if the weights cannot be loaded, or are not those of a vision model.
+        InputError: if the weights cannot be loaded, or are not those of a vision model. The
+            network is also tried once, and refused unless its maps repeat and lie as the picture.
 
     References:
         Oquab and others, DINOv2: Learning Robust Visual Features without Supervision, 2024.
     """
 
     _cache: Cache | None = None
+    # These are what a pickle from 0.3.0 or before ran with.
+    colours: Colours | None = None
+    layout = Layout()
 
     def __init__(self, weights: str | Path | nn.Module, side: int, precision: str) -> None:
         super().__init__()
@@ -51,7 +68,32 @@ class Backbone(nn.Module):
         else:
             self.weights = str(weights)
             self.network = load_network(self.weights)
+            self.colours = load_colours(self.weights, self.network)
         self.network.requires_grad_(False).eval()
+        self.layout = self._probed()
+
+    def _probed(self) -> Layout:
+        device = next(self.network.parameters(), torch.empty(0, device="cpu")).device
+
+        def tokens(rgb: Tensor) -> Tensor:
+            return self._maps_of(rgb.to(device))["tokens"].cpu()
+
+        generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
+        with generators, torch.no_grad(), full_precision(device):
+            try:
+                return probe(tokens, self._sizes_to_try())
+            except InputError as error:
+                cause = f"weights '{self.weights}' cannot be a backbone: {error}"
+                raise InputError(cause) from None
+
+    def _sizes_to_try(self) -> list[Size]:
+        patch = patch_of(self.network)
+        # A network that takes odd numbers of patches, and no square, takes any.
+        rows = max(128 // patch, least_patches(self.network), 7) | 1
+        odd = rows * patch, (rows + 2) * patch
+        own = (self.side // patch * patch,) * 2
+        usual = [(side, side) for side in (224, 256, 384)]  # for a module that declares none
+        return [odd, own, *declared_sizes(self.network), *usual]
 
     def train(self, mode: bool = True) -> "Backbone":
         """Stay in evaluation mode, whatever the model round it does."""
@@ -100,19 +142,25 @@ class Backbone(nn.Module):
         patch = patch_of(self.network)
         side = self.side // patch
         stretch = (rgb.shape[2] / rgb.shape[3]) ** 0.5 if keep_shape else 1
-        grid = max(1, round(side * stretch)), max(1, round(side / stretch))
-        rgb = resize(rgb, (grid[0] * patch, grid[1] * patch))
-        mean, deviation = (per_channel(x, rgb) for x in statistics_of(self.network))
-        weights = next(self.network.parameters(), rgb)
-        if weights.device != rgb.device:
+        least = least_patches(self.network)
+        grid = max(least, round(side * stretch)), max(least, round(side / stretch))
+        rgb = resize(rgb, self.layout.size or (grid[0] * patch, grid[1] * patch))
+        if next(self.network.parameters(), rgb).device != rgb.device:
             with torch.inference_mode(False):
                 self.network.to(rgb.device)
-        pixels = ((rgb - mean) / deviation).to(weights.dtype)
         in_bfloat16 = self._uses_bfloat16(rgb.device) and not in_graph()
         with torch.autocast(rgb.device.type, torch.bfloat16) if in_bfloat16 else nullcontext():
-            if kind_of(self.network).startswith("dinov2"):
-                return dinov2_maps(self.network, pixels)
-            return {"tokens": any_maps(self.network, pixels)}
+            maps = self._maps_of(rgb)
+        return {"tokens": maps["tokens"].movedim(3, 1)} if self.layout.channels_last else maps
+
+    def _maps_of(self, rgb: Tensor) -> Entry:
+        colours = self.colours or usual_colours(self.network)
+        rgb = rgb.flip(1) if colours.blue_first else rgb
+        pixels = (rgb - per_channel(colours.mean, rgb)) / per_channel(colours.deviation, rgb)
+        pixels = pixels.to(next(self.network.parameters(), rgb).dtype)
+        if kind_of(self.network).startswith("dinov2"):
+            return dinov2_maps(self.network, pixels)
+        return {"tokens": any_maps(self.network, pixels)}
 
     def _uses_bfloat16(self, device: torch.device) -> bool:
         if self.precision != "auto":
@@ -170,21 +218,81 @@ def kind_of(network: nn.Module) -> str:
     return getattr(getattr(network, "config", None), "model_type", "")
 
 
-def statistics_of(network: Any) -> tuple[Any, Any]:
-    """The mean and the standard deviation of the colours that it was trained on."""
+def load_colours(weights: str, network: Any) -> Colours | None:
+    """Those of the network's own preprocessor_config.json, or None if it has no such file."""
+    if kind_of(network) == "timm_wrapper":
+        return None  # its config has them
+    transformers = import_extra("transformers", "dino", "a pretrained backbone")
+    folder = os.path.expanduser(weights)
+    source = folder if os.path.isdir(folder) else weights
+    # From transformers 5, a processor of text and images keeps both in one file.
+    for name in ("preprocessor_config.json", "processor_config.json"):
+        try:
+            path = transformers.utils.cached_file(source, name)
+        except OSError:
+            continue
+        try:
+            settings = json.loads(Path(path).read_bytes())
+            return _colours_in(settings.get("image_processor", settings), usual_colours(network))
+        except (OSError, ValueError, TypeError, AttributeError) as error:
+            raise InputError(f"weights '{weights}' have a damaged {name}: {error}") from None
+    if not kind_of(network).startswith("dinov2"):
+        warnings.warn(
+            f"weights '{weights}' have no preprocessor_config.json, so their colour statistics are "
+            "guessed; save the image processor beside them, with its save_pretrained",
+            stacklevel=2,
+        )
+    return None
+
+
+def _colours_in(settings: dict[str, Any], usual: Colours) -> Colours:
+    """A processor scales 8-bit colours, may move them down by one, and then normalises them."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    mean, deviation = np.zeros(3), np.ones(3)
+    blue_first = bool(given.get("do_flip_channel_order"))
+    # MobileViT's processor, which turns the channels round, has no such step.
+    if given.get("do_normalize", not blue_first):
+        mean += given.get("image_mean", usual.mean)
+        deviation *= given.get("image_std", usual.deviation)
+    if given.get("include_top"):  # EfficientNet's divides a second time
+        deviation *= given.get("image_std", usual.deviation)
+    scale = 255 * given.get("rescale_factor", 1 / 255) if given.get("do_rescale", True) else 255
+    mean += bool(given.get("rescale_offset"))
+    if not (np.isfinite([mean, deviation]).all() and (deviation * scale > 0).all()):
+        raise ValueError("its means must be finite, and its scale and deviations above 0")
+    return Colours((mean / scale).tolist(), (deviation / scale).tolist(), blue_first)
+
+
+def usual_colours(network: Any) -> Colours:
+    """Those on which networks of its kind are trained."""
     if kind_of(network) == "timm_wrapper":
         trained = network.config.pretrained_cfg
-        return trained["mean"], trained["std"]
+        return Colours(trained["mean"], trained["std"])
     half = (0.5, 0.5, 0.5)
     if kind_of(network) in ("vit", "beit", "siglip_vision_model"):
-        return half, half
-    return IMAGENET_MEAN, IMAGENET_STD
+        return Colours(half, half)
+    return Colours(IMAGENET_MEAN, IMAGENET_STD)
+
+
+def declared_sizes(network: Any) -> list[Size]:
+    """The height and width for which transformers or timm built it, if either did."""
+    config = getattr(network, "config", None)
+    trained = getattr(config, "pretrained_cfg", None) or getattr(network, "pretrained_cfg", {})
+    size = trained.get("input_size") or getattr(config, "image_size", None)
+    if isinstance(size, int):
+        return [(size, size)]
+    return [(size[-2], size[-1])] if size else []
 
 
 def patch_of(network: Any) -> int:
     """The side in pixels of which an input's sides should be multiples."""
     patch = getattr(getattr(network, "config", None), "patch_size", 0)
     return patch if isinstance(patch, int) and patch >= 8 else 32
+
+
+def least_patches(network: Any) -> int:
+    """Along a side. transformers' Swin is spoilt for good by a picture smaller than its window."""
+    return network.config.window_size if kind_of(network).endswith("swin") else 1
 
 
 def dinov2_maps(network: Any, pixels: Tensor) -> dict[str, Tensor]:
@@ -220,8 +328,7 @@ def any_maps(network: Any, pixels: Tensor) -> Tensor:
     if kind_of(network) == "timm_wrapper":
         output, pixels = _timm_output(network.timm_model, pixels)
     elif kind_of(network):
-        resizes = "interpolate_pos_encoding" in inspect.signature(network.forward).parameters
-        output = network(pixels, **({"interpolate_pos_encoding": True} if resizes else {}))
+        output = network(pixels, **_options_for(network, pixels))
     else:
         output = network(pixels)
     output = getattr(output, "last_hidden_state", output)
@@ -231,6 +338,19 @@ def any_maps(network: Any, pixels: Tensor) -> Tensor:
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(f"a backbone must give maps (B, C, h, w) or tokens (B, n, C), not {found}")
     return (output if output.ndim == 4 else _on_grid(output, pixels)).float()
+
+
+def _options_for(network: Any, pixels: Tensor) -> dict[str, Any]:
+    """What makes a network of transformers take any size, and see every patch in its place."""
+    options: dict[str, Any] = {}
+    if "interpolate_pos_encoding" in inspect.signature(network.forward).parameters:
+        options["interpolate_pos_encoding"] = True
+    if kind_of(network) == "vit_mae":
+        # A masked autoencoder sorts its patches by this noise, and drops a share of them.
+        network.config.mask_ratio = 0.0
+        count = math.prod(side // network.config.patch_size for side in pixels.shape[2:])
+        options["noise"] = torch.arange(count, device=pixels.device).expand(len(pixels), -1)
+    return options
 
 
 def _timm_output(model: Any, pixels: Tensor) -> tuple[Tensor, Tensor]:
