@@ -12,6 +12,7 @@ from torch import Tensor
 from lrtorch.errors import InputError
 from lrtorch.ops.batches import Tree, map_tensors, pick
 from lrtorch.ops.devices import is_traced, known_true
+from lrtorch.ops.portable import antialiased
 
 Images = Tensor | Sequence[Tensor]
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
@@ -203,6 +204,7 @@ def resize(images: Tensor, size: Sequence[int]) -> Tensor:
     # CUDA's antialiasing holds its kernel in shared memory, so a large factor is taken in stages.
     while any(old > 48 * new for old, new in sides):
         sides = [(max(min(old, 4 * new), old // 16), new) for old, new in sides]
-        images = F.interpolate(images, [old for old, _ in sides], mode="bilinear", antialias=True)
-    shrinks = images.shape[-2] > size[0] or images.shape[-1] > size[1]
-    return F.interpolate(images, tuple(size), mode="bilinear", antialias=shrinks)
+        images = antialiased(images, [old for old, _ in sides])
+    if images.shape[-2] > size[0] or images.shape[-1] > size[1]:
+        return antialiased(images, size)
+    return F.interpolate(images, tuple(size), mode="bilinear")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrtorch.imaging.filters import dilate, erode
 from lrtorch.ops.devices import huge_pages_like
-from lrtorch.ops.portable import fill_diagonal
+from lrtorch.ops.portable import fill_diagonal, summed_from_around
 from lrtorch.ops.segments import cheapest_edge, join, segment_max, segment_sum, take
 
 
@@ -57,8 +57,8 @@ def slic(lab: Tensor, cell: int, compactness: float, iterations: int) -> Tensor:
         nearness = torch.cat([centres, offset], -1) @ cells
         chosen = nearness.eq_(nearness.amax(1, keepdim=True))
         if iteration < iterations - 1:
-            gathered = (chosen @ cells.mT).view(batch, rows * columns, 9, 6)
-            sums = F.fold(gathered.permute(0, 3, 2, 1).flatten(1, 2), (rows, columns), 3, padding=1)
+            gathered = (chosen @ cells.mT).view(batch, rows, columns, 9, 6)
+            sums = summed_from_around(gathered.permute(0, 4, 3, 1, 2))
     numbers = torch.arange(rows * columns, dtype=lab.dtype, device=lab.device)
     candidates = _around(numbers.view(1, 1, rows, columns))
     labels = chosen.view(batch, -1, 9, cell * cell).mul_(candidates).amax(2)

@@ -81,7 +81,9 @@ def window_extreme(x: Tensor, radius: int, largest: bool) -> Tensor:
         else:
             planes = F.max_pool2d(planes, (side, 1), 1, (radius, 0))
             planes = F.max_pool2d(planes, (1, side), 1, (0, radius))
-        return (planes if largest else -planes).view(x.shape).to(x.dtype)
+        planes = (planes if largest else -planes).view(x.shape)
+        # torch 2.7 cannot export a write to the result of `to`, and callers write to this.
+        return planes if x.is_floating_point() else planes.to(x.dtype)
     least, most = _limits(x)
     x = F.pad(x, (radius,) * 4, value=least if largest else most)
     pick = torch.maximum if largest else torch.minimum
@@ -115,6 +117,18 @@ def filtered(grey: Tensor, spectra: np.ndarray) -> tuple[Tensor, Tensor]:
     """The real and imaginary responses (B, k, S, S) of (B, 1, S, S) to k complex spectra."""
     responses = torch.fft.ifft2(torch.fft.fft2(grey) * torch.as_tensor(spectra, device=grey.device))
     return responses.real, responses.imag
+
+
+@in_graphs(products.antialiased)
+def antialiased(images: Tensor, size: Sequence[int]) -> Tensor:
+    """A bilinear resize of (B, C, H, W), with antialiasing."""
+    return F.interpolate(images, tuple(size), mode="bilinear", antialias=True)
+
+
+@in_graphs(products.summed_from_around)
+def summed_from_around(parts: Tensor) -> Tensor:
+    """What each cell gets, (B, C, h, w), if each gives (B, C, 9, h, w) to the 3 x 3 round it."""
+    return F.fold(parts.flatten(3).flatten(1, 2), parts.shape[3:], 3, padding=1)
 
 
 @in_graphs(products.fill_diagonal)

@@ -4,12 +4,16 @@ ONNX has no factorisation, no complex type and no sparse product. Each stand-in 
 number of dense products.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+
+from lrtorch.ops.repeats import repeated
 
 # A sweep of Jacobi's method has a round for each axis, so this bounds the graph's size.
 MOST_EIGENVECTORS = 8
@@ -43,6 +47,28 @@ def filtered(grey: Tensor, spectra: np.ndarray) -> tuple[Tensor, Tensor]:
     return first, second
 
 
+def antialiased(images: Tensor, size: Sequence[int]) -> Tensor:
+    """A bilinear resize of (B, C, H, W), whose triangle is as wide as a new pixel."""
+
+    def weights(old: int, new: int) -> Tensor:
+        centres = (np.arange(new) + 0.5) * old / new
+        distances = np.abs(np.arange(old)[:, None] + 0.5 - centres) / max(old / new, 1)
+        triangles = (1 - distances).clip(0)
+        return images.new_tensor(triangles / triangles.sum(0))
+
+    down, across = map(weights, images.shape[2:], size)
+    return ((images @ across).mT @ down).mT
+
+
+def summed_from_around(parts: Tensor) -> Tensor:
+    """What each cell gets, (B, C, h, w), if each gives (B, C, 9, h, w) to the 3 x 3 round it."""
+    moved = (
+        F.pad(parts[:, :, 3 * row + column], (column, 2 - column, row, 2 - row))
+        for row, column in np.ndindex(3, 3)
+    )
+    return reduce(torch.add, moved)[..., 1:-1, 1:-1]
+
+
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse of positive definite (B, n, n), by Newton's steps  X = X (2 I - A X)."""
     identity = identity_like(matrix)
@@ -51,9 +77,7 @@ def inverse(matrix: Tensor) -> Tensor:
     matrix = matrix * scale
     found = identity / matrix.abs().sum(2, keepdim=True).amax(1, keepdim=True)
     # Sixteen steps reach a condition number of 5,000, once the diagonal is one.
-    for _ in range(16):
-        found = found @ (2 * identity - matrix @ found)
-    return found * scale
+    return repeated(lambda x: x @ (2 * identity - matrix @ x), found, 16) * scale
 
 
 def least_squares(rhs: Tensor, other: Tensor, ridge: Tensor | float) -> Tensor:
@@ -79,14 +103,15 @@ def polar(x: Tensor) -> Tensor:
     """U V^T of a tall (B, m, n) = U s V^T, by the steps of Newton and Schulz."""
     x = x * (x.square().sum((1, 2), keepdim=True) + 1e-30).rsqrt()
     identity = torch.eye(x.shape[2], dtype=x.dtype, device=x.device)
-    # Muon's coefficients raise small values the fastest: six steps reach 1/2,000 of the largest.
-    for _ in range(6):
+
+    def fast_step(x: Tensor) -> Tensor:
         gram = x.mT @ x
-        x = x @ (3.4445 * identity + gram @ (2.0315 * gram - 4.775 * identity))
+        return x @ (3.4445 * identity + gram @ (2.0315 * gram - 4.775 * identity))
+
+    # Muon's coefficients raise small values the fastest: six steps reach 1/2,000 of the largest.
+    x = repeated(fast_step, x, 6)
     # The classic steps then converge.
-    for _ in range(4):
-        x = x @ (1.5 * identity - 0.5 * (x.mT @ x))
-    return x
+    return repeated(lambda x: x @ (1.5 * identity - 0.5 * (x.mT @ x)), x, 4)
 
 
 def soft_threshold_values(x: Tensor, cut: Tensor) -> Tensor:
@@ -140,14 +165,19 @@ def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
         )
         for turn in range(1, count)
     ]
-    vectors = identity.expand_as(matrix)
-    sweeps = 3
-    for signs in rounds * (sweeps + count // 8):
-        values = (matrix * identity).sum(2, keepdim=True)
-        gaps = (values.mT - values) * signs
-        angles = torch.atan(2 * matrix * signs / (gaps + 1e-30)) / 2
-        turn = angles.sin() + identity * angles.sum(2, keepdim=True).cos()
-        matrix = turn.mT @ matrix @ turn
-        vectors = vectors @ turn
+
+    def sweep(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        matrix, vectors = state
+        for signs in rounds:
+            values = (matrix * identity).sum(2, keepdim=True)
+            gaps = (values.mT - values) * signs
+            angles = torch.atan(2 * matrix * signs / (gaps + 1e-30)) / 2
+            turn = angles.sin() + identity * angles.sum(2, keepdim=True).cos()
+            matrix = turn.mT @ matrix @ turn
+            vectors = vectors @ turn
+        return matrix, vectors
+
+    sweeps = 3 + count // 8
+    matrix, vectors = repeated(sweep, (matrix, identity.expand_as(matrix)), sweeps)
     values, order = (matrix * identity).sum(2).topk(size)
     return values, vectors.gather(2, order[:, None].expand(-1, size, -1))

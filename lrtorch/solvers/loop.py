@@ -24,6 +24,7 @@ from lrtorch.ops.devices import (
     on_host,
     time_to_check,
 )
+from lrtorch.ops.repeats import repeated
 
 
 class Iterate(Protocol):
@@ -176,13 +177,16 @@ def _iterate_in_graph(
     criterion: Callable[[State], Tensor],
 ) -> tuple[State, Status]:
     """Every sample takes all steps, and keeps the state at which it would have stopped."""
-    kept = state = step(given, state)
-    counts = torch.ones_like(state.residual, dtype=torch.long)
-    for _ in range(steps - 1):
+
+    def advance(carried: tuple[State, State, Tensor]) -> tuple[State, State, Tensor]:
+        state, kept, counts = carried
         state = step(given, state)
         running = criterion(kept) > tol
-        kept = choose(running, state, kept)
-        counts = counts + running
+        return state, choose(running, state, kept), counts + running
+
+    first = step(given, state)
+    counts = torch.ones_like(first.residual, dtype=torch.long)
+    _, kept, counts = repeated(advance, (first, first, counts), steps - 1)
     return kept, Status(criterion(kept) <= tol, counts, kept.residual)
 
 

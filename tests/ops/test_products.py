@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lrtorch.ops import products
+from lrtorch.ops import portable, products
 
 seeds, scales = st.integers(0, 10**6), st.sampled_from([1e-3, 1.0, 1e3])
 
@@ -56,3 +56,17 @@ def test_eigenpairs(seed, size, scale):
     close = {"atol": 2e-3 * scale, "rtol": 0}
     torch.testing.assert_close(values, torch.linalg.eigvalsh(gram).flip(1), **close)
     torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, gram, **close)
+
+
+@given(seeds, *[st.integers(1, 40)] * 4)
+def test_antialiased_is_torchs(seed, height, width, rows, columns):
+    images = torch.rand(2, 3, height, width, generator=torch.Generator().manual_seed(seed))
+    expected = portable.antialiased(images.double(), (rows + 1, columns + 1)).float()
+    torch.testing.assert_close(products.antialiased(images, (rows + 1, columns + 1)), expected)
+
+
+@given(seeds, st.integers(1, 6), st.integers(1, 6))
+def test_sums_from_around_are_torchs_fold(seed, rows, columns):
+    parts = torch.rand(2, 3, 9, rows, columns, generator=torch.Generator().manual_seed(seed))
+    expected = portable.summed_from_around(parts)
+    torch.testing.assert_close(products.summed_from_around(parts), expected)
