@@ -7,22 +7,27 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from lrtorch.errors import InputError, check_number
+from lrtorch.errors import ConvergenceWarning, InputError, check_number
 from lrtorch.fingerprint import fingerprint
 from lrtorch.imaging.model import ImageModel
 from lrtorch.io.samples import trial_images
 from lrtorch.ops.devices import as_graph
 from lrtorch.ops.products import MOST_EIGENVECTORS
+from lrtorch.ops.repeats import marking_loops
 from lrtorch.penalties import FactoredSchatten, Schatten, Term
 from lrtorch.solvers.admm import Admm
 
 _COVERED = "export covers the saliency models, small_targets and rs12nipi_fast"
+DRAFT_BATCH = 10_000_019  # a prime that divides no other size in a graph
 
 
 def export(
@@ -37,7 +42,8 @@ def export(
         model: a saliency model, `small_targets` or `rs12nipi_fast`, on the graph's device.
         size: the images' height and width.
         steps: the solver's. By default, one more than a few sample pictures need. An image that
-            meets the solver's tolerance sooner keeps that result, as it does in `predict`.
+            meets the solver's tolerance sooner keeps that result, as it does in `predict`. Fewer
+            steps than the samples need give a `ConvergenceWarning`.
 
     Returns:
         A `torch.export.ExportedProgram`. Call its `module()` on images.
@@ -45,6 +51,37 @@ def export(
     Raises:
         InputError: naming the model or the setting that cannot be exported.
     """
+    like = _checked_input(model, size, steps)
+    if steps is not None and steps < (needed := steps_needed(model, trial_images(model.task))):
+        warnings.warn(
+            f"steps={steps} is too few: the sample pictures take {needed}, so the graph's maps "
+            "will differ from predict's; raise steps, or leave it out",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    program = traced(with_steps(model, steps), _maps_in_plain_operations, like)
+    for part in program.graph_module.modules():
+        for node in part.graph.nodes if isinstance(part, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)  # it names this machine's folders
+    return program
+
+
+def draft_for_onnx(
+    model: Any, size: Sequence[int], steps: int | None
+) -> torch.export.ExportedProgram:
+    """A graph that converts in a third of the time of `export`'s, but cannot run as it is.
+
+    Each loop is traced once, and the batch has the size DRAFT_BATCH, since tracing a size that is
+    free takes twice as long. Whoever writes the file unrolls the one and frees the other.
+    """
+    example = _checked_input(model, size, steps).expand(DRAFT_BATCH, -1, -1, -1)
+    graph = _Graph(with_steps(model, steps), _maps_in_plain_operations)
+    with torch.no_grad(), marking_loops():
+        return torch.export.export(graph, (example,), strict=False)
+
+
+def _checked_input(model: Any, size: Sequence[int], steps: int | None) -> Tensor:
+    """One blank image, as the graph takes it. Raises InputError for `export`'s arguments."""
     if not isinstance(model, ImageModel):
         raise InputError(f"model must come from create_model, got {type(model).__name__}")
     if obstacle := model.obstacle_to_graph():
@@ -56,8 +93,65 @@ def export(
     if steps is not None:
         check_number("steps", steps, least=1, whole=True)
     channels = 1 if model.task == "infrared" else 3
-    like = torch.empty(1, channels, *size, dtype=torch.float32, device=model.placed_on)
-    return traced(with_steps(model, steps), lambda model, images: model.maps_of(images), like)
+    return torch.zeros(1, channels, *size, dtype=torch.float32, device=model.placed_on)
+
+
+def _maps_in_plain_operations(model: Any, images: Tensor) -> Tensor:
+    with _PlainOperations():
+        return model.maps_of(images)
+
+
+class _PlainOperations(TorchFunctionMode):
+    """Replaces calls that would become what some of ONNX's runtimes lack, such as sequences."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return _PLAINER.get(function, function)(*args, **(kwargs or {}))
+
+
+def _split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> tuple[Tensor, ...]:
+    if isinstance(sizes, int):
+        sizes = [min(sizes, x.shape[dim] - start) for start in range(0, x.shape[dim], sizes)]
+    starts = accumulate(sizes, initial=0)
+    return tuple(x.narrow(dim, start, size) for start, size in zip(starts, sizes, strict=False))
+
+
+def _chunk(x: Tensor, chunks: int, dim: int = 0) -> tuple[Tensor, ...]:
+    return _split(x, -(-x.shape[dim] // chunks), dim)
+
+
+def _unbind(x: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
+    return tuple(x.select(dim, at) for at in range(x.shape[dim]))
+
+
+def _eye(*sides: int, dtype: Any = torch.float32, device: Any = None) -> Tensor:
+    """torch's own would count its rows in 16 bits."""
+    rows, columns = (torch.arange(side, device=device) for side in (sides[0], sides[-1]))
+    return (rows[:, None] == columns).to(dtype)
+
+
+def _flip(x: Tensor, *dims: Any) -> Tensor:
+    """OpenCV misreads a slice that runs backwards."""
+    for dim in np.ravel(dims).tolist():
+        x = x.index_select(dim, torch.arange(x.shape[dim] - 1, -1, -1, device=x.device))
+    return x
+
+
+def _to(x: Tensor, *given: Any, **named: Any) -> Tensor:
+    """Few runtimes compute in int8, which we use only for planes of 0 and 1."""
+    wider: list[Any] = [torch.float32 if each is torch.int8 else each for each in given]
+    return x.to(*wider, **named)
+
+
+_PLAINER: dict[Any, Any] = {
+    Tensor.split: _split,
+    Tensor.chunk: _chunk,
+    Tensor.unbind: _unbind,
+    Tensor.flip: _flip,
+    Tensor.to: _to,
+    torch.eye: _eye,
+}
 
 
 Work = Callable[[Any, Tensor], Any]  # from a model and its images
@@ -85,13 +179,20 @@ def with_steps(model: Any, steps: int | None) -> Any:
         return model
     model.solver = replace(model.solver, compile=False)
     if steps is None:
-        trial = copy.copy(model)
-        trial.normalized = False
-        with warnings.catch_warnings(action="ignore"):
-            needed = int(trial.predict(trial_images(model.task)).iterations.max())
-        steps = min(needed + 1, model.solver.max_iter)
+        steps = min(steps_needed(model, trial_images(model.task)) + 1, model.solver.max_iter)
     model.solver = replace(model.solver, max_iter=steps)
     return model
+
+
+def steps_needed(model: Any, images: Any) -> int:
+    """The most that the solver takes for any of these images, which are not normalised."""
+    if model.solver is None:
+        return 0
+    trial = copy.copy(model)
+    trial.normalized = False
+    trial.solver = replace(model.solver, compile=False)
+    with warnings.catch_warnings(action="ignore"):
+        return int(trial.predict(images).iterations.max())
 
 
 def traced(model: nn.Module, work: Work, like: Tensor) -> torch.export.ExportedProgram:

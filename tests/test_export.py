@@ -7,21 +7,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from samples import iou, object_photo, sky, tensor
+from samples import ROOT, iou, object_photo, sky, tensor
 from simulated_gpu import SimulatedGpu
+from torchvision.transforms.functional import to_pil_image
 
 import lrtorch
 from benchmarks.common import load
 from lrtorch import tracing
 from lrtorch.app.commands import export as command
 from lrtorch.ops.devices import as_graph
+from tests.test_docs import blocks
 
 SALIENCY = "bfmn smd rpca dnn_emr dnn_mr group_s1 group_s12 group_s23 salient_objects"
 COVERED = [*SALIENCY.split(), "rs12nipi_fast", "small_targets"]
 RUN_ONNX = """
-import sys, numpy, onnxruntime
-session = onnxruntime.InferenceSession("model.onnx")
-numpy.save("maps.npy", session.run(None, {"images": numpy.load("images.npy")})[0])
+import sys
+np.save("maps.npy", session.run(None, {"images": np.load("images.npy")})[0])
+np.save("boxes.npy", boxes)
 assert "torch" not in sys.modules
 """
 
@@ -77,25 +79,59 @@ def test_compile_makes_one_graph_of_all_stages_and_keeps_it(monkeypatch):
     assert not any(word in call for call in calls for word in ("_local_scalar", "nonzero", "item."))
 
 
-def test_an_exported_program_takes_any_batch_size():
-    model = lrtorch.create_model("salient_objects", **{"solver.max_iter": 1, "solver.tol": 0.0})
-    images = images_for(model)
-    module = lrtorch.export(model, size=images.shape[2:]).module()
-    for batch in (images[:1], images):
-        torch.testing.assert_close(module(batch), model(batch), atol=0.02, rtol=0)
-
-
-def test_the_command_writes_an_onnx_file_that_runs_with_no_torch(cli):
-    pytest.importorskip("onnxscript")
-    brief = "model.solver.max_iter=2", "model.solver.tol=0"
-    status, printed = cli("model=rs12nipi_fast", *brief, "export=model.onnx", "size=96x128")
-    assert (status, "differ from predict's" in printed) == (0, True), printed
+def test_an_exported_program_takes_any_batch_size_and_names_no_path():
     model = lrtorch.create_model("rs12nipi_fast", **{"solver.max_iter": 2, "solver.tol": 0.0})
     images = images_for(model)
+    with pytest.warns(lrtorch.ConvergenceWarning, match="steps=1 is too few: .* take 2"):
+        program = lrtorch.export(model, size=images.shape[2:], steps=1)
+    expected = tracing.with_steps(model, 1)(images)
+    assert expected.max() > 0.1
+    for count in (1, 3):
+        torch.testing.assert_close(
+            program.module()(images[:count]), expected[:count], atol=0.01, rtol=0
+        )
+    assert not any("stack_trace" in node.meta for node in program.graph.nodes)
+
+
+@pytest.mark.parametrize(("name", "steps"), [("salient_objects", 4), ("small_targets", 5)])
+def test_an_onnx_file_runs_as_the_manual_shows_and_in_opencv(name, steps, cli):
+    onnx = pytest.importorskip("onnx")
+    status, printed = cli(f"model={name}", "export=model.onnx", "size=96x128", f"steps={steps}")
+    assert (status, "differ from predict's" in printed, "2/3" in printed) == (0, True, True), (
+        printed
+    )
+    assert ("too few" in printed) == (steps == 4)
+
+    written = onnx.load("model.onnx")
+    for folder in (ROOT, sys.prefix, Path.cwd()):
+        assert str(folder).encode() not in written.SerializeToString()
+    assert [(x.domain, x.version) for x in written.opset_import] == [("", 18)]
+    assert not {x.op_type for x in written.graph.node} & {"SequenceAt", "Col2Im", "CastLike"}
+    assert not any(x.name == "antialias" and x.i for n in written.graph.node for x in n.attribute)
+    values = onnx.shape_inference.infer_shapes(written).graph.value_info
+    kinds = {onnx.TensorProto.DataType.Name(x.type.tensor_type.elem_type) for x in values}
+    assert kinds == {"FLOAT", "INT64", "BOOL"}
+    notes = {x.key: x.value for x in written.metadata_props}
+    assert (notes["model"], notes["version"]) == (name, lrtorch.__version__)
+    assert "96, 128" in notes["input"]
+
+    model = lrtorch.create_model(name)
+    images = images_for(model, 5)
+    to_pil_image(images[0]).save("photo.jpg", "PNG")
     np.save("images.npy", images)
-    subprocess.run([sys.executable, "-c", RUN_ONNX], check=True)
-    assert model(images).max() > 0.1
-    np.testing.assert_allclose(np.load("maps.npy"), model(images), atol=0.01)
+    example = blocks(ROOT / "docs/deployment.md", "py")[0]
+    subprocess.run([sys.executable, "-c", example + RUN_ONNX], check=True)
+    with torch.no_grad(), as_graph():
+        expected = tracing.with_steps(model, steps).maps_of(images)
+    np.testing.assert_allclose(np.load("maps.npy"), expected, atol=0.02)
+    boxes = model.predict(images[0]).objects["boxes"].tolist()
+    np.testing.assert_allclose(sorted(np.load("boxes.npy").tolist()), sorted(boxes), atol=1)
+
+    cv2 = pytest.importorskip("cv2", minversion="5.1")
+    cv2.setNumThreads(1)
+    network = cv2.dnn.readNetFromONNX("model.onnx")
+    network.setInput(images.numpy())
+    np.testing.assert_allclose(network.forward(), expected, atol=0.02)
 
 
 def test_a_file_that_fails_its_check_is_not_kept(cli, monkeypatch):
