@@ -1,8 +1,9 @@
 """Time each form of a model. First run `lrtorch check=true`, to see that the device is right.
 
-python -m benchmarks.graphs [device=cuda] [models=salient_objects] [forms=compiled,exported,onnx]
+python -m benchmarks.graphs [device=cuda] [models=bfmn] [forms=compiled,exported,onnx,opencv]
 
-It takes real pictures if LRTORCH_DATA is set, and otherwise the samples. ONNX runs on the CPU.
+It takes real pictures if LRTORCH_DATA is set, and otherwise the samples. ONNX runs on the CPU,
+in ONNX Runtime or in OpenCV.
 """
 
 import os
@@ -12,6 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import cv2
 import torch
 from torch import Tensor
 
@@ -21,6 +23,7 @@ from benchmarks.timing import alternating
 from lrtorch.app.commands.export import through_onnx
 from lrtorch.imaging.batch import resize
 from lrtorch.io.samples import trial_images
+from lrtorch.tracing import draft_for_onnx
 
 _BATCH = 8
 
@@ -37,15 +40,23 @@ def forms_of(name: str, device: str, size: Any, wanted: list[str]) -> dict[str, 
     forms: dict[str, Callable[..., Any]] = {}
     if "compiled" in wanted:
         forms["compiled"] = lrtorch.create_model(name, compile=True).to(device)
-    if {"exported", "onnx"} & {*wanted}:
-        program = lrtorch.export(lrtorch.create_model(name).to(device), size)
-        if "exported" in wanted:
-            forms["exported"] = program.module()
-        if "onnx" in wanted:
-            with TemporaryDirectory() as folder:
-                session = through_onnx(program, Path(folder, "model.onnx"))
-            forms["onnx"] = lambda images: session(images.cpu()).to(device)
+    if "exported" in wanted:
+        forms["exported"] = lrtorch.export(lrtorch.create_model(name).to(device), size).module()
+    if {"onnx", "opencv"} & {*wanted}:
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "model.onnx")
+            session = through_onnx(draft_for_onnx(lrtorch.create_model(name), size, None), path)
+            if "onnx" in wanted:
+                forms["onnx"] = lambda images: session(images.cpu()).to(device)
+            if "opencv" in wanted:
+                cv2.setNumThreads(1)  # on more, its scatters race
+                forms["opencv"] = partial(in_opencv, cv2.dnn.readNetFromONNX(str(path)))
     return forms
+
+
+def in_opencv(network: Any, images: Tensor) -> Tensor:
+    network.setInput(images.cpu().contiguous().numpy())
+    return torch.from_numpy(network.forward()).to(images.device)
 
 
 def mask_iou(found: Tensor, expected: Tensor) -> float:

@@ -1,7 +1,7 @@
 """This checkout's speed against an earlier one's. The two take turns, in processes of their own.
 
 git worktree add ../earlier COMMIT && ln -s ../conf ../earlier/lrtorch/conf
-python -m benchmarks.release earlier=../earlier
+python -m benchmarks.release earlier=../earlier [exports=true]
 """
 
 import os
@@ -27,6 +27,7 @@ _CASES = {  # the model, its data, the pictures, and how many go in at once
     "regions": ("regions", "bsds", 8, 16),
 }
 _COMMANDS = {"the whole command": [], "the same with dataset=yolo": ["dataset=yolo"]}
+_EXPORTED = "bfmn", "salient_objects", "small_targets"
 _TIMED = """
 import sys, lrtorch
 from benchmarks.common import in_batches, load
@@ -57,14 +58,27 @@ def times_in(checkout: Path, scratch: str) -> list[float]:
     return times
 
 
+def export_times_in(checkout: Path, scratch: str) -> list[float]:
+    """Seconds for the whole command that writes each model's ONNX file."""
+    times = []
+    for name in _EXPORTED:
+        words = f"model={name}", f"export={mkdtemp(dir=scratch)}/model.onnx", "size=480x640"
+        start = time.perf_counter()
+        python(checkout, "-m", "lrtorch", *words)
+        times.append(time.perf_counter() - start)
+    return times
+
+
 if __name__ == "__main__":
-    args = arguments(earlier="???", rounds=3)
+    args = arguments(earlier="???", rounds=3, exports=False)
+    timed = export_times_in if args.exports else times_in
+    names = _EXPORTED if args.exports else [*_CASES, *_COMMANDS]
     checkouts = Path(__file__).parents[1], Path(args.earlier).absolute()
     # Outputs are deleted only at the end, since deleting files slows the next ones' creation.
     with TemporaryDirectory() as scratch:
-        rounds = [[times_in(each, scratch) for each in checkouts] for _ in range(args.rounds)]
+        rounds = [[timed(each, scratch) for each in checkouts] for _ in range(args.rounds)]
     rows = []
-    for at, name in enumerate([*_CASES, *_COMMANDS]):
+    for at, name in enumerate(names):
         now, then = (1e3 * median(each[side][at] for each in rounds) for side in (0, 1))
         rows.append({"what": name, "ms": now, "earlier": then, "times as fast": then / now})
     show("Against the earlier checkout", rows)
