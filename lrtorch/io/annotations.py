@@ -18,8 +18,8 @@ class Annotation(Source, ABC):
     """One picture's objects."""
 
     @abstractmethod
-    def mask(self, shape: tuple[int, ...] | None, max_pixels: float) -> Mask:
-        """`shape` is the picture's (H, W)."""
+    def mask(self, shape: tuple[int, ...] | None, max_pixels: float, same_size: bool) -> Mask:
+        """`shape` is the picture's (H, W). With `same_size`, another size is refused undrawn."""
 
 
 def are_shares(points: Array) -> bool:

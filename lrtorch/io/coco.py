@@ -39,12 +39,15 @@ class CocoAnnotation(Annotation):
     def entries(self) -> list[Entry] | None:
         return _contents(self.path).objects[self.place]
 
-    def mask(self, shape: tuple[int, ...] | None, max_pixels: float) -> Mask:
+    def mask(self, shape: tuple[int, ...] | None, max_pixels: float, same_size: bool) -> Mask:
         """A crowd is void, since COCO counts it as neither missed nor false."""
         image = _contents(self.path).images[self.place]
         if self.entries is None:
             raise InputError(f"another image has its id too, {image['id']!r}")
         size = _size_of(image, shape, max_pixels)
+        if same_size and shape and size != tuple(shape):
+            sizes = (f"{width} x {height}" for height, width in (size, shape))
+            raise InputError("the truth is {} pixels, but the image is {}".format(*sizes))
         objects, crowds, kind = _drawn(self.entries, size)
         mask = mask_of(objects, size, kind)
         if not crowds:

@@ -47,6 +47,7 @@ class MaskReader:
     codes: bool = False  # whether a mask may be in CDnet's codes
     usual_kind: str = ""  # the kind of most masks in its folder
     usual_background: Colour | None = None
+    same_size: bool = True  # false where another tool's map is resized to its truth
 
     def __post_init__(self) -> None:
         check_choice("mask_format", self.mask_format, ("auto", "soft", "numbered", "classes"))
@@ -86,7 +87,7 @@ class MaskReader:
         """`shape` is its picture's (H, W), which YOLO's polygons need. Errors name the file."""
         if isinstance(source, Annotation):
             with reading(source):
-                return source.mask(shape, self.max_pixels)
+                return source.mask(shape, self.max_pixels, self.same_size)
         picture = decode(source, self.max_pixels)
         with reading(source):
             return self.interpret(picture)

@@ -4,8 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import partial
-from itertools import filterfalse
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 
 from lrtorch.errors import InputError
@@ -129,7 +128,7 @@ def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
     loose = [(keys[n], tables[n]) for n in (3, 5, 6)]
     loose.insert(1, (keys[3], tables[4]))
     shared = [Counter(map(key, distinct)) for key, _ in loose]
-    in_like_folders = _by_folders(inputs, others)
+    in_like_folders = cache(partial(_by_folders, inputs, others))  # most runs never need it
     # If folders repeat their names, a file in one input's folder is not that of another's.
     names_repeat = len(shared[0]) < len(distinct)
     folders = {_folders(x)[-1:] for x in inputs if "/" in x.name} if names_repeat else set()
@@ -137,15 +136,12 @@ def pair(inputs: list[Source], others: list[Source], what: str) -> list[Match]:
     for source in inputs:
         stem = _stem(source)
         names = stem + source.path.suffix.lower(), stem
-        tries = [(table, name) for table in tables[:3] for name in names]
-        candidates = [table.get(name) for table, name in tries]
-        candidates.append(in_like_folders.get(source))
+        found = next((table[name] for table in tables[:3] for name in names if name in table), [])
+        found = found or in_like_folders().get(source, [])
         # A loose name that several inputs share could belong to any of them.
         for (key, table), counts in zip(loose, shared, strict=True):
-            if (name := key(source)) and counts[name] == 1:
-                elsewhere = partial(_lies_elsewhere, source, folders)
-                candidates.append(list(filterfalse(elsewhere, table.get(name, []))))
-        found = next(filter(None, candidates), [])
+            if not found and (name := key(source)) and counts[name] == 1:
+                found = [x for x in table.get(name, []) if not _lies_elsewhere(source, folders, x)]
         if len(found) == 1:
             matches.append(found[0])
         elif found:

@@ -1,5 +1,6 @@
 """Reading YOLO's label files, which have a line for each object."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,13 +24,15 @@ _POSES = "poses, each a box and its keypoints"
 class YoloAnnotation(Annotation):
     doubt: str = ""  # about a picture that has no file
 
-    def mask(self, shape: tuple[int, ...] | None, max_pixels: float) -> Mask:
+    def mask(self, shape: tuple[int, ...] | None, max_pixels: float, same_size: bool) -> Mask:
         if shape is None:
             raise InputError("YOLO's polygons need their picture's size")
         if not self.path.exists():
             return Mask(np.zeros(shape, bool), "unlisted", doubt=self.doubt)
         lines = dict(_lines(self.path))
-        if any(map(_is_a_pose, lines.values())) or (lines and _declares_poses(self.path.parent)):
+        lengths = {len(numbers) for numbers in lines.values()}
+        are_declared = len(lengths) == 1 and lengths <= _pose_lengths(self.path.parent)
+        if are_declared or any(map(_is_a_pose, lines.values())):
             raise InputError(f"its lines are {_POSES}, and a mask needs outlines")
         objects = {name: _filled(numbers, shape, name) for name, numbers in lines.items()}
         mask = mask_of(objects, shape, "yolo")
@@ -105,14 +108,15 @@ def _pairs(numbers: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _declares_poses(folder: Path) -> bool:
-    """Whether each YAML file of the data set, beside its folder of labels, names keypoints."""
+def _pose_lengths(folder: Path) -> set[int]:
+    """How many numbers a pose has, by the kpt_shape in any YAML file near a folder of labels."""
+    lengths = set()
     for above in (folder, *folder.parents[:2]):
         with suppress(OSError):
-            texts = [text_of(file) for file in above.glob("*.y*ml")]
-            if indexes := [text for text in texts if "names:" in text]:
-                return all("\nkpt_shape:" in f"\n{text}" for text in indexes)
-    return False
+            for text in map(text_of, above.glob("*.y*ml")):
+                if shape := re.search(r"^kpt_shape:[\s\[-]*(\d+)[\s,-]+(\d+)", text, re.MULTILINE):
+                    lengths.add(4 + int(shape[1]) * int(shape[2]))
+    return lengths
 
 
 def _is_a_pose(numbers: Array) -> bool:

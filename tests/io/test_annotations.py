@@ -138,6 +138,7 @@ def test_a_size_that_is_left_out_is_the_pictures(read, sides):
         ({"segmentation": RUNS | {"counts": [5, None]}}, "null or NaN"),
         ({"segmentation": RUNS | {"size": [40, 30]}}, "a mask's size"),
         ({"image": {"height": 10**9}}, "past max_pixels"),
+        ({"image": {"height": 900}}, "the truth is 40 x 900 pixels, but the image is 40 x 30"),
         ({"image": {"height": -30}}, "above 0"),
         ({"image": {"width": None}}, "height and width"),
     ],
@@ -294,9 +295,10 @@ def test_a_yolo_line_that_is_no_polygon_is_refused(text, cause, tmp_path):
 def test_poses_that_have_a_polygons_form_are_doubted_or_known_by_their_index(between, tmp_path):
     text = f"{BOX} " + "".join(point + between for point in KEYPOINTS)
     assert "look like poses" in read_yolo(tmp_path / "bare", text).doubt
-    save(tmp_path / "data.yaml", "kpt_shape: [4, 2]\nnames: [cat]")
+    save(tmp_path / "data.yaml", f"kpt_shape: [4, {len(between.split()) + 2}]\nnames: [cat]")
     with pytest.raises(InputError, match="poses"):
         read_yolo(tmp_path, text)
+    assert (read_yolo(tmp_path, yolo_line(4)).binary == square(4)).all()
 
 
 def test_real_outlines_are_not_taken_for_poses(data):

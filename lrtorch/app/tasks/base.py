@@ -97,7 +97,8 @@ class Task(ABC, Generic[AnyModel]):
         self.settings = settings
         self.ignore = read_ignored(settings)
         chosen = settings.mask_format, settings.mask_background
-        self.masks = MaskReader(*chosen, settings.max_pixels, self.codes)
+        same_size = settings.maps is None
+        self.masks = MaskReader(*chosen, settings.max_pixels, self.codes, same_size=same_size)
 
     def interpret(self, picture: Picture) -> Picture:
         """The picture as the model takes it."""
