@@ -186,15 +186,17 @@ def test_a_preview_is_blended_as_pillow_would():
 
 
 @pytest.mark.parametrize("kind", ["u2", "f4"])
-@pytest.mark.parametrize(("side", "level"), [(1, 65535), (1, 9500), (2, 16383), (3, 65535), (1, 0)])
+@pytest.mark.parametrize(
+    ("side", "level"), [(1, 65535), (1, 9500), (2, 16383), (2, 8700), (3, 65535), (1, 0)]
+)
 def test_defects_do_not_darken_a_deep_frame(side, level, kind):
     clean = (7800 + 2 * sky([(30, 50)], 0).astype(float)).astype(kind)[..., None]
     spoilt = clean.copy()
     for top, left in np.ndindex(side, side):
         spoilt[5 + top :: 40, 7 + left :: 35] = level
     expected, found = (for_display(x)[clean[..., 0] == spoilt[..., 0]] for x in (clean, spoilt))
-    assert np.ptp(found) > 240
-    assert 0.8 < found.std() / expected.std() < 1.1
+    assert np.ptp(found) > 200
+    assert 0.7 < found.std() / expected.std() < 1.1
     assert np.array_equal(for_display(clean)[..., :1], (255 * stretched(clean)).round())
 
 

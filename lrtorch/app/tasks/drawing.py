@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw
 
+from lrtorch.imaging.filters import dilate, erode
 from lrtorch.imaging.objects import Objects
 from lrtorch.infrared.sensor import normalised
 from lrtorch.io.pixels import nearest
@@ -128,9 +129,12 @@ def _with_defects_clipped(image: Array) -> Array:
     if extent <= 2 * np.ptp(usual):
         return image
     planes = torch.from_numpy(values).permute(2, 0, 1)[:, None]
-    repaired = normalised(planes, dark=False, repair=True)
-    low = float(repaired.low.min())
-    high = float((repaired.low + repaired.span * repaired.values.amax((1, 2), True)).max())
+    frames = normalised(planes, dark=False, repair=True)
+    repaired = frames.low + frames.span * frames.values
+    # Some defects pass for targets, so what is under 3 pixels wide may not stretch it far.
+    least, most = float(dilate(repaired, 1).min()), float(erode(repaired, 1).max())
+    low = max(float(repaired.min()), least - (most - least) / 2)
+    high = min(float(repaired.max()), most + (most - least))
     # A smaller change is that of noise, and a flat frame has nothing else to show.
     if not 0 < high - low < 0.8 * extent:
         return image
