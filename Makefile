@@ -13,7 +13,8 @@ demo: .venv/installed
 	$(BIN)/lrtorch model=moving_targets output=lrtorch-demo/sequence overwrite=true
 
 # One thread to a process is quickest, and is how torchrun and DataLoader workers run.
-test: lint docs
+test: .venv/installed-dev
+	$(MAKE) --jobs 2 lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 QUICK := ops/test_ops ops/test_products penalties/test_penalties solvers/test_noisy_solver \

@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 from samples import ROOT
 
 import lrtorch
+from lrtorch.app.tasks.foreground import ForegroundTask
 from tests.io.test_video import PHOTOS, write
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -47,7 +48,9 @@ def test_the_examples_in_docstrings_give_what_they_show(path):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
-def test_commands_run(page, cli, photos, tiny_dino):
+def test_commands_run(page, cli, photos, tiny_dino, monkeypatch):
+    # Other tests show that a whole fit learns.
+    monkeypatch.setattr(ForegroundTask, "schedule", ForegroundTask.schedule._replace(steps=10))
     shutil.copytree("in", "photos")
     shutil.copytree("in", "frames")
     shutil.copytree("truth", "masks")
