@@ -110,7 +110,8 @@ class _PlainOperations(TorchFunctionMode):
         return _PLAINER.get(function, function)(*args, **(kwargs or {}))
 
 
-def _split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> tuple[Tensor, ...]:
+def _split(x: Tensor, split_size: Any, dim: int = 0) -> tuple[Tensor, ...]:
+    sizes = split_size
     if isinstance(sizes, int):
         sizes = [min(sizes, x.shape[dim] - start) for start in range(0, x.shape[dim], sizes)]
     starts = accumulate(sizes, initial=0)
@@ -131,9 +132,9 @@ def _eye(*sides: int, dtype: Any = torch.float32, device: Any = None) -> Tensor:
     return (rows[:, None] == columns).to(dtype)
 
 
-def _flip(x: Tensor, *dims: Any) -> Tensor:
+def _flip(x: Tensor, *axes: Any, dims: Any = ()) -> Tensor:
     """OpenCV misreads a slice that runs backwards."""
-    for dim in np.ravel(dims).tolist():
+    for dim in np.ravel(axes or dims).tolist():
         x = x.index_select(dim, torch.arange(x.shape[dim] - 1, -1, -1, device=x.device))
     return x
 
@@ -150,6 +151,9 @@ _PLAINER: dict[Any, Any] = {
     Tensor.unbind: _unbind,
     Tensor.flip: _flip,
     Tensor.to: _to,
+    torch.split: _split,
+    torch.chunk: _chunk,
+    torch.unbind: _unbind,
     torch.eye: _eye,
 }
 

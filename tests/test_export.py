@@ -156,3 +156,22 @@ def test_a_file_that_fails_its_check_is_not_kept(cli, monkeypatch):
 def test_what_cannot_be_exported_is_refused_by_name(words, message, cli):
     status, printed = cli(*words.split())
     assert (status, message in printed, list(Path().iterdir())) == (2, True, []), printed
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: x.split(2, -1),
+        lambda x: x.split(split_size=[1, 2], dim=1),
+        lambda x: torch.split(x, 2, dim=2),
+        lambda x: x.chunk(3, 2),
+        lambda x: torch.unbind(x, 1),
+        lambda x: (x.flip(0, -1), x.flip((1, 2)), x.flip(dims=[1])),
+        lambda x: (torch.eye(3), torch.eye(2, 4, dtype=torch.bool)),
+    ],
+)
+def test_the_plain_operations_give_what_torchs_do(call):
+    x = torch.arange(30.0).view(2, 3, 5)
+    with tracing._PlainOperations():
+        found = call(x)
+    torch.testing.assert_close(found, call(x))

@@ -50,6 +50,8 @@ class CocoAnnotation(Annotation):
             raise InputError("the truth is {} pixels, but the image is {}".format(*sizes))
         objects, crowds, kind = _drawn(self.entries, size)
         mask = mask_of(objects, size, kind)
+        if not self.entries and _contents(self.path).orphans:
+            return replace(mask, doubt="it has no annotation, but some annotations fit no image")
         if not crowds:
             return mask
         if not objects:

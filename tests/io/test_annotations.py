@@ -107,6 +107,10 @@ def test_an_id_may_be_text_or_a_number(read, own, given):
     assert (read({"id": own}, image_id=given).binary == square(4)).all()
 
 
+def test_a_picture_that_may_have_lost_its_annotation_is_in_doubt(read):
+    assert "fit no image" in read(image_id="a.png").doubt
+
+
 @pytest.mark.parametrize("sides", [(None, None), (0, 0), ("30", 40.0)])
 def test_a_size_that_is_left_out_is_the_pictures(read, sides):
     assert (read({"height": sides[0], "width": sides[1]}).binary == square(4)).all()
