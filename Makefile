@@ -2,6 +2,8 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
+# Many tests start a process, which would compile lrtorch again each time.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick test-lowest lint docs bench heads pins
 
