@@ -69,6 +69,7 @@ def _tensors_in(state: Any) -> list[Tensor]:
 
 
 def _filled(state: Any, tensors: Iterator[Tensor]) -> Any:
+    """Not `map_tensors`: a tensor that stands in two places at first must not stay shared."""
     if isinstance(state, tuple):
         parts = [_filled(part, tensors) for part in state]
         return type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)

@@ -58,7 +58,9 @@ class Description(NamedTuple):
 
     regions: Regions
     borders: Borders
-    bins: Tensor  # (B, C, h, w), the pixels' own histograms, which a caller's hierarchy may read
+    # (B, C, h, w), the pixels' own histograms, which a caller's hierarchy may read. With a cache
+    # and no such hierarchy, it has no channels.
+    bins: Tensor
     graph: ImageGraph
     varies: Tensor  # (B, 1), false for an image of one flat colour
 
