@@ -138,6 +138,7 @@ ARGUMENTS = {
     "affinity": [{"affinity": CHAIN}],
     "weight": [{"weight": 0.3}],
     "rank": [{"rank": 1}],
+    "dim": [{"dim": (1, 0)}],
     "mask": [{"mask": ~GAPS[:60]}],
     "groups": [{"groups": np.arange(40) // 4}],
     "tol": [{"tol": 0.9}],

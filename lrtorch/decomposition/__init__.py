@@ -1,6 +1,6 @@
 """`decompose`: the solvers for plain matrices, with the scale and weights worked out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from lrtorch.decomposition import terms
 from lrtorch.decomposition.advice import warn_if_needed
-from lrtorch.decomposition.containers import Container, beside, by_column, open_matrix
+from lrtorch.decomposition.containers import Container, open_matrix
 from lrtorch.decomposition.filling import kept_positive, with_empty_lines
 from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import LARGE, Parts
@@ -36,6 +36,7 @@ def decompose(
     graph: str | Term | None = None,
     weight: float | Tensor | None = None,
     rank: int | str | None = None,
+    dim: Sequence[Any] = (-2, -1),
     mask: Any = None,
     affinity: Any = None,
     groups: Any = None,
@@ -63,7 +64,9 @@ def decompose(
         graph: h, likewise. It needs `affinity`.
         weight: the sparse term's. For l1 it is 1 / sqrt(max(m, n)) unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
-        mask: (..., m, n), true where observed. Elsewhere L is filled in and S is zero.
+        dim: the axes of (rows, columns). Each entry is an axis or a tuple of axes, by number or by
+            xarray's name. The other axes are the batch, and results have the shape of `matrix`.
+        mask: of the matrix's shape, true where observed. Elsewhere L is filled in and S is zero.
         affinity: (..., n, n), symmetric weights between columns, for the graph term.
         groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
         tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`,
@@ -117,7 +120,7 @@ def decompose(
     if differentiable and not isinstance(matrix, Tensor):
         warn_no_effect("differentiable", "on a matrix that is no tensor", "pass a torch.Tensor")
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        container = open_matrix(matrix, mask, precise=noise is not None)
+        container = open_matrix(matrix, mask, dim, precise=noise is not None)
         problem = _problem(container, smooth, affinity, groups, differentiable)
         level = _noise_level(noise, container)
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
@@ -154,14 +157,7 @@ def _decomposition(
     low_rank, filled = with_empty_lines(
         parts.low_rank, filled, problem.observed, container, ordered
     )
-    shape = container.data.shape
-
-    def matrix(plane: Tensor, with_gaps: bool) -> Any:
-        return container.matrix(plane.reshape(shape), with_gaps)
-
-    def per_matrix(values: Tensor) -> Any:
-        return container.per_matrix(values.reshape((*shape[:-2], *values.shape[1:])))
-
+    matrix, per_matrix = container.matrix, container.per_matrix
     history = None
     if parts.trace is not None:
         kept = parts.trace.history()
@@ -216,14 +212,10 @@ def _noise_level(noise: Any, container: Container) -> Tensor | None:
         if noise != "auto":
             raise InputError(f"noise must be 'auto' or a standard deviation, got {noise!r}")
         return None
-    data = container.data
-    level = beside(
-        data, by_column(noise, container.column_labels, "noise"), "noise", (1, data.shape[-1])
-    )
-    assert level is not None
+    level = container.per_column(noise, "noise")
     if known_true(~(level.isfinite() & (level > 0)).all()):
         raise InputError("noise must be finite and above 0; leave it out for exact data")
-    return level.detach().to(data.real.dtype)
+    return level.detach().to(container.data.real.dtype)
 
 
 def _rest_and_filled(parts: Parts, data: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,21 +14,56 @@ import torch
 from torch import Tensor
 
 from lrtorch.errors import InputError
+from lrtorch.ops.axes import Axes
 
 
 @dataclass(frozen=True)
 class Container:
-    """The caller's matrix as a tensor, and the way back to the type that it came in."""
+    """The caller's matrix as a tensor, and the way back to the type and shape that it came in."""
 
+    given: Any
+    axes: Axes
     data: Tensor  # (..., m, n), which may share the caller's memory
-    observed: Tensor | None
-    matrix: Callable[[Tensor, bool], Any]  # a result, and whether it too has the gaps
-    per_matrix: Callable[[Tensor], Any]  # a result with one value for each matrix
-    row_labels: Sequence[Any] | None
-    column_labels: Sequence[Any] | None
+    observed: Tensor | None  # likewise
+
+    def matrix(self, result: Tensor, with_gaps: bool) -> Any:
+        """A result (B, m, n), as the matrix came. `with_gaps` masks it as that was masked."""
+        is_masked = with_gaps and isinstance(self.given, np.ma.MaskedArray)
+        observed = self.observed if is_masked else None
+        if observed is not None:
+            observed = self.axes.restored(observed)
+        return _like(self.given, self.axes.restored(result), observed)
+
+    def per_matrix(self, result: Tensor) -> Any:
+        """A result (B, ...), in the batch's own shape."""
+        result = result.reshape((*self.axes.batch, *result.shape[1:]))
+        return result if isinstance(self.given, Tensor) else _numpy(result)
+
+    def labels(self, entry: int) -> Sequence[Any] | None:
+        """Those of the rows for 0, and of the columns for 1. Joined axes have none."""
+        axis, *more = self.axes.dim[entry]
+        if more or not library_of(self.given):
+            return None
+        return labels(self.given)[axis]
+
+    def per_column(self, values: Any, name: str) -> Tensor:
+        """An argument with a value for each column, as (B, 1, n).
+
+        It lists the columns in their order, or else it broadcasts over the matrix as that came.
+        """
+        axes = self.axes
+        values = _by_axis_name(values, self.given, name)
+        values = _by_label(values, self.labels(1), name)
+        tensor = as_tensor(values, name).to(self.data.device)
+        shape = [1 if axis in axes.dim[0] else size for axis, size in enumerate(axes.shape)]
+        if tensor.shape == (axes.sizes[1],):
+            listed = tensor
+        else:
+            listed = axes.gathered(_broadcast(tensor, shape, name))
+        return listed.expand(*axes.batch, 1, -1).reshape(-1, 1, self.data.shape[-1])
 
 
-def open_matrix(matrix: Any, mask: Any, precise: bool) -> Container:
+def open_matrix(matrix: Any, mask: Any, dim: Any, precise: bool) -> Container:
     """`precise` keeps wide integers whole, in float64."""
     values = matrix
     gaps = None
@@ -41,21 +76,17 @@ def open_matrix(matrix: Any, mask: Any, precise: bool) -> Container:
     data = _floating(as_tensor(values, "matrix"), precise)
     if data.ndim < 2 or 0 in data.shape:
         raise InputError(f"matrix must have shape (..., m, n), not empty; got {tuple(data.shape)}")
+    axes = Axes.of(data.shape, dim, matrix.dims if library_of(matrix) == "xarray" else ())
 
-    observed = beside(data, mask, "mask", (data.shape[-2], data.shape[-1]))
-    if observed is not None:
-        observed = observed.bool().view(data.shape)
+    observed = None
+    if mask is not None:
+        observed = _broadcast(as_tensor(mask, "mask").to(data.device), data.shape, "mask").bool()
     if gaps is not None and gaps.any():
         present = as_tensor(~gaps, "mask")
         observed = present if observed is None else observed & present
-
-    def same_kind(result: Tensor, with_gaps: bool) -> Any:
-        return _like(matrix, result, observed if with_gaps else None)
-
-    def per_matrix(result: Tensor) -> Any:
-        return result if isinstance(matrix, Tensor) else _numpy(result)
-
-    return Container(data, observed, same_kind, per_matrix, *labels(matrix))
+    if observed is not None:
+        observed = axes.gathered(observed)
+    return Container(matrix, axes, axes.gathered(data), observed)
 
 
 def _floating(data: Tensor, precise: bool) -> Tensor:
@@ -142,11 +173,15 @@ def beside(data: Tensor, array: Any, name: str, shape: tuple[int, int]) -> Tenso
     if array is None:
         return None
     tensor = as_tensor(array, name).to(data.device)
-    wanted = (*data.shape[:-2], *shape)
+    return _broadcast(tensor, (*data.shape[:-2], *shape), name).reshape(-1, *shape)
+
+
+def _broadcast(tensor: Tensor, shape: Sequence[int], name: str) -> Tensor:
     try:
-        return tensor.broadcast_to(wanted).reshape(-1, *shape)
+        return tensor.broadcast_to(shape)
     except RuntimeError:
-        raise InputError(f"{name} must broadcast to {wanted}, got {tuple(tensor.shape)}") from None
+        got = tuple(tensor.shape)
+        raise InputError(f"{name} must broadcast to {tuple(shape)}, got {got}") from None
 
 
 _MATRICES = {"pandas": "DataFrame", "polars": "DataFrame", "xarray": "DataArray"}
@@ -162,15 +197,15 @@ def library_of(value: Any) -> str | None:
     return next((name for name, kind in _MATRICES.items() if _is(value, name, kind)), None)
 
 
-def labels(matrix: Any) -> tuple[Any, Any]:
-    """The labels of the rows and of the columns, or None for either."""
+def labels(matrix: Any) -> tuple[Any, ...]:
+    """The labels along each axis, or None for one that has none."""
     match library_of(matrix):
         case "pandas":
             return matrix.index, matrix.columns
         case "polars":
             return None, matrix.columns
         case "xarray":
-            return matrix.indexes.get(matrix.dims[-2]), matrix.indexes.get(matrix.dims[-1])
+            return tuple(matrix.indexes.get(name) for name in matrix.dims)
     return None, None
 
 
@@ -211,13 +246,25 @@ def aligned_mask(mask: Any, matrix: Any) -> Any:
             raise InputError(
                 f"mask must have the matrix's dimensions and labels: {error}"
             ) from None
-    for ours, theirs in zip(labels(mask), labels(matrix), strict=True):
+    for ours, theirs in zip(labels(mask)[::-1], labels(matrix)[::-1], strict=False):
         if ours is not None and theirs is not None and _as_text(ours) != _as_text(theirs):
             raise InputError("mask must have the matrix's index and columns, in the same order")
     return np.nan_to_num(numbers(mask)) != 0
 
 
-def by_column(values: Any, names: Any, argument: str) -> Any:
+def _by_axis_name(values: Any, matrix: Any, argument: str) -> Any:
+    """A DataArray over some of the matrix's named axes, as an array that broadcasts over it."""
+    both_have_names = library_of(values) == library_of(matrix) == "xarray"
+    if not both_have_names or not set(values.dims) <= set(matrix.dims):
+        return values
+    for name in values.indexes.keys() & matrix.indexes.keys():
+        places = values[name].copy(data=np.arange(values.sizes[name]))
+        values = values.isel({name: _by_label(places, matrix.indexes[name], argument)})
+    lacking = [name for name in matrix.dims if name not in values.dims]
+    return values.expand_dims(lacking).transpose(*matrix.dims).to_numpy()
+
+
+def _by_label(values: Any, names: Any, argument: str) -> Any:
     """A Series, a DataArray or a dict of values, in the order of the columns' `names`."""
     if _is(values, "xarray", "DataArray") and values.ndim == 1 and values.indexes:
         values = values.to_series()

@@ -263,8 +263,8 @@ def with_empty_lines(
     if not is_traced(observed):
         if not (empty_rows.any() or empty_columns.any()):
             return low_rank, filled
-        warn_if_empty("row", empty_rows.any(0).flatten().tolist(), container.row_labels)
-        warn_if_empty("column", empty_columns.any(0).flatten().tolist(), container.column_labels)
+        warn_if_empty("row", empty_rows.any(0).flatten().tolist(), container.labels(0))
+        warn_if_empty("column", empty_columns.any(0).flatten().tolist(), container.labels(1))
     empty = empty_rows | empty_columns
     if not torch.is_grad_enabled():
         low_rank = low_rank.masked_fill_(empty, torch.nan)
