@@ -171,6 +171,7 @@ def _decomposition(
         filled=matrix(filled, with_gaps=False),
         reliable=None if reliable is None else per_matrix(reliable),
         history=history,
+        dim=container.axes.dim,
     )
 
 

@@ -18,7 +18,7 @@ class Axes:
     """Axes that `dim` does not name are the batch."""
 
     shape: tuple[int, ...]
-    dim: Dim  # the axes of the rows, and those of the columns; none is negative
+    dim: Dim  # the axes of the rows, and those of the columns; from `of`, none is negative
 
     @classmethod
     def of(cls, shape: Sequence[int], dim: Any, names: Sequence[Any] = ()) -> "Axes":

@@ -239,6 +239,21 @@ class Subspace(NamedTuple):
         return _gain(self.values, shrink)
 
 
+def svd_of_low_rank(x: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """U, s and V^T of (B, m, n), whose rank is at most `rank`. Only thin matrices are factorised.
+
+    Such a matrix's image of a few random vectors spans its columns (Halko, Martinsson and Tropp,
+    2011). A second pass, of just `rank` vectors, is the one that autograd follows.
+    """
+    spare = 4
+    sketch = x.detach() @ fixed_noise((x.shape[2], min(rank + spare, *x.shape[1:])), x)
+    rows = torch.linalg.qr(sketch).Q.mH @ x.detach()
+    directions = torch.linalg.svd(rows, full_matrices=False).Vh[:, :rank]
+    basis = torch.linalg.qr(x @ directions.mH).Q
+    rotation, values, right = torch.linalg.svd(basis.mH @ x, full_matrices=False)
+    return basis @ rotation, values, right
+
+
 def spectral_norm(x: Tensor, steps: int = 6) -> Tensor:
     """(B, m, n) -> (B, 1, 1), by power iteration: a close lower bound."""
     tiny = torch.finfo(x.dtype).tiny

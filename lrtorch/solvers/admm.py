@@ -24,7 +24,7 @@ References:
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, addcdiv, addcmul
@@ -43,9 +43,7 @@ from lrtorch.ops.spectral import spectral_norm
 from lrtorch.penalties import Block, Problem, Term, Update
 from lrtorch.solvers.loop import (
     UNWATCHED,
-    History,
     Monitor,
-    Solved,
     Status,
     Trace,
     compiled,
@@ -54,8 +52,8 @@ from lrtorch.solvers.loop import (
     resume_crowded,
     warn_if_unconverged,
 )
+from lrtorch.solvers.result import Decomposition
 
-Array = TypeVar("Array")
 # Lin, Chen and Ma's schedule for a matrix of spectral norm one, with a slower growth.
 FIRST_MU = 1.25
 GROWTH = 1.2
@@ -184,46 +182,6 @@ def _same_count(before: Tensor, now: Tensor) -> Tensor:
     """|now|_0 = |before|_0, as (B,). S is zero in the first iterations, which does not count."""
     count = (now != 0).sum((1, 2))
     return (count == (before != 0).sum((1, 2))) & (count > 0)
-
-
-@dataclass(frozen=True)
-class Decomposition(Solved, Generic[Array]):
-    """X = low_rank + sparse + noise, and how each matrix's solve ended.
-
-    `decompose` gives `noise`, `rank`, `filled` and `reliable`, and `Admm.solve` gives `state`.
-
-    Attributes:
-        low_rank: (..., m, n).
-        sparse: (..., m, n).
-        converged: (...), whether the method did what it states.
-        iterations: (...).
-        residual: (...), the violation of the constraints over |X|_F.
-        noise: (..., m, n), X less the other two, and zero in its gaps.
-        rank: (...), of low_rank.
-        filled: (..., m, n), X with the best estimate in its gaps.
-        reliable: (...), whether low_rank is likely to be the true low-rank part. None if it was
-            not checked.
-        history: if it was asked for.
-        state: of `Admm.solve`, to start another solve from.
-    """
-
-    low_rank: Array
-    sparse: Array
-    converged: Array
-    iterations: Array
-    residual: Array
-    _: KW_ONLY
-    noise: Array | None = None
-    rank: Array | None = None
-    filled: Array | None = None
-    reliable: Array | None = None
-    history: History[Array] | None = None
-    state: AdmmState | None = field(default=None, repr=False, compare=False)
-
-    @property
-    def mixture(self) -> Tensor | None:
-        """(B, candidates): the weights that an ensemble of graphs learnt in `Admm.solve`."""
-        return getattr(self.state and self.state.of_smooth, "mixture", None)
 
 
 @dataclass(frozen=True)
