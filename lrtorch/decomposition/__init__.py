@@ -34,7 +34,7 @@ def decompose(
     low_rank: str | Term = "nuclear",
     sparse: str | Term = "l1",
     graph: str | Term | None = None,
-    weight: float | Tensor | None = None,
+    weight: Any = None,
     rank: int | str | None = None,
     dim: Sequence[Any] = (-2, -1),
     mask: Any = None,
@@ -62,7 +62,8 @@ def decompose(
         low_rank: f, by its option's name or as a term from `lrtorch.penalties`.
         sparse: g, likewise. A term with no weight, such as `L1()`, takes the usual one.
         graph: h, likewise. It needs `affinity`.
-        weight: the sparse term's. For l1 it is 1 / sqrt(max(m, n)) unless given.
+        weight: the sparse term's: one, or one for each column. For l1 it is 1 / sqrt(max(m, n))
+            unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
         dim: the axes of (rows, columns). Each entry is an axis or a tuple of axes, by number or by
             xarray's name. The other axes are the batch, and results have the shape of `matrix`.
@@ -103,30 +104,32 @@ def decompose(
     if ordered and noise is None:
         noise = "auto"
     smooth = terms.named("graph", graph)
-    chosen = Method(
-        name=method,
-        low_rank=low_rank,
-        sparse=sparse,
-        smooth=smooth,
-        weight=weight,
-        rank=rank,
-        tol=tol,
-        max_iter=max_iter,
-        growth=growth,
-        differentiable=differentiable,
-        noisy=noise is not None,
-        ordered=ordered,
-    )
     if differentiable and not isinstance(matrix, Tensor):
         warn_no_effect("differentiable", "on a matrix that is no tensor", "pass a torch.Tensor")
-    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+    with torch.set_grad_enabled(bool(differentiable) and torch.is_grad_enabled()):
         container = open_matrix(matrix, mask, dim, precise=noise is not None)
+        weight, column_weights = terms.weights_of(container, weight)
         problem = _problem(container, smooth, affinity, groups, differentiable)
+        problem = problem._replace(column_weights=column_weights)
         level = _noise_level(noise, container)
+        chosen = Method(
+            name=method,
+            low_rank=low_rank,
+            sparse=sparse,
+            smooth=smooth,
+            weight=weight,
+            rank=rank,
+            tol=tol,
+            max_iter=max_iter,
+            growth=growth,
+            differentiable=differentiable,
+            noisy=noise is not None,
+            ordered=ordered,
+        )
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
             parts = chosen.solve(problem, level, monitor)
         with torch.no_grad(), full_precision(problem.data.device):
-            warn_if_needed(chosen, problem, parts)
+            warn_if_needed(chosen, problem, parts, container.axes)
         return _decomposition(parts, problem, container, chosen)
 
 

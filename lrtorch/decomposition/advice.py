@@ -9,18 +9,19 @@ from lrtorch.decomposition.methods import Method
 from lrtorch.decomposition.parts import Parts
 from lrtorch.decomposition.recovery import gradient_attempt
 from lrtorch.errors import ConvergenceWarning
+from lrtorch.ops.axes import Axes
 from lrtorch.ops.batches import pick
 from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import Problem
 from lrtorch.solvers import GradientSolver, NoisySolver
-from lrtorch.solvers.check import Fit, check, noise_level, sampled, warn_of_doubts, which
+from lrtorch.solvers.check import Doubt, Fit, check, noise_level, sampled, warn_of_doubts, which
 from lrtorch.solvers.loop import warn_if_unconverged
 from lrtorch.solvers.retry import QUICK_STARTS, TRIAL, guess_by
 
 _PASS_NOISE = '; the data has noise, so pass noise="auto"'
 
 
-def warn_if_needed(method: Method, problem: Problem, parts: Parts) -> None:
+def warn_if_needed(method: Method, problem: Problem, parts: Parts, axes: Axes) -> None:
     """tol=0 asks for a fixed number of steps, so it never warns."""
     tol = method.tolerance(problem.data)
     if not tol or is_traced(problem.data):
@@ -33,7 +34,8 @@ def warn_if_needed(method: Method, problem: Problem, parts: Parts) -> None:
     unmet = status if is_stated else status._replace(converged=status.converged | in_doubt)
     warn_if_unconverged(unmet, tol, method.max_iter, grows=is_stated)
     if in_doubt.any():
-        warn_of_doubts(parts.doubt, category, _advice(method, problem, parts, in_doubt))
+        advice = _advice(method, problem, parts, in_doubt) or _about_axes(axes, parts)
+        warn_of_doubts(parts.doubt, category, advice)
     if method.noisy or problem.data.is_complex():
         return
 
@@ -72,6 +74,14 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
             return f"; raise rank={bound} to {answer.rank.item()}, or leave it out"
         return '; method="auto" can recover it' * is_stated
     return ""
+
+
+def _about_axes(axes: Axes, parts: Parts) -> str:
+    """Where no matrix of a batch has a low rank, they may be the frames of one clip."""
+    if parts.doubt is None or len(parts.doubt) == 1 or (parts.doubt != Doubt.NOT_LOW_RANK).any():
+        return ""
+    size = " x ".join(map(str, axes.sizes))
+    return f"; each {size} matrix was solved alone, and dim= says which axes make one"
 
 
 def _has_noise(sample: Problem) -> bool:

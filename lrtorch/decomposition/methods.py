@@ -66,7 +66,7 @@ class Method:
             own = replace(
                 self, low_rank="schatten23", sparse="l23", smooth=None, weight=None, growth=growth
             )
-            return own._by_admm(problem._replace(graph=None, groups=None), monitor)
+            return own._by_admm(Problem(problem.data, problem.observed), monitor)
         return self._by_admm(problem, monitor)
 
     def tolerance(self, data: Tensor) -> float:
@@ -177,6 +177,7 @@ class Method:
     def _may_go_in_pieces(self, problem: Problem, sparse: Term) -> bool:
         """Whether the rank is bounded, and the rows or columns do not bear on each other."""
         coupled = self.differentiable or self.ordered or self.smooth or is_grouped(sparse)
+        coupled = coupled or problem.column_weights is not None
         return self.rank not in (None, "auto") and len(problem.data) == 1 and not coupled
 
 

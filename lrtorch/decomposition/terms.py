@@ -1,15 +1,18 @@
 """From `decompose`'s names and arrays to terms, graphs and groups."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrtorch.config import read_option
-from lrtorch.decomposition.containers import as_tensor, beside
+from lrtorch.decomposition.containers import Container, as_tensor, beside
 from lrtorch.errors import InputError, warn_no_effect
 from lrtorch.factory import build
+from lrtorch.ops.devices import known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.spectral import Shrink
 from lrtorch.penalties import L1, FactoredSchatten, Schatten, Term
@@ -115,6 +118,17 @@ def sparse_term(name: Any, weight: float | Tensor | None, rows: int, columns: in
     if weight is None and not has_weight(name):
         weight = term.balanced_weight(rows, columns)  # type: ignore[attr-defined]
     return term if weight is None else replace(term, weight=weight)
+
+
+def weights_of(container: Container, weight: Any) -> tuple[Any, Tensor | None]:
+    """The sparse term's weight, and each column's (B, 1, n) over it, if they have their own."""
+    if not isinstance(weight, Mapping | list | tuple) and not np.ndim(weight):
+        return weight, None
+    weights = container.per_column(weight, "weight").to(container.data.real.dtype)
+    if known_true(~(weights.isfinite() & (weights > 0)).all()):
+        raise InputError("each column's weight must be finite and above 0")
+    mean = weights.mean()
+    return mean, weights / mean
 
 
 def has_weight(sparse: Any) -> bool:

@@ -133,3 +133,31 @@ def test_gradients_come_back_through_the_axes():
 def test_a_wrong_dim_is_named(dim):
     with pytest.raises(lrtorch.InputError, match="dim"):
         lrtorch.decompose(scattered(MATRICES), dim=dim)
+
+
+def test_a_clip_that_was_taken_for_pictures_is_told_of_dim():
+    clip = np.broadcast_to(RNG.random((3, 20, 24)), (10, 3, 20, 24))
+    with pytest.warns(UserWarning, match="each 20 x 24 matrix was solved alone, and dim="):
+        lrtorch.decompose(clip)
+    assert lrtorch.decompose(clip, dim=(0, (1, 2, 3))).rank == 1
+
+
+@pytest.mark.parametrize("sparse", ["l1", "mcp", "l21"])
+def test_equal_weights_for_the_columns_are_one_weight(sparse):
+    found = lrtorch.decompose(MATRICES, sparse=sparse, weight=[0.2] * 24).sparse
+    expected = lrtorch.decompose(MATRICES, sparse=sparse, weight=0.2).sparse
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_the_columns_weights_follow_the_axes():
+    weights = np.where(np.arange(6) == 2, 5.0, 0.15)[:, None]  # past one, no entry is an outlier
+    found = lrtorch.decompose(scattered(MATRICES), dim=DIM, weight=weights).sparse
+    assert found.any((0, 1, 3)).tolist() == [True, True, False, True, True, True]
+    learnt = torch.tensor(weights, requires_grad=True)
+    settings = {"dim": DIM, "differentiable": True, "tol": 0, "max_iter": 8}
+    parts = lrtorch.decompose(torch.tensor(scattered(MATRICES)), weight=learnt, **settings)
+    (gradient,) = torch.autograd.grad(parts.sparse.abs().sum(), learnt)
+    assert (gradient[:, 0] < -1e-6).tolist() == [True, True, False, True, True, True]
+    for wrong in (np.ones(5), -weights):
+        with pytest.raises(lrtorch.InputError, match="weight must"):
+            lrtorch.decompose(scattered(MATRICES), dim=DIM, weight=wrong)
