@@ -46,6 +46,12 @@ class Problem(NamedTuple):
             return self.data.new_ones(1, dtype=torch.bool).expand_as(self.data)
         return self.observed
 
+    def observed_share(self) -> Tensor | float:
+        """The share of each matrix's entries that are observed: (B, 1, 1), or else just one."""
+        if self.observed is None:
+            return 1.0
+        return self.observed.mean((1, 2), keepdim=True, dtype=self.data.real.dtype)
+
     def transposed(self) -> "Problem":
         """With its data and its mask turned, as views. Its graph and groups stay as they are."""
         observed = None if self.observed is None else self.observed.mT

@@ -88,6 +88,7 @@ class Splitting:
     graph_first: bool = False
     passes: int = 1
     stop_on_support: bool = False
+    slower_with_gaps: bool = False
 
     def __call__(self, problem: Problem, state: AdmmState) -> AdmmState:
         """The equations at the top of this file. addcmul(A, Y, step) is A + Y/mu."""
@@ -136,7 +137,8 @@ class Splitting:
         dual = addcdiv(state.dual, apart, step, out=None if torch.is_grad_enabled() else apart)
 
         # mu = growth * mu, up to a bound that keeps the step above zero
-        step = (step / self.growth).clamp_min(1e-10)
+        growth = self.growth ** problem.observed_share() if self.slower_with_gaps else self.growth
+        step = (step / growth).clamp_min(1e-10)
 
         return AdmmState(
             low_rank=low_rank.value,
@@ -200,6 +202,8 @@ class Admm:
         data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
         stop_on_support: also stop once an iteration leaves the number of nonzero entries of S as
             it was, as RS1/2NIPI and RIPT do. Such a solve has converged, whatever its residual.
+        slower_with_gaps: raise `growth` to the power of each matrix's observed share. Gaps slow
+            the iterations, and a mu that grows too soon freezes them short of the optimum.
         compile: run the steps through `torch.compile`.
 
     Example:
@@ -224,6 +228,7 @@ class Admm:
     passes: int = 1
     data_dual: bool = False
     stop_on_support: bool = False
+    slower_with_gaps: bool = field(default=False, repr=False)
     compile: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -237,7 +242,7 @@ class Admm:
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
         check_number("passes", self.passes, least=1, whole=True)
-        for name in ("graph_first", "data_dual", "stop_on_support", "compile"):
+        for name in ("graph_first", "data_dual", "stop_on_support", "slower_with_gaps", "compile"):
             check_flag(name, getattr(self, name))
 
     def solve(
@@ -320,7 +325,13 @@ class Admm:
         blocks = low_rank.block(problem), sparse.block(problem)
         on_copy = None if smooth is None else smooth.block(problem)
         step = Splitting(
-            *blocks, on_copy, self.growth, self.graph_first, self.passes, self.stop_on_support
+            *blocks,
+            on_copy,
+            self.growth,
+            self.graph_first,
+            self.passes,
+            self.stop_on_support,
+            self.slower_with_gaps,
         )
         objective = partial(_objective, low_rank, sparse, smooth)
         watched = monitor.watching(

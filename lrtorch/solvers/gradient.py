@@ -331,10 +331,8 @@ def _whitener(rows: Tensor, precision: float) -> Tensor:
 
 def with_share(problem: Problem) -> Given:
     """The problem, and the share of its entries that are observed."""
-    if problem.observed is None:
-        return problem, 1.0
-    share = problem.observed.mean((1, 2), keepdim=True, dtype=problem.data.dtype)
-    return problem, share.clamp_min(1e-6)
+    share = problem.observed_share()
+    return problem, share.clamp_min(1e-6) if isinstance(share, Tensor) else share
 
 
 def absolute_error(given: Given, state: GradientState) -> Tensor:

@@ -61,10 +61,8 @@ def by_nonconvex_admm(
 
 def weights_for_gaps(problem: Problem) -> Tensor | None:
     """(B, 1, 1), on the sparse term. The fewer entries it sums over, the more each must weigh."""
-    if problem.observed is None:
-        return None
-    share = problem.observed.mean((1, 2), keepdim=True, dtype=problem.data.dtype)
-    return 1 / share.clamp_min(1e-3)
+    share = problem.observed_share()
+    return 1 / share.clamp_min(1e-3) if isinstance(share, Tensor) else None
 
 
 def by_gradient_steps(problem: Problem, balance: Balance, rank: int | None) -> Tensor:
