@@ -69,6 +69,7 @@ _HOLDS = {
     "penalties.factored": ".schatten",
     "penalties.graph": "ops.simplex .neighbour_ensemble",
     "penalties.spectral": ".schatten",
+    "penalties.three_way": ".unfoldings",
     "saliency.features": ".backbone",
     "saliency.model": ".description .scoring .separation",
     "saliency.refinement": ".confidence",

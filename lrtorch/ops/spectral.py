@@ -133,9 +133,9 @@ def _differential(
     mean_slope = (slope + slope.mT) / 2
     symmetric = quotient(shrunk - shrunk.mT, values - values.mT, mean_slope)
     skew = quotient(shrunk + shrunk.mT, values + values.mT, mean_slope)
-    rotated = change @ right.mT
-    core = left.mT @ rotated
-    inside = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
+    rotated = change @ right.mH
+    core = left.mH @ rotated
+    inside = (symmetric * (core + core.mH) + skew * (core - core.mH)) / 2
     outside = (rotated - left @ core) * quotient(shrunk, values, slope)
     return (left @ inside + outside) @ right
 
@@ -277,6 +277,10 @@ def at_unit_norm(x: Tensor) -> tuple[Tensor, Tensor]:
     return x / norm if torch.is_grad_enabled() else x.div_(norm), peak * norm
 
 
+# The solvers' tolerance leaves singular values up to this share of the largest.
+RANK_FLOOR = 2e-5
+
+
 def numerical_rank(x: Tensor, floor: Tensor | None = None, width: int = 12) -> Tensor:
     """(B,), the number of singular values over `floor` (B, 1, 1), at a cost that follows it.
 
@@ -284,8 +288,7 @@ def numerical_rank(x: Tensor, floor: Tensor | None = None, width: int = 12) -> T
     """
     width = min(width, *x.shape[1:])
     values = Subspace.of(x, width, 1).values
-    # The solvers' tolerance leaves singular values up to this share of the largest.
-    least = 2e-5 * values[..., :1]
+    least = RANK_FLOOR * values[..., :1]
     if floor is not None:
         least = floor.maximum(10 * torch.finfo(values.dtype).eps * values[..., :1])
     rank = (values > least).sum((1, 2))

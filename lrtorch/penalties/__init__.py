@@ -6,7 +6,7 @@ from lrtorch.penalties.factored import FactoredSchatten
 from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian, NeighbourEnsemble
 from lrtorch.penalties.group import L21, TreeNorm
 from lrtorch.penalties.spectral import Lifted, PartialSum, Schatten
-from lrtorch.penalties.unfoldings import Unfoldings
+from lrtorch.penalties.three_way import Tubal, Unfoldings
 
 __all__ = [
     "L1",
@@ -29,6 +29,7 @@ __all__ = [
     "Schatten",
     "Term",
     "TreeNorm",
+    "Tubal",
     "Unfoldings",
     "Update",
 ]
