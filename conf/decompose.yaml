@@ -22,6 +22,20 @@ low_rank:
     _target_: lrtorch.penalties.Lifted
     penalty: {_target_: lrtorch.penalties.MCP, weight: 1.0, gamma: 1.0}
     method: auto
+  # Three-way terms, for dim=(rows, columns, tubes).
+  tubal:
+    _target_: lrtorch.penalties.Tubal
+    term: {_target_: lrtorch.penalties.Schatten, weight: 1.0, p: 1, method: gram}
+  tubal_schatten23:
+    _target_: lrtorch.penalties.Tubal
+    term: {_target_: lrtorch.penalties.Schatten, weight: 1.0, p: 0.667, method: gram}
+  tubal_schatten12:
+    _target_: lrtorch.penalties.Tubal
+    term: {_target_: lrtorch.penalties.Schatten, weight: 1.0, p: 0.5, method: gram}
+  unfoldings:
+    _target_: lrtorch.penalties.Unfoldings
+    weight: 0.333
+    term: {_target_: lrtorch.penalties.Schatten, weight: 1.0, p: 1, method: gram}
 sparse:
   l1: {_target_: lrtorch.penalties.L1}
   l23: {_target_: lrtorch.penalties.L23}

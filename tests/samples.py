@@ -18,6 +18,21 @@ def planted(batch, rows, columns, rank, corrupted=0.05, seed=0, dtype=torch.floa
     return torch.tensor(low_rank, dtype=dtype), torch.tensor(sparse, dtype=dtype)
 
 
+def planted_tensor(kind, shape, rank, corrupted, seed=0):
+    """An array of that "tubal" or "tucker" rank and of unit spread, and its outliers."""
+    rng = np.random.default_rng(seed)
+    rows, columns, tubes = shape
+    if kind == "tubal":
+        sizes = (rows, rank, tubes), (rank, columns, tubes)
+        left, right = (np.fft.fft(rng.normal(size=size)) for size in sizes)
+        low_rank = np.fft.ifft(np.einsum("irk,rjk->ijk", left, right)).real
+    else:
+        factors = [rng.normal(size=(size, rank)) for size in shape]
+        core = rng.normal(size=(rank,) * 3)
+        low_rank = np.einsum("abc,ia,jb,kc->ijk", core, *factors, optimize=True)
+    return low_rank / low_rank.std(), (rng.random(shape) < corrupted) * rng.choice([-8, 8], shape)
+
+
 def object_photo(seed=0, height=96, width=128):
     """A red ellipse on mottled green: (H, W, 3) uint8, and its mask."""
     rng = np.random.default_rng(seed)

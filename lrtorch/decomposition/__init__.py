@@ -67,6 +67,7 @@ def decompose(
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
         dim: the axes of (rows, columns). Each entry is an axis or a tuple of axes, by number or by
             xarray's name. The other axes are the batch, and results have the shape of `matrix`.
+            (rows, columns, tubes) is a three-way tensor, for `low_rank="tubal"` or "unfoldings".
         mask: of the matrix's shape, true where observed. Elsewhere L is filled in and S is zero.
         affinity: (..., n, n), symmetric weights between columns, for the graph term.
         groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
@@ -114,7 +115,7 @@ def decompose(
         level = _noise_level(noise, container)
         chosen = Method(
             name=method,
-            low_rank=low_rank,
+            low_rank=terms.on_axes(low_rank, container.axes),
             sparse=sparse,
             smooth=smooth,
             weight=weight,
@@ -125,11 +126,12 @@ def decompose(
             differentiable=differentiable,
             noisy=noise is not None,
             ordered=ordered,
+            axes=container.axes,
         )
         with full_precision(problem.data.device), _monitor(history, progress, max_iter) as monitor:
             parts = chosen.solve(problem, level, monitor)
         with torch.no_grad(), full_precision(problem.data.device):
-            warn_if_needed(chosen, problem, parts, container.axes)
+            warn_if_needed(chosen, problem, parts)
         return _decomposition(parts, problem, container, chosen)
 
 
@@ -193,8 +195,8 @@ def _problem(
     return Problem(
         data.reshape(shape),
         None if observed is None else observed.reshape(shape),
-        graph=terms.graph_of(data, affinity, smooth),
-        groups=terms.groups_of(data, groups),
+        graph=terms.graph_of(container, affinity, smooth),
+        groups=terms.groups_of(container, groups),
     )
 
 

@@ -21,7 +21,7 @@ from lrtorch.solvers.retry import QUICK_STARTS, TRIAL, guess_by
 _PASS_NOISE = '; the data has noise, so pass noise="auto"'
 
 
-def warn_if_needed(method: Method, problem: Problem, parts: Parts, axes: Axes) -> None:
+def warn_if_needed(method: Method, problem: Problem, parts: Parts) -> None:
     """tol=0 asks for a fixed number of steps, so it never warns."""
     tol = method.tolerance(problem.data)
     if not tol or is_traced(problem.data):
@@ -34,9 +34,9 @@ def warn_if_needed(method: Method, problem: Problem, parts: Parts, axes: Axes) -
     unmet = status if is_stated else status._replace(converged=status.converged | in_doubt)
     warn_if_unconverged(unmet, tol, method.max_iter, grows=is_stated)
     if in_doubt.any():
-        advice = _advice(method, problem, parts, in_doubt) or _about_axes(axes, parts)
+        advice = _advice(method, problem, parts, in_doubt) or _about_axes(method.axes, parts)
         warn_of_doubts(parts.doubt, category, advice)
-    if method.noisy or problem.data.is_complex():
+    if method.noisy or method.axes.tubes or problem.data.is_complex():
         return
 
     # L can be right, although noise keeps X = L + S from holding with few outliers.
@@ -56,12 +56,12 @@ def warn_if_needed(method: Method, problem: Problem, parts: Parts, axes: Axes) -
 
 def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) -> str:
     """The first change of setting under which the sample passes the check, or nothing."""
-    if problem.data.is_complex():
+    if problem.data.is_complex() or method.axes.tubes:
         return ""
     sample = _sample(problem, parts, in_doubt)
     if not method.noisy and _has_noise(sample):
         return _PASS_NOISE
-    bound = method.bound(problem)
+    bound = method.bound()
     is_stated = method.name == "admm" and not method.noisy
     if bound is None and not is_stated:  # its retry has tried these starts
         return ""
@@ -78,7 +78,9 @@ def _advice(method: Method, problem: Problem, parts: Parts, in_doubt: Tensor) ->
 
 def _about_axes(axes: Axes, parts: Parts) -> str:
     """Where no matrix of a batch has a low rank, they may be the frames of one clip."""
-    if parts.doubt is None or len(parts.doubt) == 1 or (parts.doubt != Doubt.NOT_LOW_RANK).any():
+    if axes.tubes or parts.doubt is None:
+        return ""
+    if len(parts.doubt) == 1 or (parts.doubt != Doubt.NOT_LOW_RANK).any():
         return ""
     size = " x ".join(map(str, axes.sizes))
     return f"; each {size} matrix was solved alone, and dim= says which axes make one"

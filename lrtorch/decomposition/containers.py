@@ -40,7 +40,7 @@ class Container:
         return result if isinstance(self.given, Tensor) else _numpy(result)
 
     def labels(self, entry: int) -> Sequence[Any] | None:
-        """Those of the rows for 0, and of the columns for 1. Joined axes have none."""
+        """Those of an entry of `dim`, such as the rows' for 0. Joined axes have none."""
         axis, *more = self.axes.dim[entry]
         if more or not library_of(self.given):
             return None
@@ -57,7 +57,7 @@ class Container:
         tensor = as_tensor(values, name).to(self.data.device)
         shape = [1 if axis in axes.dim[0] else size for axis, size in enumerate(axes.shape)]
         if tensor.shape == (axes.sizes[1],):
-            listed = tensor
+            listed = tensor.repeat_interleave(axes.tubes or 1)
         else:
             listed = axes.gathered(_broadcast(tensor, shape, name))
         return listed.expand(*axes.batch, 1, -1).reshape(-1, 1, self.data.shape[-1])

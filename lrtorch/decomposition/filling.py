@@ -6,7 +6,7 @@ outliers or without them. Each matrix takes the one that best predicts entries h
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -252,20 +252,23 @@ def _mean_of_neighbours(values: Tensor) -> Tensor:
 def with_empty_lines(
     low_rank: Tensor, filled: Tensor, observed: Tensor | None, container: Container, ordered: bool
 ) -> tuple[Tensor, Tensor]:
-    """Both (B, m, n) matrices, with NaN in those lines. Rows in order are bridged instead.
+    """Both (B, m, n) matrices, with NaN in their empty lines. Rows in order are bridged instead.
 
     Under autograd L stays finite, since one NaN would spoil a loss, even where it is masked.
     """
     if observed is None:
         return low_rank, filled
-    empty_columns = ~observed.any(1, keepdim=True)
-    empty_rows = ~observed.any(2, keepdim=True) & (not ordered)
+    sizes = container.axes.sizes
+    seen = observed.reshape(-1, *sizes)
+    axes = range(1, seen.ndim)
+    lines = [~seen.any([other for other in axes if other != axis], keepdim=True) for axis in axes]
+    lines[0] &= not ordered
     if not is_traced(observed):
-        if not (empty_rows.any() or empty_columns.any()):
+        if not any(each.any() for each in lines):
             return low_rank, filled
-        warn_if_empty("row", empty_rows.any(0).flatten().tolist(), container.labels(0))
-        warn_if_empty("column", empty_columns.any(0).flatten().tolist(), container.labels(1))
-    empty = empty_rows | empty_columns
+        for entry, kind in enumerate(("row", "column", "slice")[: len(sizes)]):
+            warn_if_empty(kind, lines[entry].any(0).flatten().tolist(), container.labels(entry))
+    empty = reduce(torch.logical_or, lines).flatten(2)
     if not torch.is_grad_enabled():
         low_rank = low_rank.masked_fill_(empty, torch.nan)
     return low_rank, filled.masked_fill_(empty, torch.nan)

@@ -15,13 +15,16 @@ from lrtorch.decomposition.recovery import by_auto, by_gradient, checked
 from lrtorch.decomposition.stated import StatedProblem, within_span
 from lrtorch.decomposition.with_noise import WithNoise
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, warn_no_effect
+from lrtorch.ops.axes import Axes
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import L21, Problem, Schatten, Term
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
+from lrtorch.solvers.check import check_tensor
 from lrtorch.solvers.loop import Monitor
+from lrtorch.solvers.retry import weights_for_gaps
 
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
 _GRADIENT_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-7}
@@ -43,6 +46,7 @@ class Method:
     differentiable: bool
     noisy: bool
     ordered: bool
+    axes: Axes
 
     def __post_init__(self) -> None:
         check_choice("method", self.name, ("admm", "gradient", "auto"))
@@ -55,6 +59,8 @@ class Method:
 
     def solve(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         """`noise` is its standard deviation (B, 1, n), if that is known."""
+        if self.axes.tubes:
+            return self._three_way(problem, monitor)
         if self.name == "gradient":
             return self._by_gradient(problem, noise, monitor)
         if self.noisy:
@@ -78,6 +84,10 @@ class Method:
         usual = _GRADIENT_TOLERANCE if self.name == "gradient" else _ADMM_TOLERANCE
         return usual[data.real.dtype]
 
+    @property
+    def _has_own_weight(self) -> bool:
+        return self.weight is not None or terms.has_weight(self.sparse)
+
     def _by_admm(self, problem: Problem, monitor: Monitor) -> Parts:
         _, rows, columns = problem.data.shape
         solver = Admm(FIRST_MU, self.growth, self.tolerance(problem.data), self.max_iter)
@@ -99,8 +109,7 @@ class Method:
             parts = parts.transposed() if rows < columns else parts
 
         # With a weight, a graph or groups of the caller's own, their optimum is what is wanted.
-        has_own_weight = self.weight is not None or terms.has_weight(self.sparse)
-        recovers = not has_own_weight and self.smooth is None and not is_grouped(sparse)
+        recovers = not self._has_own_weight and self.smooth is None and not is_grouped(sparse)
         can_check = solver.tol and not problem.data.is_complex() and not is_traced(problem.data)
         if parts.doubt is not None or not (recovers and can_check):
             return parts
@@ -114,8 +123,31 @@ class Method:
         if self.name == "admm" or data.is_complex():
             return _by_chunks(stated, problem)
         tol = stated.solver.tol and max(stated.solver.tol, _GRADIENT_TOLERANCE[data.dtype])
-        polisher = GradientSolver(tol, self.max_iter, rank=self.bound(problem))
+        polisher = GradientSolver(tol, self.max_iter, rank=self.bound())
         return _by_chunks(partial(by_auto, stated, polisher), problem)
+
+    def _three_way(self, problem: Problem, monitor: Monitor) -> Parts:
+        """A stated problem, whose low-rank term is on a tensor."""
+        if self.noisy or self.name != "admm":
+            raise InputError('dim with three entries takes only method="admm", and no noise')
+        sizes = self.axes.sizes
+        low_rank: Any = terms.low_rank_term(
+            self.low_rank, self.rank, self.differentiable, min(sizes[:2])
+        )
+        sparse = self._sparse_term(problem)
+        if is_grouped(sparse):
+            raise InputError("dim with three entries needs a sparse term on single entries")
+        if not self._has_own_weight:
+            sparse = replace(sparse, weight=low_rank.sparse_weight(sparse, sizes))
+            problem = problem._replace(column_weights=weights_for_gaps(problem))
+
+        tol = self.tolerance(problem.data)
+        solver = Admm(FIRST_MU, self.growth, tol, self.max_iter, slower_with_gaps=True)
+        stated = StatedProblem(solver, low_rank, sparse, self.smooth, monitor, self.bound())
+        parts = _by_chunks(stated, problem)
+        if self._has_own_weight or self.smooth is not None or not tol or is_traced(problem.data):
+            return parts
+        return parts._replace(doubt=check_tensor(problem, parts.low_rank, low_rank))
 
     def _with_noise(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         if self.growth != GROWTH:
@@ -123,7 +155,7 @@ class Method:
         if self.ordered and problem.observed is None:
             warn_no_effect("ordered", "on a matrix with no gaps", 'noise="auto" gives the same')
         term = terms.low_rank_with_noise(self.low_rank, min(problem.data.shape[1:]))
-        rank = self.bound(problem) or (None if term.method == "auto" else term.rank)
+        rank = self.bound() or (None if term.method == "auto" else term.rank)
         nuclear = isinstance(term, Schatten) and term.p == 1
         solver = NoisySolver(self.tolerance(problem.data), self.max_iter, rank=rank, debias=nuclear)
         outliers = terms.sparse_with_noise(self.sparse, self._sparse_term(problem))
@@ -141,7 +173,7 @@ class Method:
             raise InputError('method="gradient" takes real matrices; use method="admm"')
         self._warn_of_terms(problem, growth=self.growth != GROWTH, ordered=self.ordered)
         tol = self.tolerance(problem.data)
-        solver = GradientSolver(tol, self.max_iter, rank=self.bound(problem), noisy=self.noisy)
+        solver = GradientSolver(tol, self.max_iter, rank=self.bound(), noisy=self.noisy)
         return _by_chunks(partial(by_gradient, solver, monitor), problem, noise)
 
     def _warn_of_terms(self, problem: Problem, **also_changed: bool) -> None:
@@ -156,11 +188,11 @@ class Method:
         for name in filter(changed.get, changed):
             warn_no_effect(name, f'with method="{self.name}"', 'it has with method="admm"')
 
-    def bound(self, problem: Problem) -> int | None:
+    def bound(self) -> int | None:
         """The bound on the rank, if one was given."""
         if self.rank is None or self.rank == "auto":
             return None
-        check_number("rank", self.rank, least=1, most=min(problem.data.shape[1:]), whole=True)
+        check_number("rank", self.rank, least=1, most=min(self.axes.sizes[:2]), whole=True)
         return int(self.rank)
 
     def _sparse_term(self, problem: Problem) -> Term:
@@ -170,14 +202,14 @@ class Method:
             return term
         if not is_grouped(term):
             warn_no_effect("groups", "with this sparse term", "use sparse='l21' or 'tree'")
-        if isinstance(term, L21) and self.weight is None and not terms.has_weight(self.sparse):
+        if isinstance(term, L21) and not self._has_own_weight:
             return terms.for_groups(term, problem.groups)
         return term
 
     def _may_go_in_pieces(self, problem: Problem, sparse: Term) -> bool:
         """Whether the rank is bounded, and the rows or columns do not bear on each other."""
-        coupled = self.differentiable or self.ordered or self.smooth or is_grouped(sparse)
-        coupled = coupled or problem.column_weights is not None
+        by_columns = self.smooth or is_grouped(sparse) or problem.column_weights is not None
+        coupled = self.differentiable or self.ordered or by_columns
         return self.rank not in (None, "auto") and len(problem.data) == 1 and not coupled
 
 

@@ -1,5 +1,6 @@
 """From `decompose`'s names and arrays to terms, graphs and groups."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +13,14 @@ from lrtorch.config import read_option
 from lrtorch.decomposition.containers import Container, as_tensor, beside
 from lrtorch.errors import InputError, warn_no_effect
 from lrtorch.factory import build
+from lrtorch.ops.axes import Axes
 from lrtorch.ops.devices import known_true
 from lrtorch.ops.graph import Graph
 from lrtorch.ops.spectral import Shrink
-from lrtorch.penalties import L1, FactoredSchatten, Schatten, Term
+from lrtorch.penalties import L1, FactoredSchatten, Schatten, Term, Tubal, Unfoldings
 from lrtorch.penalties.group import GroupPenalty
 from lrtorch.penalties.spectral import SpectralPenalty
+from lrtorch.penalties.three_way import ThreeWay
 
 
 def named(group: str, term: Any) -> Any:
@@ -36,7 +39,11 @@ def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most:
         raise InputError(f"low_rank must be a name or a term, got {type(term).__name__}")
     term = term.within_rank(most) if isinstance(name, str) else term
     changes: dict[str, Any] = {}
-    if isinstance(term, FactoredSchatten):
+    if isinstance(term, Unfoldings) and rank not in (None, "auto"):
+        raise InputError("rank cannot bound the three ranks of the unfoldings; use 'tubal'")
+    if isinstance(term, ThreeWay):
+        changes = {"term": low_rank_term(term.term, rank, differentiable, most)}
+    elif isinstance(term, FactoredSchatten):
         changes = {} if rank is None else {"rank": rank}
     elif rank not in (None, "auto"):
         if not isinstance(term, SpectralPenalty):
@@ -47,6 +54,26 @@ def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most:
     if differentiable and isinstance(term, FactoredSchatten | SpectralPenalty):
         changes["method"] = "svd"
     return replace(term, **changes) if changes else term
+
+
+def on_axes(name: Any, axes: Axes) -> Any:
+    """`low_rank` as it was given, unless `dim` has tubes. Then it is a three-way term on those."""
+    term = named("low_rank", name)
+    if axes.tubes:
+        if not isinstance(term, ThreeWay):
+            raise InputError("dim with three entries needs low_rank='tubal' or 'unfoldings'")
+        return term.on_patches(axes.sizes[1])
+    if not isinstance(term, ThreeWay) or term.height is not None:
+        return name
+    if isinstance(term, Tubal):
+        raise InputError("a tubal low_rank needs dim=(rows, columns, tubes), such as (-3, -2, -1)")
+    if axes.batch:
+        warnings.warn(
+            "with two entries in dim, the unfoldings take each row of each matrix for a patch; "
+            "for a tensor, pass dim=(rows, columns, tubes), such as (-3, -2, -1)",
+            stacklevel=3,
+        )
+    return name
 
 
 @dataclass(frozen=True)
@@ -136,28 +163,35 @@ def has_weight(sparse: Any) -> bool:
     return getattr(sparse, "weight", None) is not None
 
 
-def graph_of(data: Tensor, affinity: Any, term: Term | None) -> Graph | None:
+def graph_of(container: Container, affinity: Any, term: Term | None) -> Graph | None:
     """The checked `affinity` as a sparse graph, or None if there is no graph term."""
+    data = container.data
     if (term is None) != (affinity is None):
         raise InputError("graph and affinity go together: graph='laplacian', affinity=(..., n, n)")
-    weights = beside(data, affinity, "affinity", (data.shape[-1],) * 2)
+    weights = beside(data, affinity, "affinity", (container.axes.sizes[1],) * 2)
     if weights is None:
         return None
     weights = weights.to(data.real.dtype)
     if not (weights.isfinite().all() and weights.min() >= 0 and weights.allclose(weights.mT)):
         raise InputError("affinity must be finite, symmetric and not negative")
-    return Graph.from_dense(weights, max(1, int(weights.count_nonzero(-1).max())))
+    graph = Graph.from_dense(weights, max(1, int(weights.count_nonzero(-1).max())))
+    if not (tubes := container.axes.tubes):
+        return graph
+    # Each place along the tubes has the graph to itself.
+    places = torch.arange(tubes, device=data.device)[:, None]
+    neighbours = graph.neighbours[:, :, None] * tubes + places
+    return Graph(neighbours.flatten(1, 2), graph.weights.repeat_interleave(tubes, 1))
 
 
-def groups_of(data: Tensor, groups: Any) -> Tensor | None:
+def groups_of(container: Container, groups: Any) -> Tensor | None:
     """The checked `groups` as (B, levels, n), or None."""
     if groups is None:
         return None
     labels = torch.atleast_2d(as_tensor(groups, "groups"))
-    columns = data.shape[-1]
+    columns = container.axes.sizes[1]
     if labels.is_floating_point() or labels.min() < 0 or labels.max() >= columns:
         raise InputError(f"groups must be whole numbers from 0 to {columns - 1}")
-    return beside(data, labels.long(), "groups", (labels.shape[-2], columns))
+    return beside(container.data, labels.long(), "groups", (labels.shape[-2], columns))
 
 
 def for_groups(term: Term, groups: Tensor) -> Term:

@@ -18,13 +18,13 @@ class Axes:
     """Axes that `dim` does not name are the batch."""
 
     shape: tuple[int, ...]
-    dim: Dim  # the axes of the rows, and those of the columns; from `of`, none is negative
+    dim: Dim  # the axes of the rows, of the columns, and of any tubes; none is negative
 
     @classmethod
     def of(cls, shape: Sequence[int], dim: Any, names: Sequence[Any] = ()) -> "Axes":
         """Check `dim` as `decompose` takes it. `names` are the axes' own, if they have any."""
-        if not isinstance(dim, tuple | list) or len(dim) != 2:
-            raise InputError(f"dim must be (rows, columns); got {dim!r}")
+        if not isinstance(dim, tuple | list) or len(dim) not in (2, 3):
+            raise InputError(f"dim must be (rows, columns) or (rows, columns, tubes); got {dim!r}")
         entries = [entry if isinstance(entry, tuple | list) else [entry] for entry in dim]
         if not all(entries):
             raise InputError(f"each entry of dim must have an axis, got {dim!r}")
@@ -36,8 +36,13 @@ class Axes:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The number of rows, and of columns."""
+        """The numbers of rows, of columns, and of any tubes."""
         return tuple(math.prod([self.shape[axis] for axis in entry]) for entry in self.dim)
+
+    @property
+    def tubes(self) -> int | None:
+        """A tube's length, or None for matrices."""
+        return self.sizes[2] if len(self.dim) == 3 else None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -45,7 +50,10 @@ class Axes:
         return tuple(self.shape[axis] for axis in self._batch_axes)
 
     def gathered(self, x: Tensor) -> Tensor:
-        """A tensor of this shape as matrices (..., m, n). It may also have a single row."""
+        """A tensor of this shape as matrices (..., m, n), with each column's tube side by side.
+
+        It may also have a single row.
+        """
         rows = math.prod([x.shape[axis] for axis in self.dim[0]])
         return x.permute(self._order).reshape(*self.batch, rows, math.prod(self.sizes[1:]))
 

@@ -13,14 +13,18 @@ from torch import Tensor
 
 from lrtorch.ops.devices import difference, known_true, large
 from lrtorch.ops.robust import MAD_TO_DEVIATION, masked_median, sample_of_rows
-from lrtorch.ops.spectral import Subspace, spectral_norm
+from lrtorch.ops.spectral import Subspace, at_unit_norm, spectral_norm
 from lrtorch.penalties import Problem
+from lrtorch.penalties.three_way import ThreeWay
 from lrtorch.solvers.balance import GROSS, quantile
 
 # An entry is an outlier past so many standard deviations. Noise passes 3.3 once in 1,000 entries.
 CUT = 3.3
 # An error under this share of L's spread counts as none.
 TOLERATED = 0.03
+# As shares of the observed entries: the outliers, and those together with L's parameters.
+_MOST_OUTLIERS = 0.4
+_MOST_UNKNOWNS = 0.9
 
 
 class Doubt(IntEnum):
@@ -84,13 +88,14 @@ def check(problem: Problem, answer: Fit) -> Verdict:
     # With under 40 inliers in a line, a component that was missed looks like strong noise.
     inliers = found.observed * (1 - found.outliers)
     may_hide = (inliers < 0.6) & (inliers * min(rows, columns) < 40) & (found.noise > 0.01)
-    has_none_to_spare = found.outliers + found.parameters > 0.9
+    has_none_to_spare = found.outliers + found.parameters > _MOST_UNKNOWNS
 
     doubts = {
         Doubt.STRUCTURE: is_structured & (found.explained > price),
         Doubt.FEW_INLIERS: is_undetermined | may_hide,
         Doubt.EMPTY: found.is_empty & (is_structured | (found.outliers > many)) & ~may_hide,
-        Doubt.NOT_LOW_RANK: (found.outliers > 0.4) | (is_undetermined & has_none_to_spare),
+        Doubt.NOT_LOW_RANK: (found.outliers > _MOST_OUTLIERS)
+        | (is_undetermined & has_none_to_spare),
     }
     doubt = torch.zeros_like(found.outliers, dtype=torch.long)
     for reason, holds in doubts.items():
@@ -107,6 +112,25 @@ def check(problem: Problem, answer: Fit) -> Verdict:
         usual = masked_median(answer.level, answer.level >= 0)
         suspect |= (found.noise > many) | (answer.level.amax(2, keepdim=True) > 3 * usual)
     return Verdict(*(x.flatten() for x in (doubt, suspect, is_confined, found.roughness)))
+
+
+@torch.no_grad()
+def check_tensor(problem: Problem, low_rank: Tensor, term: ThreeWay) -> Tensor:
+    """A `Doubt` (B,) for each three-way tensor, from a count alone.
+
+    A wrong optimum has about as many parameters and outliers as there are entries.
+    """
+    low_rank, scale = at_unit_norm(low_rank)
+    spread = low_rank.std((1, 2), correction=0, keepdim=True)
+    present = problem.present()
+    # A right optimum passes through its inliers, but for the solver's tolerance and for rounding.
+    cut = 1e-3 * spread + 1e-5 * low_rank.abs()
+    misses = (problem.data / scale - low_rank).abs() > cut
+    entries = present.sum((1, 2)).clamp_min(1)
+    outliers = (misses & present).sum((1, 2)) / entries
+    parameters = term.degrees_of_freedom(low_rank) / entries
+    fails = (outliers > _MOST_OUTLIERS) | (outliers + parameters > _MOST_UNKNOWNS)
+    return fails * Doubt.NOT_LOW_RANK
 
 
 def warn_of_doubts(doubt: Tensor | None, category: type[Warning], advice: str = "") -> None:

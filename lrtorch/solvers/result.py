@@ -32,13 +32,13 @@ class Decomposition(Solved, Generic[Array]):
         iterations: (...).
         residual: (...), the violation of the constraints over |X|_F.
         noise: (..., m, n), X less the other two, and zero in its gaps.
-        rank: (...), of low_rank.
+        rank: (...), of low_rank. Under a tubal term, its tubal rank.
         filled: (..., m, n), X with the best estimate in its gaps.
         reliable: (...), whether low_rank is likely to be the true low-rank part. None if it was
             not checked.
         history: if it was asked for.
         state: of `Admm.solve`, to start another solve from.
-        dim: the axes of the rows and of the columns. The shapes above are for the last two.
+        dim: the axes of the rows, the columns and any tubes. By default they are the last two.
     """
 
     low_rank: Array
@@ -66,10 +66,10 @@ class Decomposition(Solved, Generic[Array]):
         The work follows the rank: no SVD of the whole matrix is taken.
 
         Returns:
-            `left` (..., m, r), `values` (..., r) and `right` (..., r, n), whose rows and columns
-            are those of `dim`. They are tensors for a tensor, and else NumPy arrays. r is the
-            batch's largest rank, and a matrix's values are zero past its own. A row or a column
-            that is NaN in `low_rank` is NaN in its factor.
+            `left` (..., m, r), `values` (..., r) and `right` (..., r, n): tensors for a tensor,
+            and else NumPy arrays. Rows and columns are those of `dim`, with any tubes among the
+            columns. r is the batch's largest rank, and a matrix's values are zero past its own.
+            A row or a column that is NaN in `low_rank` is NaN in its factor.
 
         Example:
             >>> matrix = torch.randn(60, 2) @ torch.randn(2, 50)
@@ -81,8 +81,10 @@ class Decomposition(Solved, Generic[Array]):
         axes = Axes.of(low_rank.shape, self.dim)
         matrices = axes.gathered(low_rank)
         matrices = matrices.reshape(-1, *matrices.shape[-2:])
+        # A three-way tensor's rank need not be that of these matrices.
+        ranks = None if self.rank is None or axes.tubes else _as_tensor(self.rank)
         with full_precision(matrices.device):
-            factors = _factors(matrices, None if self.rank is None else _as_tensor(self.rank))
+            factors = _factors(matrices, ranks)
         factors = [x.reshape(axes.batch + x.shape[1:]) for x in factors]
         if not isinstance(self.low_rank, Tensor):
             factors = [x.resolve_conj().numpy() for x in factors]

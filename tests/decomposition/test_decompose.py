@@ -49,7 +49,8 @@ def test_every_pair_of_terms_recovers_it(low, sparse, rank):
 
 
 @pytest.mark.filterwarnings("ignore:groups has no effect")
-@pytest.mark.parametrize("low", options("model/low_rank"))
+@pytest.mark.filterwarnings("ignore:with two entries in dim")
+@pytest.mark.parametrize("low", [name for name in options("model/low_rank") if name != "tubal"])
 @pytest.mark.parametrize("sparse", options("model/sparse"))
 def test_terms_combine_freely(low, sparse):
     data = sum(planted(1, 18, 20, 2))
