@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from pinned.cases import METHODS, TERMS, matrices
 from safetensors.torch import load_file
-from samples import object_photo, picture, planted, quadrants, sky, tensor
+from samples import object_photo, picture, planted, planted_tensor, quadrants, sky, tensor
 from simulated_gpu import SimulatedGpu
 from skimage import data as photos_of
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -56,11 +56,20 @@ def test_frames_of_different_sizes_share_a_solve_on_a_fake_cuda_device():
     assert [(x.device.type, x.shape[-2:]) for x in maps] == [("cuda", size) for size in sizes]
 
 
-@pytest.mark.parametrize("low", ["nuclear", "bilinear"])
-def test_decompose_on_a_fake_cuda_device(low):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"low_rank": "nuclear"},
+        {"low_rank": "bilinear"},
+        {"rank": 2, "sparsity": 0.1},
+        {"low_rank": "tubal", "dim": (1, 2, 0)},
+    ],
+    ids=str,
+)
+def test_decompose_on_a_fake_cuda_device(settings):
     with FakeTensorMode():
         data = torch.empty(2, 20, 30, device="cuda")
-        parts = lrtorch.decompose(data, low_rank=low, mask=data > 0, tol=0, max_iter=2)
+        parts = lrtorch.decompose(data, mask=data > 0, tol=0, max_iter=2, **settings)
     assert parts.low_rank.device.type == "cuda"
 
 
@@ -149,6 +158,28 @@ def test_every_method_of_decompose_agrees_with_the_cpu(case, gpu):
     assert difference(found.low_rank.cpu(), expected.low_rank) < 1e-3
     assert found.converged.tolist() == expected.converged.tolist()
     assert "linalg_qr" not in gpu.launches
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"dim": (2, (0, 1)), "rank": 2, "sparsity": 0.1},
+        {"dim": (0, 1, 2), "low_rank": "tubal"},
+        {"dim": (0, 1, 2), "low_rank": "tubal", "rank": 2, "sparsity": 0.1},
+        {"dim": (0, 1, 2), "low_rank": "unfoldings"},
+    ],
+    ids=str,
+)
+def test_budgets_tensors_and_their_factors_agree_with_the_cpu(settings, gpu):
+    tensor = torch.tensor(sum(planted_tensor("tucker", (24, 20, 8), 2, 0.03))).float()
+    observed = torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0)) > 0.05
+
+    def results(device):
+        parts = lrtorch.decompose(tensor.to(device), mask=observed.to(device), **settings)
+        assert parts.low_rank.device.type == device
+        return parts.low_rank.cpu(), parts.svd()[1].cpu()
+
+    torch.testing.assert_close(results("cuda"), results("cpu"), atol=1e-3, rtol=1e-3)
 
 
 def test_complex_matrices_gradients_and_the_estimator_agree_with_the_cpu(gpu):

@@ -138,6 +138,7 @@ ARGUMENTS = {
     "affinity": [{"affinity": CHAIN}],
     "weight": [{"weight": 0.3}],
     "rank": [{"rank": 1}],
+    "sparsity": [{"sparsity": 0.1}, {"sparsity": 0.1, "rank": 2}],
     "dim": [{"dim": (1, 0)}],
     "mask": [{"mask": ~GAPS[:60]}],
     "groups": [{"groups": np.arange(40) // 4}],

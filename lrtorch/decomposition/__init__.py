@@ -36,6 +36,7 @@ def decompose(
     graph: str | Term | None = None,
     weight: Any = None,
     rank: int | str | None = None,
+    sparsity: float | None = None,
     dim: Sequence[Any] = (-2, -1),
     mask: Any = None,
     affinity: Any = None,
@@ -65,6 +66,8 @@ def decompose(
         weight: the sparse term's: one, or one for each column. For l1 it is 1 / sqrt(max(m, n))
             unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
+        sparsity: with `rank`, the share of the observed entries that S may have. L + S is then the
+            closest fit that is found within both budgets, and the rest is `noise`.
         dim: the axes of (rows, columns). Each entry is an axis or a tuple of axes, by number or by
             xarray's name. The other axes are the batch, and results have the shape of `matrix`.
             (rows, columns, tubes) is a three-way tensor, for `low_rank="tubal"` or "unfoldings".
@@ -72,7 +75,8 @@ def decompose(
         affinity: (..., n, n), symmetric weights between columns, for the graph term.
         groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
         tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`,
-            the relative change of its level: 0.01.
+            the relative change of its level: 0.01. With `sparsity`, the share of the squared error
+            that an iteration removes: 0.001.
         max_iter: the most iterations.
         growth: the factor on mu in each iteration. 1.5 is quicker, but can miss the optimum.
         differentiable: unroll the iterations, for gradients to the matrix and to tensor weights.
@@ -120,6 +124,7 @@ def decompose(
             smooth=smooth,
             weight=weight,
             rank=rank,
+            sparsity=sparsity,
             tol=tol,
             max_iter=max_iter,
             growth=growth,

@@ -27,6 +27,9 @@ def warn_if_needed(method: Method, problem: Problem, parts: Parts) -> None:
     if not tol or is_traced(problem.data):
         return
     status = parts.status
+    if method.sparsity is not None:  # it states no recovery
+        warn_if_unconverged(status, tol, method.max_iter, grows=False)
+        return
     in_doubt = torch.zeros_like(status.converged) if parts.doubt is None else parts.doubt > 0
     is_stated = method.name == "admm" and not method.noisy
     category = UserWarning if is_stated else ConvergenceWarning

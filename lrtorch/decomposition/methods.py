@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.decomposition import terms
+from lrtorch.decomposition.budget import WithinBudgets
 from lrtorch.decomposition.parts import Parts, rows_to_sample
 from lrtorch.decomposition.recovery import by_auto, by_gradient, checked
 from lrtorch.decomposition.stated import StatedProblem, within_span
@@ -18,7 +19,8 @@ from lrtorch.errors import InputError, check_choice, check_flag, check_number, w
 from lrtorch.ops.axes import Axes
 from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import is_traced
-from lrtorch.penalties import L21, Problem, Schatten, Term
+from lrtorch.penalties import L21, Problem, Schatten, Term, Tubal
+from lrtorch.penalties.budgets import EntryBudget, RankBudget
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH
@@ -28,6 +30,7 @@ from lrtorch.solvers.retry import weights_for_gaps
 
 _ADMM_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-7}
 _GRADIENT_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-7}
+_BUDGET_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Method:
     smooth: Term | None
     weight: Any
     rank: int | str | None
+    sparsity: float | None
     tol: float | None
     max_iter: int
     growth: float
@@ -54,11 +58,15 @@ class Method:
         check_number("max_iter", self.max_iter, least=1, whole=True)
         check_flag("differentiable", self.differentiable)
         check_flag("ordered", self.ordered)
+        if self.tol is not None:
+            check_number("tol", self.tol, least=0)
         if self.noisy and self.weight is not None:
             raise InputError("with noise, the outliers' threshold follows from it: give no weight")
 
     def solve(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         """`noise` is its standard deviation (B, 1, n), if that is known."""
+        if self.sparsity is not None:
+            return self._within_budgets(problem, self.sparsity, monitor)
         if self.axes.tubes:
             return self._three_way(problem, monitor)
         if self.name == "gradient":
@@ -79,6 +87,8 @@ class Method:
         """`tol`, or else the method's usual one."""
         if self.tol is not None:
             return self.tol
+        if self.sparsity is not None:
+            return _BUDGET_TOLERANCE
         if self.noisy:
             return NoisySolver.tol
         usual = _GRADIENT_TOLERANCE if self.name == "gradient" else _ADMM_TOLERANCE
@@ -149,6 +159,27 @@ class Method:
             return parts
         return parts._replace(doubt=check_tensor(problem, parts.low_rank, low_rank))
 
+    def _within_budgets(self, problem: Problem, sparsity: float, monitor: Monitor) -> Parts:
+        check_number("sparsity", sparsity, least=0)
+        if sparsity >= 1:
+            raise InputError(f"sparsity must be a share of the entries, under 1; got {sparsity!r}")
+        if (rank := self.bound()) is None:
+            raise InputError("sparsity needs a number for rank, which is the other budget")
+        if self.noisy:
+            raise InputError("sparsity takes neither noise nor ordered: its noise is what is left")
+        low_rank: Term = RankBudget(1.0, rank)
+        if self.axes.tubes and not isinstance(self.low_rank, Tubal):
+            raise InputError("sparsity on a three-way tensor needs low_rank='tubal'")
+        if self.axes.tubes:
+            low_rank = Tubal(1.0, low_rank, self.axes.sizes[1])
+        self._warn_of_terms(problem, growth=self.growth != GROWTH, method=self.name != "admm")
+        # Under this weight the two thresholds are as in `budget.py`.
+        weight = 4 / (max(self.axes.sizes[:2]) * (self.axes.tubes or 1))
+        sparse = EntryBudget(weight, sparsity)
+        tol = self.tolerance(problem.data)
+        fit = WithinBudgets(low_rank, sparse, tol, self.max_iter, monitor)
+        return _by_chunks(fit, Problem(problem.data, problem.observed))
+
     def _with_noise(self, problem: Problem, noise: Tensor | None, monitor: Monitor) -> Parts:
         if self.growth != GROWTH:
             warn_no_effect("growth", "with noise", "tol and max_iter set how long the solve runs")
@@ -178,15 +209,19 @@ class Method:
 
     def _warn_of_terms(self, problem: Problem, **also_changed: bool) -> None:
         """Warn of terms that were given to a method which takes none."""
+        usual = terms.on_axes("tubal", self.axes) if self.axes.tubes else "nuclear"
         changed = {
-            "low_rank": self.low_rank != "nuclear",
+            "low_rank": self.low_rank != usual,
             "sparse": self.sparse != "l1",
             "graph": self.smooth is not None,
             "groups": problem.groups is not None,
             "weight": self.weight is not None,
         } | also_changed
         for name in filter(changed.get, changed):
-            warn_no_effect(name, f'with method="{self.name}"', 'it has with method="admm"')
+            if self.sparsity is None:
+                warn_no_effect(name, f'with method="{self.name}"', 'it has with method="admm"')
+            else:
+                warn_no_effect(name, "with sparsity", "the two budgets state the whole problem")
 
     def bound(self) -> int | None:
         """The bound on the rank, if one was given."""

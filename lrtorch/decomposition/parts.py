@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lrtorch.ops.devices import huge_pages_like
 from lrtorch.ops.robust import sample_of_rows
-from lrtorch.ops.spectral import Subspace, numerical_rank
-from lrtorch.penalties import Problem, Term, Tubal
+from lrtorch.ops.spectral import Subspace
+from lrtorch.penalties import Problem
 from lrtorch.solvers import Status
 from lrtorch.solvers.loop import Trace
 
@@ -42,11 +42,6 @@ class Parts(NamedTuple):
 def in_units(trace: Trace | None, scale: Tensor) -> Trace | None:
     """The trace of a scaled problem, with its objective in the data's own units."""
     return trace and trace._replace(objective=trace.objective * scale[:, 0].detach())
-
-
-def rank_under(term: Term, low_rank: Tensor) -> Tensor:
-    """(B,), the rank of (B, m, n) in the sense of the term that made it."""
-    return term.ranks(low_rank).amax(1) if isinstance(term, Tubal) else numerical_rank(low_rank)
 
 
 def rows_to_sample(problem: Problem) -> Tensor | None:

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lrtorch.decomposition.parts import Parts, in_units, piece_by_piece, rank_under, row_directions
+from lrtorch.decomposition.parts import Parts, in_units, piece_by_piece, row_directions
 from lrtorch.ops.batches import redo
 from lrtorch.ops.devices import is_traced
-from lrtorch.ops.spectral import at_unit_norm
-from lrtorch.penalties import L1, MCP, FactoredSchatten, Lp, Problem, Schatten, Term, Update
+from lrtorch.ops.spectral import at_unit_norm, numerical_rank
+from lrtorch.penalties import L1, MCP, FactoredSchatten, Lp, Problem, Schatten, Term, Tubal, Update
 from lrtorch.solvers import Admm
 from lrtorch.solvers.admm import FIRST_MU
 from lrtorch.solvers.balance import GROSS, Balance, quantile
@@ -83,7 +83,10 @@ class StatedProblem:
         )
         sparse = state.sparse if problem.observed is None else state.sparse * problem.observed
         low_rank = state.low_rank * scale
-        rank = rank_under(self.low_rank, state.low_rank.detach())
+        if isinstance(self.low_rank, Tubal):
+            rank = self.low_rank.ranks(state.low_rank.detach()).amax(1)
+        else:
+            rank = numerical_rank(state.low_rank.detach())
         if self.rank is not None:  # rounding can pass for one more
             rank = rank.clamp_max(self.rank)
         return Parts(low_rank, sparse * scale, low_rank, rank, status, in_units(state.trace, scale))
