@@ -23,7 +23,7 @@ from lrtorch.penalties import L21, Problem, Schatten, Term, Tubal
 from lrtorch.penalties.budgets import EntryBudget, RankBudget
 from lrtorch.penalties.group import is_grouped
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
-from lrtorch.solvers.admm import FIRST_MU, GROWTH
+from lrtorch.solvers.admm import FIRST_MU, GROWTH, CompletingAdmm
 from lrtorch.solvers.check import check_tensor
 from lrtorch.solvers.loop import Monitor
 from lrtorch.solvers.retry import weights_for_gaps
@@ -152,7 +152,7 @@ class Method:
             problem = problem._replace(column_weights=weights_for_gaps(problem))
 
         tol = self.tolerance(problem.data)
-        solver = Admm(FIRST_MU, self.growth, tol, self.max_iter, slower_with_gaps=True)
+        solver = CompletingAdmm(FIRST_MU, self.growth, tol, self.max_iter)
         stated = StatedProblem(solver, low_rank, sparse, self.smooth, monitor, self.bound())
         parts = _by_chunks(stated, problem)
         if self._has_own_weight or self.smooth is not None or not tol or is_traced(problem.data):

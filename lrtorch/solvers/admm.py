@@ -24,7 +24,7 @@ References:
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, addcdiv, addcmul
@@ -202,8 +202,6 @@ class Admm:
         data_dual: start the multiplier at X / max(|X|_2, |X|_max / weight), as RS1/2NIPI does.
         stop_on_support: also stop once an iteration leaves the number of nonzero entries of S as
             it was, as RS1/2NIPI and RIPT do. Such a solve has converged, whatever its residual.
-        slower_with_gaps: raise `growth` to the power of each matrix's observed share. Gaps slow
-            the iterations, and a mu that grows too soon freezes them short of the optimum.
         compile: run the steps through `torch.compile`.
 
     Example:
@@ -228,8 +226,8 @@ class Admm:
     passes: int = 1
     data_dual: bool = False
     stop_on_support: bool = False
-    slower_with_gaps: bool = field(default=False, repr=False)
     compile: bool = field(default=False, repr=False)
+    _slower_with_gaps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.mu, Tensor):
@@ -242,7 +240,7 @@ class Admm:
         check_number("tol", self.tol, least=0)
         check_number("max_iter", self.max_iter, least=1, whole=True)
         check_number("passes", self.passes, least=1, whole=True)
-        for name in ("graph_first", "data_dual", "stop_on_support", "slower_with_gaps", "compile"):
+        for name in ("graph_first", "data_dual", "stop_on_support", "compile"):
             check_flag(name, getattr(self, name))
 
     def solve(
@@ -331,7 +329,7 @@ class Admm:
             self.graph_first,
             self.passes,
             self.stop_on_support,
-            self.slower_with_gaps,
+            self._slower_with_gaps,
         )
         objective = partial(_objective, low_rank, sparse, smooth)
         watched = monitor.watching(
@@ -348,6 +346,15 @@ class Admm:
 
         # The block's state is dropped, as its width may come to differ between samples.
         return resume_crowded(go_on, problem, state._replace(of_low_rank=None), status)
+
+
+class CompletingAdmm(Admm):
+    """ADMM whose `growth` is raised to the power of each matrix's observed share.
+
+    Gaps slow the iterations, and a mu that grows too soon freezes them short of the optimum.
+    """
+
+    _slower_with_gaps = True
 
 
 def _criterion(state: AdmmState) -> Tensor:

@@ -176,8 +176,12 @@ def test_every_sparse_default_suits_its_own_kind_of_outlier(name, shape):
     assert f1(np.abs(sparse) > 0.01, wrong) > 0.95
 
 
+LOW_RANK_TERMS = read_option("", "decompose")["low_rank"]
+FOR_MATRICES = [name for name, config in LOW_RANK_TERMS.items() if "term" not in config]
+
+
 @pytest.mark.parametrize("shape", [(60, 900), (400, 80)])
-@pytest.mark.parametrize("name", read_option("", "decompose")["low_rank"])
+@pytest.mark.parametrize("name", FOR_MATRICES)
 def test_every_low_rank_default_recovers_a_planted_matrix(name, shape):
     truth, _, wrong = noisy(shape, 2, 0.01, 0.03, 1)
     parts = lrtorch.decompose(
