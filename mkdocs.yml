@@ -27,7 +27,7 @@ markdown_extensions:
   - toc: {permalink: true}
 nav:
   - Start: index.md
-  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md]
+  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md, tensors.md]
   - Uses: [datasets.md, training.md, sweeps.md, deployment.md, heads.md]
   - Results:
       - results.md
