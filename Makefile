@@ -68,8 +68,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[video]'
 	touch $@
 
+# Few of the installed modules are ever imported, and compiling all would take a minute.
 # The two reference metrics pin an old NumPy, and work with the new one.
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	$(BIN)/python -m pip install --quiet --no-deps pysodmetrics pyirstdmetrics
 	touch $@ .venv/installed

@@ -7,6 +7,13 @@ import sys
 
 from samples import ROOT, rows
 
+# One process imports torch once.
+EACH_IN_TURN = """
+import sys
+from lrtorch.app.cli import main
+sys.exit(any(main([f"model={model}", f"output={model}"]) for model in sys.argv[1:]))
+"""
+
 
 def test_the_installed_wheel_runs_each_task(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
@@ -23,7 +30,8 @@ def test_the_installed_wheel_runs_each_task(tmp_path):
     where = "import lrtorch.conf as c; print(c.__file__)"
     found = subprocess.run([sys.executable, "-c", where], capture_output=True, text=True, **outside)
     assert found.stdout.startswith(str(site))
-    for model in ("salient_objects", "small_targets", "pfe_ucm", "foreground"):
-        subprocess.run([site / "bin/lrtorch", f"model={model}", f"output={model}"], **outside)
+    models = "salient_objects", "small_targets", "pfe_ucm", "foreground"
+    subprocess.run([sys.executable, "-c", EACH_IN_TURN, *models], **outside)
+    for model in models:
         assert {row["status"] for row in rows(tmp_path / model / "results.csv")} == {"ok"}
     subprocess.run([site / "bin/lrtorch", "check=true", "model=bfmn", "device=cpu"], **outside)
