@@ -318,14 +318,15 @@ def compiled(step: Step) -> Step:
             return step(given, state)
         try:
             return _run_graph(step, given, state)
-        except torch._dynamo.exc.BackendCompilerFailed as error:
-            _failed.add(kind)
+        except (torch._dynamo.exc.BackendCompilerFailed, torch._dynamo.exc.Unsupported) as error:
             cause = str(getattr(error, "inner_exception", error)).strip().splitlines()[0]
-            message = f"compile=true needs a compiler for {kind}, so lrtorch runs eagerly: {cause}"
-        except torch._dynamo.exc.Unsupported as error:
-            untraceable = True
-            cause = str(error).strip().splitlines()[0]
+            # A compiler that refuses complex numbers still serves other terms.
+            untraceable = isinstance(error, torch._dynamo.exc.Unsupported) or "Complex" in cause
+        if untraceable:
             message = f"this torch cannot compile these terms, so lrtorch runs eagerly: {cause}"
+        else:
+            _failed.add(kind)
+            message = f"compile=true needs a compiler for {kind}, so lrtorch runs eagerly: {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return step(given, state)
 

@@ -212,6 +212,15 @@ def test_the_embedding_compiles_once(graphs):
     assert len(graphs) == 1 or OLD_COMPILER
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_term_on_complex_numbers_leaves_the_compiler_to_other_terms(monkeypatch):
+    monkeypatch.setattr(loop, "_failed", set())
+    data, terms = mixed_difficulty(), (option("low_rank", "tubal"), L1(0.2))
+    found = Admm(0.1, 1.5, 0, 3, compile=True).solve(data, *terms)
+    torch.testing.assert_close(found.sparse, Admm(0.1, 1.5, 0, 3).solve(data, *terms).sparse)
+    assert not loop._failed
+
+
 def test_with_no_compiler_it_says_so_once_and_runs_eagerly(monkeypatch):
     torch._dynamo.reset()
     monkeypatch.setattr(loop, "_failed", set())
