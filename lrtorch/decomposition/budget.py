@@ -31,7 +31,8 @@ from lrtorch.solvers.loop import Monitor, Trace, iterate
 
 # A slower cooling gives a closer fit to a network's weights, in more iterations.
 COOLING = 0.87
-# Where X has no say, L goes on by this share of its last change. That halves the iterations.
+# In gaps and at outliers, L goes on by this share of its last change. With many gaps, that halves
+# the iterations.
 _MOMENTUM = 0.5
 
 
