@@ -119,7 +119,7 @@ def decompose(
         level = _noise_level(noise, container)
         chosen = Method(
             name=method,
-            low_rank=terms.on_axes(low_rank, container.axes),
+            low_rank=low_rank,
             sparse=sparse,
             smooth=smooth,
             weight=weight,

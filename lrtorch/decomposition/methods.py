@@ -22,6 +22,7 @@ from lrtorch.ops.devices import is_traced
 from lrtorch.penalties import L21, Problem, Schatten, Term, Tubal
 from lrtorch.penalties.budgets import EntryBudget, RankBudget
 from lrtorch.penalties.group import is_grouped
+from lrtorch.penalties.three_way import ThreeWay
 from lrtorch.solvers import Admm, GradientSolver, NoisySolver
 from lrtorch.solvers.admm import FIRST_MU, GROWTH, CompletingAdmm
 from lrtorch.solvers.check import check_tensor
@@ -104,6 +105,7 @@ class Method:
         low_rank = terms.low_rank_term(
             self.low_rank, self.rank, self.differentiable, min(rows, columns)
         )
+        terms.check_on_matrices(low_rank, self.axes)
         sparse = self._sparse_term(problem)
         bound = int(self.rank) if isinstance(self.rank, Integral) else None
         tall = problem.transposed() if rows < columns else problem
@@ -141,10 +143,11 @@ class Method:
         if self.noisy or self.name != "admm":
             raise InputError('dim with three entries takes only method="admm", and no noise')
         sizes = self.axes.sizes
-        low_rank: Any = terms.low_rank_term(
-            self.low_rank, self.rank, self.differentiable, min(sizes[:2])
-        )
-        sparse = self._sparse_term(problem)
+        term = terms.low_rank_term(self.low_rank, self.rank, self.differentiable, min(sizes[:2]))
+        if not isinstance(term, ThreeWay):
+            raise InputError("dim with three entries needs low_rank='tubal' or 'unfoldings'")
+        low_rank = term.on_patches(sizes[1])
+        sparse: Any = self._sparse_term(problem)
         if is_grouped(sparse):
             raise InputError("dim with three entries needs a sparse term on single entries")
         if not self._has_own_weight:
@@ -168,9 +171,9 @@ class Method:
         if self.noisy:
             raise InputError("sparsity takes neither noise nor ordered: its noise is what is left")
         low_rank: Term = RankBudget(1.0, rank)
-        if self.axes.tubes and not isinstance(self.low_rank, Tubal):
-            raise InputError("sparsity on a three-way tensor needs low_rank='tubal'")
         if self.axes.tubes:
+            if not isinstance(terms.named("low_rank", self.low_rank), Tubal):
+                raise InputError("sparsity on a three-way tensor needs low_rank='tubal'")
             low_rank = Tubal(1.0, low_rank, self.axes.sizes[1])
         self._warn_of_terms(problem, growth=self.growth != GROWTH, method=self.name != "admm")
         # Under this weight the two thresholds are as in `budget.py`.
@@ -209,7 +212,7 @@ class Method:
 
     def _warn_of_terms(self, problem: Problem, **also_changed: bool) -> None:
         """Warn of terms that were given to a method which takes none."""
-        usual = terms.on_axes("tubal", self.axes) if self.axes.tubes else "nuclear"
+        usual = "tubal" if self.axes.tubes else "nuclear"
         changed = {
             "low_rank": self.low_rank != usual,
             "sparse": self.sparse != "l1",

@@ -56,24 +56,18 @@ def low_rank_term(name: Any, rank: int | str | None, differentiable: bool, most:
     return replace(term, **changes) if changes else term
 
 
-def on_axes(name: Any, axes: Axes) -> Any:
-    """`low_rank` as it was given, unless `dim` has tubes. Then it is a three-way term on those."""
-    term = named("low_rank", name)
-    if axes.tubes:
-        if not isinstance(term, ThreeWay):
-            raise InputError("dim with three entries needs low_rank='tubal' or 'unfoldings'")
-        return term.on_patches(axes.sizes[1])
+def check_on_matrices(term: Term, axes: Axes) -> None:
+    """With no tubes in `dim`, a three-way term would have to guess them."""
     if not isinstance(term, ThreeWay) or term.height is not None:
-        return name
+        return
     if isinstance(term, Tubal):
         raise InputError("a tubal low_rank needs dim=(rows, columns, tubes), such as (-3, -2, -1)")
     if axes.batch:
         warnings.warn(
             "with two entries in dim, the unfoldings take each row of each matrix for a patch; "
             "for a tensor, pass dim=(rows, columns, tubes), such as (-3, -2, -1)",
-            stacklevel=3,
+            stacklevel=5,
         )
-    return name
 
 
 @dataclass(frozen=True)

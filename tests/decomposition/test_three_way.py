@@ -196,3 +196,9 @@ def test_what_a_tensor_does_not_take_is_named(settings, named):
 def test_the_unfoldings_of_a_cube_with_no_dim_say_what_they_took_it_for():
     with pytest.warns(UserWarning, match="for a tensor, pass dim="):
         lrtorch.decompose(np.ones((2, 6, 4)), low_rank="unfoldings", tol=0, max_iter=1)
+
+
+@pytest.mark.parametrize("name", ["tubal", "no_such_term"])
+def test_a_method_that_takes_no_terms_does_not_build_one(name):
+    with pytest.warns(UserWarning, match="low_rank has no effect"):
+        assert lrtorch.decompose(np.ones((20, 30)), low_rank=name, method="gradient").rank == 1
