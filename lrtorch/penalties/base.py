@@ -46,10 +46,10 @@ class Problem(NamedTuple):
             return self.data.new_ones(1, dtype=torch.bool).expand_as(self.data)
         return self.observed
 
-    def observed_share(self) -> Tensor | float:
-        """The share of each matrix's entries that are observed: (B, 1, 1), or else just one."""
+    def observed_share(self) -> Tensor:
+        """The share of each matrix's entries that are observed: (B, 1, 1)."""
         if self.observed is None:
-            return 1.0
+            return self.data.real.new_ones(len(self.data), 1, 1)
         return self.observed.mean((1, 2), keepdim=True, dtype=self.data.real.dtype)
 
     def transposed(self) -> "Problem":

@@ -331,8 +331,9 @@ def _whitener(rows: Tensor, precision: float) -> Tensor:
 
 def with_share(problem: Problem) -> Given:
     """The problem, and the share of its entries that are observed."""
-    share = problem.observed_share()
-    return problem, share.clamp_min(1e-6) if isinstance(share, Tensor) else share
+    if problem.observed is None:
+        return problem, 1.0
+    return problem, problem.observed_share().clamp_min(1e-6)
 
 
 def absolute_error(given: Given, state: GradientState) -> Tensor:

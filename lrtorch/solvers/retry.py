@@ -61,8 +61,9 @@ def by_nonconvex_admm(
 
 def weights_for_gaps(problem: Problem) -> Tensor | None:
     """(B, 1, 1), on the sparse term. The fewer entries it sums over, the more each must weigh."""
-    share = problem.observed_share()
-    return 1 / share.clamp_min(1e-3) if isinstance(share, Tensor) else None
+    if problem.observed is None:
+        return None
+    return 1 / problem.observed_share().clamp_min(1e-3)
 
 
 def by_gradient_steps(problem: Problem, balance: Balance, rank: int | None) -> Tensor:
