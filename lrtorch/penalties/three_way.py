@@ -188,8 +188,8 @@ class Unfoldings(ThreeWay):
     def sparse_weight(self, sparse: Penalty, sizes: tuple[int, ...]) -> float:
         """It follows the unfoldings' own, and suits a `weight` of a third."""
         own = [sparse.balanced_weight(size, math.prod(sizes) // size) for size in sizes]
-        # Their mean is too low, as an outlier must pass for L in all three unfoldings at once.
-        # With 5% to 25% outliers, 1.3 to 1.75 times the mean recovers about as many tensors.
+        # On planted tensors with 5% to 25% outliers, 1.3 to 1.75 times their mean recovers twice
+        # as many as the mean itself.
         return 1.5 * sum(own) / 3
 
     def degrees_of_freedom(self, x: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Decomposition(Solved, Generic[Array]):
         sparse: (..., m, n).
         converged: (...), whether the method did what it states.
         iterations: (...).
-        residual: (...), the violation of the constraints over |X|_F.
+        residual: (...), the violation of the constraints over |X|_F, or else what `tol` bounds.
         noise: (..., m, n), X less the other two, and zero in its gaps.
         rank: (...), of low_rank. Under a tubal term, its tubal rank.
         filled: (..., m, n), X with the best estimate in its gaps.
