@@ -22,7 +22,7 @@ from lrtorch.ops.devices import (
 )
 from lrtorch.ops.devices import huge_pages_like as huge_pages_like
 from lrtorch.penalties import Problem, Term
-from lrtorch.solvers import Decomposition, History
+from lrtorch.solvers import Decomposition
 from lrtorch.solvers.admm import GROWTH
 from lrtorch.solvers.check import Doubt
 from lrtorch.solvers.loop import Monitor
@@ -86,7 +86,7 @@ def decompose(
         method: "admm" solves the problem above. "auto" and "gradient" recover the true L, and take
             no terms. "auto" recovers the most. "gradient" is several times as fast where the rank
             is low. Its `tol` in float32 is 1e-3, for an error near 1e-4.
-        history: keep each iteration's residual and objective, as the result's `history`.
+        history: keep each iteration's residuals and objective, as the result's `history`.
         progress: show a bar.
 
     Returns:
@@ -168,10 +168,7 @@ def _decomposition(
         parts.low_rank, filled, problem.observed, container, ordered
     )
     matrix, per_matrix = container.matrix, container.per_matrix
-    history = None
-    if parts.trace is not None:
-        kept = parts.trace.history()
-        history = History(per_matrix(kept.residual), per_matrix(kept.objective))
+    history = None if parts.trace is None else parts.trace.history().map(per_matrix)
     return Decomposition(
         matrix(low_rank, with_gaps=False),
         matrix(parts.sparse, with_gaps=True),

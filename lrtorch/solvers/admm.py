@@ -272,7 +272,7 @@ class Admm:
             guess: (B, m, n), a low-rank part to start from.
             start: what this method returned for the same terms and shape. On the same data the
                 solve goes on exactly. The more the data has changed, the further back mu is set.
-            history: keep each iteration's residual and objective.
+            history: keep each iteration's residuals and objective.
 
         Returns:
             A `Decomposition`. A `ConvergenceWarning` says if a solve reached `max_iter`.
@@ -333,7 +333,7 @@ class Admm:
         )
         objective = partial(_objective, low_rank, sparse, smooth)
         watched = monitor.watching(
-            compiled(step) if self.compile else step, objective, self.max_iter
+            compiled(step) if self.compile else step, objective, self.max_iter, _dual_residual
         )
         state, status = iterate(watched, problem, state, self.tol, self.max_iter, _criterion)
         if wider is None or not is_crowded(status):
@@ -362,6 +362,16 @@ def _criterion(state: AdmmState) -> Tensor:
     if state.settled is None:
         return state.residual
     return state.residual.masked_fill(state.settled, 0)
+
+
+def _dual_residual(before: AdmmState, after: AdmmState) -> Tensor:
+    """mu |S - the last S| / |Y1|: (B,). With a graph term, M counts beside S and Y4 beside Y1."""
+    change = matrix_norm(after.sparse - before.sparse)
+    size = matrix_norm(after.dual)
+    if after.smooth is not None and before.smooth is not None:
+        change = torch.hypot(change, matrix_norm(after.smooth - before.smooth))
+        size = torch.hypot(size, matrix_norm(after.smooth_dual))
+    return change / before.step[:, 0, 0] / size.masked_fill(size == 0, 1)
 
 
 def _objective(

@@ -228,15 +228,26 @@ Step = Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class History(Generic[Array]):
-    """Both are (..., iterations), with NaN once a matrix has stopped.
+    """A value for each iteration, with NaN once a matrix has stopped.
 
     Attributes:
-        residual: (..., iterations).
+        residual: (..., iterations), what the tolerance bounds. In ADMM it is the primal residual.
         objective: (..., iterations).
+        dual_residual: (..., iterations), ADMM's mu |S - the last S| / |Y|, where Y is the
+            multiplier. Both residuals are zero at the optimum. None for the other solvers.
+
+    References:
+        Boyd, Parikh, Chu, Peleato and Eckstein, Distributed Optimization and Statistical Learning
+        via the Alternating Direction Method of Multipliers, 2011, section 3.3.
     """
 
     residual: Array
     objective: Array
+    dual_residual: Array | None = None
+
+    def map(self, work: Callable[[Array], Any]) -> "History[Any]":
+        """With `work` done on each of its arrays."""
+        return History(*(None if x is None else work(x) for x in vars(self).values()))
 
 
 class Trace(NamedTuple):
@@ -245,26 +256,40 @@ class Trace(NamedTuple):
     residual: Tensor  # (B, max_iter)
     objective: Tensor
     count: Tensor  # type: ignore[assignment]  # (B, 1)
+    dual_residual: Any = None  # all NaN, if the solver has no multiplier
 
     @classmethod
     def empty(cls, like: Tensor, max_iter: int) -> "Trace":
         """Room for `max_iter` iterations of the batch `like`."""
         blank = like.new_full((len(like), max_iter), torch.nan)
-        return cls(blank, blank.clone(), torch.zeros_like(blank[:, :1], dtype=torch.long))
+        count = torch.zeros_like(blank[:, :1], dtype=torch.long)
+        return cls(blank, blank.clone(), count, blank.clone())
 
     def history(self) -> History[Tensor]:
         """Up to the last iteration that any sample took."""
         taken = int(self.count.max()) if not is_traced(self.count) else None
-        return History(self.residual[:, :taken], self.objective[:, :taken])
+        dual = self.dual_residual
+        if dual is not None and known_true(dual.isnan().all()):
+            dual = None
+        return History(self.residual, self.objective, dual).map(lambda x: x[:, :taken])
 
-    def extended(self, residual: Tensor, objective: Tensor) -> "Trace":
-        """With one more iteration's residual and objective, both (B,)."""
+    def extended(self, residual: Tensor, objective: Tensor, dual_residual: Tensor) -> "Trace":
+        """With one more iteration's values, all (B,)."""
         place = self.count.clamp_max(self.residual.shape[1] - 1)
+
+        def with_next(values: Tensor, value: Tensor) -> Tensor:
+            return values.scatter(1, place, value[:, None].to(values))
+
         return Trace(
-            self.residual.scatter(1, place, residual[:, None].to(self.residual)),
-            self.objective.scatter(1, place, objective[:, None].to(self.objective)),
+            with_next(self.residual, residual),
+            with_next(self.objective, objective),
             self.count + 1,
+            with_next(self.dual_residual, dual_residual),
         )
+
+
+def _no_dual_residual(before: Iterate, after: Iterate) -> Tensor:
+    return torch.full_like(after.residual, torch.nan)
 
 
 class Monitor(NamedTuple):
@@ -273,7 +298,13 @@ class Monitor(NamedTuple):
     history: bool = False
     tick: Callable[[], Any] | None = None  # called after each iteration
 
-    def watching(self, step: Step, objective: Callable[[Any, Any], Tensor], max_iter: int) -> Step:
+    def watching(
+        self,
+        step: Step,
+        objective: Callable[[Any, Any], Tensor],
+        max_iter: int,
+        dual_residual: Callable[[Any, Any], Tensor] = _no_dual_residual,
+    ) -> Step:
         """The step, which then fills its state's `trace`. It reads nothing from the device."""
         if not self.history and self.tick is None:
             return step
@@ -286,7 +317,8 @@ class Monitor(NamedTuple):
                 return new
             trace = state.trace or Trace.empty(new.residual, max_iter)
             with torch.no_grad():
-                return new._replace(trace=trace.extended(new.residual, objective(given, new)))
+                values = new.residual, objective(given, new), dual_residual(state, new)
+                return new._replace(trace=trace.extended(*values))
 
         return watched
 
