@@ -1,5 +1,6 @@
 """The contract between a term of the objective and a solver."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
@@ -151,12 +152,17 @@ class Term:
         raise NotImplementedError
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
-        """The term at (B, m, n), for a solve's history: (B,). NaN if it has no formula.
+        """The term at (B, m, n), for a solve's history: (B,). By default it warns, and is NaN.
 
         Args:
             x: (B, m, n).
             problem: what the solver is given; its data is (B, m, n).
         """
+        warnings.warn(
+            f"{type(self).__name__} has no value, so the history's objective is NaN; "
+            "give it a method objective(self, x, problem) that returns (B,)",
+            stacklevel=1,
+        )
         return x.real.new_full((len(x),), torch.nan)
 
     def within_rank(self, most: int) -> Self:

@@ -6,7 +6,7 @@ import torch
 from samples import planted
 
 import lrtorch
-from lrtorch.penalties import L1, Schatten
+from lrtorch.penalties import L1, Schatten, Term
 from lrtorch.solvers import Admm
 
 TRUTH = torch.cat([planted(1, 80, 90, rank)[0] for rank in (1, 6)])
@@ -68,6 +68,19 @@ def test_only_the_dual_residual_shows_a_solve_that_froze_short_of_the_optimum():
     assert rushed.converged
     assert rushed.history.objective[0, -1] > 1.01 * slow.history.objective[0, -1]
     assert rushed.history.dual_residual[0, -1] > 100 * slow.history.dual_residual[0, -1]
+
+
+class WithNoValue(Term):
+    def block(self, problem):
+        return Schatten(self.weight, 1).block(problem)
+
+
+def test_a_term_with_no_value_says_so_when_a_history_is_kept(recwarn):
+    lrtorch.decompose(DATA, low_rank=WithNoValue(1.0))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="WithNoValue has no value.*objective"):
+        parts = lrtorch.decompose(DATA, low_rank=WithNoValue(1.0), history=True)
+    assert parts.history.residual[:, 0].isfinite().all()
 
 
 def test_progress_shows_a_bar_only_when_asked(capsys):
