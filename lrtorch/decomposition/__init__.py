@@ -62,7 +62,7 @@ def decompose(
             a pandas or polars DataFrame. In the last three, NaN and nulls are gaps.
         low_rank: f, by its option's name or as a term from `lrtorch.penalties`.
         sparse: g, likewise. A term with no weight, such as `L1()`, takes the usual one.
-        graph: h, likewise. It needs `affinity`.
+        graph: h, likewise. It makes S smooth over the columns.
         weight: the sparse term's: one, or one for each column. For l1 it is 1 / sqrt(max(m, n))
             unless given.
         rank: a bound on the rank of L, or "auto" for a factored term to estimate it.
@@ -72,7 +72,8 @@ def decompose(
             xarray's name. The other axes are the batch, and results have the shape of `matrix`.
             (rows, columns, tubes) is a three-way tensor, for `low_rank="tubal"` or "unfoldings".
         mask: of the matrix's shape, true where observed. Elsewhere L is filled in and S is zero.
-        affinity: (..., n, n), symmetric weights between columns, for the graph term.
+        affinity: (..., n, n), symmetric weights between columns, for the graph term. With none,
+            each column is tied to the next, with a weight of one.
         groups: (..., levels, n), nested groups of columns from fine to coarse, for l21 or tree.
         tol: the relative residual to stop at: 1e-6 in float32 and 1e-7 in float64. With `noise`,
             the relative change of its level: 0.01. With `sparsity`, the share of the squared error

@@ -158,17 +158,23 @@ def has_weight(sparse: Any) -> bool:
 
 
 def graph_of(container: Container, affinity: Any, term: Term | None) -> Graph | None:
-    """The checked `affinity` as a sparse graph, or None if there is no graph term."""
+    """The columns' graph, or None if there is no graph term. By default it is their order."""
     data = container.data
-    if (term is None) != (affinity is None):
-        raise InputError("graph and affinity go together: graph='laplacian', affinity=(..., n, n)")
-    weights = beside(data, affinity, "affinity", (container.axes.sizes[1],) * 2)
-    if weights is None:
+    columns = container.axes.sizes[1]
+    if term is None:
+        if affinity is not None:
+            raise InputError("affinity needs a graph term, such as graph='laplacian'")
         return None
-    weights = weights.to(data.real.dtype)
-    if not (weights.isfinite().all() and weights.min() >= 0 and weights.allclose(weights.mT)):
-        raise InputError("affinity must be finite, symmetric and not negative")
-    graph = Graph.from_dense(weights, max(1, int(weights.count_nonzero(-1).max())))
+    weights = beside(data, affinity, "affinity", (columns, columns))
+    if weights is None:
+        batch = data.shape[:-2].numel()
+        neighbours, weights = (x.repeat(batch, 1, 1) for x in Graph.grid(1, columns, data.device))
+        graph = Graph(neighbours, weights.to(data.real.dtype))
+    else:
+        weights = weights.to(data.real.dtype)
+        if not (weights.isfinite().all() and weights.min() >= 0 and weights.allclose(weights.mT)):
+            raise InputError("affinity must be finite, symmetric and not negative")
+        graph = Graph.from_dense(weights, max(1, int(weights.count_nonzero(-1).max())))
     if not (tubes := container.axes.tubes):
         return graph
     # Each place along the tubes has the graph to itself.

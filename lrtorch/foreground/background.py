@@ -88,24 +88,16 @@ def smoothed(strength: Tensor, term: Term | None, in_time: bool) -> Tensor:
         return strength
     count, _, height, width = strength.shape
     frames = strength.view(1, count, height * width)
-    frames = _step(term, frames, _grid(height, width, strength.device), 1.0)
+    frames = _step(term, frames, Graph.grid(height, width, strength.device), 1.0)
     if in_time and count > 1:
         # A tie between frames weighs a quarter of one between pixels.
-        frames = _step(term, frames.mT, _grid(1, count, strength.device), 0.25).mT
+        frames = _step(term, frames.mT, Graph.grid(1, count, strength.device), 0.25).mT
     return frames.reshape(strength.shape)
 
 
 def _step(term: Term, x: Tensor, graph: Graph, weight: float) -> Tensor:
     problem = Problem(x, graph=graph)
     return term.block(problem).step(None, x, x.new_full((1, 1, 1), weight), problem).value
-
-
-def _grid(height: int, width: int, device: torch.device) -> Graph:
-    own = torch.arange(height * width, device=device).view(height, width)
-    ends = [torch.cat([own[:, :1], own[:, :-1]], 1), torch.cat([own[:, 1:], own[:, -1:]], 1)]
-    ends += [torch.cat([own[:1], own[:-1]]), torch.cat([own[1:], own[-1:]])] if height > 1 else []
-    neighbours = torch.stack(ends, -1).view(1, height * width, -1)
-    return Graph(neighbours, (neighbours != own.view(1, -1, 1)).float())
 
 
 class Background(NamedTuple):

@@ -35,6 +35,16 @@ class Graph(NamedTuple):
         kept = torch.zeros_like(affinity).scatter_(2, neighbours, weights)
         return cls(neighbours, torch.minimum(weights, kept.mT.gather(2, neighbours)))
 
+    @classmethod
+    def grid(cls, height: int, width: int, device: torch.device) -> "Graph":
+        """One graph of pixels, each tied to those beside it with weight one. A row is a chain."""
+        own = torch.arange(height * width, device=device).view(height, width)
+        ends = [torch.cat([own[:, :1], own[:, :-1]], 1), torch.cat([own[:, 1:], own[:, -1:]], 1)]
+        if height > 1:
+            ends += [torch.cat([own[:1], own[:-1]]), torch.cat([own[1:], own[-1:]])]
+        neighbours = torch.stack(ends, -1).view(1, height * width, -1)
+        return cls(neighbours, (neighbours != own.view(1, -1, 1)).float())
+
     @property
     def degree(self) -> Tensor:
         """(B, n, 1)."""

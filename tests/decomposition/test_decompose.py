@@ -10,7 +10,7 @@ import lrtorch
 from lrtorch.config import options
 from lrtorch.decomposition import terms
 from lrtorch.ops.spectral import shrink_by_svd
-from lrtorch.penalties import L1, L12, L21, L23, Lp, Schatten
+from lrtorch.penalties import L1, L12, L21, L23, Laplacian, Lp, Schatten
 from lrtorch.solvers import Admm
 
 
@@ -58,6 +58,22 @@ def test_terms_combine_freely(low, sparse):
     extra = {"graph": "ensemble", "affinity": chain + chain.T, "groups": torch.arange(20) // 4}
     parts = lrtorch.decompose(data, low_rank=low, sparse=sparse, tol=1e-2, growth=1.5, **extra)
     assert error(parts.low_rank + parts.sparse, data) <= 1e-2
+
+
+@pytest.mark.filterwarnings("ignore::lrtorch.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"dim": (2, 1)}, {"noise": 0.1}, {"dim": (1, 2, 0), "low_rank": "tubal"}],
+    ids=str,
+)
+def test_with_no_affinity_the_columns_are_taken_in_their_order(settings):
+    data = sum(planted(2, 20, 20, 2, dtype=torch.float64))
+    chain = np.eye(20, k=1) + np.eye(20, k=-1)
+    settings = settings | {"graph": Laplacian(2.0, "cg", 4), "max_iter": 30}
+    found = lrtorch.decompose(data, **settings).sparse
+    torch.testing.assert_close(found, lrtorch.decompose(data, affinity=chain, **settings).sparse)
+    other = lrtorch.decompose(data, affinity=np.roll(chain, 7, (0, 1)), **settings).sparse
+    assert error(found, other) > 1e-4
 
 
 def test_agrees_with_pyrpca_where_recovery_fails():
@@ -118,7 +134,7 @@ def test_parts_add_up_for_any_shape_type_and_scale(batch, shape, dtype, power, l
         (torch.ones(4, 6), {"mask": torch.ones(3, 3)}, "mask must broadcast"),
         (torch.ones(4, 6), {"sparse": "l22"}, "did you mean"),
         (torch.ones(4, 6), {"tol": -1}, "tol"),
-        (torch.ones(4, 6), {"graph": "laplacian"}, "affinity"),
+        (torch.ones(4, 6), {"affinity": torch.ones(6, 6)}, "affinity needs a graph term"),
     ],
 )
 def test_bad_input_is_named(matrix, settings, message):
