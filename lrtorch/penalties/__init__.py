@@ -1,6 +1,7 @@
 """The terms of the objective, each with its value and its update."""
 
 from lrtorch.penalties.base import Block, Penalty, Problem, Term, Update
+from lrtorch.penalties.checking import check_term
 from lrtorch.penalties.entrywise import L1, L12, L23, MCP, LogSum, Lp, ReweightedL1
 from lrtorch.penalties.factored import FactoredSchatten
 from lrtorch.penalties.graph import EnsembleLaplacian, Laplacian, NeighbourEnsemble
@@ -32,4 +33,5 @@ __all__ = [
     "Tubal",
     "Unfoldings",
     "Update",
+    "check_term",
 ]

@@ -165,6 +165,10 @@ class Term:
         )
         return x.real.new_full((len(x),), torch.nan)
 
+    def why_not_proximal(self) -> str | None:
+        """For `check_term`: why the step is not meant to minimise the value, or None if it is."""
+        return None
+
     def within_rank(self, most: int) -> Self:
         """The term, with any bound on the rank lowered to `most`.
 

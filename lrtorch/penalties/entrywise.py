@@ -46,6 +46,12 @@ class L1(Penalty):
         """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * x.abs().sum((-2, -1))
 
+    def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        """The `value` at x (B, m, n), or infinity where x must not be negative and is: (B,)."""
+        if not self.nonnegative:
+            return self.value(x)
+        return self.value(x).masked_fill((x < 0).flatten(1).any(1), torch.inf)
+
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """Soft thresholding of x (B, m, n), by weight * step."""
         cut = self.weight * step
@@ -86,6 +92,10 @@ class ReweightedL1(L1):
     def value(self, x: Tensor) -> Tensor:
         """The term at x (B, m, n), under x's own entry weights: (B,)."""
         return super().value(self.reweight(x.abs(), x))
+
+    def why_not_proximal(self) -> str:
+        """As in `Term`."""
+        return "it holds the weights of the last iterate fixed"
 
     def reweight(self, last: Tensor, step: Tensor) -> Tensor:
         """`step` times the entry weights. As in the paper, the weights carry no gradient."""

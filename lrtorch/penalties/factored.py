@@ -103,6 +103,12 @@ class FactoredSchatten(RankBounded, Term):
         """The Schatten-p term of x (B, m, n), which is the least over its factors: (B,)."""
         return Schatten(self.weight, self.p).value(x)
 
+    def why_not_proximal(self) -> str | None:
+        """As in `Term`."""
+        if self.p == 1:
+            return None
+        return "its factors and their copies meet only as mu grows"
+
     def block(self, problem: Problem) -> Block[Any]:
         """An update of both factors. Raises InputError if `rank` is past the matrix's size."""
         self.check_rank(problem)

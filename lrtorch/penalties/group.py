@@ -148,6 +148,12 @@ class TreeNorm(GroupPenalty):
         """Shrink the groups of x (B, m, n), from the finest level to the coarsest."""
         return _tree_prox(x, self.weight * step, groups, self.norm)
 
+    def why_not_proximal(self) -> str | None:
+        """As in `Term`."""
+        if self.norm != "l1_scaling":
+            return None
+        return "l1_scaling is the papers' printed step, which is that of no norm"
+
     def norm_of_noise(self, rows: int, deviations: Tensor) -> Tensor:
         """The norm of a column of unit noise, so many standard deviations above its mean."""
         euclidean = super().norm_of_noise(rows, deviations)

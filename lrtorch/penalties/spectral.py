@@ -150,6 +150,10 @@ class Schatten(SpectralPenalty):
         values = torch.linalg.svdvals(x) if self.p == 1 else significant_values(x)
         return self.weight * values.pow(self.p).sum(-1)
 
+    def why_not_proximal(self) -> str | None:
+        """As in `Term`."""
+        return "it takes RS1/2NIPI's softened threshold" if self.softened else None
+
     def shrinker(self, step: Tensor) -> Shrink:
         """The proximal step on singular values (B, 1, k)."""
         if self.p == 1:
@@ -195,6 +199,10 @@ class Lifted(SpectralPenalty):
         """The term at x (B, m, n), weight included: (B,)."""
         return self.weight * self.penalty.value(significant_values(x)[:, None])
 
+    def why_not_proximal(self) -> str | None:
+        """That of the penalty."""
+        return self.penalty.why_not_proximal()
+
     def shrinker(self, step: Tensor) -> Shrink:
         """The proximal step on singular values (B, 1, k)."""
         return lambda values: self.penalty.prox(values, self.weight * step)
@@ -234,6 +242,10 @@ class PartialSum(SpectralPenalty):
         """The term at x (B, m, n), weight included: (B,)."""
         values = torch.linalg.svdvals(x)
         return self.weight * (values * self._trailing(values)).sum(-1)
+
+    def why_not_proximal(self) -> str:
+        """As in `Term`."""
+        return "it takes the leading values from its target, as NIPPS does"
 
     def shrinker(self, step: Tensor) -> Shrink:
         """Soft thresholding of the trailing singular values, of (B, 1, k)."""

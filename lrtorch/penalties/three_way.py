@@ -36,6 +36,10 @@ class ThreeWay(Term):
         """The term, for slices of so many lines."""
         return replace(self, height=height)
 
+    def why_not_proximal(self) -> str | None:
+        """That of the term on matrices."""
+        return self.term.why_not_proximal()
+
     def widened(self, problem: Problem) -> Self | None:
         """Where a carried subspace proves too narrow for one view, all go on with "gram"."""
         inner: Any = self.term
