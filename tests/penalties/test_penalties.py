@@ -1,15 +1,17 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import torch
 from scipy import optimize
 
-from lrtorch import InputError
+from lrtorch import InputError, penalties
+from lrtorch.config import options, read_option
+from lrtorch.decomposition import terms
+from lrtorch.factory import build
 from lrtorch.ops.graph import Graph, laplacian
 from lrtorch.penalties import (
     L1,
-    L12,
-    L21,
-    L23,
     MCP,
     EnsembleLaplacian,
     FactoredSchatten,
@@ -18,12 +20,16 @@ from lrtorch.penalties import (
     LogSum,
     Lp,
     PartialSum,
+    Penalty,
     Problem,
     ReweightedL1,
     Schatten,
+    Term,
     TreeNorm,
     Unfoldings,
+    check_term,
 )
+from lrtorch.penalties.budgets import EntryBudget, RankBudget
 
 X = torch.tensor(np.random.default_rng(0).normal(0, 1.5, (1, 2, 4)))
 STEP = torch.full((1, 1, 1), 0.6, dtype=torch.float64)
@@ -34,38 +40,55 @@ WEIGHTS = torch.tensor(
 GRAPH = Graph.from_dense(WEIGHTS, 3)
 
 
-def assert_minimises(value, found):
-    def objective(flat):
-        y = torch.as_tensor(flat).view(X.shape)
-        return float((y - X).square().sum() / 2 + STEP * value(y))
-
-    # From x, from zero and from the answer, since some of the terms are not convex.
-    starts = (X, 0.01 * X, found + 0.05)
-    least = min(optimize.minimize(objective, s.flatten(), method="Powell").fun for s in starts)
-    assert objective(found.flatten()) <= least + 1e-7
+@dataclass(frozen=True)
+class CountedEntries(EntryBudget):
+    def objective(self, x, problem):
+        count = x.count_nonzero((1, 2))
+        return torch.where(count <= self.share * x[0].numel(), self.weight * count, torch.inf)
 
 
-@pytest.mark.parametrize(
-    "term",
-    [
-        *(kind(0.8) for kind in (L1, L23, L12, L21)),
-        *(Schatten(2.0, p, how) for p in (1, 0.8, 0.667, 0.5) for how in ("svd", "gram", "matmul")),
+@dataclass(frozen=True)
+class CountedRank(RankBudget):
+    def objective(self, x, problem):
+        rank = torch.linalg.matrix_rank(x, rtol=100 * torch.finfo(x.dtype).eps)
+        return torch.where(rank <= self.rank, self.weight * rank, torch.inf)
+
+
+def every_option():
+    for group in ("low_rank", "sparse", "graph"):
+        yield from (build(read_option(f"model/{group}", x)) for x in options(f"model/{group}"))
+        yield from (terms.named(group, name) for name in read_option("", "decompose")[group])
+
+
+TERMS = {
+    repr(term): term
+    for term in (
+        *filter(None, every_option()),
+        *(Schatten(2.0, p, "svd") for p in (1, 0.8, 0.667, 0.5)),
+        Schatten(2.0, 0.8, "matmul"),
         *(Lp(0.8, p) for p in (0.2, 0.9)),
-        *(MCP(0.8, gamma) for gamma in (0.3, 0.6, 3)),
-        *(Lifted(2.0, term) for term in (MCP(1.0, 3), Lp(1.0, 0.3))),
-        *(LogSum(0.8, epsilon=epsilon) for epsilon in (0.05, 1.0)),
-        FactoredSchatten(1.0, 1, 2).factors[0],
-    ],
-    ids=repr,
-)
-def test_a_proximal_step_minimises_its_own_value(term):
-    assert_minimises(term.value, term.prox(X, STEP))
+        *(MCP(0.8, gamma) for gamma in (0.3, 3)),
+        Lifted(2.0, Lp(1.0, 0.3)),
+        LogSum(0.8, epsilon=0.05),
+        *FactoredSchatten(1.0, 0.667, 2).factors,
+        *(TreeNorm(0.9, norm) for norm in ("linf", "l2")),
+        Laplacian(0.7, "cholesky", 1),
+        CountedEntries(0.5, 0.25),
+        CountedRank(0.5, 2),
+    )
+}
 
 
-@pytest.mark.parametrize("norm", ["linf", "l2"])
-def test_the_tree_step_minimises_its_own_value(norm):
-    term = TreeNorm(0.9, norm)
-    assert_minimises(lambda y: term.value(y, GROUPS), term.prox(X, STEP, GROUPS))
+@pytest.mark.parametrize("term", TERMS.values(), ids=TERMS)
+def test_every_term_passes_the_check(term, recwarn):
+    check_term(term)
+    assert len(recwarn) == (term.why_not_proximal() is not None)
+
+
+def test_no_kind_of_term_is_left_unchecked():
+    public = {getattr(penalties, name) for name in penalties.__all__} - {Term, Penalty}
+    kinds = {kind for kind in public if isinstance(kind, type) and issubclass(kind, Term)}
+    assert kinds <= {type(term) for term in TERMS.values()}
 
 
 def test_l1_scaling_follows_the_printed_algorithm():
@@ -77,13 +100,9 @@ def test_l1_scaling_follows_the_printed_algorithm():
     np.testing.assert_allclose(TreeNorm(0.9, "l1_scaling").prox(X, STEP, GROUPS)[0], expected)
 
 
-@pytest.mark.parametrize("method", ["cg", "cholesky"])
-def test_the_graph_step_minimises_the_trace(method):
-    term = Laplacian(0.7, method, 8)
-    torch.testing.assert_close(
-        term.value(X, GRAPH)[0], 0.7 * (X @ laplacian(WEIGHTS) @ X.mT)[0].trace()
-    )
-    assert_minimises(lambda y: term.value(y, GRAPH), term.prox(X, STEP, GRAPH, X))
+def test_the_graph_terms_value_is_the_trace():
+    wanted = 0.7 * (X @ laplacian(WEIGHTS) @ X.mT)[0].trace()
+    torch.testing.assert_close(Laplacian(0.7, "cg", 8).value(X, GRAPH)[0], wanted)
 
 
 def test_ensemble_weights_agree_with_a_quadratic_programme():
@@ -138,18 +157,11 @@ def test_a_partial_sum_leaves_the_leading_values_alone():
     )
 
 
-def test_the_unfoldings_steps_end_at_the_proximal_point_of_their_sum():
-    def value(y):
-        tensor = y.view(2, 2, 2)
-        return 0.4 * sum(
-            torch.linalg.svdvals(tensor.movedim(n, 0).flatten(1)).sum() for n in range(3)
-        )
-
-    block, state = Unfoldings(0.4, Schatten(1.0, 1), 2).block(Problem(X)), None
-    for _ in range(300):
-        found, state, gaps, _ = block.step(state, X, STEP, Problem(X))
-    assert gaps[0] < 1e-6
-    assert_minimises(value, found)
+def test_the_unfoldings_value_is_the_sum_of_three_nuclear_norms():
+    tensor = X.view(2, 2, 2)
+    wanted = sum(torch.linalg.svdvals(tensor.movedim(n, 0).flatten(1)).sum() for n in range(3))
+    found = Unfoldings(0.4, Schatten(1.0, 1), 2).objective(X, Problem(X))
+    torch.testing.assert_close(found[0], 0.4 * wanted)
 
 
 @pytest.mark.parametrize("shape", [(120, 100), (12, 5000), (400, 400)])
