@@ -15,7 +15,6 @@ from skimage.segmentation import felzenszwalb
 import lrtorch
 from benchmarks.common import arguments, in_batches, load, show, split_photographs, with_cache
 from benchmarks.timing import now, seconds
-from lrtorch.app.commands.sweep import _Recording
 from lrtorch.infrared import InfraredMetrics
 from lrtorch.io.pixels import as_bytes
 from lrtorch.io.tables import Row
@@ -133,9 +132,8 @@ def early_stop(count: int | None, device: str) -> None:
         for some, true in zip(in_batches(images), in_batches(truths), strict=True):
             measured += _measure(model.predict(some), true)
         taken = seconds(partial(model.predict, images[:64]), 3) / len(images[:64])
-        model.solver = recording = _Recording(**vars(model.solver))
         iterations = model.predict(images).iterations.float().mean()
-        sparse[name] = torch.cat([parts.sparse for parts in recording.solves])
+        sparse[name] = torch.cat([model.decomposition(x).sparse for x in in_batches(images)])
         apart = torch.linalg.matrix_norm(sparse[name] - sparse["the default"])
         gap = (apart / torch.linalg.matrix_norm(sparse[name])).nanmedian()
         more = {"iterations": float(iterations), "the default's S is off by": float(gap)}

@@ -9,12 +9,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from lrtorch.errors import InputError
 from lrtorch.imaging.batch import Batch, Images
 from lrtorch.imaging.cache import Cache
 from lrtorch.ops.batches import Tree, map_tensors
 from lrtorch.ops.devices import full_precision, in_graph, is_traced, keep_freed_memory
 from lrtorch.parts import parameters_of
 from lrtorch.solvers.loop import Solved
+from lrtorch.solvers.result import Decomposition
 
 # A strip has about so many pixels.
 _STRIP = 2**20
@@ -35,6 +37,17 @@ class Prediction(Solved):
     converged: Tensor
     iterations: Tensor
     residual: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageDecomposition(Decomposition[Any]):
+    """What a model's `decomposition` returns: a `Decomposition`, with what was decomposed.
+
+    Attributes:
+        matrix: X, as the solver was given it.
+    """
+
+    matrix: Any
 
 
 class ImageModel(nn.Module):
@@ -60,6 +73,22 @@ class ImageModel(nn.Module):
             images: (B, C, H, W), one (C, H, W), or a list of (C, H, W).
         """
         raise NotImplementedError
+
+    def decomposition(self, images: Images) -> Any:
+        """The model's own solve: what it was given, what it found, and its history.
+
+        Args:
+            images: as in `predict`.
+        """
+        raise NotImplementedError
+
+    def _solver_to_watch(self) -> Any:
+        if self.solver is None:
+            raise InputError(
+                f"{self._created_as} has no solver here, so it decomposes nothing; "
+                "choose a solver, or a model that has one"
+            )
+        return self.solver
 
     @property
     def placed_on(self) -> torch.device:

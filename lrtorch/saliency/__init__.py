@@ -2,6 +2,7 @@
 
 from lrtorch.compat.head import Head
 from lrtorch.imaging.objects import ObjectMetrics
+from lrtorch.saliency.drawing import SuperpixelDecomposition
 from lrtorch.saliency.features import ColourTexture, Dino
 from lrtorch.saliency.metrics import SaliencyMetrics
 from lrtorch.saliency.model import Saliency, SaliencyModel
@@ -24,5 +25,6 @@ __all__ = [
     "SaliencyModel",
     "SemanticPrior",
     "Smoothing",
+    "SuperpixelDecomposition",
     "Superpixels",
 ]

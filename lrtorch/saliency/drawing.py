@@ -1,10 +1,16 @@
-"""From the superpixels' scores to a map of the photograph's size."""
+"""From the superpixels' values to a map of the photograph's size."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
 from torch import Tensor
 
+from lrtorch.errors import InputError
 from lrtorch.imaging.batch import resize
 from lrtorch.imaging.filters import fit_guided, three_tap_blur
 from lrtorch.imaging.letterbox import uncrop
+from lrtorch.imaging.model import ImageDecomposition
 from lrtorch.ops.portable import pool_to
 from lrtorch.saliency.scene import Scene
 
@@ -75,3 +81,57 @@ def _without_specks(maps: Tensor) -> Tensor:
     # The contrast is at most tripled, so that a small change in the blurred map stays small.
     surest = (3 * blurred).sub_(1)
     return maps.maximum(blurred.minimum(surest)).minimum(blurred.maximum(surest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SuperpixelDecomposition(ImageDecomposition):
+    """What `SaliencyModel.decomposition` returns. Its matrices are (B, features, n superpixels).
+
+    Attributes:
+        matrix: F, after any centring and any product with the prior.
+        superpixels: (B, 1, H, W), or a list if the images were one. Each pixel has the number of
+            its column, or -1 on letterbox bars.
+
+    Example:
+        >>> parts = lrtorch.create_model("bfmn").decomposition(torch.rand(2, 3, 60, 80))
+        >>> parts.sparse.shape, parts.paint(parts.sparse.abs().sum(1)).shape
+        (torch.Size([2, 53, 256]), torch.Size([2, 1, 60, 80]))
+    """
+
+    superpixels: Any = field(repr=False)
+
+    def paint(self, values: Any) -> Any:
+        """Pictures (B, C, H, W), in which each superpixel has its own value. Bars are zero.
+
+        Args:
+            values: (B, n), or (B, C, n) for several channels. One image has no B.
+
+        Raises:
+            InputError: for any other shape.
+        """
+        values = torch.as_tensor(values, device=self.matrix.device)
+        *batch, _, count = self.matrix.shape
+        channels = values[..., None, :] if values.ndim == len(batch) + 1 else values
+        if channels.ndim < 2 or (*channels.shape[:-2], channels.shape[-1]) != (*batch, count):
+            one, several = (", ".join(map(str, [*batch, *c, count])) for c in ("", "C"))
+            raise InputError(f"values must be ({one}) or ({several}), got {tuple(values.shape)}")
+        # The label -1 takes the zero at the end.
+        channels = torch.cat([channels, torch.zeros_like(channels[..., :1])], -1)
+        if not batch:
+            return channels[:, self.superpixels[0]]
+        pictures = [x[:, labels[0]] for x, labels in zip(channels, self.superpixels, strict=True)]
+        return pictures if isinstance(self.superpixels, list) else torch.stack(pictures)
+
+
+def enlarged_labels(labels: Tensor, box: Tensor, photos: Tensor) -> Tensor:
+    """Labels (B, s, s) of the picture within `box`, as (B, 1, H, W) with -1 outside it."""
+    side = labels.shape[-1]
+    places = []
+    for (first, last), size in zip(box.T[..., None].chunk(2), photos.shape[2:], strict=True):
+        centres = torch.arange(0.5, size, device=box.device) / size
+        places.append(((centres - first) / (last - first) * side).floor().clamp(-1, side).long())
+    rows, columns = places
+    # The places -1 and `side` both fall on the padding.
+    padded = torch.nn.functional.pad(labels, (0, 1, 0, 1), value=-1)
+    images = torch.arange(len(labels), device=labels.device)
+    return padded[images[:, None, None], rows[:, :, None], columns[:, None]][:, None]

@@ -25,14 +25,14 @@ from lrtorch.ops.batches import in_chunks
 from lrtorch.ops.devices import known_true
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
-from lrtorch.saliency.drawing import DRAWINGS, Flat
+from lrtorch.saliency.drawing import DRAWINGS, Flat, SuperpixelDecomposition, enlarged_labels
 from lrtorch.saliency.features import Dino, Features, from_maps, sample_at
 from lrtorch.saliency.heads import HEADS, PICTURE_PLANES, Evidence, feature_planes, picture_planes
 from lrtorch.saliency.objects import Patches, salient_objects
 from lrtorch.saliency.prior import Prior, PriorMaps, SemanticPrior
 from lrtorch.saliency.refinement import MeanField, Refinement, confidence
 from lrtorch.saliency.scene import Scene, Superpixels
-from lrtorch.solvers import Admm, Status
+from lrtorch.solvers import Admm, Decomposition, Status
 from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
 
@@ -211,10 +211,7 @@ class SaliencyModel(ImageModel):
         """
         self._check_settings()
         with self._working_on(images) as (batch, output_device):
-            photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
-            small = self._shrink(photos)
-            features = batch.check_aligned(features, "features", small)
-            prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
+            photos, small, features, prior = self._checked(batch, features, prior)
             if features is None and prior is None and wants_whole_graph(self):
                 scored, status = run_compiled(self, SaliencyModel._run, small)
             else:
@@ -229,6 +226,48 @@ class SaliencyModel(ImageModel):
             masks = batch.restore([soft >= 0.5 for soft in maps])
             rest = status._asdict() | {"mask": masks, "confidence": trust, "_patches": patches}
             return Saliency(batch.restore(maps), **rest)
+
+    def decomposition(
+        self, images: Images, features: Tensor | None = None, prior: Tensor | None = None
+    ) -> SuperpixelDecomposition:
+        """F = L + S as the model solves it, with the history of that solve.
+
+        Args:
+            images: as in `predict`.
+            features: as in `predict`.
+            prior: as in `predict`.
+
+        Raises:
+            InputError: as `predict` does, and if the model has no solver.
+        """
+        self._check_settings()
+        self._solver_to_watch()
+        with self._working_on(images) as (batch, device):
+            photos, *given = self._checked(batch, features, prior)
+            description = self._describe(*given)
+            matrix, weights = self._matrix_and_weights(description)
+            parts = self._solve(description, matrix, weights, history=True)
+            assert parts.history is not None
+            each = batch.split(description.scene.labels), batch.split(description.box), photos
+            labels = [enlarged_labels(*stack).to(device) for stack in zip(*each, strict=True)]
+            restored: Any = partial(batch.restore_rows, output_device=device)
+            return SuperpixelDecomposition(
+                *restored((parts.low_rank, parts.sparse, *parts.status)),
+                history=parts.history.map(restored),
+                state=restored(parts.state),
+                matrix=restored(matrix),
+                superpixels=batch.restore(labels),
+            )
+
+    def _checked(
+        self, batch: Batch, features: Tensor | None, prior: Tensor | None
+    ) -> tuple[list[Tensor], Tensor, Any, Any]:
+        """The photographs in [0, 1], and then what `_describe` takes."""
+        photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
+        small = self._shrink(photos)
+        features = batch.check_aligned(features, "features", small)
+        prior = _within_unit(batch.check_aligned(prior, "prior", small, channels=1))
+        return photos, small, features, prior
 
     def _run(
         self, small: Tensor, maps: Tensor | None = None, prior: Tensor | None = None
@@ -276,14 +315,20 @@ class SaliencyModel(ImageModel):
         return Description(box, small, scene, features, prior_maps)
 
     def _decompose(self, description: Description) -> Separated:
-        """Step 2: F = L + S, and each superpixel's raw score |S_j|_1.
+        """Step 2: F = L + S, and each superpixel's raw score |S_j|_1. With no solver, S = F."""
+        matrix, weights = self._matrix_and_weights(description)
+        if self.solver is None:
+            return Separated(min_max(matrix.abs().sum(1)), Status.at_once(matrix))
+        parts = self._solve(description, matrix, weights)
+        return Separated(min_max(parts.sparse.abs().sum(1)), parts.status)
+
+    def _matrix_and_weights(self, description: Description) -> tuple[Tensor, Tensor]:
+        """F (B, m, n) and w (B, 1, n).
 
         The prior p enters twice: as  F_j p_j^prior_on_features,  and as the sparse term's weights
-        w_j = (1 + prior_margin - p_j)^prior_on_weights.  With no solver, S = F p.
+        w_j = (1 + prior_margin - p_j)^prior_on_weights.  With no solver, the power on F is one.
         """
-        scene = description.scene
-        features = description.features
-        matrix = features.matrix * scene.varies[..., None]
+        matrix = description.features.matrix * description.scene.varies[..., None]
         prior = None if description.prior is None else description.prior.foreground[:, None]
         background = torch.ones_like(matrix[:, :1])
         if prior is not None:
@@ -291,12 +336,17 @@ class SaliencyModel(ImageModel):
         if self.centred:
             # The fourth power leaves the mean to the superpixels that are surely background.
             matrix = matrix - weighted_means(matrix, background**4)[0]
-        if self.solver is None:
-            sparse = matrix if prior is None else matrix * prior
-            return Separated(min_max(sparse.abs().sum(1)), Status.at_once(matrix))
+        power = 1 if self.solver is None else self.prior_on_features
+        if prior is not None and power:
+            matrix = matrix * prior**power
+        return matrix, background**self.prior_on_weights
 
-        if prior is not None and self.prior_on_features:
-            matrix = matrix * prior**self.prior_on_features
+    def _solve(
+        self, description: Description, matrix: Tensor, weights: Tensor, **options: Any
+    ) -> Decomposition[Tensor]:
+        assert self.solver is not None
+        scene = description.scene
+        features = description.features
         low_rank = self.low_rank
         if features.maps is not None:  # the caller's own may have few channels
             low_rank = low_rank.within_rank(matrix.shape[1])
@@ -306,16 +356,16 @@ class SaliencyModel(ImageModel):
             graph = (
                 scene.graph if self.graph_on == "colour" else scene.feature_graph(features.matrix)
             )
-        parts = self.solver.solve(
+        return self.solver.solve(
             matrix,
             low_rank,
             self.sparse,
             self.graph,
             graph=graph,
             groups=scene.tree(self.tree_levels) if "groups" in needs else None,
-            column_weights=background**self.prior_on_weights,
+            column_weights=weights,
+            **options,
         )
-        return Separated(min_max(parts.sparse.abs().sum(1)), parts.status)
 
     def _score(
         self, description: Description, separated: Separated, with_head: bool = True
@@ -424,8 +474,7 @@ class SaliencyModel(ImageModel):
         return load_head(choice, "dino")
 
     def _described(self, batch: Batch) -> Description:
-        photos = [unit_rgb(stack, self.normalized) for stack in batch.stacks]
-        return self._describe(self._shrink(photos))
+        return self._describe(*self._checked(batch, None, None)[1:])
 
     def _planes(self, description: Description) -> Tensor:
         """What this model's head reads."""

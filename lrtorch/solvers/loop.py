@@ -5,13 +5,14 @@ It alone talks to the host. Each sample stops by its own residual.
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lrtorch.errors import ConvergenceWarning
@@ -248,6 +249,16 @@ class History(Generic[Array]):
     def map(self, work: Callable[[Array], Any]) -> "History[Any]":
         """With `work` done on each of its arrays."""
         return History(*(None if x is None else work(x) for x in vars(self).values()))
+
+    @staticmethod
+    def joined(histories: "Sequence[History[Tensor]]") -> "History[Tensor]":
+        """Several batches as one, however many iterations each took."""
+        longest = max(each.residual.shape[1] for each in histories)
+
+        def padded(x: Tensor) -> Tensor:
+            return F.pad(x, (0, longest - x.shape[1]), value=torch.nan)
+
+        return History(*join([tuple(vars(each.map(padded)).values()) for each in histories]))
 
 
 class Trace(NamedTuple):

@@ -1,0 +1,71 @@
+"""`model.decomposition` shows the solve that `predict` runs."""
+
+import numpy as np
+import pytest
+import torch
+from skimage import data
+
+import lrtorch
+
+PHOTO = torch.from_numpy(data.coffee()[::4, ::4]).permute(2, 0, 1)
+OTHER = torch.from_numpy(data.chelsea()[::3, ::3][:, :150]).permute(2, 0, 1)
+PHOTOS = [PHOTO, OTHER.mT, OTHER]
+
+
+def assert_history_ends_at_the_status(parts):
+    for values in filter(torch.is_tensor, vars(parts.history).values()):
+        assert values.isfinite().sum(1).tolist() == parts.iterations.tolist()
+    last = parts.history.residual.gather(1, parts.iterations[:, None] - 1)[:, 0]
+    torch.testing.assert_close(last, parts.residual)
+
+
+@pytest.mark.parametrize("name", ["bfmn", "dnn_emr", "group_s23", "rpca"])
+def test_a_saliency_map_is_the_painted_size_of_s(name):
+    model = lrtorch.create_model(name, refinement="none", drawing="flat")
+    side = model.regions.side  # at which the map is not resampled
+    photos = torch.nn.functional.interpolate(torch.stack([PHOTO, OTHER]) / 255, (side, side))
+    parts, result = model.decomposition(photos), model.predict(photos)
+    sizes = parts.sparse.abs().sum(1)
+    sizes = sizes - sizes.amin(1, keepdim=True)
+    torch.testing.assert_close(parts.paint(sizes / sizes.amax(1, keepdim=True)), result.map)
+    assert parts.iterations.tolist() == result.iterations.tolist()
+    apart = torch.linalg.matrix_norm(parts.matrix - parts.low_rank - parts.sparse)
+    assert (apart <= 1.001 * parts.residual * torch.linalg.matrix_norm(parts.matrix)).all()
+    assert_history_ends_at_the_status(parts)
+
+
+def test_a_list_keeps_its_order_and_one_photograph_has_no_batch():
+    model = lrtorch.create_model("dnn_emr")
+    together = model.decomposition(PHOTOS)
+    painted = together.paint(together.matrix[:, :3])
+    for at, photo in enumerate(PHOTOS):
+        alone = model.decomposition(photo)
+        close = {"atol": 1e-3, "rtol": 1e-3}
+        torch.testing.assert_close(alone.low_rank, together.low_rank[at], **close)
+        torch.testing.assert_close(alone.mixture, together.mixture[at], **close)
+        torch.testing.assert_close(alone.paint(alone.matrix[:3].numpy()), painted[at], **close)
+        assert painted[at].shape == photo.shape
+        assert alone.history.dual_residual.shape == (alone.iterations,)
+
+
+def test_painted_features_lie_on_the_picture_within_its_bars():
+    framed = torch.nn.functional.pad(PHOTO, (0, 0, 25, 25))
+    parts = lrtorch.create_model("bfmn", centred=False).decomposition(framed)
+    inside = parts.paint(torch.ones(256, dtype=torch.bool))[0]
+    assert inside[30:120].all()
+    assert not inside[:24].any()
+    assert not inside[126:].any()
+    red = parts.paint(parts.matrix[0])[0]
+    assert np.corrcoef(red[inside], framed[0][inside])[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("shape", [(), (256,), (2, 255), (3, 256), (2, 256, 3), (2, 1, 1, 256)])
+def test_values_of_a_wrong_shape_are_refused(shape):
+    parts = lrtorch.create_model("bfmn").decomposition(torch.stack([PHOTO, OTHER]))
+    with pytest.raises(lrtorch.InputError, match=r"\(2, 256\) or \(2, C, 256\)"):
+        parts.paint(torch.zeros(shape))
+
+
+def test_a_model_with_no_solver_says_so():
+    with pytest.raises(lrtorch.InputError, match="no solver"):
+        lrtorch.create_model("bfmn", solver="none").decomposition(PHOTO)
