@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from skimage import data
+from torch.nn.functional import fold
 
 import lrtorch
 
@@ -66,6 +67,45 @@ def test_values_of_a_wrong_shape_are_refused(shape):
         parts.paint(torch.zeros(shape))
 
 
-def test_a_model_with_no_solver_says_so():
+@pytest.mark.parametrize("name", ["bfmn", "ipi"])
+def test_a_model_with_no_solver_says_so(name):
     with pytest.raises(lrtorch.InputError, match="no solver"):
-        lrtorch.create_model("bfmn", solver="none").decomposition(PHOTO)
+        lrtorch.create_model(name, solver="none").decomposition(PHOTO)
+
+
+def frame(height, width, seed=0):
+    noise = torch.rand(1, height, width, generator=torch.Generator().manual_seed(seed))
+    ground = torch.linspace(0, 1, width) + noise / 20
+    ground[0, 20:23, 40:43] += 1
+    return ground
+
+
+@pytest.mark.parametrize("name", ["rs12nipi_fast", "ript"])
+def test_an_infrared_target_image_is_the_mean_of_the_patches_of_e(name):
+    model = lrtorch.create_model(name, patches={"size": 20, "step": 10}, repair=False)
+    frames = torch.stack([frame(60, 80, seed) for seed in (0, 1)])
+    parts, result = model.decomposition(frames), model.predict(frames)
+
+    def averaged(matrix):
+        sums = [fold(x.mT, (60, 80), 20, stride=10) for x in (matrix, torch.ones_like(matrix))]
+        return sums[0] / sums[1]
+
+    scale = averaged(parts.matrix).amax((1, 2, 3), keepdim=True)  # a frame is brought to [0, 1]
+    torch.testing.assert_close((averaged(parts.sparse) / scale).clamp(0, 1), result.map)
+    assert result.map.max() > 0.1
+    assert parts.iterations.tolist() == result.iterations.tolist()
+    assert_history_ends_at_the_status(parts)
+
+
+def test_the_tiles_of_a_large_frame_are_joined():
+    model = lrtorch.create_model("ipi", patches={"size": 20, "step": 10, "tile": 60})
+    frames = [frame(60, 110), frame(40, 60), frame(60, 110, seed=1)]
+    parts = model.decomposition(frames)
+    assert [x.shape for x in parts.sparse] == [(50, 400), (15, 400), (50, 400)]
+    assert parts.iterations.tolist() == model.predict(frames).iterations.tolist()
+    assert_history_ends_at_the_status(parts)
+    value = torch.linalg.svdvals(parts.low_rank[2].view(2, 25, 400)).sum() * model.low_rank.weight
+    value += parts.sparse[2].abs().sum() * model.sparse.weight
+    torch.testing.assert_close(parts.history.objective[2, parts.iterations[2] - 1], value)
+    with pytest.raises(lrtorch.InputError, match="not a list"):
+        parts.svd()

@@ -18,7 +18,7 @@ from torch import Tensor
 from lrtorch.errors import InputError, check_choice, check_flag, check_number, check_part
 from lrtorch.imaging.batch import Images, working_dtype
 from lrtorch.imaging.filters import three_tap_blur
-from lrtorch.imaging.model import ImageModel, Prediction, Stages
+from lrtorch.imaging.model import ImageDecomposition, ImageModel, Prediction, Stages
 from lrtorch.imaging.objects import Objects, WithObjects
 from lrtorch.imaging.statistics import min_max
 from lrtorch.infrared.detection import Detections, Detector, objects_in
@@ -42,7 +42,7 @@ from lrtorch.ops.spectral import spectral_norm
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
 from lrtorch.solvers import Admm
-from lrtorch.solvers.loop import Status
+from lrtorch.solvers.loop import History, Status
 from lrtorch.tracing import foreign_part, obstacle_to_graph, run_compiled, wants_whole_graph
 
 CROWDED = (
@@ -221,8 +221,8 @@ class PatchImage:
         }
         return replace(sparse, weight=self.relative_weight / math.sqrt(sides[self.relative_to]))
 
-    def _solve(self, pieces: list[Piece], solver: Admm) -> Iterator[tuple[Tensor, Status]]:
-        # Step 1: the patch image D, at the spectral norm that the terms' weights suit.
+    def _matrices(self, pieces: list[Piece]) -> tuple[Tensor, Tensor, Tensor | None]:
+        """D at the spectral norm that the terms' weights suit, its scale, and any weights on E."""
         matrix = patch_matrices(pieces, lambda tiles: tiles, 0)
         if self.float64:
             matrix = in_double(matrix)
@@ -232,10 +232,14 @@ class PatchImage:
             weights = patch_matrices(
                 pieces, lambda tiles: (self.edges * _edge_strength(tiles)).exp(), 1
             )
+        return matrix.div_(scale), scale, weights
+
+    def _solve(self, pieces: list[Piece], solver: Admm) -> Iterator[tuple[Tensor, Status]]:
+        # Step 1: the patch image D.
+        matrix, scale, weights = self._matrices(pieces)
 
         # Step 2: D = A + E.
-        terms = pieces[0].low_rank, pieces[0].sparse
-        parts = solver.solve(matrix.div_(scale), *terms, column_weights=weights)
+        parts = solver.solve(matrix, pieces[0].low_rank, pieces[0].sparse, column_weights=weights)
 
         # Step 3: the target image is the mean of E's patches at each pixel.
         counts = [piece.tiles.shape[0] for piece in pieces]
@@ -243,6 +247,24 @@ class PatchImage:
         for piece, own, size, converged, iterations, residual in zip(pieces, *each, strict=True):
             target = piece.patches.average(own[:, : piece.patches.count]).mul_(size)
             yield target.to(piece.tiles), Status(converged, iterations, residual.to(piece.tiles))
+
+    def _watched(
+        self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
+    ) -> tuple[list[Tensor], Status, History[Tensor]]:
+        """Steps 1 and 2 for frames (B, H, W): D, A and E, with each frame's tiles joined."""
+        pieces = self._pieces(0, frames, self._tiles_of(frames), low_rank, sparse)
+        matrix, _, weights = self._matrices(pieces)
+        terms = pieces[0].low_rank, pieces[0].sparse
+        parts = solver.solve(matrix, *terms, column_weights=weights, history=True)
+        assert parts.history is not None
+        tiles = len(matrix) // len(frames)
+        matrices = matrix, parts.low_rank, parts.sparse
+        joined = [x.reshape(len(frames), -1, x.shape[2]) for x in matrices]
+        return (
+            joined,
+            parts.status.worst_of(tiles),
+            _of_frames(parts.history, parts.iterations, tiles),
+        )
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""
@@ -362,6 +384,34 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
                 crowded,
                 self.head is not None,
             )
+
+    def decomposition(self, images: Images) -> ImageDecomposition:
+        """D = A + E as the model solves it, with the history of that solve.
+
+        The matrices are (B, patches, pixels), or lists if the frames were one. D is scaled to the
+        spectral norm `patches.norm`. A large frame is solved in tiles, each at that scale. Their
+        rows then follow each other, the objective is their sum, and the residuals are their worst.
+
+        Args:
+            images: as in `predict`.
+
+        Raises:
+            InputError: as `predict` does, and if the model has no solver.
+        """
+        self._check_settings()
+        settings = self.low_rank, self.sparse, self._solver_to_watch()
+        if type(self.patches).separate is not PatchImage.separate:
+            raise InputError("patches has a `separate` of its own, whose matrices cannot be seen")
+        with self._working_on(images) as (batch, device):
+            stacks = [self._describe(x).values for run in _together(batch.stacks) for x in run]
+            solved = [self.patches._watched(stack, *settings) for stack in stacks]
+            matrices, statuses, histories = zip(*solved, strict=True)
+            matrix, low_rank, sparse = (
+                batch.restore([x.to(device) for x in each]) for each in zip(*matrices, strict=True)
+            )
+            status = batch.restore_rows(join(statuses), device)
+            history = History.joined(histories).map(lambda x: batch.restore_rows(x, device))
+            return ImageDecomposition(low_rank, sparse, *status, history=history, matrix=matrix)
 
     def _run(self, stacks: list[Tensor]) -> list[tuple[Frames, Separated, Scored]]:
         """From stacks (b, C, H, W) of any sizes, which share their calls, to their maps."""
@@ -575,6 +625,16 @@ def _together(stacks: list[Tensor]) -> Iterator[list[Tensor]]:
             run = []
         run.append(stack)
     yield run
+
+
+def _of_frames(history: History[Tensor], iterations: Tensor, tiles: int) -> History[Tensor]:
+    """From the history of each tile. One that has stopped keeps its last values."""
+    steps = torch.arange(history.residual.shape[1], device=iterations.device)
+    last = torch.minimum(steps, iterations[:, None] - 1)
+    held = history.map(lambda x: x.gather(1, last).unflatten(0, (-1, tiles)))
+    of_frames = replace(held.map(lambda x: x.amax(1)), objective=held.objective.sum(1))
+    has_stopped = steps >= iterations.view(-1, tiles).amax(1, keepdim=True)
+    return of_frames.map(lambda x: x.masked_fill(has_stopped, torch.nan))
 
 
 def _edge_strength(frames: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrtorch.errors import check_part
+from lrtorch.errors import InputError, check_part
 from lrtorch.imaging.clips import Blocks, as_ignored, each_clip
 from lrtorch.imaging.model import ImageModel, Prediction
 from lrtorch.imaging.objects import Objects, WithObjects
@@ -125,6 +125,17 @@ class MovingTargetsModel(ImageModel):
             A `MovingTargets`, with a map, a mask and the detections of each frame.
         """
         return each_clip(lambda clip: self.stream(ignore).push(clip, last=True), clips)
+
+    def decomposition(self, images: Any) -> Any:
+        """Raises InputError, since no one matrix holds the clip.
+
+        Args:
+            images: a clip.
+        """
+        raise InputError(
+            "moving_targets fits each frame to its own neighbours, so it has no one decomposition; "
+            "single_frame().decomposition(frames) gives that of its single-frame model"
+        )
 
     def stream(self, ignore: Any = None) -> "TargetStream":
         """A stream to `push` frames to, for a camera. Its results equal those of `predict`.

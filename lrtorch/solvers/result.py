@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from lrtorch.errors import InputError
 from lrtorch.ops.axes import Axes, Dim
 from lrtorch.ops.devices import full_precision
 from lrtorch.ops.spectral import at_unit_norm, numerical_rank, svd_of_low_rank
@@ -77,6 +78,8 @@ class Decomposition(Solved, Generic[Array]):
             >>> torch.allclose(left * values @ right, matrix, atol=1e-3), len(values)
             (True, 2)
         """
+        if isinstance(self.low_rank, list):
+            raise InputError("svd needs matrices of one shape; decompose a batch, not a list")
         low_rank = _as_tensor(self.low_rank)
         axes = Axes.of(low_rank.shape, self.dim)
         matrices = axes.gathered(low_rank)
