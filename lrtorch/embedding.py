@@ -1,6 +1,7 @@
 """`embed`: the piecewise flat embedding of any weighted graph."""
 
-from dataclasses import fields
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrtorch.config import locate, read_option
-from lrtorch.errors import InputError, check_number
+from lrtorch.errors import InputError, check_flag, check_number
 from lrtorch.factory import build, with_defaults
 from lrtorch.ops.devices import full_precision
 from lrtorch.ops.graph import Graph
@@ -16,7 +17,9 @@ from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.solvers import Embedding
 
 
-def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: Any) -> Embedding:
+def embed(
+    affinity: Any, channels: int = 4, *, start: Any = None, history: bool = False, **settings: Any
+) -> Embedding:
     """Embed a graph so that each channel is flat within the graph's clusters.
 
         min sum_ij |W_ij (y_i - y_j)|_1^p  subject to  Y^T D Y = I
@@ -26,6 +29,7 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
             matrix of torch or SciPy.
         channels: d, the number of channels.
         start: (n, d) or (B, n, d). By default it is the graph's lowest eigenvectors.
+        history: keep the energy in each step, as the result's `history.objective`.
         **settings: any argument of `FlatEmbedding`, such as `p=1`. The defaults are the paper's.
 
     Returns:
@@ -42,6 +46,7 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
     References:
         Fang, Liao and Yu, Piecewise Flat Embedding for Image Segmentation.
     """
+    check_flag("history", history)
     config = with_defaults(read_option("model/solver", "flat_paper"))
     for key, value in settings.items():
         locate(config, key)[0][key] = value
@@ -57,10 +62,14 @@ def embed(affinity: Any, channels: int = 4, *, start: Any = None, **settings: An
         start = torch.as_tensor(start).to(graph.weights)
         if start.shape[:-1] not in ((nodes,), (batch, nodes)) or not start.isfinite().all():
             raise InputError(f"start must be finite and ({nodes}, d), got {tuple(start.shape)}")
-        result = solver.solve(graph, start.expand(batch, -1, -1))
-    values = [getattr(result, field.name) for field in fields(result)]
-    values[0] = values[0] / peak.sqrt()
-    return Embedding(*(value if weights.ndim == 3 else value[0] for value in values))
+        result = solver.solve(graph, start.expand(batch, -1, -1), history=history)
+    as_given: Any = itemgetter(slice(None) if weights.ndim == 3 else 0)
+    kept = result.history
+    if kept is not None:
+        energy = kept.objective * peak[:, 0] ** (solver.p / 2)
+        kept = replace(kept, objective=energy).map(as_given)
+    values = result.channels / peak.sqrt(), result.weighted, *result.status
+    return Embedding(*map(as_given, values), history=kept)  # type: ignore[misc]
 
 
 def _as_tensor(affinity: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,16 @@ from lrtorch.ops.multilevel import TwoLevel, aggregate
 from lrtorch.ops.segments import segment_sum
 from lrtorch.ops.spectral import inverse_root
 from lrtorch.parts import Unused
-from lrtorch.solvers.loop import Solved, Status, compiled, iterate, warn_if_unconverged
+from lrtorch.solvers.loop import (
+    History,
+    Monitor,
+    Solved,
+    Status,
+    Trace,
+    compiled,
+    iterate,
+    warn_if_unconverged,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class Embedding(Solved):
         converged: (B,), whether the last round reached the tolerance.
         iterations: (B,), over all rounds.
         residual: (B,), the last iteration's relative change.
+        history: if it was asked for. Its `objective` is the energy in each step, with each edge
+            counted once. Stage one is the first `outer` * `inner` steps.
     """
 
     channels: Tensor
@@ -34,6 +45,7 @@ class Embedding(Solved):
     converged: Tensor
     iterations: Tensor
     residual: Tensor
+    history: History[Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +127,7 @@ class FlatEmbedding:
         *,
         present: Tensor | None = None,
         groups: Tensor | None = None,
+        history: bool = False,
     ) -> Embedding:
         """Embed a batch of graphs.
 
@@ -127,6 +140,7 @@ class FlatEmbedding:
                 weights. Without it, stage two is eased where it would wipe out a channel.
             present: (B, n, 1), false for nodes that only pad a smaller graph.
             groups: (B, n), the preconditioner's coarse nodes, if the caller has them.
+            history: keep each step's energy, and its change of Y.
 
         Returns:
             An `Embedding`. A `ConvergenceWarning` says if a solve reached `max_iter`.
@@ -138,7 +152,9 @@ class FlatEmbedding:
                 present = torch.ones_like(degree, dtype=torch.bool)
             if groups is None:
                 groups = aggregate(graph, present)
-            embedding = self._solve(graph, start, degree, pairs, as_volume, present, groups)
+            embedding = self._solve(
+                graph, start, degree, pairs, as_volume, present, groups, history
+            )
         warn_if_unconverged(embedding.status, self.tol, self.max_iter)
         return embedding
 
@@ -151,6 +167,7 @@ class FlatEmbedding:
         as_volume: float | None,
         present: Tensor,
         groups: Tensor,
+        history: bool,
     ) -> Embedding:
         """Stage one:  Y = argmin |M Y|_1 + r/2 |D^(1/2) Y - P + B|^2
                     P = polar(D^(1/2) Y + B);  B = B + D^(1/2) Y - P
@@ -174,10 +191,19 @@ class FlatEmbedding:
         dual = torch.zeros_like(y)
         y = frame / root.where(present, 1)
         steps = torch.zeros_like(groups[:, 0])
+        energy = None
+        if history:
+            # An edge sums some pairs of pixels, and each costs (mean weight * |y_i - y_j|_1)^p.
+            costs = edges.pick(graph.weights) * mean_weight.clamp_min(1e-12) ** (self.p - 1)
+            most = self.outer * self.inner + max(
+                self.reweightings * self.max_iter, self.l1_steps or 0
+            )
+            energy = _Energy(costs / volume ** (self.p / 2), Trace.empty(y, most))
 
         system = BregmanSystem.of(stiffness, self.r_first, edges, mass, groups, y.shape[2])
         for _ in range(self.outer):
-            y, status = self._bregman(system, y, root * (frame - dual), cut, 0, self.inner)
+            pull = root * (frame - dual)
+            y, status, energy = self._bregman(system, y, pull, cut, 0, self.inner, energy)
             frame = _polar(root * y + dual)
             dual = dual + root * y - frame
             steps = steps + status.iterations
@@ -204,11 +230,13 @@ class FlatEmbedding:
                 shrinkage = strength * cost.amax(-1, keepdim=True) / self.r_second
                 # Ease the weights, so that no channel shrinks by more than 70%.
                 weights = weights / (shrinkage / 0.7).clamp_min(1)
-            y, status = self._bregman(system, y, pull, cut * weights, self.tol, most_steps)
+            cuts = cut * weights
+            y, status, energy = self._bregman(system, y, pull, cuts, self.tol, most_steps, energy)
             steps = steps + status.iterations
         status = status._replace(iterations=steps)
         scaled = self._scaled(y, edges.cost(y, edge_weight, mass), present)
-        return Embedding(y / volume.sqrt(), scaled, **status._asdict())
+        kept = None if energy is None else energy.trace.history()
+        return Embedding(y / volume.sqrt(), scaled, *status, kept)
 
     def _scaled(self, y: Tensor, cost: Tensor, present: Tensor) -> Tensor:
         """Min-max scale each channel, and if `weighted` divide by the root of its cost."""
@@ -221,15 +249,38 @@ class FlatEmbedding:
         return unit * (weight / weight.amax(-1, keepdim=True).clamp_min(1e-30))
 
     def _bregman(
-        self, system: "BregmanSystem", y: Tensor, pull: Tensor, cut: Tensor, tol: float, steps: int
-    ) -> tuple[Tensor, Status]:
+        self,
+        system: "BregmanSystem",
+        y: Tensor,
+        pull: Tensor,
+        cut: Tensor,
+        tol: float,
+        steps: int,
+        energy: "_Energy | None",
+    ) -> tuple[Tensor, Status, "_Energy | None"]:
         """min sum of the edges' |differences| + |Y - pull / mass|^2, from zero multipliers."""
         cut = cut.repeat(1, 1, y.shape[-1])  # broadcasting over so short a last axis is slow
-        given = system, pull, -cut, cut
-        state = BregmanState(y, torch.zeros_like(cut), pull, y.new_zeros(len(y)))
-        step = BregmanStep(self.cg_steps)
-        state, status = iterate(compiled(step) if self.compile else step, given, state, tol, steps)
-        return state.y, status
+        costs, trace = energy or (None, None)
+        given = system, pull, -cut, cut, costs
+        state = BregmanState(y, torch.zeros_like(cut), pull, y.new_zeros(len(y)), trace)
+        step: Any = BregmanStep(self.cg_steps)
+        step = compiled(step) if self.compile else step
+        step = Monitor(history=energy is not None).watching(step, self._energy, steps)
+        state, status = iterate(step, given, state, tol, steps)
+        return state.y, status, energy and energy._replace(trace=state.trace)
+
+    def _energy(self, given: tuple[Any, ...], state: "BregmanState") -> Tensor:
+        """sum_ij |W_ij (y_i - y_j)|_1^p: (B,)."""
+        system, *_, costs = given
+        jumps = (system.difference @ state.y).abs().sum(-1, keepdim=True)
+        return (costs * jumps**self.p).sum((1, 2))
+
+
+class _Energy(NamedTuple):
+    """What a history of the energy carries from round to round."""
+
+    costs: Tensor  # (B, E, 1), of a jump of one across each edge
+    trace: Any
 
 
 class Edges(NamedTuple):
@@ -301,6 +352,7 @@ class BregmanState(NamedTuple):
     dual: Tensor
     rhs: Tensor
     residual: Tensor
+    trace: Trace | None = None
 
 
 @dataclass(frozen=True)
@@ -309,16 +361,14 @@ class BregmanStep:
 
     cg_steps: int
 
-    def __call__(
-        self, given: tuple[BregmanSystem, Tensor, Tensor, Tensor], state: BregmanState
-    ) -> BregmanState:
+    def __call__(self, given: tuple[Any, ...], state: BregmanState) -> BregmanState:
         """Y = (lambda M^T M + r D)^-1 (r D^(1/2) (P - B) + lambda M^T (C - E))
         C = soft(M Y + E, 1/lambda);  E = E + M Y - C
 
         E is what the threshold takes off, so C is never formed. `given` holds the system, the
-        pull r D^(1/2) (P - B) on Y, and the two bounds of that threshold.
+        pull r D^(1/2) (P - B) on Y, and the two bounds of that threshold, in that order.
         """
-        system, pull, low, high = given
+        system, pull, low, high = given[:4]
         y = system.laplacian.solve(state.rhs, state.y, self.cg_steps)
         shifted = (system.difference @ y).add_(state.dual)
         dual = shifted.clamp(low, high)
