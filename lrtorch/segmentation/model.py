@@ -50,7 +50,7 @@ from lrtorch.segmentation.cuts import Cuts, Partitions, cut_all, enlarge, with_c
 from lrtorch.segmentation.hierarchy import Hierarchy
 from lrtorch.segmentation.regions import Oversegmentation, Regions
 from lrtorch.segmentation.starts import Eigenmaps, Start
-from lrtorch.solvers import FlatEmbedding, Status
+from lrtorch.solvers import Embedding, FlatEmbedding, History, Status
 
 
 class Description(NamedTuple):
@@ -203,16 +203,8 @@ class SegmentationModel(ImageModel):
             InputError: for a wrong shape, type or range, or for NaN.
         """
         self._check_settings()
-        # A backbone must see a picture upright, and so must the caller's maps be.
-        stays_upright = any(x is not None for x in (self.features, boundaries, features))
-        stays_upright = stays_upright or getattr(self.hierarchy, "upright", False)
-        may_turn = self.hierarchy is not None and not stays_upright
         with self._working_on(images) as (batch, output_device):
-            # On their sides, tall pictures share a batch with the wide ones.
-            turned = [may_turn and x.shape[1] > x.shape[2] for x in batch.each()]
-            if any(turned):
-                lying = Batch.of(list(map(_turned, batch.each(), turned)))
-                batch = replace(lying, form=batch.form)
+            batch, turned = self._lying(batch, boundaries, features)
             described = starmap(self._described, self._chunks(batch, boundaries, features))
             runs = self._together(described)
             pieces = [piece for run in runs for piece in self._segment(run, output_device)]
@@ -220,6 +212,56 @@ class SegmentationModel(ImageModel):
             status = batch.restore_rows(join(statuses), output_device)._asdict()
             soft, regions, cuts = (_restored(batch, each, turned) for each in planes)
             return Segmentation(soft, **status, labels=regions, cuts=cuts, _form=batch.form)
+
+    def decomposition(
+        self, images: Images, boundaries: Images | None = None, features: Tensor | None = None
+    ) -> Embedding:
+        """The flat embedding of the model's own graph, with its energy in each step.
+
+        `channels` and `weighted` have a row for each node, and are lists if the images were one.
+        `predict` has the embedding as a picture.
+
+        Args:
+            images: as in `predict`.
+            boundaries: as in `predict`.
+            features: as in `predict`.
+
+        Raises:
+            InputError: as `predict` does, and if the model has no solver.
+        """
+        self._check_settings()
+        self._solver_to_watch()
+        with self._working_on(images) as (batch, device):
+            batch, _ = self._lying(batch, boundaries, features)
+            solved = []
+            channels = []
+            for chunk in self._chunks(batch, boundaries, features):
+                description = self._described(*chunk).description
+                graph = description.graph
+                padded = ImageGraph.joined([graph]) if self._knows_padding() else graph
+                start = self.start(padded) * description.varies[..., None]
+                flat = self._flattened(padded, start, history=True)
+                nodes = graph.area.shape[1]
+                channels.append([x[:, :nodes].to(device) for x in (flat.channels, flat.weighted)])
+                solved.append(flat)
+            upright = [False] * len(batch)
+            own, weighted = (_restored(batch, [*x], upright) for x in zip(*channels, strict=True))
+            status = batch.restore_rows(join([flat.status for flat in solved]), device)
+            history = History.joined([flat.history for flat in solved if flat.history])
+            history = history.map(lambda x: batch.restore_rows(x, device))
+            return Embedding(own, weighted, *status, history)
+
+    def _lying(self, batch: Batch, boundaries: Any, features: Any) -> tuple[Batch, list[bool]]:
+        """On their sides, tall pictures share a batch with the wide ones. It says which are."""
+        # A backbone must see a picture upright, and so must the caller's maps be.
+        stays_upright = any(x is not None for x in (self.features, boundaries, features))
+        stays_upright = stays_upright or getattr(self.hierarchy, "upright", False)
+        may_turn = self.hierarchy is not None and not stays_upright
+        turned = [may_turn and x.shape[1] > x.shape[2] for x in batch.each()]
+        if any(turned):
+            lying = Batch.of(list(map(_turned, batch.each(), turned)))
+            batch = replace(lying, form=batch.form)
+        return batch, turned
 
     def _describe(
         self, small: Tensor, maps: Tensor | None = None, boundaries: Tensor | None = None
@@ -300,20 +342,27 @@ class SegmentationModel(ImageModel):
             channels = (start - start.amin(1, keepdim=True)).mT
             channels = channels / channels.amax((1, 2), True).clamp_min(1e-20)
             return Embedded(channels, start, Status.at_once(start))
+        flat = self._flattened(image, start)
+        return Embedded(flat.weighted.mT, start, flat.status)
+
+    def _flattened(self, image: ImageGraph, start: Tensor, **options: Any) -> Embedding:
+        assert self.solver is not None
         # The solver's weights were chosen for a graph whose degrees have this sum.
         volume = 6e5
         if image.features is not None:
             volume *= 10  # learnt features drift inside an object, and need a stronger pull
-        known = {} if image.sizes is None else {"present": image.present, "groups": image.groups}
-        flat = self.solver.solve(image.graph, start, image.degree, image.pairs, volume, **known)
-        return Embedded(flat.weighted.mT, start, flat.status)
+        if image.sizes is not None:
+            options |= {"present": image.present, "groups": image.groups}
+        return self.solver.solve(image.graph, start, image.degree, image.pairs, volume, **options)
+
+    def _knows_padding(self) -> bool:
+        """A caller's own part does not."""
+        has_our_start = type(self.start) in (Start, Eigenmaps)
+        return has_our_start and type(self.solver) in (FlatEmbedding, NoneType)
 
     def _embed_all(self, descriptions: list[Description]) -> list[Embedded]:
         """Graphs of one `padded_size` are embedded as one batch."""
-        # A caller's own part knows nothing of padding.
-        knows_padding = type(self.start) in (Start, Eigenmaps)
-        knows_padding = knows_padding and type(self.solver) in (FlatEmbedding, NoneType)
-        if not knows_padding:
+        if not self._knows_padding():
             return [self._embed(each.varies, each.graph) for each in descriptions]
         joined = ImageGraph.joined([each.graph for each in descriptions])
         varies = join([each.varies for each in descriptions])
