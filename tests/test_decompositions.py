@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from samples import iou
 from skimage import data
 from torch.nn.functional import fold
 
@@ -67,7 +68,7 @@ def test_values_of_a_wrong_shape_are_refused(shape):
         parts.paint(torch.zeros(shape))
 
 
-@pytest.mark.parametrize("name", ["bfmn", "ipi"])
+@pytest.mark.parametrize("name", ["bfmn", "ipi", "pfe"])
 def test_a_model_with_no_solver_says_so(name):
     with pytest.raises(lrtorch.InputError, match="no solver"):
         lrtorch.create_model(name, solver="none").decomposition(PHOTO)
@@ -109,3 +110,44 @@ def test_the_tiles_of_a_large_frame_are_joined():
     torch.testing.assert_close(parts.history.objective[2, parts.iterations[2] - 1], value)
     with pytest.raises(lrtorch.InputError, match="not a list"):
         parts.svd()
+
+
+@pytest.mark.parametrize("p", [1, 0.8])
+def test_an_embeddings_history_ends_at_the_energy_of_its_channels(p):
+    points = torch.randn(2, 40, 2, generator=torch.Generator().manual_seed(0)).double()
+    points[:, :20] += 4
+    weights = 7 * torch.exp(-(points[:, None] - points[:, :, None]).square().sum(-1) / 4)
+    flat = lrtorch.embed(weights, 2, p=p, history=True)
+    assert torch.equal(flat.channels, lrtorch.embed(weights, 2, p=p).channels)
+    jumps = torch.cdist(flat.channels, flat.channels, p=1)
+    energy = (weights * jumps).triu(1).pow(p).sum((1, 2))
+    torch.testing.assert_close(flat.history.objective[[0, 1], flat.iterations - 1], energy)
+    assert_history_ends_at_the_status(flat)
+
+
+@pytest.mark.parametrize("name", ["pfe", "pfe_ucm"])
+def test_a_segmentation_model_gives_the_embedding_that_it_cuts(name):
+    model = lrtorch.create_model(name, regions={"count": 200})
+    flat, result = model.decomposition(PHOTOS), model.predict(PHOTOS)
+    assert flat.iterations.tolist() == result.iterations.tolist()
+    assert_history_ends_at_the_status(flat)
+    for weighted, cuts in zip(flat.weighted, result.cuts, strict=True):
+        torch.testing.assert_close(weighted.T, cuts.partitions.embedding[0], atol=1e-3, rtol=0)
+    stage_one = model.solver.outer * model.solver.inner
+    last = flat.history.objective[range(3), flat.iterations - 1]
+    assert (last < flat.history.objective[:, stage_one - 1]).all()
+
+
+def test_a_clip_splits_into_its_scene_and_what_moves():
+    scene = PHOTO / 255 * torch.linspace(0.8, 1, 24)[:, None, None, None]
+    clip, moves = scene.clone(), torch.zeros(24, 1, 100, 150, dtype=torch.bool)
+    for time in range(24):
+        moves[time, :, 40:60, 5 * time : 5 * time + 20] = True
+    clip = clip.where(~moves, torch.tensor([0.0, 0, 1])[:, None, None])
+    parts = lrtorch.create_model("foreground").decomposition(clip)
+    torch.testing.assert_close(parts.matrix, clip)
+    assert (parts.low_rank - scene).abs().mean() < 0.005
+    assert iou(parts.sparse.any(1, keepdim=True), moves) > 0.8
+    assert parts.svd()[0].shape[0] == clip[0].numel()
+    with pytest.raises(lrtorch.InputError, match="single_frame"):
+        lrtorch.create_model("moving_targets").decomposition(clip)

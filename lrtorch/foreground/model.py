@@ -14,10 +14,11 @@ from lrtorch.foreground.scene import PLANES, Foreground, MotionDetector, Piece, 
 from lrtorch.foreground.stream import Stream
 from lrtorch.foreground.working import check_is_a_clip, live_pixels, reduction, white_of, working
 from lrtorch.imaging.clips import as_ignored, check_frames, each_clip
-from lrtorch.imaging.model import ImageModel
+from lrtorch.imaging.model import ImageDecomposition, ImageModel
 from lrtorch.io.masks import MaskReader, as_label
 from lrtorch.nn import Example, MaskHead, load_head
 from lrtorch.nn.mask_head import HeadChoice
+from lrtorch.ops.batches import join, map_tensors
 from lrtorch.ops.devices import full_precision, huge_pages_like
 from lrtorch.parts import Unused
 from lrtorch.penalties import Term
@@ -100,6 +101,29 @@ class ForegroundModel(ImageModel):
             InputError: for one frame, unrelated pictures, NaN, or a mask of another size.
         """
         return each_clip(partial(self._whole, ignore=ignore), clips)
+
+    def decomposition(self, images: Any, ignore: Any = None) -> ImageDecomposition:
+        """X = L + S + N of one clip. All four are clips (T, C, h, w), at the working size.
+
+        L is each frame's fit by its scene's background. S is X - L where the sparse term keeps it,
+        before any head. The status is the worst of the scenes' fits, and there is no history.
+
+        Args:
+            images: a clip (T, C, H, W).
+            ignore: as in `predict`. There X, L and S are zero.
+        """
+        check_frames(images, "clip")
+        separation = self._separation()
+        pieces = []
+        statuses = []
+        for piece, _ in self._pieces(images, as_ignored(ignore, images)):
+            with torch.no_grad(), full_precision(piece.small.device):
+                pieces.append(piece.parts(separation))
+            statuses.append(map_tensors(lambda x: x[None], piece.scene.status))
+        matrix, low_rank, sparse = (x.to(images.device) for x in join(pieces))
+        status = (x[0].to(images.device) for x in join(statuses).worst_of(len(statuses)))
+        rest = {"noise": matrix - low_rank - sparse, "matrix": matrix, "dim": ((1, 2, 3), (0,))}
+        return ImageDecomposition(low_rank, sparse, *status, **rest)  # type: ignore[arg-type]
 
     def stream(self, ignore: Any = None) -> Stream:
         """A `Stream` to push frames to: for a camera, or a clip too long to hold.

@@ -106,6 +106,16 @@ class Piece(NamedTuple):
         fit = background.fit_of(frames, seen)
         return planes_of(frames, fit, background, seen, self.view.travelling)
 
+    def parts(self, separation: BackgroundFit) -> tuple[Tensor, ...]:
+        """X, L and S, in the frames' own coordinates and colours."""
+        frames, seen = self.view.laid(self.small, self.live)
+        planes = separation.separate(self.scene.background, frames, seen, in_time=True)
+        strength, fit = (self.view.back(x, *self.small.shape[2:]) for x in planes)
+        if self.live is not None:
+            fit = fit * self.live
+        parts = self.small, fit, (self.small - fit) * (strength > 1)
+        return tuple(as_colour(x.transpose(0, 1).contiguous()).transpose(0, 1) for x in parts)
+
 
 @dataclass(frozen=True)
 class MotionDetector:

@@ -65,7 +65,7 @@ def _reduced(frames: Tensor, factor: int) -> Tensor:
 
 
 def as_colour(small: Tensor) -> Tensor:
-    """The inverse of `working`'s mixing, for (C, h, w)."""
+    """The inverse of `working`'s mixing, for (C, ...)."""
     if len(small) == 1:
         return small
     unmix = torch.linalg.inv_ex(small.new_tensor(_OPPONENT)).inverse
