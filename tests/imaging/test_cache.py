@@ -9,6 +9,7 @@ import torch
 from samples import object_photo, quadrants, results, rows, tensor
 
 import lrtorch
+from lrtorch.imaging import backbone
 from lrtorch.imaging import cache as caching
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.cache import Cache, cached, seconds_saved
@@ -50,6 +51,17 @@ def test_a_sweep_runs_the_backbone_once_and_changes_no_bit(cli, photos, dino, pa
     assert not list(Path("sweep").rglob("*.lrtorch-cache"))
     assert cli(*data, "model.sparse.weight=0.4", "output=alone")[0] == 0
     assert results("alone") == results("sweep/2")
+
+
+def test_a_sweep_loads_each_backbone_once_and_keeps_none(cli, photos, dino, monkeypatch):
+    loads = []
+    load = backbone.load_network
+    monkeypatch.setattr(backbone, "load_network", lambda name: loads.append(name) or load(name))
+    words = "-m", *dino, "input=in/p0.png", "model.sparse.weight=0.1,0.4", "overwrite=true"
+    assert (cli(*words)[0], len(loads)) == (0, 1)
+    assert cli(*words, "model.features.side=112,84")[0] == 0
+    assert len(loads) == 1 + 2 + 2  # to check the jobs, and then to run them
+    assert results("lrtorch-out/0") != results("lrtorch-out/2")
 
 
 def test_a_later_run_and_a_fit_reuse_a_named_cache(cli, photos, dino, passes):

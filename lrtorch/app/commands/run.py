@@ -34,8 +34,13 @@ from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
 from lrtorch.io.tables import brief
 
 
-def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> int:
-    """`named` are the model's keys that the user set, who is told of any with no effect."""
+def run(
+    settings: Settings, shown: bool = True, named: Sequence[str] = (), keep: bool = False
+) -> int:
+    """`named` are the model's keys that the user set, who is told of any with no effect.
+
+    A sweep's job has `keep`, as in `build_model`.
+    """
     take_over_decoders()
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -50,7 +55,7 @@ def run(settings: Settings, shown: bool = True, named: Sequence[str] = ()) -> in
 
         if settings.fit is not None and settings.cache is None:  # a fit sees each picture again
             settings = replace(settings, cache=scratch())
-        model, task = prepare_model(settings)
+        model, task = prepare_model(settings, keep)
         if processes.rank == 0:
             tell_of_unused_settings([model], named)
         headed = to_fit(model, settings)

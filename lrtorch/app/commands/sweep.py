@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 from lrtorch.app.commands.run import run
 from lrtorch.app.console import Exit, complain, reporting_errors, say
 from lrtorch.app.execution.devices import launched_in_parallel, least_used_gpu
-from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
+from lrtorch.app.execution.model import forget_backbone, prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs import Item, plan
 from lrtorch.app.options.arguments import Call
@@ -49,6 +49,13 @@ _FILES = ("sweep.csv", "sweep.tex", "report.html")
 
 
 def sweep(call: Call, jobs: list[Settings]) -> int:
+    try:
+        return _sweep(call, jobs)
+    finally:
+        forget_backbone()
+
+
+def _sweep(call: Call, jobs: list[Settings]) -> int:
     first, folder = jobs[0], OutputFolder(jobs[0].output)
     if first.fit is not None or launched_in_parallel():
         raise InputError("a sweep runs neither with fit nor under torchrun; use hydra/launcher")
@@ -67,7 +74,7 @@ def sweep(call: Call, jobs: list[Settings]) -> int:
     def models() -> Iterator[Model]:
         for job in jobs:
             # A cluster's GPUs are not on the machine that submits to it.
-            model, task = prepare_model(replace(job, device="cpu"))
+            model, task = prepare_model(replace(job, device="cpu"), keep=True)
             tasks.append(task)
             yield model
 
@@ -217,9 +224,10 @@ class _Job:
             else:
                 job = replace(job, resume=True, overwrite=False)
             with least_used_gpu(job.device, number, folder.private) as device:
-                status = run(replace(job, output=output, device=device, cache=shared), shown=False)
+                job = replace(job, output=output, device=device, cache=shared)
+                status = run(job, shown=False, keep=True)
                 if call.experiment and picked["method"] in call.experiment.methods():
-                    seen["details"] = inspect(replace(job, device=device, cache=shared))
+                    seen["details"] = inspect(job)
                 return status
 
         try:

@@ -1,11 +1,15 @@
 """Building a run's model, and proving its settings before any file is touched."""
 
 import copy
+import json
 import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass, replace
+from functools import lru_cache
 from typing import Any
+
+import torch
 
 from lrtorch.app.console import complain
 from lrtorch.app.execution.devices import pick_device
@@ -14,7 +18,7 @@ from lrtorch.app.options.trust import check_targets
 from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.app.tasks.base import OPTIONAL_KEYS, takes_a_head
 from lrtorch.errors import ConvergenceWarning, InputError
-from lrtorch.factory import build, compiling
+from lrtorch.factory import build, compiling, target_of
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.cache import Cache
 from lrtorch.imaging.model import ImageModel
@@ -33,17 +37,37 @@ _TRIAL_SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def build_model(settings: Settings) -> ImageModel:
+def build_model(settings: Settings, keep: bool = False) -> ImageModel:
+    """With `keep`, a backbone is loaded once, and serves each model until `forget_backbone`."""
     check_targets(settings.model, settings.imports)
-    model = build(settings.model)
+    config = settings.model
+    if keep and _is_backbone(features := config.get("features")):
+        kept = _backbone(json.dumps(features, sort_keys=True), pick_device(settings.device))
+        config = config | {"features": copy.copy(kept)}
+    model = build(config)
     if not isinstance(model, ImageModel):
         raise InputError("model._target_ must build an lrtorch model")
     return model
 
 
-def prepare_model(settings: Settings) -> tuple[Model, Task]:
+def _is_backbone(config: Any) -> bool:
+    if not isinstance(config, dict) or not config.get("_target_"):
+        return False
+    return issubclass(target_of(config, "model.features"), Backbone)
+
+
+@lru_cache(maxsize=1)
+def _backbone(config: str, device: torch.device) -> Any:
+    """A model moves its backbone, so each device has its own."""
+    return build(json.loads(config), "model.features")
+
+
+forget_backbone = _backbone.cache_clear
+
+
+def prepare_model(settings: Settings, keep: bool = False) -> tuple[Model, Task]:
     device = pick_device(settings.device)
-    model = build_model(settings)
+    model = build_model(settings, keep)
     task = task_of(model, settings)
     for key in OPTIONAL_KEYS:
         if getattr(settings, key) and key not in task.keys:
