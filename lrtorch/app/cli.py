@@ -45,6 +45,8 @@ def _start(call: Call, owns_process: bool) -> int:
     if call.show:
         return show_config(call, [job_config(call, job) for job in call.varied()])
     if owns_process:
+        # NumPy gets only small matrices, and its idle threads would spin on the model's cores.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         _import_once_and_for_all("lrtorch.app.commands.run")
     if jobs[0].check:
         if call.multirun:
