@@ -143,9 +143,11 @@ def _weighted_f(soft: Floats, mask: Mask) -> float:
         error = 1 - soft[tuple(nearest[:, top : rows.stop + radius])]
         spread = ndimage.gaussian_filter(error, 5, radius=radius, mode="constant")
         missed += np.minimum(error, spread)[rows.start - top :][: len(inside)][inside].sum()
-        down, right = np.ogrid[rows.start : rows.start + len(inside), : mask.shape[1]]
-        distance = np.hypot(nearest[0, rows] - down, nearest[1, rows] - right)[~inside]
-        false += (soft[rows][~inside] * (2 - 0.5 ** (distance / 5))).sum()
+        wrong = ~inside & (soft[rows] > 0)
+        down, right = np.nonzero(wrong)
+        to_row, to_column = (x[rows][wrong] for x in nearest)
+        distance = np.sqrt((to_row - down - rows.start) ** 2 + (to_column - right) ** 2)
+        false += (soft[rows][wrong] * (2 - np.exp2(distance / -5))).sum()
     found = np.count_nonzero(mask) - missed
     recall = found / (found + missed)
     precision = found / (found + false + _EPS)

@@ -78,13 +78,15 @@ def _parts(mask: Array, patches: Patches) -> Array:
 
 def _affinities(features: Array, places: Array) -> Array:
     """(n, n), between the unit features (n, C) of patches that lie near each other."""
-    distances = 1 - (features @ features.T).astype(np.float64)
     # Patches are tied if they lie within 2.5 of each other.
     tied = cdist(places, places) <= 2.5
+    distances = 1 - (features @ features.T)[tied].astype(np.float64)
     # Other networks' features vary more from patch to patch than DINOv2's.
-    bandwidth = max(0.1, distances[tied].mean() / 2)
-    np.fill_diagonal(tied, False)
-    return np.exp(-distances / bandwidth) * tied + 1e-8  # the graph must be connected
+    bandwidth = max(0.1, distances.mean() / 2)
+    weights = np.zeros(tied.shape)
+    weights[tied] = np.exp(-distances / bandwidth)
+    np.fill_diagonal(weights, 0)
+    return weights + 1e-8  # the graph must be connected
 
 
 def _divided(weights: Array, members: Array) -> Iterator[Array]:
