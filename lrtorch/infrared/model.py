@@ -253,18 +253,20 @@ class PatchImage:
     ) -> tuple[list[Tensor], Status, History[Tensor]]:
         """Steps 1 and 2 for frames (B, H, W): D, A and E, with each frame's tiles joined."""
         pieces = self._pieces(0, frames, self._tiles_of(frames), low_rank, sparse)
-        matrix, _, weights = self._matrices(pieces)
-        terms = pieces[0].low_rank, pieces[0].sparse
-        parts = solver.solve(matrix, *terms, column_weights=weights, history=True)
-        assert parts.history is not None
-        tiles = len(matrix) // len(frames)
-        matrices = matrix, parts.low_rank, parts.sparse
+        solved = []
+        histories: list[Any] = []
+        for piece in pieces:
+            matrix, _, weights = self._matrices([piece])
+            terms = piece.low_rank, piece.sparse
+            parts = solver.solve(matrix, *terms, column_weights=weights, history=True)
+            solved.append((matrix, parts.low_rank, parts.sparse, parts.status))
+            histories.append(parts.history)
+        matrices: Any
+        *matrices, status = join(solved)
+        tiles = len(status.iterations) // len(frames)
         joined = [x.reshape(len(frames), -1, x.shape[2]) for x in matrices]
-        return (
-            joined,
-            parts.status.worst_of(tiles),
-            _of_frames(parts.history, parts.iterations, tiles),
-        )
+        history = _of_frames(History.joined(histories), status.iterations, tiles)
+        return joined, status.worst_of(tiles), history
 
     def _tiling(self, length: int) -> tuple[int, int]:
         """The size and step of the fewest equal tiles that overlap by half a patch."""
