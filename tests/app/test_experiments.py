@@ -73,6 +73,25 @@ def test_a_wrong_call_is_named_before_any_job(words, message, cli, photos):
     assert (status, message in printed, Path("out/0").exists()) == (2, True, False), printed
 
 
+@pytest.mark.parametrize(
+    ("words", "plots"),
+    [
+        ("model.solver.growth=1.5,3", ["residual", "dual-residual", "objective"]),
+        ("model=rs12nipi_fast,tophat,ipi", ["residual", "dual-residual", "objective"]),
+        ("model=pfe model.regions.count=100 model.solver.p=0.8,1", ["residual", "energy"]),
+    ],
+)
+def test_a_sweep_plots_how_each_of_its_solves_converged(words, plots, cli, photos):
+    status, printed = cli("-m", *words.split(), "input=in/p0.png", "output=out")
+    assert status == 0, printed
+    taken = [int(rows(x)[0]["iterations"]) for x in sorted(Path("out").glob("*/results.csv"))]
+    lines = lines_of("out/plots/log10-of-the-residual-against-iteration.svg")
+    assert [len(line.get("points").split()) for line in lines] == list(filter(None, taken))
+    for name in plots:
+        assert len(lines_of(f"out/plots/log10-of-the-{name}-against-iteration.svg")) == 2
+    assert "details" not in rows("out/sweep.csv")[0]
+
+
 def test_text_stays_text_in_latex():
     table = as_latex([{"name": r"\input{a}_50%", "wf": 0.5}], ["name", "wf"]).decode()
     assert r"{}\textbackslash{}input\{a\}\_50\% & 0.500 \\" in table.splitlines()

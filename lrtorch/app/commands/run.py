@@ -1,7 +1,7 @@
 """One run, from checked settings to a finished output folder."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -27,19 +27,25 @@ from lrtorch.app.outputs.resuming import differences, open_run, unfinished, with
 from lrtorch.app.outputs.summary import summarise, summary_files
 from lrtorch.app.report.run_page import run_report
 from lrtorch.app.report.videos import filmed, write_videos
-from lrtorch.app.tasks import Task
+from lrtorch.app.tasks import Model, Task
 from lrtorch.errors import ConvergenceWarning
 from lrtorch.io.decoding import take_over_decoders
 from lrtorch.io.samples import demo_clip, demo_sequence, synthetic_frame
 from lrtorch.io.tables import brief
 
+Afterwards = Callable[[Model, Pipeline, list[Item]], None]
+
 
 def run(
-    settings: Settings, shown: bool = True, named: Sequence[str] = (), keep: bool = False
+    settings: Settings,
+    shown: bool = True,
+    named: Sequence[str] = (),
+    keep: bool = False,
+    afterwards: Afterwards | None = None,
 ) -> int:
     """`named` are the model's keys that the user set, who is told of any with no effect.
 
-    A sweep's job has `keep`, as in `build_model`.
+    A sweep's job has `keep`, as in `build_model`, and looks at its model `afterwards`.
     """
     take_over_decoders()
     with ExitStack() as stack:
@@ -125,6 +131,8 @@ def run(
             writer = ResultWriter(folder, task, settings)
             for count in pipeline.run(model, mine, writer, len(items)):
                 bar.update(count)
+        if afterwards is not None:
+            afterwards(model, pipeline, items)
         return processes.on_rank_zero(end)
 
 

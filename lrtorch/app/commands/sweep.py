@@ -5,10 +5,9 @@ import math
 import os
 import shutil
 import sys
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -29,21 +28,25 @@ from lrtorch.app.options.settings import Settings
 from lrtorch.app.options.trust import check_targets
 from lrtorch.app.outputs.folder import OutputFolder
 from lrtorch.app.outputs.resuming import numbered
-from lrtorch.app.report.comparison import Comparison, Shown, difference, seconds_of, sums_of
+from lrtorch.app.report.comparison import (
+    MOST_JOBS,
+    Comparison,
+    Shown,
+    difference,
+    seconds_of,
+    sums_of,
+)
 from lrtorch.app.report.html import described
 from lrtorch.app.report.sweep_page import SweepReport, best_of, name_of
 from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.config import compose_whole, plain
-from lrtorch.errors import ConvergenceWarning, InputError
+from lrtorch.errors import InputError
 from lrtorch.factory import target_of
 from lrtorch.files import write_atomically
 from lrtorch.imaging.metric import Sums
-from lrtorch.infrared import InfraredModel
 from lrtorch.io.ledger import MANIFEST
 from lrtorch.io.pixels import as_tensor
 from lrtorch.io.tables import Row, columns_of
-from lrtorch.saliency import SaliencyModel
-from lrtorch.solvers import Admm, Decomposition
 
 _FILES = ("sweep.csv", "sweep.tex", "report.html")
 
@@ -139,7 +142,7 @@ def _compare(
 
 def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], metric: str) -> None:
     folder = OutputFolder(first.output)
-    details = {row.get("method", ""): row.pop("details") for row in table if "details" in row}
+    details = {row["job"]: row.pop("details") for row in table if "details" in row}
     keys = list(call.spaces) if call.searches else columns_of(call.labels())
     shown = []
     for row, task in zip(table, tasks, strict=True):
@@ -199,22 +202,30 @@ class _Job:
         folder = OutputFolder(self.sweep.output)
         say(f"Job {number + 1}" + (f" of {len(self.grid)}" if self.grid else ""))
         job = None
+        watched = number < MOST_JOBS  # no more fit a plot
         if self.grid:
             picked = self.call.labels()[number]
+            if self.call.experiment:
+                watched = picked["method"] in self.call.experiment.methods()
             number, job = self.grid[number]
         tried = (row for row in self.earlier.values() if picked.items() <= row.items())
         row = next((row for row in tried if row["status"] == "ok"), None)
         if row is None:
             number += max(self.earlier, default=-1) + 1
-            row = self._run(number, job, picked, folder)
+            row = self._run(number, job, picked, folder, watched)
             write_atomically(folder.private / f"row-{number}.json", json.dumps(row).encode())
         if self.sweep.truth and row["status"] == "ok" and self.metric not in row:
             complain(f"job {number} has no metric '{self.metric}'; see its metrics.json")
         return float(row.get(self.metric, math.inf if self.lower else -math.inf))
 
-    def _run(self, number: int, given: Settings | None, picked: Row, folder: OutputFolder) -> Row:
+    def _run(
+        self, number: int, given: Settings | None, picked: Row, folder: OutputFolder, watched: bool
+    ) -> Row:
         output, call = folder.root / str(number), self.call
         seen: Row = {}
+
+        def look(model: Model, pipeline: Pipeline, items: list[Item]) -> None:
+            seen["details"] = _convergence(model, pipeline, items)
 
         def work() -> int:
             job = given or job_settings(call, picked)
@@ -225,10 +236,7 @@ class _Job:
                 job = replace(job, resume=True, overwrite=False)
             with least_used_gpu(job.device, number, folder.private) as device:
                 job = replace(job, output=output, device=device, cache=shared)
-                status = run(job, shown=False, keep=True)
-                if call.experiment and picked["method"] in call.experiment.methods():
-                    seen["details"] = inspect(job)
-                return status
+                return run(job, shown=False, keep=True, afterwards=look if watched else None)
 
         try:
             status = reporting_errors(work)
@@ -298,38 +306,29 @@ def _as_arguments(words: list[str]) -> Iterator[None]:
         sys.argv = before
 
 
-@dataclass(frozen=True)
-class _Recording(Admm):
-    """Keeps each solve, with its history."""
-
-    solves: list[Decomposition[Any]] = field(default_factory=list, kw_only=True)
-
-    def solve(self, *arguments: Any, **options: Any) -> Decomposition[Any]:
-        self.solves.append(super().solve(*arguments, **options, history=True))
-        return self.solves[-1]
-
-
-def inspect(settings: Settings) -> Row:
-    """For ADMM, the first input's `residual` and `objective` by iteration.
-
-    A model with an ensemble of graphs adds that input's `mixture`.
-    """
-    model, task = prepare_model(settings)
-    if not isinstance(model, SaliencyModel | InfraredModel) or type(model.solver) is not Admm:
+def _convergence(model: Any, pipeline: Pipeline, items: list[Item]) -> Row:
+    """The history of the first input's solve, and any `mixture` of graphs that it learnt."""
+    if pipeline.task.clips or pipeline.settings.maps or model.solver is None:
         return {}
-    with closing(Pipeline(task, settings)) as pipeline:
-        # Three inputs are tried, since a file may be damaged.
-        items = plan(settings, task.truth_suffixes)[:3]
-        images = [x.image for batch in pipeline.batches([items]) for x in batch if not x.error]
-    if not images:
+    # Three inputs are tried, since a file may be damaged.
+    works = (work for batch in pipeline.batches([items[:3]]) for work in batch)
+    work = next((each for each in works if not each.error), None)
+    if work is None:
         return {}
-    model.solver = recording = _Recording(**vars(model.solver))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        model.predict(as_tensor(images[0]))
-    parts = recording.solves[0]
-    taken = int(parts.iterations[0])
-    found: Row = {name: x[0, :taken].tolist() for name, x in vars(parts.history).items()}
-    if parts.mixture is not None:
-        ensemble: Any = model.graph
-        found["mixture"] = dict(zip(ensemble.names(), parts.mixture[0].tolist(), strict=True))
+    images = [as_tensor(x) for x in (work.image, work.given) if x is not None]
+    if model.task == "infrared" and images[0][0].numel() > 2**21:
+        return {}  # its patch matrices would all be held at once
+    try:
+        parts = model.decomposition(*images)
+    except Exception as error:  # a term's value may fail, though its step has served the run
+        complain(f"its convergence is not plotted: {type(error).__name__} {error}")
+        return {}
+    history = {
+        "residual": parts.history.residual,
+        "dual residual": parts.history.dual_residual,
+        "energy" if model.task == "segmentation" else "objective": parts.history.objective,
+    }
+    found: Row = {"history": {name: x.tolist() for name, x in history.items() if x is not None}}
+    if getattr(parts, "mixture", None) is not None:
+        found["mixture"] = dict(zip(model.graph.names(), parts.mixture.tolist(), strict=True))
     return found

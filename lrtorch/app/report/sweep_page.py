@@ -1,6 +1,7 @@
 """A sweep's jobs side by side: its page, and its tables and plots as files."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -48,16 +49,32 @@ def _rows(table: Config, methods: Config, jobs: dict[str, Row], data: str) -> It
             yield {"method": name, "source": "printed", "data": table["printed_on"]} | printed
 
 
+def convergence(details: dict[str, Row], x_name: str) -> dict[tuple[str, str], Series]:
+    """A plot for each field of the history, with a line for each job that has it.
+
+    The scale is logarithmic. So zeros, such as an objective's while both parts are zero, are left
+    out, and so is a term with no value.
+    """
+    curves: dict[tuple[str, str], Any] = defaultdict(dict)
+    for name, seen in details.items():
+        for key, values in seen.get("history", {}).items():
+            shown = np.flatnonzero(np.nan_to_num(values, posinf=0) > 0)
+            if len(shown):
+                line = shown + 1, np.log10(np.take(values, shown))
+                curves[x_name, f"log10 of the {key}"][name] = line
+    return curves
+
+
 def paper_curves(
     experiment: Experiment, jobs: dict[str, Row], details: dict[str, Row], metric: str
 ) -> dict[tuple[str, str], Series]:
-    """Convergence on the first input, and the metric against each swept key."""
-    solved = {name: row for name, row in details.items() if row.get("residual")}
+    """How each table's methods converged on the first input, and the scores in each sweep."""
     curves: dict[tuple[str, str], Series] = {}
-    for key in ("residual", "objective") if solved else ():
-        curves["iteration", f"log10 of the {key}"] = {
-            name: _by_iteration(row[key]) for name, row in solved.items()
-        }
+    for table in experiment.tables:
+        own = {name: details[name] for name in table["rows"] if name in details}
+        is_first = table is experiment.tables[0]
+        place = "" if is_first else f", in {table['title'].partition(',')[0]}"
+        curves |= convergence(own, f"iteration{place}")
     for key in experiment.sweeps:
         points = [
             (x, jobs[name][metric]) for name, x in experiment.points(key) if metric in jobs[name]
@@ -68,14 +85,6 @@ def paper_curves(
             axis = f"log10 of {key}" if is_weight else key
             curves[axis, metric] = {"": (np.log10(x) if is_weight else x, y)}
     return curves
-
-
-def _by_iteration(values: list[float]) -> tuple[Any, Any]:
-    """On a log scale. Zeros, such as an objective's while both parts are zero, are left out."""
-    shown = np.flatnonzero(np.nan_to_num(values) > 0)
-    if not len(shown):
-        return np.ones(1), np.zeros(1)
-    return shown + 1, np.log10(np.take(values, shown))
 
 
 def mixtures(details: dict[str, Row]) -> list[str]:
@@ -105,18 +114,24 @@ class SweepReport:
         """The table and the verdict, for the terminal."""
         return f"{as_text(self._shown(), self._columns())}\n{self._verdict()}"
 
-    def files(self, comparison: Comparison, details: dict[str, Row]) -> dict[str, bytes]:
-        """By name. `details` holds what was seen of each method of an experiment."""
+    def files(self, comparison: Comparison, details: dict[int, Row]) -> dict[str, bytes]:
+        """By name. `details` holds what was seen of each job's solve, under its number."""
         files = {
             "sweep.csv": as_csv(self.rows, columns_of(self.rows)),
             "sweep.tex": as_latex(self._shown(), self._columns()),
         }
         curves = comparison.curves() | self._against_the_key() | self._against_time()
+        seen = {job.name: details[job.number] for job in comparison.jobs if job.number in details}
         tables = []
-        if self.experiment is not None:
-            jobs = {row["method"]: row | details.get(row["method"], {}) for row in self.rows}
+        if self.experiment is None:
+            curves |= convergence(seen, "iteration")
+        else:
+            jobs = {row["method"]: row for row in self.rows}
+            seen = {
+                name: details[row["job"]] for name, row in jobs.items() if row["job"] in details
+            }
             tables = paper_tables(self.experiment, jobs, self.data)
-            curves |= paper_curves(self.experiment, jobs, details, self.metric)
+            curves |= paper_curves(self.experiment, jobs, seen, self.metric)
         for number, table in enumerate(tables, 1):
             files[f"table{number}.csv"] = as_csv(table.rows, table.columns)
             files[f"table{number}.tex"] = as_latex(table.rows, table.columns)
@@ -138,7 +153,8 @@ class SweepReport:
             best=self.rows.index(best) if best else None,
             bars=self._bars(),
             plots=plots,
-            mixtures=mixtures(details),
+            has_convergence=any(seen.values()),
+            mixtures=mixtures(seen),
             comparison=comparison,
             metric=self.metric,
         )
