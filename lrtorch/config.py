@@ -31,10 +31,10 @@ NO_BREAK_SPACES = "\u00a0\u2007\u202f"
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the first is ten times as fast
 
 
-def options(group: str, folders: Folders = (), built_in: bool = True) -> list[str]:
+def options(group: str, folders: Folders = ()) -> list[str]:
     """The choices in a config group such as "model/sparse"; none if it is not a group."""
-    roots: list[Any] = [_built_in()] if built_in else []
-    places = [root.joinpath(group) for root in (*roots, *map(Path, folders))]
+    roots: list[Any] = [_built_in(), *map(Path, folders)]
+    places = [root.joinpath(group) for root in roots]
     names = {entry.name for place in places if place.is_dir() for entry in place.iterdir()}
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 

@@ -41,7 +41,10 @@ def _import_once_and_for_all(module: str) -> None:
 def _start(call: Call, owns_process: bool) -> int:
     take_hydra_section(call)
     call.check()
-    jobs = [job_settings(call, job) for job in call.varied()]
+    jobs = []
+    for number, job in enumerate(call.varied()):
+        with call.naming(number):
+            jobs.append(job_settings(call, job))
     if call.show:
         return show_config(call, [job_config(call, job) for job in call.varied()])
     if owns_process:

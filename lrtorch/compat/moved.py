@@ -17,7 +17,7 @@ _HOLDS = {
     "app.execution.model": "app.preparation",
     "app.execution.pipeline": ".clips .lanes .work app.pipeline",
     "app.inputs": "app.inputs.items .plan",
-    "app.options.arguments": "app.arguments .experiment",
+    "app.options.arguments": "app.arguments",
     "app.options.config_file": "app.config_file",
     "app.options.settings": "app.settings",
     "app.options.trust": ".allowed .environment",

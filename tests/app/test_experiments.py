@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 import pytest
 from samples import rows
 
-from lrtorch.app.options.arguments import Call, Experiment
+from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
+from lrtorch.app.options.experiment import Experiment
+from lrtorch.app.report.html import MEASURES
 from lrtorch.config import options
 from lrtorch.factory import build
 from lrtorch.io.tables import as_latex
@@ -26,6 +28,7 @@ def test_every_job_of_an_experiment_builds_and_differs_from_the_others(name):
     call = Call.parse(["-m", f"+experiment={name}"])
     models = [job_settings(call, job).model for job in call.experiment.methods().values()]
     assert len({json.dumps(model) for model in models}) == len(models)
+    assert {*call.experiment.measures()} <= {*MEASURES}
     assert len({build(job_settings(call, job).model).task for job in call.varied()}) == 1
 
 

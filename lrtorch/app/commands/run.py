@@ -63,7 +63,7 @@ def run(
             settings = replace(settings, cache=scratch())
         model, task = prepare_model(settings, keep)
         if processes.rank == 0:
-            tell_of_unused_settings([model], named)
+            tell_of_unused_settings([(model, named)])
         headed = to_fit(model, settings)
         if demo:
             settings = processes.on_rank_zero(lambda: with_demo(settings, model.task, scratch()))

@@ -24,6 +24,7 @@ from lrtorch.app.execution.pipeline import Pipeline
 from lrtorch.app.inputs import Item, plan
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
+from lrtorch.app.options.experiment import Experiment
 from lrtorch.app.options.settings import Settings
 from lrtorch.app.options.trust import check_targets
 from lrtorch.app.outputs.folder import OutputFolder
@@ -36,11 +37,11 @@ from lrtorch.app.report.comparison import (
     seconds_of,
     sums_of,
 )
-from lrtorch.app.report.html import described
+from lrtorch.app.report.html import MEASURES, described
 from lrtorch.app.report.sweep_page import SweepReport, best_of, name_of
 from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.config import compose_whole, plain
-from lrtorch.errors import InputError
+from lrtorch.errors import InputError, suggestion
 from lrtorch.factory import target_of
 from lrtorch.files import write_atomically
 from lrtorch.imaging.metric import Sums
@@ -67,21 +68,13 @@ def _sweep(call: Call, jobs: list[Settings]) -> int:
     if call.experiment and not (first.input and first.truth):
         raise InputError("an experiment needs input= and truth=, your images and their truths")
     check_plugins(call.for_hydra)
+    with call.naming(0):
+        check_targets(first.model, first.imports)
     items = _inputs(first)
     if call.experiment:  # its many jobs take some seconds to check
+        _check_measures(call.experiment)
         say(f"Checking {len(jobs)} jobs")
-    if jobs[-1].maps != first.maps:
-        _inputs(jobs[-1])
-    tasks: list[Task] = []
-
-    def models() -> Iterator[Model]:
-        for job in jobs:
-            # A cluster's GPUs are not on the machine that submits to it.
-            model, task = prepare_model(replace(job, device="cpu"), keep=True)
-            tasks.append(task)
-            yield model
-
-    tell_of_unused_settings(models(), call.named_keys())
+    tasks = _checked_tasks(call, jobs)
     metric = first.metric or tasks[0].headline[0]
     lower = described(metric)[1] == "lower"
     folder.check(_FILES, [], first.resume, first.overwrite)
@@ -106,6 +99,32 @@ def _sweep(call: Call, jobs: list[Settings]) -> int:
         _compare(folder, table, tasks, metric, items)
         _report(call, first, table, tasks, metric)
     return Exit.OK if held_up and all(row["status"] == "ok" for row in table) else Exit.SOME_FAILED
+
+
+def _checked_tasks(call: Call, jobs: list[Settings]) -> list[Task]:
+    """Every job's model is built and tried before the first runs."""
+    tasks: list[Task] = []
+    own = [*call.experiment.own().values()] if call.experiment else []
+
+    def models() -> Iterator[tuple[Model, list[str]]]:
+        for number, job in enumerate(jobs):
+            with call.naming(number):
+                if job.maps != jobs[0].maps:
+                    _inputs(job)
+                # A cluster's GPUs are not on the machine that submits to it.
+                model, task = prepare_model(replace(job, device="cpu"), keep=True)
+            tasks.append(task)
+            yield model, call.named_keys(*own[number : number + 1])
+
+    tell_of_unused_settings(models())
+    return tasks
+
+
+def _check_measures(experiment: Experiment) -> None:
+    for name in experiment.measures():
+        if name not in MEASURES:
+            advice = suggestion(name, MEASURES)
+            raise InputError(f"experiment '{experiment.source}': no measure is '{name}'; {advice}")
 
 
 def _inputs(job: Settings) -> list[Item]:
@@ -144,11 +163,15 @@ def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], me
     folder = OutputFolder(first.output)
     details = {row["job"]: row.pop("details") for row in table if "details" in row}
     keys = list(call.spaces) if call.searches else columns_of(call.labels())
+    swept: set[str] = set()
+    if call.experiment:
+        swept = call.experiment.jobs().keys() - call.experiment.methods()
+        for row, job in zip(table, call.varied(), strict=True):
+            row["settings"] = call.words(job)
     shown = []
     for row, task in zip(table, tasks, strict=True):
         name = row.get("method", "") if call.experiment else name_of(row, keys)
-        varies_a_key = call.experiment and name.partition("=")[0] in call.experiment.sweeps
-        if not varies_a_key:
+        if name not in swept:
             shown.append(Shown(row["job"], name, task))
     data = "/".join(Path(first.to_save()["input"] or "the demo").parts[-2:])
     report = SweepReport(table, keys, metric, tasks[0], data, call.experiment)

@@ -118,8 +118,8 @@ def _choose_head(model: Model, settings: Settings) -> None:
         model.head = model.read_head(settings.head)
 
 
-def tell_of_unused_settings(models: Iterable[Model], keys: Iterable[str]) -> None:
-    """Once for each, however many of a sweep's models have it."""
-    unused = dict.fromkeys(each for model in models for each in unused_settings(model, keys))
+def tell_of_unused_settings(models: Iterable[tuple[Model, Iterable[str]]]) -> None:
+    """Each model comes with the keys that were set. One is told once, however many have it."""
+    unused = dict.fromkeys(each for pair in models for each in unused_settings(*pair))
     for key, condition, instead in unused:
         complain(f"model.{key} has no effect {condition}; {instead}")

@@ -1,9 +1,11 @@
 """From the words of a command to a Call. Paths never meet Hydra's grammar."""
 
 import itertools
+import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,55 +13,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override, QuotedString
 from hydra.errors import HydraException
 
-from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal
+from lrtorch.app.options.config_file import AS_TYPED, ConfigFile, Literal, leaves
+from lrtorch.app.options.experiment import OF_A_METHOD, Experiment, is_plain_config, naming
 from lrtorch.config import (
     NO_BREAK_SPACES,
     Config,
-    check_option,
     compose,
+    flatten,
     options,
-    read_option,
     with_plain_spaces,
 )
 from lrtorch.errors import InputError, suggestion
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """Its file's keys.
-
-    title: the paper's short name.
-    shared: the settings of every job.
-    tables: each has a `title`, its `measures`, the data that they were `printed_on`, and `rows`.
-        A row has the settings to `run`, the `printed` figures, or both. A table may have a `note`.
-    sweeps: keys, and the values against which to plot the result.
-    """
-
-    title: str
-    shared: Config
-    tables: list[Config]
-    sweeps: dict[str, list[Any]]
-
-    @classmethod
-    def named(cls, name: str) -> "Experiment":
-        return cls(**read_option("experiment", name))
-
-    def methods(self) -> dict[str, Config]:
-        """The settings of each row that we can run, under its name."""
-        rows = (pair for table in self.tables for pair in table["rows"].items())
-        return {name: self.shared | row["run"] for name, row in rows if "run" in row}
-
-    def jobs(self) -> dict[str, Config]:
-        """The methods, and then each value of each sweep."""
-        jobs = self.methods()
-        for key in self.sweeps:
-            jobs |= {name: self.shared | {key: value} for name, value in self.points(key)}
-        return jobs
-
-    def points(self, key: str) -> Iterator[tuple[str, Any]]:
-        """The name of each job that varies this key, and its value."""
-        return ((f"{key}={value}", value) for value in self.sweeps[key])
-
 
 _SWITCHES = {"-m": "--multirun", "--multirun": "--multirun", "--resolve": "--resolve"}
 _FLAGS = {
@@ -116,14 +80,18 @@ class Call:
     def _take_jobs(self) -> None:
         """A paper's experiment and `compare` add jobs, and are no settings of any one job."""
         self.compare = self.values.pop("compare", [None])[0]
-        names = self.values.get("experiment", [])
-        own = options("experiment", self.folders, built_in=False)
-        if not names or all(name in own for name in names):
+        in_file = [name for key, name in self.file.settings if key == "experiment"]
+        names = [str(name) for name in self.values.get("experiment", in_file[-1:])]
+        if all(is_plain_config(name, self.folders) for name in names):
             return
+        if "experiment" not in self.values and names[0] not in options("experiment", self.folders):
+            return  # such as null; it is read as any other option of the file is
         if len(names) > 1:
-            raise InputError("a paper's experiment runs alone; give one name")
-        check_option("experiment", names[0], self.folders)
-        self.experiment = Experiment.named(self.values.pop("experiment")[0])
+            raise InputError("an experiment with tables runs alone; give one name")
+        self.experiment = Experiment.found(names[0], self.folders)
+        self.values.pop("experiment", None)
+        self.file.settings = [pair for pair in self.file.settings if pair[0] != "experiment"]
+        self.added |= self.experiment.added
         self.multirun = True
 
     def add(self, word: str) -> None:
@@ -159,9 +127,9 @@ class Call:
         chosen = [w.partition("=")[2] for w in self.for_hydra if w.startswith("hydra/sweeper=")]
         return bool(chosen) and chosen[-1] != "basic"
 
-    def named_keys(self) -> list[str]:
+    def named_keys(self, of_row: Iterable[str] = ()) -> list[str]:
         """The model's keys that were typed, or named in a config. A saved model names none."""
-        named = [*(key for key, _ in self.file.settings), *self.values]
+        named = [*(key for key, _ in self.file.settings), *self.values, *of_row]
         return [key.removeprefix("model.") for key in named if key.startswith("model.")]
 
     def chosen_model(self) -> str | None:
@@ -180,13 +148,54 @@ class Call:
             raise InputError(f"{self.for_hydra[0]} sets up a sweep's launcher; add -m")
         if self.compare is not None and (self.searches or not self.multirun):
             raise InputError("compare adds a job to a grid or an experiment; alone, use maps=")
-        if self.experiment and (swept or self.searches or {"model", "paper"} & {*self.values}):
+        if self.experiment and (swept or self.searches):
             raise InputError("an experiment chooses its own models and sweeps; leave yours out")
+        if self.experiment:
+            self._check_overrides_reach(self.experiment)
         ranges = [key for key, text in self.spaces.items() if "interval(" in text]
         if ranges and not self.searches:
             raise InputError(
                 f"a grid cannot sweep {ranges[0]}'s interval; add hydra/sweeper=optuna"
             )
+
+    def _overrides(self) -> Config:
+        """The typed settings that bear on a method, under dotted keys."""
+        typed = leaves({key: values[0] for key, values in self.values.items()})
+        return {key: value for key, value in typed if key.partition(".")[0] in OF_A_METHOD}
+
+    def _check_overrides_reach(self, experiment: Experiment) -> None:
+        if self._overrides().get("maps") is not None:
+            raise InputError("maps would take the place of every job's model; use compare=")
+
+        def in_full(key: str) -> str:
+            return f"model.{key}" if key in ("head", "split") else key
+
+        typed = {in_full(key): key for key in self._overrides()}
+        for name, own in experiment.own().items():
+            for key in typed.keys() & map(in_full, own):
+                raise InputError(
+                    f"{typed[key]} cannot reach every job, since '{name}' sets it. An experiment "
+                    "keeps its own models and settings: leave it out, or add a row of your own, "
+                    "in a file with the experiment in its defaults"
+                )
+
+    def naming(self, number: int) -> AbstractContextManager[None]:
+        """Within it, an error names the row of an experiment that this job is."""
+        if self.experiment is None:
+            return nullcontext()
+        return naming(
+            f"experiment '{self.experiment.source}', job '{self.labels()[number]['method']}'"
+        )
+
+    def words(self, job: Config) -> str:
+        """What a job of an experiment runs, as it would be typed."""
+        words = [f"config={os.path.basename(self.file.path)}"] if self.file.settings else []
+        own = {key: value for key, value in job.items() if key.partition(".")[0] in OF_A_METHOD}
+        for key, value in flatten(own):
+            group = key.replace(".", "/")
+            text = json.dumps(value) if value is None or isinstance(value, bool) else value
+            words.append(f"{group if options(group, self.folders) else key}={text}")
+        return " ".join(words)
 
     def varied(self) -> list[dict[str, Any]]:
         """For each job of the grid, the settings in which it differs from the others."""
@@ -195,7 +204,7 @@ class Call:
             return [{key: value} for key, values in swept.items() for value in values[:8]] or [{}]
         jobs = [dict(zip(swept, job, strict=True)) for job in itertools.product(*swept.values())]
         if self.experiment is not None:
-            jobs = list(self.experiment.jobs().values())
+            jobs = list(self.experiment.jobs(self._overrides()).values())
         return jobs if self.compare is None else [*jobs, jobs[0] | {"maps": Literal(self.compare)}]
 
     def labels(self) -> list[dict[str, Any]]:

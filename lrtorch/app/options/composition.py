@@ -53,7 +53,10 @@ def _from_experiments(call: Call) -> list[tuple[str, Any]]:
 def _typed(call: Call, job: Config) -> list[tuple[str, Any]]:
     """Choices of options come before values, whatever their order on the line."""
     settings = {key: values[0] for key, values in call.values.items()} | job
-    return sorted(leaves(settings), key=lambda pair: not _chooses(call, *pair))
+    pairs = list(leaves(settings))
+    if call.experiment:  # a whole part must not undo a value within it, whichever gave which
+        pairs.sort(key=lambda pair: pair[0].count("."))
+    return sorted(pairs, key=lambda pair: not _chooses(call, *pair))
 
 
 def _chooses(call: Call, key: str, value: Any) -> bool:

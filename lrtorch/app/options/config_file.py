@@ -76,7 +76,7 @@ class ConfigFile:
             path, wanted = Path(os.path.expanduser(flags["config"][-1])), True
         if not wanted:
             return cls(), tuple(folders)
-        body = _read(path)
+        body = read_file(path)
         folders += [str(path.parent.absolute())] if "defaults" in body else []
         return cls(str(path), list(_settings(path, body, ()))), tuple(dict.fromkeys(folders))
 
@@ -106,7 +106,7 @@ def _settings(path: Path, body: Config, within: tuple[Path, ...]) -> Iterator[tu
                 continue  # lrtorch's own, which always comes first
             if other.resolve() in within:
                 raise InputError(f"config '{path}' and '{other}' list each other in defaults")
-            yield from _settings(other, _read(other), within)
+            yield from _settings(other, read_file(other), within)
 
 
 def _warn_if_newer(path: Path, version: Any) -> None:
@@ -137,7 +137,7 @@ def leaves(body: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
-def _read(path: Path) -> Config:
+def read_file(path: Path) -> Config:
     try:
         data = path.read_bytes()
     except OSError as error:

@@ -57,6 +57,8 @@ _SCHEMES = {
     "dynamic": "at each image's best number of segments",
 }
 _LOWER = ("mae", "fa", "fa_per_million", "vi", "seconds")
+_OF_REGIONS = ("covering", "pri", "vi", "boundary_f", "f_op")
+MEASURES = (*_WORDS, *(f"{name}_{scheme}" for name in _OF_REGIONS for scheme in _SCHEMES))
 
 
 def described(name: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrtorch.app.options.arguments import Experiment
+from lrtorch.app.options.experiment import Experiment
 from lrtorch.app.report import html
 from lrtorch.app.report.comparison import COLUMNS, MOST_JOBS, Comparison
 from lrtorch.app.report.html import Series, bar_chart, described, overlaid
@@ -20,33 +20,38 @@ from lrtorch.io.tables import Row, as_csv, as_latex, as_text, columns_of
 class Table(NamedTuple):
     title: str
     rows: list[Row]
-    columns: list[str]
+    measures: list[str]
     note: str
 
+    @property
+    def columns(self) -> list[str]:
+        return ["method", "source", "data", *self.measures]
 
-def paper_tables(experiment: Experiment, jobs: dict[str, Row], data: str) -> list[Table]:
-    """`jobs` holds each job's scores under its name, and `data` names what they were run on."""
+
+def paper_tables(
+    experiment: Experiment, jobs: dict[str, Row], data: str, usual: list[str]
+) -> list[Table]:
+    """`jobs` holds each job's scores under its name, and `data` names what they were run on.
+
+    A table that names no measures has the `usual` ones.
+    """
     joined: Row = {name: {"run": {}} for name in jobs if name not in experiment.jobs()}
-    return [
-        Table(
-            table["title"],
-            list(_rows(table, table["rows"] | joined, jobs, data)),
-            ["method", "source", "data", *table["measures"]],
-            table.get("note", ""),
+    tables = []
+    for table in experiment.tables:
+        rows = list(_rows(table["rows"] | joined, jobs, data, table["printed_on"]))
+        tables.append(
+            Table(table["title"], rows, table["measures"] or usual, table.get("note", ""))
         )
-        for table in experiment.tables
-    ]
+    return tables
 
 
-def _rows(table: Config, methods: Config, jobs: dict[str, Row], data: str) -> Iterator[Row]:
+def _rows(methods: Config, jobs: dict[str, Row], data: str, printed_on: str) -> Iterator[Row]:
     for name, method in methods.items():
         if "run" in method:
-            scores = {key: jobs[name][key] for key in table["measures"] if key in jobs[name]}
             source = "measured here" if jobs[name]["status"] == "ok" else "some inputs failed"
-            yield {"method": name, "source": source, "data": data} | scores
+            yield jobs[name] | {"source": source, "data": data}
         if "printed" in method:
-            printed = dict(zip(table["measures"], method["printed"], strict=False))
-            yield {"method": name, "source": "printed", "data": table["printed_on"]} | printed
+            yield {"method": name, "source": "printed", "data": printed_on} | method["printed"]
 
 
 def convergence(details: dict[str, Row], x_name: str) -> dict[tuple[str, str], Series]:
@@ -76,14 +81,14 @@ def paper_curves(
         place = "" if is_first else f", in {table['title'].partition(',')[0]}"
         curves |= convergence(own, f"iteration{place}")
     for key in experiment.sweeps:
-        points = [
-            (x, jobs[name][metric]) for name, x in experiment.points(key) if metric in jobs[name]
-        ]
-        if points:
-            x, y = np.array(points).T
-            is_weight = key.endswith(".weight")
-            axis = f"log10 of {key}" if is_weight else key
-            curves[axis, metric] = {"": (np.log10(x) if is_weight else x, y)}
+        sweep = experiment.sweep(key)
+        is_weight = key.endswith(".weight") and min(sweep.values) > 0
+        axis = f"log10 of {key}" if is_weight else key
+        for measure in sweep.measures or [metric]:
+            scored = [(x, jobs[name].get(measure)) for name, x in experiment.points(key)]
+            if points := [(x, score) for x, score in scored if score is not None]:
+                x, y = np.array(points).T
+                curves[axis, measure] = {"": (np.log10(x) if is_weight else x, y)}
     return curves
 
 
@@ -130,17 +135,19 @@ class SweepReport:
             seen = {
                 name: details[row["job"]] for name, row in jobs.items() if row["job"] in details
             }
-            tables = paper_tables(self.experiment, jobs, self.data)
+            tables = paper_tables(self.experiment, jobs, self.data, self._measures())
             curves |= paper_curves(self.experiment, jobs, seen, self.metric)
         for number, table in enumerate(tables, 1):
-            files[f"table{number}.csv"] = as_csv(table.rows, table.columns)
+            files[f"table{number}.csv"] = as_csv(table.rows, [*table.columns, "settings"])
             files[f"table{number}.tex"] = as_latex(table.rows, table.columns)
-        plots = {_file_of(*axes): overlaid(*axes, series) for axes, series in curves.items()}
+        plots: dict[str, str] = {}
+        for axes, series in curves.items():
+            plots[_file_of(*axes, taken=plots)] = overlaid(*axes, series)
         files |= {name: _encoded(plot) for name, plot in plots.items()}
         best = self._best()
         measures = [
             *self._measures(),
-            *(x for t in tables for x in t.columns[3:]),
+            *(x for t in tables for x in t.measures),
         ]
         page = html.render(
             "sweep.html",
@@ -148,7 +155,7 @@ class SweepReport:
             verdict=self._verdict(),
             tables=tables,
             rows=self._shown(),
-            columns=self._columns(),
+            columns=[*self._columns(), *["settings"] * bool(self.experiment)],
             measures=dict.fromkeys(measures),
             best=self.rows.index(best) if best else None,
             bars=self._bars(),
@@ -239,8 +246,10 @@ def name_of(row: Row, keys: list[str]) -> str:
     return f"{row['job']}: " + ", ".join(str(row[key]) for key in keys if key in row)
 
 
-def _file_of(x_name: str, y_name: str) -> str:
-    return "plots/" + re.sub(r"[^a-z0-9]+", "-", f"{y_name} against {x_name}".lower()) + ".svg"
+def _file_of(x_name: str, y_name: str, taken: dict[str, str]) -> str:
+    """Titles in another script can come to the same name."""
+    stem = "plots/" + re.sub(r"[^a-z0-9]+", "-", f"{y_name} against {x_name}".lower())[:150]
+    return f"{stem}-{len(taken)}.svg" if f"{stem}.svg" in taken else f"{stem}.svg"
 
 
 def _encoded(text: str) -> bytes:
