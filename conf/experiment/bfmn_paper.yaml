@@ -1,4 +1,4 @@
-# BFMN's Table II, its ablations, and the result against its rank and weights.
+# BFMN's Table II, its ablations, and the result against its rank, weights and iterations.
 title: BFMN
 shared: {model: bfmn, paper: true}
 tables:
@@ -21,3 +21,7 @@ sweeps:
   model.low_rank.rank: [2, 5, 10, 25]
   model.sparse.weight: [0.01, 0.03, 0.1, 0.3]
   model.graph.weight: [0.005, 0.05, 0.5]
+  model.solver.max_iter:
+    values: [1, 2, 5, 10, 20, 40, 100]
+    run: {model.solver.tol: 0.0}  # exactly so many iterations
+    measures: [wf, or, auc, mae]

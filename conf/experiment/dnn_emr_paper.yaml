@@ -1,4 +1,4 @@
-# DNN-EMR's Tables 6 and 8, its learnt mixture, and the result against its rank and weights.
+# DNN-EMR's Tables 6 and 8, its learnt mixture, and the result against its rank, weights and iterations.
 title: DNN-EMR
 shared: {model: dnn_emr, paper: true}
 tables:
@@ -22,3 +22,7 @@ sweeps:
   model.low_rank.rank: [2, 5, 10, 25]
   model.sparse.weight: [0.01, 0.1, 1.0]
   model.graph.weight: [0.01, 0.1, 1.0]
+  model.solver.max_iter:
+    values: [1, 2, 5, 10, 20, 40, 100]
+    run: {model.solver.tol: 0.0}  # exactly so many iterations
+    measures: [wf, or, auc, mae]

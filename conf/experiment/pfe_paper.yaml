@@ -1,4 +1,4 @@
-# PFE's Table I, and the options of its Table VII.
+# PFE's Table I, the options of its Table VII, and its Figures 4 and 13.
 title: Piecewise flat embedding
 shared: {model: pfe_ucm, paper: true}
 tables:
@@ -46,4 +46,32 @@ tables:
         printed: [0.435, 0.661, 0.857, 1.393]
       Hierarchy, our default: {run: {paper: false}}
       Hierarchy on learnt boundaries, our default: {run: {model: regions, paper: false}}
-sweeps: {}
+  - title: Figure 4, the energy in two stages
+    measures: [covering_fixed, pri_fixed, vi_fixed]
+    note: >-
+      The energies are plotted below. All four take 150 steps, with p = 1, a penalty of 1000 and
+      r = 100 in stage one. Stage two begins after step 50.
+    rows:
+      One stage:
+        run:
+          <<: &energy
+            model: pfe
+            model.solver.p: 1
+            model.solver.penalty: 1000.0
+            model.solver.r_first: 100.0
+            model.solver.r_second: 100.0
+            model.solver.inner: 10
+            model.solver.outer: 5
+            model.solver.l1_steps: 100
+          model.solver.outer: 14
+          model.solver.l1_steps: 10  # at the same r, this is one more round of stage one
+      Two stages, r = 100: {run: *energy}
+      Two stages, r = 10: {run: {<<: *energy, model.solver.r_second: 10.0}}
+      Two stages, r = 1: {run: {<<: *energy, model.solver.r_second: 1.0}}
+# Figure 13: five measures against p, lambda and the neighbourhood's radius.
+sweeps:
+  model.solver.p:
+    values: [0.5, 0.6, 0.7, 0.8, 0.9]
+    measures: &five [boundary_f_ods, f_op_ods, covering_ods, pri_ods, vi_ods]
+  model.solver.penalty: {values: [1000, 4000, 7000, 10000], measures: *five}
+  model.affinity.radius: {values: [2, 3, 4, 5], measures: *five}

@@ -1,4 +1,4 @@
-# The thesis's Table 3.1, and the result against its rank and weights.
+# The thesis's Table 3.1, and the result against its rank, weights and iterations.
 title: Zhang's thesis, chapter 3
 shared: {model: group_s23, paper: true}
 tables:
@@ -24,3 +24,7 @@ sweeps:
   model.low_rank.rank: [2, 5, 10, 25]
   model.sparse.weight: [0.01, 0.04, 0.16]
   model.graph.weight: [0.06, 0.6, 6.0]
+  model.solver.max_iter:
+    values: [1, 2, 5, 10, 20, 40, 100]
+    run: {model.solver.tol: 0.0}  # exactly so many iterations
+    measures: [wf, or, auc, mae]
