@@ -6,7 +6,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+import torch
 from samples import rows
+from skimage import data
 
 from lrtorch.app.options.arguments import Call
 from lrtorch.app.options.composition import job_settings
@@ -93,6 +95,24 @@ def test_a_sweep_plots_how_each_of_its_solves_converged(words, plots, cli, photo
     for name in plots:
         assert len(lines_of(f"out/plots/log10-of-the-{name}-against-iteration.svg")) == 2
     assert "details" not in rows("out/sweep.csv")[0]
+
+
+def test_a_sweep_names_truths_with_no_picture_once(cli, photos):
+    Path("in/p1.png").unlink()
+    status, printed = cli("-m", "model=bfmn,rpca", "input=in", "truth=truth", "output=out")
+    assert (status, printed.count("truths fit no picture")) == (0, 1), printed
+
+
+def test_pfes_energies_share_their_first_stage_and_end_lower_with_two():
+    call = Call.parse(["+experiment=pfe_paper", "model.regions.count=100"])
+    photo = torch.from_numpy(data.coffee()[::4, ::4]).permute(2, 0, 1)
+    jobs = call.experiment.methods()
+    models = [job_settings(call, jobs[name]).model for name in call.experiment.tables[2]["rows"]]
+    one, *two = (build(model).decomposition(photo).history.objective for model in models)
+    for energy in two:
+        assert energy.shape == one.shape == (150,)
+        assert torch.equal(energy[:50], one[:50])
+    assert one[-1] > two[0][-1] > two[1][-1] > two[2][-1]
 
 
 def test_text_stays_text_in_latex():

@@ -12,7 +12,7 @@ from skimage import data
 from tqdm import tqdm
 
 from lrtorch.app.commands.fit import check_fit_path, check_same_labels, fit, to_fit
-from lrtorch.app.console import complain, say
+from lrtorch.app.console import complain, complain_of, say
 from lrtorch.app.execution.devices import assemble
 from lrtorch.app.execution.model import prepare_model, tell_of_unused_settings
 from lrtorch.app.execution.pipeline import Pipeline
@@ -97,6 +97,8 @@ def run(
 
         def end() -> int:
             summary = summarise(folder, task, items, settings, unmatched)
+            if shown:  # a sweep says it once, for all of its jobs
+                complain_of_unmatched(unmatched)
             done = sum(row["status"] == "ok" for row in summary.rows)
             if settings.dataset is not None:
                 summary.accounts.append(DatasetWriter(folder, task, settings).write(items))
@@ -134,6 +136,10 @@ def run(
         if afterwards is not None:
             afterwards(model, pipeline, items)
         return processes.on_rank_zero(end)
+
+
+def complain_of_unmatched(truths: Sequence[str]) -> None:
+    complain_of("truths fit no picture", truths, "and more")
 
 
 def _check(

@@ -16,7 +16,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from lrtorch.app.commands.run import run
+from lrtorch.app.commands.run import complain_of_unmatched, run
 from lrtorch.app.console import Exit, complain, reporting_errors, say
 from lrtorch.app.execution.devices import launched_in_parallel, least_used_gpu
 from lrtorch.app.execution.model import forget_backbone, prepare_model, tell_of_unused_settings
@@ -70,7 +70,9 @@ def _sweep(call: Call, jobs: list[Settings]) -> int:
     check_plugins(call.for_hydra)
     with call.naming(0):
         check_targets(first.model, first.imports)
-    items = _inputs(first)
+    unmatched: list[str] = []
+    items = _inputs(first, unmatched)
+    complain_of_unmatched(unmatched)
     if call.experiment:  # its many jobs take some seconds to check
         _check_measures(call.experiment)
         say(f"Checking {len(jobs)} jobs")
@@ -110,7 +112,7 @@ def _checked_tasks(call: Call, jobs: list[Settings]) -> list[Task]:
         for number, job in enumerate(jobs):
             with call.naming(number):
                 if job.maps != jobs[0].maps:
-                    _inputs(job)
+                    _inputs(job, [])
                 # A cluster's GPUs are not on the machine that submits to it.
                 model, task = prepare_model(replace(job, device="cpu"), keep=True)
             tasks.append(task)
@@ -127,14 +129,14 @@ def _check_measures(experiment: Experiment) -> None:
             raise InputError(f"experiment '{experiment.source}': no measure is '{name}'; {advice}")
 
 
-def _inputs(job: Settings) -> list[Item]:
+def _inputs(job: Settings, unmatched: list[str]) -> list[Item]:
     """Found before any model is built, so that a wrong path is refused at once."""
     check_targets(job.model, job.imports)
     kind = target_of(job.model)
     if not (job.input or job.maps) or not hasattr(kind, "task"):
         return []
     task = task_of(kind, job)
-    return plan(job, task.truth_suffixes, task.clips)
+    return plan(job, task.truth_suffixes, task.clips, tell=unmatched.extend)
 
 
 def _compare(

@@ -88,7 +88,6 @@ def summarise(
     complain_of("noted", noted)
     complain_of("failed", failed)
     complain_of("not scored", unscored)
-    complain_of("truths fit no picture", unmatched, "and more")
     empty = [clip for clip, count in scored_in.items() if not count]
     complain_of("left out of the scores, since no pixel of their truth is scored", empty)
     if undefined := [name for name in computed if name not in scores]:
