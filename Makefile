@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many tests start a process, which would compile lrtorch again each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick test-lowest lint docs bench heads pins
+.PHONY: demo test quick test-lowest lint docs bench heads pins notebooks
 
 demo: .venv/installed
 	$(BIN)/lrtorch model=salient_objects output=lrtorch-demo/saliency overwrite=true
@@ -60,6 +60,10 @@ heads: .venv/installed-dev
 # Rewrites the pinned configs and results that have moved. It needs LRTORCH_DATA.
 pins: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python -m pinned.rewrite
+
+# Runs the notebooks, and stores their outputs. With LRTORCH_DATA, the research one's table is real.
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/store_outputs.py notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
