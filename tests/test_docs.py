@@ -15,6 +15,7 @@ from samples import ROOT
 
 import lrtorch
 from lrtorch.app.tasks.foreground import ForegroundTask
+from tests.app.test_configs import write as write_text
 from tests.io.test_video import PHOTOS, write
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -75,9 +76,25 @@ def test_every_model_is_described():
     assert [name for name in lrtorch.list_models() if f"`{name}`" not in text] == []
 
 
+def test_the_manuals_experiments_are_read(cli):
+    page = ROOT / "docs/sweeps.md"
+    for text, jobs in zip(blocks(page, "yaml"), (9, 5), strict=True):
+        write_text("mine/experiment/mine.yaml", text)
+        status, printed = cli("--config-dir", "mine", "+experiment=mine", "--cfg", "job")
+        assert (status, printed.count("\nmodel:")) == (0, jobs), printed
+
+
+def pictures_of(notebook):
+    """How many each cell has."""
+    outputs = (cell.get("outputs", []) for cell in notebook.cells)
+    return [sum("image/png" in output.get("data", {}) for output in own) for own in outputs]
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    stored = pictures_of(notebook)
     NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert any(stored)
+    assert pictures_of(notebook) == stored, "run make notebooks"
+    assert path.stat().st_size < 250_000
