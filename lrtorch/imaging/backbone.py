@@ -52,6 +52,7 @@ class Backbone(nn.Module):
     """
 
     _cache: Cache | None = None
+    _fingerprint: str | None = None  # set by an owner who will change nothing, to spare hashing
     # These are what a pickle from 0.3.0 or before ran with.
     colours: Colours | None = None
     layout = Layout()
@@ -134,7 +135,10 @@ class Backbone(nn.Module):
         # On the CPU a picture alone is as quick, and its rounding is then not its batch's.
         pieces = rgb.split(1) if on_host(rgb) and not is_traced(rgb) else [rgb]
         compute = partial(self._through_network, keep_shape=keep_shape)
-        settings = self._cache and (fingerprint(self), keep_shape, self._uses_bfloat16(rgb.device))
+        settings = None
+        if self._cache is not None:
+            hashed = self._fingerprint or fingerprint(self)
+            settings = hashed, keep_shape, self._uses_bfloat16(rgb.device)
         found = [cached(self._cache, settings, compute, piece) for piece in pieces]
         return {name: torch.cat([each[name] for each in found]).to(rgb.dtype) for name in found[0]}
 

@@ -67,6 +67,7 @@ def test_a_sweep_loads_each_backbone_once_and_keeps_none(cli, photos, dino, monk
 def test_a_later_run_and_a_fit_reuse_a_named_cache(cli, photos, dino, passes):
     assert cli(*dino, "input=in", "output=first", "cache=kept")[0] == 0
     assert cli(*dino, "input=in", "output=second", "cache=kept", "batch_size=2")[0] == 0
+    assert cli("-m", *dino, "input=in", "output=sweep", "cache=kept")[0] == 0
     assert len(passes) == 5
     assert cli(*dino, "input=in", "output=third", "fit=head.safetensors")[0] == 0
     assert len(passes) == 5 + 1 + 5  # the one proves that there are features to fit to

@@ -19,6 +19,7 @@ from lrtorch.app.tasks import Model, Task, task_of
 from lrtorch.app.tasks.base import OPTIONAL_KEYS, takes_a_head
 from lrtorch.errors import ConvergenceWarning, InputError
 from lrtorch.factory import build, compiling, target_of
+from lrtorch.fingerprint import fingerprint
 from lrtorch.imaging.backbone import Backbone
 from lrtorch.imaging.cache import Cache
 from lrtorch.imaging.model import ImageModel
@@ -59,7 +60,9 @@ def _is_backbone(config: Any) -> bool:
 @lru_cache(maxsize=1)
 def _backbone(config: str, device: torch.device) -> Any:
     """A model moves its backbone, so each device has its own."""
-    return build(json.loads(config), "model.features")
+    backbone = build(json.loads(config), "model.features")
+    backbone._fingerprint = fingerprint(backbone)
+    return backbone
 
 
 forget_backbone = _backbone.cache_clear
