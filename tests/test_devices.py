@@ -147,6 +147,22 @@ def test_every_model_agrees_with_the_cpu_and_takes_no_qr(name, tiny_dino):
     assert "linalg_qr" not in gpu.launches
 
 
+@pytest.mark.parametrize("name", ["bfmn", "rs12nipi_fast", "pfe_ucm", "foreground"])
+@pytest.mark.parametrize("move", [on_gpu, lambda images: images], ids=["from cuda", "from cpu"])
+def test_a_models_decomposition_agrees_with_the_cpu(name, move, tiny_dino, gpu):
+    def shown(parts):
+        if name == "bfmn":
+            return parts.paint(parts.sparse[:, :2])[0]
+        return parts.low_rank if name == "foreground" else parts.history.objective[:, :3]
+
+    model = small_model(name, tiny_dino)
+    images = inputs_of(model)
+    expected = shown(model.decomposition(images))
+    found = shown(model.cuda().decomposition(move(images)))
+    assert found.is_cuda == (move is on_gpu)
+    assert difference(found.cpu(), expected) < 0.02
+
+
 @pytest.mark.parametrize("case", [*METHODS, *TERMS])
 @pytest.mark.filterwarnings("ignore")
 def test_every_method_of_decompose_agrees_with_the_cpu(case, gpu):

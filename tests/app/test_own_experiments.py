@@ -64,6 +64,14 @@ rows:
     assert len(lines_of("out/plots/log10-of-the-objective-against-iteration.svg")) == 3
 
 
+def test_a_term_whose_value_fails_still_gets_its_row(mine):
+    write("half_done.py", OWN_NORM.replace("return self.weight * (x", "return self.wieght * (x"))
+    text = "rows: {A: {run: {model.sparse: {_target_: half_done.L0, weight: 0.02}}}}"
+    status, printed = mine(text, "--import", "half_done")
+    assert (status, "not plotted" in printed, "wieght" in printed) == (0, True, True), printed
+    assert rows("out/table1.csv")[0]["wf"]
+
+
 def test_a_row_lands_in_the_papers_own_table(mine):
     text = """
 defaults: [bfmn_paper, _self_]

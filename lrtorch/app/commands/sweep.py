@@ -346,7 +346,7 @@ def _convergence(model: Any, pipeline: Pipeline, items: list[Item]) -> Row:
     try:
         parts = model.decomposition(*images)
     except Exception as error:  # a term's value may fail, though its step has served the run
-        complain(f"its convergence is not plotted: {type(error).__name__} {error}")
+        complain(f"this job's history failed, so it is not plotted: {error!r}")
         return {}
     history = {
         "residual": parts.history.residual,
