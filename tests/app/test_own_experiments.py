@@ -214,6 +214,18 @@ def test_a_sweep_that_an_override_leaves_with_no_effect_says_so(mine):
     assert (status, "model.low_rank.rank has no effect" in printed) == (0, True), printed
 
 
+def test_the_command_line_wins_over_shared_data_and_over_a_short_key(mine):
+    text = "shared: {input: elsewhere, batch_size: 3, split: true}\nrows: {A: {run: {}}}"
+    config = yaml.safe_load(mine(text, "+model.split=false", "--cfg", "job")[1])
+    assert (config["input"], config["batch_size"]) == ("in/p0.png", 3)
+    assert (config["split"], config["model"]["split"]) == (None, False)
+
+
+def test_a_measure_of_another_task_is_named(mine):
+    status, printed = mine("tables: [{measures: [wf, covering], rows: {A: {run: {}}}}]")
+    assert (status, "no job has covering;" in printed) == (0, True), printed
+
+
 def test_a_config_may_choose_the_experiment(mine, cli):
     write("mine/experiment/trial.yaml", "rows: {A: {run: {}}, B: {run: {model: smd}}}")
     write("mine/study.yaml", "defaults: [experiment: trial]\nbatch_size: 3")

@@ -170,6 +170,8 @@ def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], me
         swept = call.experiment.jobs().keys() - call.experiment.methods()
         for row, job in zip(table, call.varied(), strict=True):
             row["settings"] = call.words(job)
+        if absent := [x for x in call.experiment.measures() if x not in columns_of(table)]:
+            complain(f"no job has {', '.join(dict.fromkeys(absent))}; see a job's metrics.json")
     shown = []
     for row, task in zip(table, tasks, strict=True):
         name = row.get("method", "") if call.experiment else name_of(row, keys)
@@ -333,7 +335,7 @@ def _as_arguments(words: list[str]) -> Iterator[None]:
 
 def _convergence(model: Any, pipeline: Pipeline, items: list[Item]) -> Row:
     """The history of the first input's solve, and any `mixture` of graphs that it learnt."""
-    if pipeline.task.clips or pipeline.settings.maps or model.solver is None:
+    if pipeline.task.clips or pipeline.settings.maps or getattr(model, "solver", None) is None:
         return {}
     # Three inputs are tried, since a file may be damaged.
     works = (work for batch in pipeline.batches([items[:3]]) for work in batch)

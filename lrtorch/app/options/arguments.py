@@ -151,7 +151,7 @@ class Call:
         if self.experiment and (swept or self.searches):
             raise InputError("an experiment chooses its own models and sweeps; leave yours out")
         if self.experiment:
-            self._check_overrides_reach(self.experiment)
+            self.experiment.check_reach(self._overrides())
         ranges = [key for key, text in self.spaces.items() if "interval(" in text]
         if ranges and not self.searches:
             raise InputError(
@@ -159,25 +159,8 @@ class Call:
             )
 
     def _overrides(self) -> Config:
-        """The typed settings that bear on a method, under dotted keys."""
-        typed = leaves({key: values[0] for key, values in self.values.items()})
-        return {key: value for key, value in typed if key.partition(".")[0] in OF_A_METHOD}
-
-    def _check_overrides_reach(self, experiment: Experiment) -> None:
-        if self._overrides().get("maps") is not None:
-            raise InputError("maps would take the place of every job's model; use compare=")
-
-        def in_full(key: str) -> str:
-            return f"model.{key}" if key in ("head", "split") else key
-
-        typed = {in_full(key): key for key in self._overrides()}
-        for name, own in experiment.own().items():
-            for key in typed.keys() & map(in_full, own):
-                raise InputError(
-                    f"{typed[key]} cannot reach every job, since '{name}' sets it. An experiment "
-                    "keeps its own models and settings: leave it out, or add a row of your own, "
-                    "in a file with the experiment in its defaults"
-                )
+        """The typed settings, under dotted keys."""
+        return dict(leaves({key: values[0] for key, values in self.values.items()}))
 
     def naming(self, number: int) -> AbstractContextManager[None]:
         """Within it, an error names the row of an experiment that this job is."""

@@ -102,6 +102,19 @@ class Experiment:
             jobs |= {name: self.sweep(key).run | {key: x} for name, x in self.points(key)}
         return jobs
 
+    def check_reach(self, typed: Config) -> None:
+        """Raise InputError for a typed setting that some job would have to undo."""
+        if typed.get("maps") is not None:
+            raise InputError("maps would take the place of every job's model; use compare=")
+        for name, own in self.own().items():
+            for key in typed:
+                if _in_full(key) in map(_in_full, own):
+                    raise InputError(
+                        f"{key} cannot reach every job, since '{name}' sets it. An experiment "
+                        "keeps its own models and settings: leave it out, or add a row of your "
+                        "own, in a file with the experiment in its defaults"
+                    )
+
     def sweep(self, key: str) -> Sweep:
         given = self.sweeps[key]
         return given if isinstance(given, Sweep) else Sweep(given, {}, [])
@@ -143,7 +156,17 @@ def is_plain_config(name: str, folders: Folders) -> bool:
 def overridden(settings: Config, later: Config) -> Config:
     """An option, or a whole part, takes the place of all values within it."""
     parts = tuple(f"{key}." for key in later if key != "model")
-    return {key: value for key, value in settings.items() if not key.startswith(parts)} | later
+    aliases = {*map(_in_full, later)}
+
+    def stays(key: str) -> bool:
+        return key in later or not (key.startswith(parts) or _in_full(key) in aliases)
+
+    return {key: value for key, value in settings.items() if stays(key)} | later
+
+
+def _in_full(key: str) -> str:
+    """Two keys are short for the model's own."""
+    return f"model.{key}" if key in ("head", "split") else key
 
 
 @contextmanager
