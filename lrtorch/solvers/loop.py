@@ -235,11 +235,7 @@ class History(Generic[Array]):
         residual: (..., iterations), what the tolerance bounds. In ADMM it is the primal residual.
         objective: (..., iterations).
         dual_residual: (..., iterations), ADMM's mu |S - the last S| / |Y|, where Y is the
-            multiplier. Both residuals are zero at the optimum. None for the other solvers.
-
-    References:
-        Boyd, Parikh, Chu, Peleato and Eckstein, Distributed Optimization and Statistical Learning
-        via the Alternating Direction Method of Multipliers, 2011, section 3.3.
+            multiplier, as in sporco. Both residuals are zero at an optimum. Other solvers: None.
     """
 
     residual: Array
