@@ -14,7 +14,7 @@ from torch.linalg import matrix_norm
 from lrtorch.errors import InputError, check_number
 from lrtorch.ops.batches import map_tensors, pick
 from lrtorch.ops.graph import Graph
-from lrtorch.penalties.base import Problem, Term, Update
+from lrtorch.penalties.base import Problem, RankBounded, Term, Update
 
 
 def check_term(term: Term, shape: tuple[int, int] = (4, 6)) -> None:
@@ -106,7 +106,7 @@ class _Cases(NamedTuple):
         cuts = torch.tensor([0.003, 0.03, 0.3, 1, 3, 30], dtype=torch.float64)
         size, cut = torch.cartesian_prod(sizes, cuts).T[..., None, None]
         data = size * _normal(generator, len(size), *shape)
-        if rank := getattr(term, "rank", None):
+        if isinstance(term, RankBounded) and (rank := term.rank):
             # A bound on the rank is no part of the value, so the targets keep within it.
             basis = torch.linalg.svd(data).U[..., : rank if isinstance(rank, int) else 1]
             data = basis @ basis.mT @ data

@@ -87,6 +87,28 @@ class Timid(Laplacian):
         return super().prox(x, 0.9 * step, graph, start)
 
 
+@dataclass(frozen=True)
+class Truncated(Penalty):
+    """The singular values after the first `rank`, which is no bound. `error` spoils its step."""
+
+    rank: int
+    error: float = 1.0
+
+    def value(self, x):
+        return self.weight * torch.linalg.svdvals(x)[:, self.rank :].sum(1)
+
+    def prox(self, x, step):
+        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        cut = self.error * self.weight * step * (torch.arange(values.shape[1]) >= self.rank)
+        return left * (values[:, None] - cut).relu() @ right
+
+
+def test_a_terms_own_rank_is_not_taken_for_a_bound():
+    check_term(Truncated(0.5, rank=2))
+    with pytest.raises(AssertionError, match="does not minimise"):
+        check_term(Truncated(0.5, rank=2, error=1.1))
+
+
 class WithNoValue(Term):
     def block(self, problem):
         return L1(1.0).block(problem)
