@@ -163,7 +163,6 @@ def _compare(
 
 def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], metric: str) -> None:
     folder = OutputFolder(first.output)
-    details = {row["job"]: row.pop("details") for row in table if "details" in row}
     keys = list(call.spaces) if call.searches else columns_of(call.labels())
     swept: set[str] = set()
     if call.experiment:
@@ -173,8 +172,11 @@ def _report(call: Call, first: Settings, table: list[Row], tasks: list[Task], me
         if absent := [x for x in call.experiment.measures() if x not in columns_of(table)]:
             complain(f"no job has {', '.join(dict.fromkeys(absent))}; see a job's metrics.json")
     shown = []
+    details = {}
     for row, task in zip(table, tasks, strict=True):
         name = row.get("method", "") if call.experiment else name_of(row, keys)
+        if "details" in row:
+            details[name] = row.pop("details")
         if name not in swept:
             shown.append(Shown(row["job"], name, task))
     data = "/".join(Path(first.to_save()["input"] or "the demo").parts[-2:])

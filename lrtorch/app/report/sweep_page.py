@@ -119,24 +119,21 @@ class SweepReport:
         """The table and the verdict, for the terminal."""
         return f"{as_text(self._shown(), self._columns())}\n{self._verdict()}"
 
-    def files(self, comparison: Comparison, details: dict[int, Row]) -> dict[str, bytes]:
-        """By name. `details` holds what was seen of each job's solve, under its number."""
+    def files(self, comparison: Comparison, details: dict[str, Row]) -> dict[str, bytes]:
+        """By name. `details` holds what was seen of each job's solve, under its name."""
         files = {
             "sweep.csv": as_csv(self.rows, columns_of(self.rows)),
             "sweep.tex": as_latex(self._shown(), self._columns()),
         }
         curves = comparison.curves() | self._against_the_key() | self._against_time()
-        seen = {job.name: details[job.number] for job in comparison.jobs if job.number in details}
         tables = []
         if self.experiment is None:
-            curves |= convergence(seen, "iteration")
+            drawn = {job.name: details.get(job.name, {}) for job in comparison.jobs}
+            curves |= convergence(drawn, "iteration")
         else:
             jobs = {row["method"]: row for row in self.rows}
-            seen = {
-                name: details[row["job"]] for name, row in jobs.items() if row["job"] in details
-            }
             tables = paper_tables(self.experiment, jobs, self.data, self._measures())
-            curves |= paper_curves(self.experiment, jobs, seen, self.metric)
+            curves |= paper_curves(self.experiment, jobs, details, self.metric)
         for number, table in enumerate(tables, 1):
             files[f"table{number}.csv"] = as_csv(table.rows, [*table.columns, "settings"])
             files[f"table{number}.tex"] = as_latex(table.rows, table.columns)
@@ -160,8 +157,8 @@ class SweepReport:
             best=self.rows.index(best) if best else None,
             bars=self._bars(),
             plots=plots,
-            has_convergence=any(seen.values()),
-            mixtures=mixtures(seen),
+            has_convergence=any(details.values()),
+            mixtures=mixtures(details),
             comparison=comparison,
             metric=self.metric,
         )
