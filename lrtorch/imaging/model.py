@@ -82,13 +82,12 @@ class ImageModel(nn.Module):
         """
         raise NotImplementedError
 
-    def _solver_to_watch(self) -> Any:
+    def _check_has_solver(self) -> None:
         if self.solver is None:
             raise InputError(
                 f"{self._created_as} has no solver here, so it decomposes nothing; "
                 "choose a solver, or a model that has one"
             )
-        return self.solver
 
     @property
     def placed_on(self) -> torch.device:

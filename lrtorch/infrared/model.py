@@ -248,7 +248,7 @@ class PatchImage:
             target = piece.patches.average(own[:, : piece.patches.count]).mul_(size)
             yield target.to(piece.tiles), Status(converged, iterations, residual.to(piece.tiles))
 
-    def _watched(
+    def _with_history(
         self, frames: Tensor, low_rank: Term, sparse: Term, solver: Admm
     ) -> tuple[list[Tensor], Status, History[Tensor]]:
         """Steps 1 and 2 for frames (B, H, W): D, A and E, with each frame's tiles joined."""
@@ -390,7 +390,7 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
     def decomposition(self, images: Images) -> ImageDecomposition:
         """D = A + E as the model solves it, with the history of that solve.
 
-        The matrices are (B, patches, pixels), or lists if the frames were one. D is scaled to the
+        The matrices are (B, patches, pixels), or lists for a list of frames. D is scaled to the
         spectral norm `patches.norm`. A large frame is solved in tiles, each at that scale. Their
         rows then follow each other, the objective is their sum, and the residuals are their worst.
 
@@ -401,12 +401,13 @@ class InfraredModel(ImageModel, metaclass=ABCMeta):
             InputError: as `predict` does, and if the model has no solver.
         """
         self._check_settings()
-        settings = self.low_rank, self.sparse, self._solver_to_watch()
+        self._check_has_solver()
+        settings: Any = self.low_rank, self.sparse, self.solver
         if type(self.patches).separate is not PatchImage.separate:
             raise InputError("patches has a `separate` of its own, whose matrices cannot be seen")
         with self._working_on(images) as (batch, device):
             stacks = [self._describe(x).values for run in _together(batch.stacks) for x in run]
-            solved = [self.patches._watched(stack, *settings) for stack in stacks]
+            solved = [self.patches._with_history(stack, *settings) for stack in stacks]
             matrices, statuses, histories = zip(*solved, strict=True)
             matrix, low_rank, sparse = (
                 batch.restore([x.to(device) for x in each]) for each in zip(*matrices, strict=True)

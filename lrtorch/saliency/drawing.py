@@ -89,7 +89,7 @@ class SuperpixelDecomposition(ImageDecomposition):
 
     Attributes:
         matrix: F, after any centring and any product with the prior.
-        superpixels: (B, 1, H, W), or a list if the images were one. Each pixel has the number of
+        superpixels: (B, 1, H, W), or a list for a list of images. Each pixel has the number of
             its column, or -1 on letterbox bars.
 
     Example:

@@ -241,7 +241,7 @@ class SaliencyModel(ImageModel):
             InputError: as `predict` does, and if the model has no solver.
         """
         self._check_settings()
-        self._solver_to_watch()
+        self._check_has_solver()
         with self._working_on(images) as (batch, device):
             photos, *given = self._checked(batch, features, prior)
             description = self._describe(*given)

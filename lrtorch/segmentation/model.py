@@ -218,7 +218,7 @@ class SegmentationModel(ImageModel):
     ) -> Embedding:
         """The flat embedding of the model's own graph, with its energy in each step.
 
-        `channels` and `weighted` have a row for each node, and are lists if the images were one.
+        `channels` and `weighted` have a row for each node, and are lists for a list of images.
         `predict` has the embedding as a picture.
 
         Args:
@@ -230,7 +230,7 @@ class SegmentationModel(ImageModel):
             InputError: as `predict` does, and if the model has no solver.
         """
         self._check_settings()
-        self._solver_to_watch()
+        self._check_has_solver()
         with self._working_on(images) as (batch, device):
             batch, _ = self._lying(batch, boundaries, features)
             solved = []
@@ -240,7 +240,7 @@ class SegmentationModel(ImageModel):
                 graph = description.graph
                 padded = ImageGraph.joined([graph]) if self._knows_padding() else graph
                 start = self.start(padded) * description.varies[..., None]
-                flat = self._flattened(padded, start, history=True)
+                flat = self._solve(padded, start, history=True)
                 nodes = graph.area.shape[1]
                 channels.append([x[:, :nodes].to(device) for x in (flat.channels, flat.weighted)])
                 solved.append(flat)
@@ -252,7 +252,7 @@ class SegmentationModel(ImageModel):
             return Embedding(own, weighted, *status, history)
 
     def _lying(self, batch: Batch, boundaries: Any, features: Any) -> tuple[Batch, list[bool]]:
-        """On their sides, tall pictures share a batch with the wide ones. It says which are."""
+        """On their sides, tall pictures share a batch with the wide ones. The list marks them."""
         # A backbone must see a picture upright, and so must the caller's maps be.
         stays_upright = any(x is not None for x in (self.features, boundaries, features))
         stays_upright = stays_upright or getattr(self.hierarchy, "upright", False)
@@ -342,10 +342,10 @@ class SegmentationModel(ImageModel):
             channels = (start - start.amin(1, keepdim=True)).mT
             channels = channels / channels.amax((1, 2), True).clamp_min(1e-20)
             return Embedded(channels, start, Status.at_once(start))
-        flat = self._flattened(image, start)
+        flat = self._solve(image, start)
         return Embedded(flat.weighted.mT, start, flat.status)
 
-    def _flattened(self, image: ImageGraph, start: Tensor, **options: Any) -> Embedding:
+    def _solve(self, image: ImageGraph, start: Tensor, **options: Any) -> Embedding:
         assert self.solver is not None
         # The solver's weights were chosen for a graph whose degrees have this sum.
         volume = 6e5
