@@ -1,4 +1,4 @@
-"""Whether each method is right or says that it is not: on ordinary kinds, and on random draws.
+"""Whether each method is right or says that it is not, and its time: on kinds and random draws.
 
 python -m benchmarks.recovery [only=kinds,draws] [each=5] [draws=1000] [first=1000]
 
@@ -17,6 +17,7 @@ from tqdm import tqdm
 import lrtorch
 from benchmarks.common import arguments, show
 from benchmarks.kinds import KINDS
+from benchmarks.timing import now
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "admm": {},
@@ -122,9 +123,12 @@ def is_right_by_svd(draw: Draw) -> bool:
 def report(title: str, draws: Iterable[Draw]) -> None:
     counts: dict[str, Counter[str]] = {name: Counter() for name in (*SOLVERS, "all")}
     faults: dict[str, Counter[str]] = defaultdict(Counter)
+    times: dict[str, list[float]] = defaultdict(list)
     by_svd = []
     for draw in tqdm(draws, title, disable=None):
+        began = now()
         found = verdict(draw)
+        times[draw.solver].append(1e3 * (now() - began))
         counts[draw.solver][found] += 1
         counts["all"][found] += 1
         by_svd.append(is_right_by_svd(draw))
@@ -134,6 +138,9 @@ def report(title: str, draws: Iterable[Draw]) -> None:
         {"solver": name} | {kind: f"{each[kind] / each.total():.1%}" for kind in VERDICTS}
         for name, each in counts.items()
     ]
+    for row in table[: len(SOLVERS)]:
+        taken = times[row["solver"]]
+        row |= {"median ms": f"{np.median(taken):.0f}", "mean ms": f"{np.mean(taken):.0f}"}
     show(title, [*table, {"solver": "truncated SVD", "right": f"{np.mean(by_svd):.1%}"}])
     for kind, each in faults.items():
         print(f"- {kind}:", "; ".join(f"{fault} ({count})" for fault, count in each.items()))

@@ -176,8 +176,14 @@ def gradient(device: str) -> list[Row]:
     return rows
 
 
-def checking(device: str) -> list[Row]:
-    """The check against the solve that it follows, and `method="auto"` against plain ADMM."""
+def _check_over_solve(solve: Work) -> str:
+    with stages({"check": "lrtorch.solvers.retry:check"}) as spent:
+        whole = sum(seconds(solve) for _ in range(5))
+    return f"{spent['check'] / (whole - spent['check']):.2f}"
+
+
+def methods(device: str) -> list[Row]:
+    """Each way through `decompose` against plain ADMM. None is told the rank."""
     rows = []
     for *shape, rank in (
         (64, 53, 200, 3),
@@ -185,16 +191,21 @@ def checking(device: str) -> list[Row]:
         (1, 1000, 1000, 10),
         (1, 10_000, 500, 10),
     ):
-        tensor = torch.tensor(_planted(*shape, rank)[1], dtype=torch.float32, device=device)
-        auto = partial(lrtorch.decompose, tensor, method="auto")
-        admm = partial(lrtorch.decompose, tensor)
-        row = _against(f"auto {' x '.join(map(str, shape))}", auto, "admm", admm)
-        for method in ("admm", "gradient"):
-            with stages({"check": "lrtorch.solvers.retry:check"}) as spent:
-                solve = partial(lrtorch.decompose, tensor, method=method)
-                whole = sum(seconds(solve) for _ in range(5))
-            row[f"check over solve, {method}"] = f"{spent['check'] / (whole - spent['check']):.2f}"
-        rows.append(row)
+        exact = torch.tensor(_planted(*shape, rank)[1], dtype=torch.float32)
+        noisy = exact + 0.1 * torch.randn(shape, generator=torch.Generator().manual_seed(0))
+        admm = partial(lrtorch.decompose, exact.to(device))
+        others = {
+            "gradient": partial(admm, method="gradient"),
+            "auto": partial(admm, method="auto"),
+            "noise": partial(lrtorch.decompose, noisy.to(device), noise="auto"),
+        }
+        *times, by_admm = alternating(*others.values(), peer=admm)
+        for name, taken in zip(others, times, strict=True):
+            row = _row(f"{name} {' x '.join(map(str, shape))}", taken, "admm", by_admm)
+            if name == "gradient":
+                row["check over solve"] = _check_over_solve(others[name])
+                row["the peer's check"] = _check_over_solve(admm)
+            rows.append(row)
     return rows
 
 
@@ -276,7 +287,7 @@ if __name__ == "__main__":
         dino,
         decompose,
         gradient,
-        checking,
+        methods,
         infrared,
         segmentation,
         single,
