@@ -35,6 +35,8 @@ _PAPERS = {
 _HIERARCHIES = {"regions": 0.44, "regions features=dino": 0.51, "pfe_ucm": 0.48, "pfe_dino": 0.47}
 _INFRARED = ("niou", "iou", "pd", "fa", "fa_per_million", "scr_gain", "bsf")
 _INFRARED_PAPERS = ("rs12nipi", "s12nipi", "rewipi", "ript", "nipps", "ipi")
+# A filter has no paper=true. These give it the paper's threshold, and no repair of defects.
+_AS_PRINTED: dict[str, Any] = {"repair": False, "detector.share": 0.0, "detector.deviations": 15.0}
 _SALIENCY = ("wf", "or", "auc", "mae", "iou")
 
 
@@ -96,10 +98,10 @@ def _infrared_scores(model: Any, frames: list[Any], truths: list[Any]) -> tuple[
 
 
 def papers(count: int | None, device: str) -> None:
-    """Each paper's model under paper=true, and its time beside the default's."""
+    """Each saliency paper's model under paper=true, and its time beside the default's."""
     images, truths = load("ecssd", count)
     rows = []
-    for spec in [*_PAPERS, "bfmn solver=none"]:
+    for spec in [*_PAPERS, "bfmn solver=none", "bfmn prior=none", "bfmn refinement=none"]:
         model = _create(spec, device, paper=True)
         measured = []
         for some, true in zip(in_batches(images), in_batches(truths), strict=True):
@@ -107,11 +109,17 @@ def papers(count: int | None, device: str) -> None:
         rows.append(_saliency_row(spec, measured) | _times(spec, device, images[:16]))
     show(f"Saliency under paper=true, on {len(images)} images", rows)
 
-    # Every fifth frame, which leaves out those on which the threshold's c was chosen.
+
+def papers_infrared(count: int | None, device: str) -> None:
+    """On every fifth frame, which leaves out those on which the threshold's c was chosen."""
     frames, truths = (each[2::5][:count] for each in load("sirst"))
     rows = []
-    for name, paper in product(_INFRARED_PAPERS, (True, False)):
-        scores, taken = _infrared_scores(_create(name, device, paper), frames, truths)
+    for name, paper in product((*_INFRARED_PAPERS, "tophat"), (True, False)):
+        if paper and name == "tophat":
+            model = _create(name, device, **_AS_PRINTED)
+        else:
+            model = _create(name, device, paper)
+        scores, taken = _infrared_scores(model, frames, truths)
         rows.append({"model": name, "paper": str(paper), **scores, "s": taken / len(frames)})
     show(f"Infrared with and without paper=true, on {len(frames)} frames", rows)
 
@@ -290,7 +298,17 @@ def segmentation(count: int | None, device: str, models: str = "") -> None:
 
 
 if __name__ == "__main__":
-    parts = heads, saliency, papers, early_stop, papers_pfe, infrared, segmentation, contours
+    parts = (
+        heads,
+        saliency,
+        papers,
+        early_stop,
+        infrared,
+        papers_infrared,
+        segmentation,
+        papers_pfe,
+        contours,
+    )
     tables = {part.__name__: part for part in parts}
     args = arguments(only=",".join(tables), count=None, device="cpu")
     for wanted in args.only.split(","):
