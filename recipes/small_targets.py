@@ -1,6 +1,7 @@
 """The head of `small_targets`. A fifth of each set is kept back, and scored.
 
 python -m recipes.small_targets                # train the built-in head
+python -m recipes.small_targets train=false    # only score it, at each min_probability
 python -m recipes.small_targets control=true   # the same, with no decomposition
 python -m recipes.small_targets sensor=true    # train with no NUDT-SIRST, and then fit to it
 """
@@ -94,19 +95,31 @@ def fitted(
     return measured(name, lrtorch.create_model("small_targets", head=head), unseen)
 
 
-if __name__ == "__main__":
-    args = arguments(control=False, sensor=False, steps=12000)
+def train_and_score(
+    args: Any, seen: dict[str, list[Pair]], unseen: dict[str, list[Pair]]
+) -> list[dict[str, Any]]:
     changes = {"solver": None} if args.control else {}
     model = lrtorch.create_model("small_targets", head=None, **changes)
-    seen, unseen = seen_and_unseen()
     own_sensor = seen.pop("nudt") if args.sensor else []
     model.head = trained(model.new_head(), windows_of(model, seen), args.steps)
     if not (args.control or args.sensor):
         (BUILT_IN / "small_targets.safetensors").write_bytes(head_bytes(model.head))
-    rows = [measured("rs12nipi_fast", lrtorch.create_model("rs12nipi_fast"), unseen)]
-    rows.append(measured("small_targets", model, unseen))
+    rows = [measured("small_targets", model, unseen)]
     if own_sensor:
         rows.append(
             fitted("fitted to 50 frames of NUDT-SIRST", model, own_sensor[::2][:50], unseen)
         )
+    return rows
+
+
+if __name__ == "__main__":
+    args = arguments(train=True, control=False, sensor=False, steps=12000)
+    seen, unseen = seen_and_unseen()
+    rows = [measured("rs12nipi_fast", lrtorch.create_model("rs12nipi_fast"), unseen)]
+    if args.train:
+        rows += train_and_score(args, seen, unseen)
+    else:
+        for least in (0.1, 0.3, 0.5, 0.7, 0.9):
+            model = lrtorch.create_model("small_targets", min_probability=least)
+            rows.append(measured(f"small_targets, from {least}", model, unseen))
     show("nIoU, Pd and false alarms a frame, on the fifth that was kept back", rows)
