@@ -14,6 +14,7 @@ from samples import picture, results, rows
 from lrtorch.app.execution import pipeline
 from lrtorch.app.outputs import results as outputs
 from lrtorch.app.outputs.folder import OutputFolder
+from lrtorch.infrared import InfraredModel
 from lrtorch.saliency import SaliencyModel
 
 RUN = "input=in", "truth=truth", "batch_size=2"
@@ -134,6 +135,24 @@ def test_a_very_large_picture_is_held_alone(cli, photos, monkeypatch):
     monkeypatch.setattr(pipeline.Pipeline, "_load", watched)
     assert cli("input=in", "output=out", "workers=2")[0] == 0
     assert (len(large), held) == (4, [0] * 9)
+
+
+def test_a_frames_float_planes_are_freed_before_it_is_scored(cli, photos, monkeypatch):
+    predict, score, planes, held = InfraredModel.predict, outputs.ResultWriter._score, [], []
+
+    def predicting(self, images):
+        result = predict(self, images)
+        planes[:] = map(weakref.ref, (*result.map, *result.background, *result.target))
+        return result
+
+    def scoring(self, *arguments):
+        held.append(sum(plane() is not None for plane in planes))
+        return score(self, *arguments)
+
+    monkeypatch.setattr(InfraredModel, "predict", predicting)
+    monkeypatch.setattr(outputs.ResultWriter, "_score", scoring)
+    assert cli("model=rs12nipi_fast", "input=in", "truth=truth", "output=out", "workers=0")[0] == 0
+    assert (len(planes), held) == (15, [0] * 5)
 
 
 @pytest.mark.parametrize("kept", [0, 40, -1, "zeros"])

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
@@ -62,6 +63,8 @@ class InfraredTask(Task[Any]):
             result.repaired.tolist(),
             result.crowded.tolist(),
         )
+        # An outcome is held while it is scored, and a large frame's float planes would fill memory.
+        objects_of = replace(result, map=None, background=None, target=None).objects_of
         for at, (soft, mask, row, found, repaired, crowded) in enumerate(zip(*each, strict=True)):
             rows, planes = as_rows(found), {"maps": as_bytes(soft), "masks": as_bytes(mask)}
             notes: tuple[str, ...] = (
@@ -69,7 +72,7 @@ class InfraredTask(Task[Any]):
             )
             notes += (CROWDED,) if crowded else ()
             row |= {"detections": len(rows)}
-            yield Outcome(planes, row, rows, notes, objects=partial(result.objects_of, at))
+            yield Outcome(planes, row, rows, notes, objects=partial(objects_of, at))
 
     def judge(self, model: HeadedModel, groups: Iterable[Labelled]) -> Judge | None:
         """Whole frames, since more than the head decides what becomes a detection."""
