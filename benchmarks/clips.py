@@ -1,8 +1,9 @@
-"""`foreground` beside OpenCV's subtractors.
+"""`foreground` beside OpenCV's subtractors, and the methods of `decompose` on the same clips.
 
-python -m benchmarks.clips [only=accuracy,speed,large]
+python -m benchmarks.clips [only=accuracy,methods,speed,large]
 """
 
+import warnings
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,11 +13,12 @@ import av
 import cv2
 import numpy as np
 import torch
+import torch.nn.functional as F
 from PIL import Image
 
 import lrtorch
 from benchmarks.common import arguments, data_folder, show
-from benchmarks.timing import alternating, command
+from benchmarks.timing import alternating, command, now
 from lrtorch.foreground import ForegroundMetrics
 from lrtorch.io.masks import MaskReader, within_scored_part
 from lrtorch.io.source import Source
@@ -104,6 +106,44 @@ def accuracy() -> None:
     show_by_clip(found)
 
 
+def _background(clip: torch.Tensor, settings: dict[str, Any] | None) -> tuple[torch.Tensor, bool]:
+    """L, or with no settings the temporal median; and whether that gave a warning."""
+    if settings is None:
+        return clip.median(0).values, False
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        parts = lrtorch.decompose(clip, dim=(0, (1, 2, 3)), **settings)
+    return parts.low_rank, bool(caught)
+
+
+def methods() -> None:
+    """On 48 labelled frames of each ordinary clip, at half size. X - L is cut at 30 levels."""
+    ways: dict[str, dict[str, Any] | None] = {
+        "admm": {},
+        "gradient": {"method": "gradient"},
+        "auto": {"method": "auto"},
+        "noise": {"noise": "auto"},
+        "rank=1, sparsity=0.1": {"rank": 1, "sparsity": 0.1},
+        "temporal median": None,
+    }
+    found: dict[str, list[tuple[float, bool, float]]] = {way: [] for way in ways}
+    for folder in sorted((data_folder() / "video").iterdir()):
+        frames, truths = load_clip(folder.name)
+        numbers = np.array(sorted(truths))[np.linspace(0, len(truths) - 1, 48).astype(int)]
+        clip = F.avg_pool2d(as_clip(frames[numbers]).float(), 2)
+        for way, settings in ways.items():
+            began = now()
+            background, warned = _background(clip, settings)
+            taken = now() - began
+            apart = (clip - background).abs().amax(1, keepdim=True)
+            masks = F.interpolate(apart, frames.shape[1:3], mode="bilinear")[:, 0] > 30
+            f = f_measure(masks, {at: truths[number] for at, number in enumerate(numbers)})
+            found[way].append((f, warned, taken))
+    columns = "F", "share that warned", "seconds"
+    means = {way: dict(zip(columns, np.mean(x, 0), strict=True)) for way, x in found.items()}
+    show("The mean over the clips", [{"method": way} | row for way, row in means.items()])
+
+
 def speed() -> None:
     model = lrtorch.create_model("foreground")
     rows = []
@@ -151,5 +191,6 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    for wanted in arguments(only="accuracy,speed,large").only.split(","):
-        {"accuracy": accuracy, "speed": speed, "large": large}[wanted]()
+    tables = {part.__name__: part for part in (accuracy, methods, speed, large)}
+    for wanted in arguments(only=",".join(tables)).only.split(","):
+        tables[wanted]()
