@@ -1,4 +1,7 @@
-"""Draws docs/pictures/, from scikit-image's sample photographs and a planted table."""
+"""Draws docs/pictures/: X = L + S on CDnet's highway, and each task on a sample or a planted input.
+
+python -m benchmarks.readme_picture
+"""
 
 from typing import Any
 
@@ -9,11 +12,29 @@ from skimage import data
 from skimage.segmentation import mark_boundaries
 
 import lrtorch
+from benchmarks.clips import as_clip, load_clip
 from lrtorch.app.tasks.drawing import cut_out, for_display, tinted
 from lrtorch.io.pixels import as_tensor
 from lrtorch.io.samples import demo_clip, synthetic_frame
 
-if __name__ == "__main__":
+
+def draw_decomposition() -> None:
+    clip = as_clip(load_clip("highway")[0][600::20]) / 255
+    parts = lrtorch.decompose(clip, dim=(0, (1, 2, 3)))
+    panels = {
+        "X, a frame": clip,
+        "= L, the low-rank part": parts.low_rank,
+        "+ S, the sparse part (its size)": parts.sparse.abs(),
+    }
+    figure, axes = plt.subplots(1, 3, figsize=(9, 2.6), layout="constrained")
+    for axis, (title, frames) in zip(axes, panels.items(), strict=True):
+        axis.imshow(frames[14].permute(1, 2, 0).clamp(0, 1))
+        axis.set_title(title)
+        axis.set_axis_off()
+    figure.savefig("docs/pictures/decompose.jpg", dpi=100)
+
+
+def draw_tasks() -> None:
     photo, scene = for_display(data.camera()[..., None]), data.coffee()[:, 100:500]
     frame, clip = synthetic_frame([(28, 225), (75, 290), (55, 30)])[0], demo_clip()[0][:, :, 40:280]
     rng, times = np.random.default_rng(0), np.linspace(0, 9, 48)[:, None]
@@ -55,3 +76,8 @@ if __name__ == "__main__":
         draw(row, title)
         figure.savefig(f"docs/pictures/{name}.jpg", dpi=100)
     overview.savefig("docs/pictures/tasks.jpg", dpi=100)
+
+
+if __name__ == "__main__":
+    draw_decomposition()
+    draw_tasks()
