@@ -1,4 +1,5 @@
 # What paper=true changes in each model, so that it runs the paper's whole method.
+# The saliency weights are those printed, but for the double nuclear models. SMD's are from its code.
 smd: &saliency
   crop_bars: false
   regions: paper

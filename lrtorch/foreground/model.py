@@ -1,4 +1,10 @@
-"""What moves in a clip: its frames are of low rank, and objects are sparse and smooth."""
+"""What moves in a clip: its frames are of low rank, and objects are sparse and smooth.
+
+1. `working.py` shrinks the frames, in luma and chroma, and finds the clip's cuts.
+2. `camera.py` aligns them: by a shift if the camera shakes, or an affine map if it travels.
+3. `background.py` starts from their median, and fits L to a sample of them.
+4. `scene.py` gives a head each frame's differences from the median and from L.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial

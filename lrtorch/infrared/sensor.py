@@ -1,4 +1,9 @@
-"""From what a sensor gives to frames that are free of gain, offset and defects."""
+"""From what a sensor gives to frames that are free of gain, offset and defects.
+
+Defects would set the frame's range, so they are repaired first. They are lone pixels that jump
+from their neighbours, anything far colder than the scene, and thin lines far outside its range.
+In frames of more than 8 bits, so are hot clusters and borders with no slope round them.
+"""
 
 from typing import NamedTuple
 

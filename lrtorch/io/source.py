@@ -63,7 +63,10 @@ class Picture:
 
 
 class Reader(ABC):
-    """One open file. A new format is a subclass, listed in `readers`."""
+    """One open file. A new format is a subclass, listed in `readers`.
+
+    It keeps the file's own number type. Any error that it raises is reported with the file's name.
+    """
 
     suffixes: ClassVar[tuple[str, ...]]
     unmarked: ClassVar[tuple[str, ...]] = ()  # suffixes of formats that have no signature
@@ -76,11 +79,11 @@ class Reader(ABC):
     @staticmethod
     @abstractmethod
     def recognises(head: bytes) -> bool:
-        """From a file's first bytes."""
+        """From a file's first 512 bytes."""
 
     @abstractmethod
     def pixels(self, frame: int) -> int:
-        """From the header alone."""
+        """From the header alone, so that a huge file is refused unread."""
 
     @abstractmethod
     def read(self, frame: int) -> Picture: ...
