@@ -27,7 +27,8 @@ markdown_extensions:
   - toc: {permalink: true}
 nav:
   - Start: index.md
-  - Tasks: [photographs.md, regions.md, infrared.md, clips.md, tables.md, tensors.md]
+  - Decompose: [methods.md, tables.md, tensors.md]
+  - Tasks: [photographs.md, regions.md, infrared.md, clips.md]
   - Uses: [datasets.md, training.md, sweeps.md, deployment.md, heads.md]
   - Results:
       - results.md
