@@ -65,6 +65,14 @@ def test_commands_run(page, cli, photos, tiny_dino, monkeypatch):
         assert status == 0, printed
 
 
+def test_the_readme_has_a_command_for_each_paper(cli):
+    commands = re.findall(r"\| `lrtorch (.*?)` \|", (ROOT / "README.md").read_text("utf-8"))
+    assert len(commands) == 5
+    for command in commands:
+        status, printed = cli(*command.split(), "--cfg", "job")
+        assert (status, "\npaper: true" in printed) == (0, True), printed
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
