@@ -76,7 +76,7 @@ def fixed_noise(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.as_tensor(noise, dtype=like.dtype, device=like.device)
 
 
-@dataclass(frozen=True)
+@dataclass  # the compiler of torch 2.6 loses the fields of a frozen one
 class SoftThreshold:
     """The nuclear norm's `Shrink`, whose `cut` is (B, 1, 1)."""
 
