@@ -138,7 +138,8 @@ def head_bytes(head: MaskHead, *, labels: str = "") -> bytes:
 def read_file(path: str | Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     """The stamp and the tensors of a head of any version that we know."""
     try:
-        with safetensors.safe_open(os.path.expanduser(path), "pt") as stored:
+        # Older releases of safetensors would follow torch's default device.
+        with torch.device("cpu"), safetensors.safe_open(os.path.expanduser(path), "pt") as stored:
             stamp = stored.metadata() or {}
             if stamp.get("format") != FORMAT:
                 raise InputError(f"head '{path}' was not written by lrtorch's fit")
