@@ -10,6 +10,7 @@ this says nothing of a GPU's speed or rounding.
 
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext
+from unittest import SkipTest
 from unittest.mock import patch
 
 import torch
@@ -97,6 +98,8 @@ class SimulatedGpu(TorchDispatchMode):
         self.pinned = []
 
     def __enter__(self):
+        if not hasattr(torch._C, "_ensureCUDADeviceGuardSet"):
+            raise SkipTest("this torch is too old to simulate a GPU")
         answers = {
             "_lazy_init": None,
             "is_available": True,

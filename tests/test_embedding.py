@@ -20,12 +20,12 @@ def in_scipy(weights, start, p, lam, rounds, steps):
     """The paper's algorithm with a direct solver, and stage two's guard against collapse."""
     first, second = np.nonzero(np.triu(weights))
     w, edges = weights[first, second], np.arange(len(first))
-    m = scipy.sparse.csr_array((np.r_[w, -w], (np.r_[edges, edges], np.r_[first, second])))
+    m = scipy.sparse.csr_matrix((np.r_[w, -w], (np.r_[edges, edges], np.r_[first, second])))
     degree = weights.sum(1)
     root, cut = np.sqrt(degree)[:, None], 1 / lam
 
     def bregman(r, pull, cut, steps):
-        solve = splu((lam * m.T @ m + r * scipy.sparse.diags_array(degree)).tocsc()).solve
+        solve = splu((lam * m.T @ m + r * scipy.sparse.diags(degree)).tocsc()).solve
         c = e = np.zeros((len(w), start.shape[1]))
         for _ in range(steps):
             y = solve(r * root * pull + lam * m.T @ (c - e))

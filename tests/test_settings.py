@@ -51,6 +51,7 @@ NOT_WALKED += ("split",)
 HARDER = {
     "rs12nipi_fast": {"solver.tol": 1e-3},
     "pfe": {"solver.alpha": 1e4},
+    "pfe_dino": {"solver.alpha": 1e4},
     "regions": {"solver.tol": 5e-3, "affinity.bandwidth": 0.3},
 }
 

@@ -173,8 +173,10 @@ def test_split_false_keeps_a_connected_object_whole(cli, tiny_dino, monkeypatch)
     monkeypatch.setattr(objects, "_parts", halves)
     Image.fromarray(object_photo()[0]).save("a.png")
     features = f"model.features.weights={tiny_dino}", "model.features.side=224"
+    # A random network's attention would make a random prior.
+    model = "model=dino", "model/prior=boundary", *features
     runs = {
-        "parted": ("model=dino", *features, "input=a.png", "dataset=coco"),
+        "parted": (*model, "input=a.png", "dataset=coco"),
         "whole": ("config=parted/config.yaml", "split=false"),
         "again": ("config=whole/config.yaml",),
     }

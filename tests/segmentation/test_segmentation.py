@@ -233,8 +233,8 @@ def test_the_start_on_a_graph_of_pixels_has_its_eigenvalues():
     (image,) = graphs
     neighbours, weights = (x[0].numpy() for x in image.graph)
     rows = np.arange(len(weights)).repeat(weights.shape[1])
-    affinity = sparse.csc_array((weights.ravel().astype(float), (rows, neighbours.ravel())))
-    degree = sparse.diags(affinity.sum(1)).tocsc()
+    affinity = sparse.csc_matrix((weights.ravel().astype(float), (rows, neighbours.ravel())))
+    degree = sparse.diags(np.ravel(affinity.sum(1))).tocsc()
     exact = eigsh(degree - affinity, 4, degree, sigma=-1e-4)[0][1:]
     found = lowest_eigenvectors(image.graph, image.degree, 3, rounds=3)[1].flatten().numpy()
     assert (exact * 0.99 < found).all() and (found < 3 * exact).all()
