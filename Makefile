@@ -27,15 +27,16 @@ quick: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK:%=tests/%.py)
 
 # The tests again, on the lowest version of each library that pyproject.toml allows. Two peers of
-# the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden.
+# the benchmarks ask for newer NumPy and SciPy than lrtorch does, and are overridden. That also
+# hides the NumPy that ml_dtypes needs, so it is held back too.
 test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-lowest
-	printf 'numpy==1.26.0\nscipy==1.11.1\n' > .venv-lowest/overrides.txt
+	printf 'numpy==1.26.1\nscipy==1.11.1\nml_dtypes<0.6\n' > .venv-lowest/overrides.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
 		--overrides .venv-lowest/overrides.txt --editable '.[dev]'
 	$(BIN)/uv pip install --quiet --python .venv-lowest --no-deps pip pysodmetrics pyirstdmetrics
-	.venv-lowest/bin/python -m pytest
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
