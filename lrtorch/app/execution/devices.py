@@ -3,6 +3,7 @@
 import itertools
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -155,4 +156,7 @@ def assemble() -> Iterator[Processes]:
     try:
         yield Processes(dist.get_rank(), dist.get_world_size())
     finally:
+        # gloo's threads need Python's lock to free the last message. torch 2.6 would hold that
+        # lock while it waits for them to end, and hang.
+        time.sleep(0.2)
         dist.destroy_process_group()
