@@ -108,6 +108,12 @@ def _read(setting: Callable[[], Any], default: Any) -> Any:
         return default
 
 
+def _allow_tf32_convolutions(allowed: bool) -> None:
+    """By the public switch, since the compiler of torch 2.6 drops a call of the private one."""
+    with torch.backends.__allow_nonbracketed_mutation():  # a test suite may have frozen it
+        torch.backends.cudnn.allow_tf32 = allowed
+
+
 def _forbid_rounding() -> Callable[[], None]:
     """Turn off TF32 and bfloat16 in float32 products, and return the way back."""
     backends: Any = torch.backends
@@ -118,13 +124,13 @@ def _forbid_rounding() -> Callable[[], None]:
     matmul = _read(torch.get_float32_matmul_precision, "highest")
     convolution = _read(lambda: backends.cudnn.allow_tf32, True)
     torch.set_float32_matmul_precision("highest")
-    torch._C._set_cudnn_allow_tf32(False)
+    _allow_tf32_convolutions(False)
     for op, _ in chosen:
         op.fp32_precision = "ieee"
 
     def restore() -> None:
         torch.set_float32_matmul_precision(matmul)
-        torch._C._set_cudnn_allow_tf32(convolution)
+        _allow_tf32_convolutions(convolution)
         for op, precision in chosen:
             op.fp32_precision = "none"  # so that one which followed its backend still does
             if op.fp32_precision != precision:

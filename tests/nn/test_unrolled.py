@@ -103,6 +103,7 @@ def test_it_compiles_and_runs_under_ddp(name, tmp_path):
     finally:
         distributed.destroy_process_group()
     torch.testing.assert_close([x.grad for x in layer.parameters()], expected, rtol=0.01, atol=0.1)
+    assert torch.backends.cudnn.allow_tf32, "the layer left TF32 off"
 
 
 def test_admms_mu_may_be_a_tensor():
