@@ -128,11 +128,11 @@ def test_the_gradient_agrees_with_a_difference():
 
 
 def test_noise_suits_an_accelerator():
+    with SimulatedGpu():
+        assert f1(auto(torch.as_tensor(X).cuda()).sparse.cpu().numpy(), WRONG) > 0.95
     with FakeTensorMode():
         data = torch.empty(2, 30, 20, device="cuda")
         assert auto(data, mask=data > 0, ordered=True, tol=0, max_iter=2).filled.is_cuda
-    with SimulatedGpu():
-        assert f1(auto(torch.as_tensor(X).cuda()).sparse.cpu().numpy(), WRONG) > 0.95
 
 
 def test_order_fills_what_low_rank_cannot():
