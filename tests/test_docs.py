@@ -69,8 +69,10 @@ def test_the_readme_has_a_command_for_each_paper(cli):
     commands = re.findall(r"\| `lrtorch (.*?)` \|", (ROOT / "README.md").read_text("utf-8"))
     assert len(commands) == 5
     for command in commands:
-        status, printed = cli(*command.split(), "--cfg", "job")
-        assert (status, "\npaper: true" in printed) == (0, True), printed
+        words = [*command.split(), "--cfg", "job"]
+        status, as_printed = cli(*words)
+        assert status == 0, as_printed
+        assert as_printed != cli(*(word for word in words if word != "paper=true"))[1]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
