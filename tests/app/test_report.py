@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from PIL import Image
 from samples import ROOT, picture, rows
 
@@ -15,7 +16,7 @@ import lrtorch
 from lrtorch.app import page as pieces
 from lrtorch.app.report import run_page
 from lrtorch.app.report.html import described
-from lrtorch.config import compose, model_config
+from lrtorch.config import compose, model_config, read_option
 from tests.app.test_clip_runs import VISITS, frames_of
 from tests.foreground.test_foreground import scene
 from tests.io.test_video import write
@@ -189,3 +190,11 @@ def test_another_tools_small_maps_are_shown_on_their_inputs(cli, photos, model):
     assert cli(f"model={model}", *words)[0] == 0
     height, width, _ = picture("out/previews/p0.jpg").shape
     assert height % (width * 96 // 128) == 0
+
+
+@pytest.mark.parametrize("name", read_option("", "paper"))
+def test_a_papers_method_is_reported_under_its_own_name(name, cli):
+    config = yaml.safe_load(cli(f"model={name}", "paper=true", "--cfg", "job")[1])["model"]
+    assert run_page.nearest_model(config) == (name, ["paper=true"])
+    config["solver"]["max_iter"] = 77
+    assert run_page.nearest_model(config) == (name, ["paper=true", "solver.max_iter=77"])

@@ -15,7 +15,15 @@ from lrtorch.app.report import html
 from lrtorch.app.report.html import described, line_chart
 from lrtorch.app.report.videos import RATE, stored_planes
 from lrtorch.app.tasks import Outcome, Task
-from lrtorch.config import Config, flatten, list_models, model_config
+from lrtorch.config import (
+    Config,
+    flatten,
+    list_models,
+    model_config,
+    options,
+    paper_settings,
+    read_option,
+)
 from lrtorch.errors import InputError
 from lrtorch.io.decoding import decode
 from lrtorch.io.source import Source
@@ -82,13 +90,27 @@ def nearest_model(config: Config) -> tuple[str, list[str]]:
     """A config does not hold its model's name. The name, and the keys that differ from it."""
     asked = dict(flatten(config))
 
-    def changes(name: str) -> list[str]:
-        own = dict(flatten(model_config(name)))
+    def changes(own: Config) -> list[str]:
         return [key for key in own if own[key] != asked.get(key)]
 
-    name = min(list_models(), key=lambda x: ("_target_" in changes(x), len(changes(x))))
-    shown = [key for key in changes(name) if key in asked]
-    return name, [f"{k.removesuffix('._target_')}={asked[k]}" for k in shown]
+    def distance(model: tuple[str, bool]) -> tuple[bool, int]:
+        differing = changes(_flat_config(*model))
+        return "_target_" in differing, len(differing)
+
+    models = [(name, False) for name in list_models()]
+    models += [(name, True) for name in read_option("", "paper")]
+    name, paper = min(models, key=distance)
+    shown = [key for key in changes(_flat_config(name, paper)) if key in asked]
+    words = [f"{key.removesuffix('._target_')}={asked[key]}" for key in shown]
+    return name, ["paper=true", *words] if paper else words
+
+
+def _flat_config(name: str, paper: bool) -> Config:
+    """A model's settings under their dotted keys."""
+    preset = paper_settings(name, ()) if paper else {}
+    groups = [key for key in preset if options(f"model/{key}")]
+    chosen = {group: read_option(f"model/{group}", preset.pop(group)) for group in groups}
+    return dict(flatten(model_config(name) | chosen)) | preset
 
 
 def _convergence(rows: list[Row], has_tolerance: bool) -> Row | None:
