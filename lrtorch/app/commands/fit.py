@@ -36,7 +36,7 @@ _NO_GAIN = (
 )
 _MOVED_FAR = (
     "these labels needed more than a gentle fit, so the head may do worse than before "
-    "on other kinds of picture"
+    "on other kinds of picture; score it on those with truth=, or keep the earlier head for them"
 )
 
 
