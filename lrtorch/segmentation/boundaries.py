@@ -1,5 +1,6 @@
 """Boundaries in a picture: local ones from colour and texture, or learnt ones from a head."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -43,12 +44,12 @@ def _axes(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
 @lru_cache
 def _half_discs() -> NDArray[np.float64]:
-    """The halves' difference at each angle, and then their sum."""
+    """The whole disc, and then its halves' difference at each angle."""
     across, along = _axes(ORIENTATIONS)
     # The disc fades over 0.7 pixels past its radius.
     disc = np.clip(_RADIUS + 0.7 - np.hypot(across, along), 0, 1)
     signed = disc * np.clip(2 * across, -1, 1)
-    kernels = np.concatenate([signed, disc[:1]])
+    kernels = np.concatenate([disc[:1], signed])
     return 2 * kernels / np.abs(kernels).sum((1, 2), keepdims=True)
 
 
@@ -121,19 +122,24 @@ def histograms(lab: Tensor) -> Tensor:
     return torch.cat([*parts, halved(_textons(lab[:, :1]))], 1)
 
 
+def _filter_in_turn(images: Tensor, kernels: NDArray[np.float64]) -> Iterator[Tensor]:
+    """As `_filter`, for many channels: (B, C, H, W) for each kernel."""
+    if images.dtype == torch.float64:  # conv2d would take one channel at a time
+        yield from (each.clone() for each in _filter(images, kernels).unbind(2))
+        return
+    channels = images.shape[1]
+    padded = F.pad(images, (_RADIUS,) * 4, mode="replicate")
+    padded = padded.contiguous(memory_format=torch.channels_last)  # twice as fast, depthwise
+    for kernel in constant(kernels, images):
+        yield F.conv2d(padded, kernel.expand(channels, 1, -1, -1), groups=channels)
+
+
 def _chi_squared(bins: Tensor) -> Tensor:
     """Between the halves of a disc round each pixel: (B, 8, h, w)."""
-    channels = bins.shape[1]
-    padded = F.pad(bins, (_RADIUS,) * 4, mode="replicate")
-    padded = padded.contiguous(memory_format=torch.channels_last)  # twice as fast, depthwise
-
-    def summed(kernel: Tensor) -> Tensor:
-        return F.conv2d(padded, kernel.expand(channels, 1, -1, -1), groups=channels)
-
-    *differences, disc = constant(_half_discs(), bins)
+    sums = _filter_in_turn(bins, _half_discs())
     # The addition keeps chi-squared quiet where a bin is nearly empty.
-    weights = summed(disc).add_(0.02).reciprocal_()
-    distances = [summed(kernel).square_().mul_(weights).sum(1) for kernel in differences]
+    weights = next(sums).add_(0.02).reciprocal_()
+    distances = [difference.square_().mul_(weights).sum(1) for difference in sums]
     return torch.stack(distances, 1).div_(2)
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 from simulated_gpu import SimulatedGpu
 from skimage import data as bundled
+from skimage.color import rgb2lab
 from skimage.metrics import variation_of_information
 from sklearn.metrics import rand_score
 
@@ -17,6 +18,7 @@ from benchmarks.common import load
 from lrtorch.config import options
 from lrtorch.ops.multilevel import lowest_eigenvectors
 from lrtorch.segmentation import ContourMap, SegmentationMetrics
+from lrtorch.segmentation.boundaries import histograms, local_boundaries
 from lrtorch.segmentation.hierarchy import merge
 from lrtorch.segmentation.regions import boundary_of
 
@@ -71,6 +73,14 @@ def test_merging_agrees_with_greedy_average_linkage():
     merges = merge(*ends, edges, torch.ones(1, 1, 6).double(), lambda e, a, b: e[:, 1] / e[:, 0])
     expected = scipy.cluster.hierarchy.cophenet(scipy.cluster.hierarchy.average(lengths))
     np.testing.assert_allclose(merges.height(*ends)[0], expected)
+
+
+def test_local_boundaries_are_the_same_in_float32_as_in_the_pins_float64():
+    lab = tensor(rgb2lab(bundled.coffee()[::4, ::4]))[None]
+    bins = histograms(lab)
+    exact = local_boundaries(lab, bins)
+    assert (exact.dtype, exact.max() > 0.5) == (torch.float64, True)
+    torch.testing.assert_close(local_boundaries(lab.float(), bins.float()), exact.float())
 
 
 def test_own_boundaries_replace_the_local_ones():
