@@ -1,6 +1,7 @@
 import gc
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -26,6 +27,13 @@ def pytest_runtest_setup(item):
                 torch.empty(2, 2, device="cuda")[:1, 0].contiguous()
         except RuntimeError:
             pytest.skip("this torch needs a driver even for a fake device")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_wait_for_the_disk():
+    """A test of its own shows that a run syncs its files."""
+    with patch("os.fsync", lambda descriptor: None):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -56,7 +64,7 @@ def photos(tmp_path):
         (tmp_path / folder).mkdir()
     for seed in range(5):
         photo, mask = object_photo(seed)
-        Image.fromarray(photo).save(tmp_path / f"in/p{seed}.png")
+        Image.fromarray(photo).save(tmp_path / f"in/p{seed}.png", compress_level=0)
         Image.fromarray(mask).save(tmp_path / f"truth/p{seed}.png")
     return tmp_path / "in"
 

@@ -30,10 +30,13 @@ def like_one_process(cli, photos, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
 
     def run(*words):
-        subprocess.run([sys.executable, "-m", "lrtorch", *words, "output=alone"], check=True)
+        assert cli(*words, "output=alone")[0] == 0
         return results("alone")
 
-    return run
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield run
+    torch.set_num_threads(threads)
 
 
 def test_more_processes_than_images(like_one_process):
