@@ -66,8 +66,9 @@ pins: .venv/installed-dev
 notebooks: .venv/installed-dev
 	$(BIN)/python notebooks/store_outputs.py notebooks/*.ipynb
 
+# The pip that comes with Python can be old, and slower to unpack torch.
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --upgrade-deps .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[video]'
