@@ -24,19 +24,25 @@ def torchrun(processes, *words, program=("-m", "lrtorch")):
 
 
 @pytest.fixture
-def like_one_process(cli, photos, monkeypatch):
+def set_threads():
+    """Sets torch's thread count until the test ends."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def like_one_process(cli, photos, monkeypatch, set_threads):
     """Thread counts change rounding, so the single run has as few as each of torchrun's."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    set_threads(1)
 
     def run(*words):
         assert cli(*words, "output=alone")[0] == 0
         return results("alone")
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield run
-    torch.set_num_threads(threads)
+    return run
 
 
 def test_more_processes_than_images(like_one_process):
@@ -85,15 +91,11 @@ def test_a_device_that_lacks_an_operator_gets_a_message(cli, photos, monkeypatch
     assert (status, "cannot run on device=mps" in printed) == (2, True)
 
 
-def test_a_long_run_on_several_threads_gives_what_one_thread_does(cli, photos):
-    threads = torch.get_num_threads()
-    try:
-        for count in (1, 2, 4):
-            torch.set_num_threads(count)
-            assert cli("input=in", f"output=on{count}", "batch_size=1")[0] == 0
-            assert torch.get_num_threads() == count
-    finally:
-        torch.set_num_threads(threads)
+def test_a_long_run_on_several_threads_gives_what_one_thread_does(cli, photos, set_threads):
+    for count in (1, 2, 4):
+        set_threads(count)
+        assert cli("input=in", f"output=on{count}", "batch_size=1")[0] == 0
+        assert torch.get_num_threads() == count
     assert results("on1") == results("on2")
     for path in Path("on1/maps").iterdir():  # lanes of two threads round in their own way
         assert abs(1.0 * picture(path) - picture(Path("on4/maps", path.name))).max() <= 1
