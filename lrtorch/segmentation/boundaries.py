@@ -123,7 +123,7 @@ def histograms(lab: Tensor) -> Tensor:
 
 
 def _filter_in_turn(images: Tensor, kernels: NDArray[np.float64]) -> Iterator[Tensor]:
-    """As `_filter`, for many channels: (B, C, H, W) for each kernel."""
+    """As `_filter`, for many channels: (B, C, H, W) for each kernel, to be changed in place."""
     if images.dtype == torch.float64:  # conv2d would take one channel at a time
         yield from (each.clone() for each in _filter(images, kernels).unbind(2))
         return
